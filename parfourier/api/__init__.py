@@ -1,0 +1,1 @@
+"""One module per command, holding the Python function of the same name."""

@@ -1,0 +1,117 @@
+"""parfourier.search"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.inputs import Input
+from parfourier.io.selection import Selection
+from parfourier.parallel import Ranks
+from parfourier.results import SearchResult
+from parfourier.searching.request import PathLike, make_jobs
+from parfourier.searching.survey import run_survey
+
+
+def search(
+    source: Input | Sequence[Input],
+    output: PathLike | None = None,
+    *,
+    zmax: float = 200,
+    wmax: float = 0,
+    numharm: int = 8,
+    fmin: float | None = None,
+    fmax: float | None = None,
+    sigma: float = 2,
+    normalise: str = "median",
+    zaplist: PathLike | None = None,
+    baryv: float = 0.0,
+    pad: float | None = None,
+    merge: bool = False,
+    memory: str | int | None = None,
+    scratch: PathLike | None = None,
+    checkpoint_every: float = 300,
+    presto: bool = False,
+    report: bool = False,
+    force: bool = False,
+    dt: float | None = None,
+    kind: str | None = None,
+    time_unit: str | None = None,
+    column: str | None = None,
+    weights: str | None = None,
+    energy: tuple[float, float] | None = None,
+    channels: tuple[float, float] | None = None,
+    comm: Any = None,
+) -> SearchResult | list[SearchResult]:
+    """Find and measure periodic signals. Every rank gets the result.
+
+    Args:
+        source: a file or an array, or a list of them, which gives a list of results. An array holds
+            samples (with `dt`), their `numpy.fft.rfft`, event times, or rows of (time, weight or value).
+        output: the folder for the candidate files and checkpoints. Without it nothing is written.
+        zmax: the largest drift, in bins, of the highest summed harmonic. Time grows in proportion.
+        wmax: the same for the jerk. 0 leaves it out.
+        numharm: sum 1, 2, 4, ... up to this many harmonics; more finds narrower pulses.
+        fmin: the lowest fundamental in Hz; by default 4 cycles in the data.
+        fmax: the highest; by default the Nyquist frequency. Events need one.
+        sigma: keep candidates of this significance or more, with all trials counted.
+        normalise: "median" or "mean" of nearby powers, the data's "variance", or the "photon" count.
+        zaplist: a .zaplist or .birds file of frequencies to ignore.
+        baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies.
+        pad: extend a series with its mean, to the next fast length (1) or by this factor.
+        merge: search a list of event files or light curves as one observation.
+        memory: each rank's budget for arrays, such as "4G".
+        scratch: a folder shared by all ranks for a spectrum beyond that budget; by default `output`.
+        checkpoint_every: seconds between checkpoints.
+        presto: also write accelsearch's files.
+        report: also write `<stem>.report.html`.
+        force: search again although `output` holds this search's result or checkpoint.
+        dt: the sample time in seconds, for input that has none.
+        kind: "series", "events" or "lightcurve", for arrays and ambiguous tables.
+        time_unit: "s" or "d", for arrays and ambiguous tables.
+        column: the column or dataset of samples or fluxes.
+        weights: the column of photon weights.
+        energy: the (lowest, highest) to keep, in the unit of the file's ENERGY column.
+        channels: the same for its PI or PHA column.
+        comm: an mpi4py communicator; None is this process alone.
+
+    Raises:
+        InputError: for bad input or options. Of a list, all the good inputs are searched first.
+    """
+    ranks = Ranks(comm)
+    is_single = isinstance(source, str | os.PathLike | np.ndarray)
+    sources: list[Any] = [source] if is_single else list(source)  # type: ignore[arg-type]
+    if not all(isinstance(item, str | os.PathLike | np.ndarray) for item in sources):
+        raise InputError("give a path, a numpy array, or a list of them")
+    jobs = make_jobs(
+        ranks,
+        sources,
+        Selection(dt, kind, time_unit, column, weights, energy, channels),
+        output=output,
+        zmax=zmax,
+        wmax=wmax,
+        numharm=numharm,
+        fmin=fmin,
+        fmax=fmax,
+        sigma=sigma,
+        normalise=normalise,
+        zaplist=zaplist,
+        baryv=baryv,
+        pad=pad,
+        merge=merge,
+        memory=memory,
+        scratch=scratch,
+        checkpoint_every=checkpoint_every,
+        presto=presto,
+        report=report,
+        force=force,
+    )
+    if is_single or merge:
+        return jobs[0].run(ranks, is_alone=True)
+    outcomes = dict(pair for own in ranks.allgather(list(run_survey(ranks, jobs))) for pair in own)
+    ordered = [outcomes[index] for index in range(len(jobs))]
+    if failures := [outcome for outcome in ordered if isinstance(outcome, str)]:
+        raise InputError("\n".join(failures))
+    return [outcome for outcome in ordered if isinstance(outcome, SearchResult)]

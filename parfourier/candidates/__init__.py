@@ -1,0 +1,1 @@
+"""From detections to measured candidates: refinement, properties, relatives and sifting."""

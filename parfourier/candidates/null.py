@@ -1,0 +1,207 @@
+"""How often noise alone gives a detection, anywhere in a search.
+
+A detection is a local maximum of a smooth random field, so their expected number above a level follows
+from the field's Euler characteristic. Detections come in classes: a zone of the search volume, and either
+a pulse template or the plain sum of powers. Each class has a fixed share of the false alarms, and a
+detection's rarity is -ln of the number of equally good ones that noise should give in all classes.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from parfourier.candidates.photon_tail import PhotonTail
+from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
+from parfourier.fourier.statistics import log_chance_of_any, log_noise_tail, sigma_of
+from parfourier.fourier.track import phase_terms
+from parfourier.fourier.window import Window
+
+SUMMED = -1
+MOST_HARMONICS = 64
+# Neighbouring templates differ enough to be worth trying, and lose at most 1% of S/N between them.
+WIDTHS = 0.5 / 1.55 ** np.arange(10)
+# A stage is matched only to pulses that keep this much of their power in the harmonics it sums.
+_LEAST_SUMMED = 0.7
+# Shares of the false alarms. Pulsars crowd into the top zone, the one of slow spin and little drift.
+_TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
+# With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
+_PHOTONS_FOR_SUMS = 3000
+_SNRS = np.concatenate([np.linspace(1.5, 12, 106), np.geomspace(12.5, 1e7, 120)])
+
+
+@cache
+def pulse_templates() -> np.ndarray:
+    """Harmonic amplitudes of unit total power, a row for each of WIDTHS."""
+    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), MOST_HARMONICS) for width in WIDTHS])
+    return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True)
+
+
+def truncated(templates: np.ndarray, harmonics: int) -> np.ndarray:
+    """Templates of unit power in their first harmonics."""
+    kept = templates[..., :harmonics]
+    return kept / np.linalg.norm(kept, axis=-1, keepdims=True)
+
+
+def matched_harmonics(stage: int, stages: int) -> int:
+    """How many harmonics the survivors of a stage are matched over: twice those summed, unless only one is."""
+    return 1 if stages == 1 else 2 << stage
+
+
+def template_count(stage: int, stages: int) -> int:
+    """How many of the templates, widest first, a stage tries."""
+    kept = np.sum(pulse_templates()[:, : 1 << stage] ** 2, axis=1)
+    return 1 if stages == 1 else int(np.count_nonzero(kept > _LEAST_SUMMED))
+
+
+def _normal_cdf(x: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(0.7979 * x * (1 + 0.0447 * np.minimum(x * x, 100)))
+
+
+@dataclass(frozen=True)
+class Volume:
+    """What a search covers.
+
+    Attributes:
+        boxes: (stage, axis, 2) bounds on the fundamental's r, z and w. Each box lies within the one
+            before, and a zone is what a box does not share with the next.
+        nyquist: the highest r that the spectrum holds.
+        scan_thresholds: the summed power that each stage's first pass asks for.
+    """
+
+    boxes: np.ndarray
+    nyquist: float
+    scan_thresholds: np.ndarray
+
+
+class NullModel:
+    """The rarity of detections in noise. `photon_weights` gives the skewed tails of few events."""
+
+    def __init__(self, volume: Volume, window: Window, photons: PhotonTail | None = None) -> None:
+        self._volume, self._window, self._photons = volume, window, photons
+        self.stages = len(volume.boxes)
+        centres, shares = window.slices(1024)
+        spread = np.cov(phase_terms(centres), aweights=shares, bias=True) + 1e-14 * np.eye(3)
+        # Radians of phase per bin of r, z and w, leaving out what the earlier ones can mimic.
+        self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
+        self._rarities: dict[tuple[int, int], np.ndarray] = {}
+        self.trials = [self._cells(stage, 1.0, volume.boxes[stage, 0]) for stage in range(self.stages)]
+        self._tabulate()
+
+    def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: np.ndarray | tuple) -> np.ndarray:
+        """The resolution elements in a stage's box between two r, for peaks of the given sharpness."""
+        lengths = np.diff(self._volume.boxes[stage])[:, 0]
+        lengths[0] = max(0.0, min(r_range[1], self._volume.boxes[stage, 0, 1]) - r_range[0])
+        per_unit = np.asarray(sharpness)[..., None] * lengths * self._scales / math.sqrt(2 * math.pi)
+        holds_start = r_range[0] <= self._volume.boxes[stage, 0, 0] < r_range[1]
+        return np.prod(per_unit + (holds_start, 1, 1), axis=-1)
+
+    def _zone_cells(self, zone: int, sharpness: np.ndarray, r_range: tuple) -> np.ndarray:
+        inner = self._cells(zone + 1, sharpness, r_range) if zone + 1 < self.stages else 0
+        return self._cells(zone, sharpness, r_range) - inner
+
+    def _log_matched_peaks(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
+        """ln of the expected peaks above `snr` of the match to one template, in Gaussian noise."""
+        low, high = self._volume.boxes[zone, 0]
+        most, count = matched_harmonics(zone, self.stages), np.zeros_like(snr)
+        # Ever fewer harmonics lie below the Nyquist frequency.
+        for harmonics in range(most, (1 << zone) - 1, -1):
+            top = high if harmonics == 1 << zone else min(high, self._volume.nyquist / harmonics)
+            if top > low:
+                weights = truncated(pulse_templates()[template], harmonics)
+                rms_harmonic = float(np.linalg.norm(weights * np.arange(1, harmonics + 1)))
+                count += rms_harmonic * self._zone_cells(zone, rms_harmonic * snr, (low, top))
+                low = top
+        return np.log(np.maximum(count, 1e-300)) - snr**2 / 2
+
+    def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:
+        summed, power = 1 << zone, snr**2 / 2
+        rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
+        sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
+        return np.log(self._cells(zone, sharpness, self._volume.boxes[zone, 0])) + log_noise_tail(
+            power, summed
+        )
+
+    def _log_unshared(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
+        """ln of the fraction of a template's peaks that no neighbouring width, and no alias, tops."""
+        shapes = truncated(
+            pulse_templates()[: template_count(zone, self.stages)], matched_harmonics(zone, self.stages)
+        )
+        fraction = np.ones_like(snr)
+        for neighbour in (template - 1, template + 1):
+            if 0 <= neighbour < len(shapes):
+                overlap = shapes[template] @ shapes[neighbour]
+                fraction -= 1 - _normal_cdf(snr * math.sqrt((1 - overlap) / (1 + overlap)))
+        # Harmonic k of an alias is k times as far off, so aliases matter for the fundamental alone.
+        overlaps = self._window.alias_heights[:, None] * shapes[template, 0] ** 2
+        rivals = 2 * np.sum(
+            1 - _normal_cdf(snr * np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))), axis=0
+        )
+        return np.log(np.maximum(fraction, 0.05) / (1 + rivals))
+
+    def _log_surviving(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
+        """ln of the fraction of a template's peaks that the coarse first pass lets through, at its best stage."""
+        shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
+        best = np.full_like(snr, 0.05)
+        for stage in range(zone + 1):
+            summed = 1 << stage
+            signal = _ON_GRID * np.sum(shape[:summed] ** 2) * snr**2 / 2
+            mean = signal + (summed - 1) + _GRID_NOISE
+            spread = np.sqrt(summed - 1 + 2 * signal * _OFF_TEMPLATE)
+            best = np.maximum(best, _normal_cdf((mean - self._volume.scan_thresholds[stage]) / spread))
+        return np.log(best)
+
+    def _zone_shares(self) -> np.ndarray:
+        shares = np.full(self.stages, (1 - _TOP_ZONE_SHARE - _FIRST_ZONE_SHARE) / max(self.stages - 2, 1))
+        shares[0], shares[-1] = _FIRST_ZONE_SHARE, _TOP_ZONE_SHARE
+        sizes = np.array(self.trials) - [*self.trials[1:], 0]
+        shares[sizes <= 1e-9 * self.trials[0]] = 0
+        return shares / shares.sum()
+
+    def _tabulate(self) -> None:
+        zone_shares = self._zone_shares()
+        with_sums = self.stages > 1 and (self._photons is None or self._photons.count >= _PHOTONS_FOR_SUMS)
+        for zone in range(self.stages):
+            templates = template_count(zone, self.stages)
+            if with_sums and zone:
+                share = _SUMMED_SHARE / (self.stages - 1)
+                self._keep(zone, SUMMED, math.log(share) - self._log_summed_peaks(zone, _SNRS))
+            for template in range(templates if zone_shares[zone] else 0):
+                snr, log_ratio = _SNRS, 0.0 * _SNRS
+                if self._photons is not None:
+                    shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
+                    dimensions = 1 + int(np.count_nonzero(np.diff(self._volume.boxes[zone])))
+                    snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
+                log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
+                log_count += self._log_unshared(zone, template, snr) + self._log_surviving(
+                    zone, template, _SNRS
+                )
+                share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) / templates
+                self._keep(zone, template, math.log(share) - log_count)
+
+    def _keep(self, zone: int, template: int, rarities: np.ndarray) -> None:
+        # The formulae hold in the tail. Below it, a lower peak must never come out rarer than a higher one.
+        self._rarities[zone, template] = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _SNRS
+
+    def rarity(self, zone: int, template: int, snr: np.ndarray | float) -> np.ndarray:
+        """The rarity of a match of S/N `snr`, or of a summed power of snr**2 / 2."""
+        if (zone, template) not in self._rarities:
+            return np.full(np.shape(snr), -np.inf)
+        return np.interp(np.maximum(snr, 0) ** 2, _SNRS**2, self._rarities[zone, template], left=-np.inf)
+
+    def snr_for(self, zone: int, template: int, rarity: float) -> float:
+        """The least S/N that is so rare."""
+        if (zone, template) not in self._rarities:
+            return 1e9
+        return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS**2))
+
+
+_ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
+
+
+def sigma_of_rarity(rarity: float) -> float:
+    """The one-sided Gaussian equivalent of the chance that noise gives anything so rare."""
+    if rarity < 0:
+        return -sigma_of(-math.exp(min(-rarity, 700)))
+    return sigma_of(log_chance_of_any(-rarity))

@@ -1,0 +1,175 @@
+"""A fitted signal's amplitude, phase, centroid and purity, with the errors of what was really fitted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parfourier.candidates.fitting import SLICES, Pulse, TrackFitter
+from parfourier.candidates.stretches import Harmonics
+from parfourier.fourier.statistics import h_statistic, sinusoid_amplitude
+from parfourier.fourier.track import Track
+from parfourier.observation import Observation
+from parfourier.results import HARMONIC, RELATIVE, Candidate
+
+# A centroid or purity this many standard errors from a steady signal's changes how errors are computed.
+_UNSTEADY_SIGMA = 4.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What turns Fourier amplitudes into the input's units.
+
+    Attributes:
+        count: the real samples or points; for events the exposure, which gives a rate.
+        mean: the data's mean in those units, or NaN where a pulsed fraction has no meaning.
+        is_photons: whether the data are events or Poisson counts.
+    """
+
+    count: float
+    mean: float = math.nan
+    is_photons: bool = False
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A signal's harmonics on its best track.
+
+    Attributes:
+        noise_moments: for photons, the mean of exp(-i k phase) over the noise variance, from k = 1. A
+            strongly pulsed source is noisier at some phases than at others.
+        exact_powers: for events, the Poisson-normalised powers of direct sums, from harmonic 1.
+    """
+
+    track: Track
+    harmonics: Harmonics
+    pulse: Pulse
+    noise_moments: np.ndarray | None = None
+    exact_powers: np.ndarray | None = None
+
+    def inflation(self, coefficients: np.ndarray) -> float:
+        """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
+        if self.noise_moments is None or not coefficients.any():
+            return 1.0
+        points = 4 * self.noise_moments.size + 4
+        weight = np.fft.irfft(np.append(0, coefficients), points) ** 2
+        density = points * np.fft.irfft(np.append(1, self.noise_moments), points)
+        return max(float(weight @ density / weight.sum()), 0.05)
+
+
+def _moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Centroid, its error, variance in time and its error, for rows of signal shares that sum to 1."""
+    centroid = signal @ times
+    offsets = (times - centroid[:, None]) ** 2
+    variance = np.sum(signal * offsets, axis=1)
+    errors = np.sqrt(np.array([offsets @ noise, (offsets - variance[:, None]) ** 2 @ noise]) / (2 * powers))
+    return np.array([centroid, errors[0], variance, errors[1]])
+
+
+def _purity(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    purity = np.sqrt(12 * np.maximum(variance, 0))
+    return purity, 6 * error / np.maximum(purity, np.sqrt(3 * error))
+
+
+def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale) -> Candidate:
+    """All of a candidate but its sigma and relatives."""
+    track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
+    derotated = harmonics.derotated(track)
+    subvectors = harmonics.subvectors(derotated, SLICES)
+    amplitudes = subvectors.sum(axis=1)
+    sizes = np.maximum(np.abs(amplitudes), 1e-12)
+    directions, numbers = amplitudes / sizes, harmonics.numbers
+
+    # The last row is the whole pulse. Moments use every sample, since slices would blur the edges.
+    along = (derotated * directions.conj()[:, None]).real
+    signal = np.vstack([along / sizes[:, None], pulse.model @ along / (pulse.model @ sizes)])
+    whole_power = (
+        (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / fit.inflation(pulse.model * directions)
+    )
+    times = np.minimum(harmonics.times, 1)
+    noise = np.bincount(
+        np.minimum(fitter.times / (2 * times[0]), times.size - 1).astype(int), fitter.shares, times.size
+    )
+    centroid, centroid_err, variance, variance_err = _moments(
+        signal, times, noise, np.append(sizes**2, whole_power)
+    )
+    purity, purity_err = _purity(variance, variance_err)
+
+    steady_centroid = fitter.shares @ fitter.times
+    steady_variance = fitter.shares @ (fitter.times - steady_centroid) ** 2
+    deviation = max(
+        abs(centroid[-1] - steady_centroid) / centroid_err[-1],
+        abs(variance[-1] - steady_variance) / variance_err[-1],
+    )
+    shares = fitter.shares
+    if deviation > _UNSTEADY_SIGMA:
+        shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
+    gains, levers = fitter.influence(pulse, shares)
+    gains = gains * math.sqrt(fit.inflation(1j * gains * directions))
+    covariance = np.zeros((3, 3))
+    covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
+    r_err, z_err, w_err = np.sqrt(np.diag(covariance))
+
+    # A harmonic's phase at the start moves with its own noise, and with the track through everyone's.
+    carried = 2 * np.pi * (fitter.terms @ shares) @ levers
+    first = (numbers == 1) * directions
+    own = 1 / np.sqrt(np.maximum(sizes**2 - 0.5, 0.15))
+    own[0] *= math.sqrt(fit.inflation(1j * first))
+    phase_variance = own**2 - 2 * own * numbers * gains * (carried @ fitter.shares)
+    phase_variance += numbers**2 * np.sum(gains**2) * (carried**2 @ fitter.shares)
+
+    table = np.zeros(numbers.size, HARMONIC)
+    frequency = (track.r - track.w / 24) / duration
+    table["number"], table["used"], table["frequency"] = numbers, pulse.model > 0, numbers * frequency
+    table["power"], table["noise_level"] = sizes**2, harmonics.levels
+    table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(sizes**2, harmonics.levels, scale.count)
+    table["amplitude_err"][0] *= math.sqrt(fit.inflation(first))
+    table["phase"], table["phase_err"] = np.angle(amplitudes) % (2 * np.pi), np.sqrt(phase_variance / 2)
+    table["centroid"], table["centroid_err"] = centroid[:-1], centroid_err[:-1]
+    table["purity"], table["purity_err"] = purity[:-1], purity_err[:-1]
+
+    midpoint = np.array([1, 0, -1 / 24]) / duration
+    frequency_err = math.sqrt(midpoint @ covariance @ midpoint)
+    numharm = int(np.flatnonzero(pulse.model)[-1]) + 1
+    fraction_unit = scale.mean * float(np.sinc(frequency * observation.dt))
+    powers = table["power"] if fit.exact_powers is None else fit.exact_powers
+    strongest = int(sizes.argmax())
+    plain = harmonics.derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[[strongest]]
+    values = {
+        "frequency": frequency,
+        "frequency_err": frequency_err,
+        "fdot": track.z / duration**2,
+        "fdot_err": z_err / duration**2,
+        "fddot": track.w / duration**3,
+        "fddot_err": w_err / duration**3,
+        "period": 1 / frequency,
+        "period_err": frequency_err / frequency**2,
+        "epoch_mjd": math.nan if observation.epoch is None else observation.mjd(duration / 2),
+        "r": track.r,
+        "r_err": r_err,
+        "z": track.z,
+        "z_err": z_err,
+        "w": track.w,
+        "w_err": w_err,
+        "power": table["power"][:numharm].sum(),
+        **{name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")},
+        "centroid": centroid[-1],
+        "centroid_err": centroid_err[-1],
+        "purity": purity[-1],
+        "purity_err": purity_err[-1],
+        "snr": pulse.snr,
+        "width": pulse.width,
+        "pulsed_fraction": table["amplitude"][0] / fraction_unit,
+        "pulsed_fraction_err": table["amplitude_err"][0] / fraction_unit,
+        "z2n": 2 * powers[:numharm].sum() if scale.is_photons else math.nan,
+        "h": h_statistic(powers) if scale.is_photons else math.nan,
+    }
+    return Candidate(
+        sigma=math.nan,
+        numharm=numharm,
+        harmonics=table,
+        relatives=np.zeros(0, RELATIVE),
+        subvectors=subvectors.astype(np.complex64),
+        plain_subvectors=harmonics.subvectors(plain, SLICES)[0].astype(np.complex64),
+        **{name: float(value) for name, value in values.items()},
+    )

@@ -1,0 +1,237 @@
+"""One row for each signal: fold harmonics, subharmonics, sidelobes and aliases under their parent.
+
+Detections are taken best first. Each is measured, and what its harmonics can leak into the harmonics of
+the others is taken off those. A detection that is no longer significant was a relative.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from parfourier.candidates.measure import Measurement, Measurer
+from parfourier.candidates.null import (
+    MOST_HARMONICS,
+    SUMMED,
+    NullModel,
+    matched_harmonics,
+    pulse_templates,
+    sigma_of_rarity,
+    template_count,
+    truncated,
+)
+from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.window import Window
+from parfourier.results import RELATIVE, Candidate
+
+# Window.leak is an rms, and this covers its peaks.
+_LEAK_MARGIN = 2.0
+_NEGLIGIBLE = 0.1
+_MOST_RELATIVES = 200
+# Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
+_CERTAIN = 25.0
+
+
+@dataclass(frozen=True)
+class Detections:
+    """The peaks that passed screening, a row each.
+
+    Attributes:
+        classes: (zone, template, number of harmonics).
+        tracks: (r, z, w) of the fundamental.
+        amplitudes: of each harmonic, real where they match the template.
+    """
+
+    classes: np.ndarray
+    tracks: np.ndarray
+    amplitudes: np.ndarray
+
+    @classmethod
+    def join(cls, parts: list["Detections"]) -> "Detections":
+        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+
+
+class _Lines:
+    """Spectral lines as rows of (r, z, w, amplitude, spill), and what they leak into other templates."""
+
+    def __init__(self, window: Window) -> None:
+        self._window = window
+        self._known = np.zeros((0, 5))
+
+    def leak(self, lines: np.ndarray, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
+        line_r, line_z, line_w, amplitude, spill = np.moveaxis(lines, -1, 0)
+        offset = np.abs(r - line_r)
+        steady = _LEAK_MARGIN * amplitude * self._window.leak(offset, half_sweep(z - line_z, w - line_w))
+        # Power that the track missed can turn up in any template that crosses it, and has wings too.
+        gap = np.maximum(offset - half_sweep(z, w) - half_sweep(line_z, line_w) - 2, 0)
+        return steady + 1.3 * spill / (1 + gap)
+
+    def add(self, lines: np.ndarray) -> None:
+        known = np.concatenate([self._known, lines[lines[:, 3] > 4]])
+        self._known = known[np.argsort(known[:, 0], kind="stable")]
+
+    def contamination(self, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
+        if not len(self._known):
+            return np.zeros_like(r)
+        near = np.clip(
+            np.searchsorted(self._known[:, 0], r)[:, None] + np.arange(-3, 3), 0, len(self._known) - 1
+        )
+        return self.leak(self._known[near], r[:, None], z[:, None], w[:, None]).max(axis=1)
+
+
+class _Queue:
+    """The detections, with the part of each harmonic that no accepted signal explains."""
+
+    def __init__(self, detections: Detections, null: NullModel, window: Window) -> None:
+        self.detections, self._null, self._window = detections, null, window
+        self._sizes = np.abs(detections.amplitudes)
+        self._explained = np.zeros_like(self._sizes)
+        self._largest_loss = np.zeros(len(self._sizes))
+        self.parents = np.full(len(self._sizes), -1)
+        self._rows, self._columns = np.nonzero(self._sizes)
+        lines = detections.tracks[self._rows] * (self._columns + 1)[:, None]
+        order = np.argsort(lines[:, 0], kind="stable")
+        self._rows, self._columns, self._lines = (
+            self._rows[order],
+            self._columns[order],
+            lines[order].T.copy(),
+        )
+        self._widest = float(half_sweep(self._lines[1], self._lines[2]).max(initial=0))
+        self.first_rarities = self._rarities(np.arange(len(self._sizes)))
+        self.rarities = self.first_rarities.copy()
+
+    def _rarities(self, rows: np.ndarray) -> np.ndarray:
+        zones, templates, counts = self.detections.classes[rows].T
+        kept = np.maximum(1 - self._explained[rows] / np.maximum(self._sizes[rows], 1e-20), 0)
+        amplitudes = self.detections.amplitudes[rows] * kept
+        columns = amplitudes.shape[1]
+        weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
+        matched = np.sum(weights * amplitudes.real, axis=1) / np.linalg.norm(weights, axis=1)
+        snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
+        rarities = np.empty(rows.size)
+        for zone, template in set(zip(zones.tolist(), templates.tolist(), strict=True)):
+            members = (zones == zone) & (templates == template)
+            rarities[members] = self._null.rarity(zone, template, snrs[members])
+        return rarities
+
+    def explain(self, parent: int, lines: np.ndarray, model: _Lines, endless: bool) -> None:
+        """Take a signal's lines off the detections. An `endless` signal has more harmonics than were measured."""
+        places, leaks = [], []
+        for line in lines[lines[:, 3] > 1]:
+            reach = self._window.reach(_NEGLIGIBLE / (_LEAK_MARGIN * line[3])) + line[4] / _NEGLIGIBLE
+            reach += self._widest + half_sweep(line[1], line[2])
+            first, last = np.searchsorted(self._lines[0], (line[0] - reach, line[0] + reach))
+            places.append(np.arange(first, last))
+            leaks.append(model.leak(line, *self._lines[:, first:last]))
+        if endless:
+            places.append(np.arange(np.searchsorted(self._lines[0], lines[-1, 0]), self._rows.size))
+            beyond = np.rint(self._lines[0, places[-1]] / lines[0, 0])[:, None] * (*lines[0, :3], 0, 0)
+            beyond[:, 3:] = lines[-8:, 3:].max(axis=0)
+            beyond[:, 4] += beyond[:, 3]
+            leaks.append(model.leak(beyond, *self._lines[:, places[-1]]))
+        if not places:
+            return
+        place, leak = np.concatenate(places), np.concatenate(leaks)
+        place, leak = place[leak > _NEGLIGIBLE], leak[leak > _NEGLIGIBLE]
+        rows, where = np.unique(self._rows[place], return_inverse=True)
+        before = self._explained[rows]
+        after = before**2
+        np.add.at(after, (where, self._columns[place]), leak**2)
+        self._explained[rows] = after = np.minimum(np.sqrt(after), self._sizes[rows])
+        loss = np.sum((self._sizes[rows] - before) ** 2 - (self._sizes[rows] - after) ** 2, axis=1)
+        self.parents[rows] = np.where(loss > self._largest_loss[rows], parent, self.parents[rows])
+        self._largest_loss[rows] = np.maximum(self._largest_loss[rows], loss)
+        self.rarities[rows] = np.minimum(self.rarities[rows], self._rarities(rows))
+
+
+def _measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray) -> float:
+    """The rarity of a measured signal in the best class that could have held it."""
+    amplitudes, track = measurement.amplitudes, np.array(measurement.track)
+    turns = np.outer(np.arange(1, amplitudes.size + 1), np.arange(16 * amplitudes.size)) / (
+        16 * amplitudes.size
+    )
+    folded = (amplitudes[:, None] * np.exp(-2j * np.pi * turns)).real
+    inside = np.all((boxes[:, :, 0] - 1 <= track) & (track <= boxes[:, :, 1] + 1), axis=1)
+    zone = int(np.flatnonzero(inside).max(initial=0))
+    count = min(matched_harmonics(zone, null.stages), amplitudes.size)
+    shapes = truncated(pulse_templates()[: template_count(zone, null.stages)], count)
+    snrs = math.sqrt(2) * (shapes @ folded[:count]).max(axis=1)
+    summed = null.rarity(zone, SUMMED, math.sqrt(2) * float(np.linalg.norm(amplitudes[: 1 << zone])))
+    return float(max(summed, *(null.rarity(zone, template, snr) for template, snr in enumerate(snrs))))
+
+
+def _relation(track: np.ndarray, parent: Track, has_gaps: bool) -> bytes:
+    """What a folded detection is to its parent; empty for the parent itself, seen by another stage."""
+    ratio, tolerance = track[0] / parent.r, half_sweep(track[1] - parent.z, track[2] - parent.w) + 2
+    if abs(track[0] - parent.r) < 1 and tolerance < 4:
+        return b""
+    if round(ratio) > 1 and abs(track[0] - round(ratio) * parent.r) < tolerance:
+        return b"harmonic"
+    if round(1 / ratio) > 1 and abs(track[0] * round(1 / ratio) - parent.r) < tolerance:
+        return b"subharmonic"
+    if abs(ratio - 1) < 0.03:
+        return b"alias" if has_gaps and abs(track[0] - parent.r) > tolerance else b"sidelobe"
+    return b"shared harmonic"
+
+
+def _relatives(
+    queue: _Queue, rows: np.ndarray, parent: Measurement, duration: float, has_gaps: bool
+) -> np.ndarray:
+    table, seen = [], set()
+    for row in rows[np.argsort(-queue.first_rarities[rows], kind="stable")][:_MOST_RELATIVES]:
+        r, z, w = track = queue.detections.tracks[row].tolist()
+        relation = _relation(np.array(track), parent.track, has_gaps)
+        if relation and (relation, round(r)) not in seen:
+            seen.add((relation, round(r)))
+            table.append(
+                (relation, (r - w / 24) / duration, r, z, w, sigma_of_rarity(queue.first_rarities[row]))
+            )
+    return np.array(table, RELATIVE)
+
+
+def distil(
+    detections: Detections,
+    measurer: Measurer,
+    null: NullModel,
+    window: Window,
+    boxes: np.ndarray,
+    least_rarity: float,
+) -> list[Candidate]:
+    """The measured, unrelated signals among the detections, best first."""
+    queue, lines = _Queue(detections, null, window), _Lines(window)
+    accepted: list[tuple[float, Measurement]] = []
+    tracks = np.zeros((0, 3))
+    while queue.rarities.size and queue.rarities.max() >= least_rarity:
+        row = int(queue.rarities.argmax())
+        rarity, queue.rarities[row], queue.parents[row] = queue.rarities[row], -np.inf, len(accepted)
+        track, count = Track(*detections.tracks[row]), int(detections.classes[row, 2])
+        measured = measurer.measure(track, count, tuple(boxes[0, 0]), lines.contamination)
+        same = np.flatnonzero(np.all(np.abs(tracks - measured.track) < (0.5, 3, 30), axis=1))
+        if same.size:
+            queue.parents[row] = same[0]
+            continue
+        table = measured.candidate.harmonics
+        own = np.column_stack(
+            [np.outer(table["number"], measured.track), np.sqrt(table["power"]), measured.spill]
+        )
+        # A harmonic that sits on a brighter signal's line is that signal's.
+        own[:, 3:] *= (lines.contamination(*own[:, :3].T) < np.maximum(own[:, 3] / 2, 1))[:, None]
+        if rarity > _CERTAIN:
+            clean = replace(measured, amplitudes=measured.amplitudes * (own[:, 3] > 0))
+            rarity = max(rarity, _measured_rarity(clean, null, boxes))
+        endless = len(own) == MOST_HARMONICS and np.median(own[-8:, 3]) > 1.5
+        # The detection's own peak goes too, in case the fit has moved away from it.
+        found = np.column_stack([np.outer(np.arange(1, count + 1), track), np.zeros((count, 2))])
+        found[:, 3] = np.abs(detections.amplitudes[row, :count])
+        queue.explain(len(accepted), own, lines, endless)
+        if np.any(np.abs(np.subtract(track, measured.track)) * count > (0.5, 3, 30)):
+            queue.explain(len(accepted), found, lines, False)
+        lines.add(own)
+        accepted.append((rarity, measured))
+        tracks = np.vstack([tracks, measured.track])
+    candidates = []
+    for parent, (rarity, measured) in enumerate(accepted):
+        rows = np.flatnonzero((queue.parents == parent) & (queue.first_rarities >= least_rarity))
+        relatives = _relatives(queue, rows, measured, measurer.observation.duration, not window.is_plain)
+        candidates.append(replace(measured.candidate, sigma=sigma_of_rarity(rarity), relatives=relatives))
+    return sorted(candidates, key=lambda candidate: -candidate.sigma)

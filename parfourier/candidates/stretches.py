@@ -1,0 +1,106 @@
+"""The harmonics of one signal as short time series, made from the stretches of spectrum round them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.window import Window
+from parfourier.observation import Observation
+
+
+class StretchReader(Protocol):
+    @property
+    def observation(self) -> Observation: ...
+
+    def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Bins from length // 2 below each centre, with unit noise power at the centre.
+
+        Also returns the raw noise power at each centre and the number of bins that it was estimated from.
+        """
+
+
+def phasors(turns: np.ndarray) -> np.ndarray:
+    """exp(-2 pi i turns), in single precision after the whole turns are gone."""
+    angles = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)
+    out = np.empty(angles.shape, np.complex64)
+    out.real, out.imag = np.cos(angles), np.sin(angles)
+    return out
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """Time series whose sums are Fourier amplitudes, one for each of the harmonics `numbers`.
+
+    Attributes:
+        samples: (harmonic, time), mixed down by `offsets` bins and derotated along no track yet.
+        times: the samples' fractions of the duration. Those beyond 1 are padding.
+        levels, level_bins: the raw noise power that the samples are divided by, and the bins behind it.
+    """
+
+    numbers: np.ndarray
+    samples: np.ndarray
+    offsets: np.ndarray
+    times: np.ndarray
+    levels: np.ndarray
+    level_bins: np.ndarray
+
+    @classmethod
+    def read(cls, reader: StretchReader, track: Track, numbers: np.ndarray, margin: float) -> "Harmonics":
+        """Read at least `margin` bins beyond each harmonic's sweep."""
+        fill = reader.observation.duration / reader.observation.span
+        length = 1 << math.ceil(math.log2(2 * (numbers.max() * half_sweep(track.z, track.w) + margin) / fill))
+        centres = np.rint(numbers * track.r / fill).astype(np.int64)
+        bins, levels, level_bins = reader.stretches(centres.tolist(), length)
+        # Half a sample of delay puts each sample in the middle of its slice of time.
+        samples = np.fft.ifft(bins * phasors(-np.arange(length) / (2 * length)))
+        times = (np.arange(length) + 0.5) / (length * fill)
+        return cls(numbers, samples, (centres - length // 2) * fill, times, levels, level_bins)
+
+    def derotated(self, track: Track) -> np.ndarray:
+        """The samples with a signal on this track turned to its phase at the start."""
+        drift = Track(0, track.z, track.w).turns(np.minimum(self.times, 1))
+        return self.samples * phasors(
+            np.outer(self.numbers * track.r - self.offsets, self.times) + np.outer(self.numbers, drift)
+        )
+
+    def subvectors(self, derotated: np.ndarray, count: int) -> np.ndarray:
+        """Sums over `count` equal slices of the duration."""
+        running = np.zeros((len(derotated), self.times.size + 2), complex)
+        np.cumsum(derotated, axis=1, out=running[:, 1:-1])
+        running[:, -1] = running[:, -2]
+        edges = np.arange(count + 1) / (count * 2 * self.times[0])
+        # The ringing of the last real samples belongs to the last slice.
+        edges[-1] = self.times.size
+        whole = edges.astype(int)
+        return np.diff(running[:, whole] + (edges - whole) * (running[:, whole + 1] - running[:, whole]))
+
+    def residuals(self, track: Track, window: Window) -> np.ndarray:
+        """The powers round each harmonic once a steady signal is taken out, with offset 0 in column 0."""
+        derotated = self.derotated(track)
+        shares = window.shares(np.arange(self.times.size + 1) * 2 * self.times[0])
+        return np.abs(np.fft.fft(derotated - np.outer(derotated.sum(axis=1), shares))) ** 2
+
+    def renormalised(self, track: Track, residuals: np.ndarray, exposure: float) -> "Harmonics":
+        """With noise levels that a bright signal has not raised by its own wings."""
+        scales, level_bins = np.ones(self.numbers.size), self.level_bins.copy()
+        powers = np.abs(self.derotated(track).sum(axis=1)) ** 2
+        for row in np.flatnonzero((powers > 30) & (level_bins < 2000)):
+            reach = int(min(residuals.shape[1] // 3, 256, self.numbers[row] * track.r / 3))
+            if reach >= 16:
+                near = np.concatenate([residuals[row, 1 : reach + 1], residuals[row, -reach:]])
+                level = np.partition(near, reach)[reach] / math.log(2)
+                # A level that only differs by chance is left alone, so that errors are not biased low.
+                if 1e-12 < level < 1 - 2 / math.sqrt(reach * exposure):
+                    scales[row], level_bins[row] = level, max(level_bins[row], reach * exposure)
+        samples = self.samples / np.sqrt(scales).astype(np.float32)[:, None]
+        return replace(self, samples=samples, levels=self.levels * scales, level_bins=level_bins)
+
+
+def discounted(amplitudes: np.ndarray, level_bins: np.ndarray) -> np.ndarray:
+    """Amplitudes shrunk so that noise has an exponential power although its level came from few bins."""
+    ratio = np.maximum(np.abs(amplitudes) ** 2, 1e-20) / level_bins
+    return amplitudes * np.sqrt(np.log1p(ratio) / ratio)

@@ -1,0 +1,108 @@
+"""Options and printing that several commands share."""
+
+import argparse
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from parfourier.io.selection import KINDS, Selection
+from parfourier.io.text import printable
+from parfourier.searching.options import NORMALISATIONS
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the input")
+    group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
+    group.add_argument(
+        "--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)"
+    )
+    group.add_argument("--time-unit", choices=("s", "d"), help="unit of its times (default: detected)")
+    group.add_argument("--column", metavar="NAME", help="column or HDF5 dataset of the samples or fluxes")
+    group.add_argument("--weights", metavar="NAME", help="column of photon weights")
+    bounds: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    group.add_argument("--energy", **bounds, help="keep events in this range, in the ENERGY column's unit")
+    group.add_argument("--channels", **bounds, help="keep events in this range of PI or PHA")
+
+
+def add_noise_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("noise")
+    group.add_argument(
+        "--normalise",
+        "--normalize",
+        choices=NORMALISATIONS,
+        default="median",
+        help="noise level from the local median (default) or mean, the variance, or the photon count",
+    )
+    group.add_argument(
+        "--zaplist", metavar="FILE", help="frequencies to ignore, as a .zaplist or .birds file"
+    )
+    group.add_argument(
+        "--baryv", type=float, default=0.0, metavar="V", help="radial velocity / c, to shift them"
+    )
+
+
+def add_memory_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("memory")
+    group.add_argument(
+        "--memory", metavar="SIZE", help="budget per rank, such as 512M or 4G (default: from the machine)"
+    )
+    group.add_argument(
+        "--scratch", metavar="DIR", help="shared folder for temporary files (default: beside the output)"
+    )
+
+
+def add_pad_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--pad",
+        type=float,
+        nargs="?",
+        const=1.0,
+        metavar="FACTOR",
+        help="extend a series with its mean, to the next fast length or by this factor",
+    )
+
+
+def add_json_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def keywords(args: argparse.Namespace, *left_out: str) -> dict[str, Any]:
+    """The parsed options, whose names are those of the Python function's arguments."""
+    return {
+        name: value for name, value in vars(args).items() if name not in ("run", "quiet", "json", *left_out)
+    }
+
+
+def take_selection(options: dict[str, Any]) -> Selection:
+    return Selection(**{item.name: options.pop(item.name) for item in fields(Selection)})
+
+
+def print_json(value: Any) -> None:
+    def plain(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: plain(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(part) for part in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(plain(value), indent=2))
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    shown = {
+        name: value for name, value in facts.items() if value is not None and value == value and value != ""
+    }
+    for name, value in shown.items():
+        text = f"{value:.12g}" if isinstance(value, float) else printable(str(value))
+        print(f"{name.replace('_', ' '):<{max(map(len, shown))}}  {text}")
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print(
+        "\n".join(
+            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows
+        )
+    )

@@ -1,0 +1,108 @@
+"""Choose the command, run it on every rank, and turn failures into one message and an exit status."""
+
+import argparse
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from parfourier import __version__
+from parfourier.errors import InputError, describe
+
+# Each is a module here with EXAMPLES, add_arguments(parser) and run(args, ranks) -> exit status.
+COMMANDS = {
+    "search": "find and measure periodic signals",
+    "fft": "transform a time series, or invert a spectrum",
+    "inspect": "measure one signal of known frequency",
+    "limit": "upper limit on a signal's amplitude, and search sensitivity",
+    "simulate": "make a time series or an event list with known signals",
+    "sift": "merge the candidates of many searches",
+    "report": "make an HTML page of a finished search",
+    "info": "describe a file, or this installation",
+}
+EXAMPLES = """\
+examples:
+  parfourier search obs.dat
+  mpiexec -n 4 parfourier search obs.dat --zmax 100 --numharm 16 -o results
+  parfourier search --help
+"""
+BAD_INPUT, CRASH, SIGNALLED = 2, 1, 128
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: object = None) -> None:
+        from parfourier.parallel.launch import is_first_task
+
+        if is_first_task():
+            sys.stdout.write(message)
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        prog="parfourier",
+        description="Find and measure pulsars and other coherent signals in very long time series.",
+        epilog=EXAMPLES,
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=f"parfourier {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # An abbreviated option would stop working as soon as a similar one was added.
+        command = commands.add_parser(
+            name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
+        )
+        if name in argv[:1]:
+            module = import_module(f"parfourier.cli.{name}")
+            module.add_arguments(command)
+            command.add_argument("-q", "--quiet", action="store_true", help="log only warnings and errors")
+            command.epilog = module.EXAMPLES
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)
+
+
+def _complain(message: str) -> None:
+    print(f"parfourier: error: {message}", file=sys.stderr, flush=True)
+
+
+def _start_log(level: int) -> None:
+    log = logging.getLogger("parfourier")
+    log.handlers = [logging.StreamHandler(sys.stderr)]
+    log.setLevel(level)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+    # numpy reads those when it is first imported, which is here.
+    from parfourier.parallel.launch import Alarm, is_first_task, join_world
+    from parfourier.parallel.signals import Stopped, stop_on_signals
+
+    try:
+        ranks = join_world()
+    except InputError as error:
+        if is_first_task():
+            _complain(str(error))
+        return BAD_INPUT
+    alarm = Alarm(ranks)
+    try:
+        args = _parse(sys.argv[1:] if argv is None else argv)
+        _start_log(logging.ERROR if not ranks.is_root else logging.WARNING if args.quiet else logging.INFO)
+        with stop_on_signals():
+            return args.run(args, ranks)
+    except (InputError, OSError, MemoryError) as error:
+        message = describe(error)
+        return alarm.fail(lambda: _complain(message), BAD_INPUT)
+    except Stopped as stop:
+        message = str(stop)
+        return alarm.fail(lambda: _complain(message), SIGNALLED + stop.number)
+    except Exception:
+        trace = traceback.format_exc()
+        return alarm.fail(lambda: _complain(f"a bug stopped rank {ranks.rank}.\n{trace}"), CRASH)

@@ -1,0 +1,164 @@
+"""parfourier search"""
+
+import argparse
+import logging
+import re
+import sys
+from pathlib import Path
+
+from parfourier.cli import common
+from parfourier.errors import InputError, describe
+from parfourier.io.results import CSV_SUFFIX
+from parfourier.notation import measured
+from parfourier.parallel import Ranks
+from parfourier.parallel.memory import format_size
+from parfourier.progress import format_duration
+from parfourier.results import SearchResult
+from parfourier.searching.job import Job
+from parfourier.searching.pipeline import describe_stage
+from parfourier.searching.request import make_jobs
+from parfourier.searching.survey import read_input_list, run_survey
+
+log = logging.getLogger(__name__)
+EXAMPLES = """\
+examples:
+  parfourier search obs.dat
+  mpiexec -n 4 parfourier search obs.dat --zmax 100 --wmax 300 --report -o results
+  mpiexec -n 4 parfourier search trials/*.dat --zaplist birds.zaplist --presto -o results
+  parfourier search crab.evt --fmin 1 --fmax 200 --channels 30 1000
+"""
+_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help=".dat, .fft, .tim, .h5, .npy, FITS or text; each is searched on its own",
+    )
+    add("-o", "--output", default=".", metavar="DIR", help="folder for the results (default: .)")
+    add("--list", metavar="FILE", help="a file that names more inputs, one on each line")
+    add("--part", metavar="I/N", help="search only part I (from 0) of N of the inputs, as in a job array")
+    add("--merge", action="store_true", help="search all the event lists or light curves as one observation")
+    add(
+        "--zmax",
+        type=float,
+        default=200,
+        help="largest drift of the highest summed harmonic, in bins (default: 200)",
+    )
+    add("--wmax", type=float, default=0, help="the same for the jerk (default: 0)")
+    add("--numharm", type=int, default=8, help="harmonics to sum: 1, 2, 4, 8, 16 or 32 (default: 8)")
+    add("--fmin", type=float, metavar="HZ", help="lowest fundamental (default: 4 cycles in the data)")
+    add("--fmax", type=float, metavar="HZ", help="highest fundamental (default: Nyquist; events need one)")
+    add(
+        "--sigma", type=float, default=2, help="least significance to report, all trials counted (default: 2)"
+    )
+    common.add_pad_option(parser)
+    add("--presto", action="store_true", help="also write accelsearch's _ACCEL_ and .cand files")
+    add("--report", action="store_true", help="also write an HTML page of the candidates")
+    add(
+        "--checkpoint-every",
+        type=float,
+        default=300,
+        metavar="S",
+        help="seconds between checkpoints (default: 300)",
+    )
+    add("--force", action="store_true", help="search again, ignoring finished results and checkpoints")
+    add(
+        "--dry-run", action="store_true", help="print coverage, memory, scratch and a time estimate, and stop"
+    )
+    common.add_noise_options(parser)
+    common.add_input_options(parser)
+    common.add_memory_options(parser)
+
+
+def _part(jobs: list[Job], part: str | None) -> list[Job]:
+    match = re.fullmatch(r"(\d+)/(\d+)", part or "0/1")
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--part must be I/N with I from 0 to N - 1, not {part!r}")
+    return jobs[int(match[1]) :: int(match[2])]
+
+
+def _headline(job: Job, result: SearchResult) -> str:
+    count = len(result.candidates)
+    best = (
+        f", the best at {result.candidates[0].frequency:.9g} Hz, sigma {result.candidates[0].sigma:.1f}"
+        if count
+        else ""
+    )
+    return f"{Path(job.settings.output or '.', job.name + CSV_SUFFIX)}: {count} candidate{'s' * (count != 1)}{best}"
+
+
+def _print_result(job: Job, result: SearchResult) -> None:
+    drifts = [
+        name
+        for name in ("z", "w")
+        if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)
+    ]
+    rows = [["", "sigma", "S/N", "frequency (Hz)", *drifts, "harmonics", "width", "centroid", "purity"]]
+    for number, candidate in enumerate(result.candidates[:_SHOWN], 1):
+        track = [measured(candidate, name) for name in ("frequency", *drifts)]
+        shape = [
+            str(candidate.numharm),
+            f"{candidate.width:.3f}",
+            measured(candidate, "centroid"),
+            measured(candidate, "purity"),
+        ]
+        rows.append([str(number), f"{candidate.sigma:.1f}", f"{candidate.snr:.1f}", *track, *shape])
+    if result.candidates:
+        common.print_table(rows)
+    print(_headline(job, result), flush=True)
+    log.info(
+        "time: %s",
+        ", ".join(f"{step} {format_duration(seconds)}" for step, seconds in result.seconds.items()),
+    )
+
+
+def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
+    failures, seconds = [], 0.0
+    for job in jobs:
+        try:
+            forecast = job.forecast(ranks)
+        except (InputError, OSError) as error:
+            failures.append(describe(error))
+            continue
+        seconds += forecast.seconds
+        if ranks.is_root:
+            print(job.name, *map(describe_stage, forecast.stages), sep="\n")
+            print(
+                f"  memory: {format_size(forecast.memory)} a rank, scratch: {format_size(forecast.scratch)}"
+            )
+    if ranks.is_root and len(failures) < len(jobs):
+        print(
+            f"estimated time on {ranks.size} rank{'s' * (ranks.size > 1)}: {format_duration(seconds)} (a model)"
+        )
+    return failures
+
+
+def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    with ranks.together():
+        sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
+    options = common.keywords(args, "inputs", "list", "part", "dry_run")
+    jobs = _part(make_jobs(ranks, sources, common.take_selection(options), **options), args.part)
+    if args.dry_run:
+        if failures := _dry_run(jobs, ranks):
+            raise InputError("\n".join(failures))
+    elif len(jobs) == 1:
+        result = jobs[0].run(ranks, is_alone=True)
+        if ranks.is_root:
+            _print_result(jobs[0], result)
+    else:
+        failed = 0
+        for index, outcome in run_survey(ranks, jobs):
+            # One write for each line keeps the ranks' lines whole.
+            if isinstance(outcome, str):
+                failed += 1
+                sys.stderr.write(f"parfourier: error: {outcome}\n")
+            else:
+                sys.stdout.write(_headline(jobs[index], outcome) + "\n")
+                sys.stdout.flush()
+        if failed := sum(ranks.allgather(failed)):
+            raise InputError(f"{failed} of {len(jobs)} inputs failed; the others were searched")
+    return 0

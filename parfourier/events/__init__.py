@@ -1,0 +1,1 @@
+"""Exact transforms of photon events and unevenly sampled light curves."""

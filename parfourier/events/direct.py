@@ -1,0 +1,45 @@
+"""The exact transform of events by direct summation (section 3.4.2 of the paper)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parfourier.fourier.track import Track
+from parfourier.native import Kernel
+from parfourier.sources import Events
+
+_recurrence_sums = Kernel("events.kernels", "recurrence_sums")
+# The recurrence starts afresh this often, which keeps its error near 1e-8.
+_RUN = 1024
+_BATCH, _CHUNK = 512, 1 << 20
+
+
+def event_dft(
+    times: ArrayLike, frequency: float, step: float = 0.0, count: int = 1, weights: ArrayLike | None = None
+) -> np.ndarray:
+    """sum(weights exp(-2 pi i f times)) at the `count` frequencies f = frequency + k step.
+
+    >>> abs(event_dft([0.0, 1.0, 2.0, 3.0], 0.5, step=0.5, count=2)).round(6).tolist()
+    [0.0, 4.0]
+    """
+    seconds = np.ascontiguousarray(times, float)
+    values = np.ones(seconds.size) if weights is None else np.ascontiguousarray(weights, float)
+    if seconds.ndim != 1 or values.shape != seconds.shape:
+        raise ValueError("times and weights must be one-dimensional and of one length")
+    out, state, steps = np.zeros(count, complex), np.empty((4, _BATCH)), step * seconds
+    for first in range(0, count, _RUN):
+        _recurrence_sums(
+            (frequency + first * step) * seconds, steps, values, state, out[first : first + _RUN]
+        )
+    return out
+
+
+def harmonic_sums(events: Events, track: Track, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitudes of harmonics 0 to `count` along a track, with the weights and with their squares."""
+    sums, state = np.zeros((2, count + 1), complex), np.empty((4, _BATCH))
+    for first in range(0, events.times.size, _CHUNK):
+        turns = track.turns(events.times[first : first + _CHUNK] / events.observation.duration)
+        for power, out in enumerate(sums, 1):
+            _recurrence_sums(
+                np.zeros(turns.size), turns, events.weights[first : first + _CHUNK] ** power, state, out
+            )
+    return sums[0], sums[1]

@@ -1,0 +1,70 @@
+"""numba source of the direct sums over events, imported only when they must be compiled."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parfourier.native.compiler import compiled, inlined
+
+_TWO_PI = 2 * math.pi
+
+
+@inlined
+def _phasor(turns: float) -> tuple[float, float]:
+    """(cos, -sin) of 2 pi turns to 1e-11, without the library call that would stop vectorisation."""
+    x = (turns - np.rint(turns)) * (math.pi / 2)
+    s = x * x
+    sine = x * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110)))))
+    cosine = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56 * (1 - s / 90 * (1 - s / 132)))))
+    cosine, sine = cosine * cosine - sine * sine, 2 * sine * cosine
+    return cosine * cosine - sine * sine, -2 * sine * cosine
+
+
+@compiled
+def heterodyne(times: Any, weights: Any, frequency: float, out: Any) -> None:
+    for event in range(times.size):
+        real, imag = _phasor(frequency * times[event])
+        out[event] = complex(weights[event] * real, weights[event] * imag)
+
+
+@compiled
+def recurrence_sums(turns: Any, step_turns: Any, weights: Any, state: Any, out: Any) -> None:
+    """Add sum(weights exp(-2 pi i (turns + k step_turns))) to out[k], by the paper's recurrence."""
+    batch = state.shape[1]
+    reals, imags, alphas, betas = state[0], state[1], state[2], state[3]
+    for first in range(0, turns.size, batch):
+        count = min(batch, turns.size - first)
+        for event in range(count):
+            real, imag = _phasor(turns[first + event])
+            reals[event], imags[event] = weights[first + event] * real, weights[first + event] * imag
+            half_cosine, half_sine = _phasor(step_turns[first + event] / 2)
+            alphas[event], betas[event] = 2 * half_sine * half_sine, 2 * half_sine * half_cosine
+        for k in range(out.size):
+            real_sum = imag_sum = 0.0
+            for event in range(count):
+                real, imag = reals[event], imags[event]
+                real_sum += real
+                imag_sum += imag
+                reals[event] = real - (alphas[event] * real + betas[event] * imag)
+                imags[event] = imag - (alphas[event] * imag - betas[event] * real)
+            out[k] += complex(real_sum, imag_sum)
+
+
+@compiled
+def slice_moments(times: Any, weights: Any, frequency: float, edges: Any, width: float, out: Any) -> None:
+    """Sub-vectors and their first two moments about each slice's middle, in slice widths."""
+    for part in range(edges.size - 1):
+        own_times, own_weights = times[edges[part] : edges[part + 1]], weights[edges[part] : edges[part + 1]]
+        real0 = imag0 = real1 = imag1 = real2 = imag2 = 0.0
+        for event in range(own_times.size):
+            real, imag = _phasor(frequency * own_times[event])
+            real, imag = real * own_weights[event], imag * own_weights[event]
+            offset = own_times[event] / width - (part + 0.5)
+            real0, real1, real2 = real0 + real, real1 + real * offset, real2 + real * offset * offset
+            imag0, imag1, imag2 = imag0 + imag, imag1 + imag * offset, imag2 + imag * offset * offset
+        out[0, part], out[1, part], out[2, part] = (
+            complex(real0, imag0),
+            complex(real1, imag1),
+            complex(real2, imag2),
+        )

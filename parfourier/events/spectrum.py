@@ -1,0 +1,104 @@
+"""Any part of the spectrum of events or of an unevenly sampled light curve, with no binning."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parfourier.native import Kernel
+from parfourier.sources import Events
+
+_heterodyne = Kernel("events.kernels", "heterodyne")
+_slice_moments = Kernel("events.kernels", "slice_moments")
+_SHORT_READ = 1 << 14
+_ACCURACY = 1e-5
+# The response of the good times is taken out wherever it exceeds this fraction of the noise amplitude.
+_WINDOW_MATTERS = 0.02
+
+
+def _block_size(events: Events) -> int:
+    """Spreading the events should cost a block no more than its FFT does."""
+    return 1 << min(max((2 * events.times.size).bit_length(), 16), 22)
+
+
+class _Points:
+    """sum(weights exp(-2 pi i k times / span)) over runs of k."""
+
+    def __init__(self, times: np.ndarray, weights: np.ndarray, span: float, block: int) -> None:
+        self._times, self._weights, self._span, self._block = times, weights, span, block
+        self._plan: Any = None
+
+    def block(self, start: int, size: int) -> np.ndarray:
+        """A whole block, by a NUFFT, or a short run, from sub-vectors."""
+        centre = (start + size // 2) / self._span
+        if size == self._block:
+            if self._plan is None:
+                import finufft
+
+                self._plan = finufft.Plan(1, (size,), eps=_ACCURACY, isign=-1, nthreads=1, upsampfac=1.25)
+                self._plan.setpts(2 * np.pi * self._times / self._span)
+            mixed = np.empty(self._times.size, complex)
+            _heterodyne(self._times, self._weights, centre, mixed)
+            return self._plan.execute(mixed)
+        slices = 8 << (size - 1).bit_length()
+        edges = np.searchsorted(self._times, np.arange(slices + 1) * (self._span / slices))
+        edges[-1] = self._times.size
+        moments = np.empty((3, slices), complex)
+        _slice_moments(self._times, self._weights, centre, edges, self._span / slices, moments)
+        offsets = np.arange(size) - size // 2
+        plain, first, second = np.fft.fft(moments)[:, offsets]
+        # A Taylor series in the turn within one slice, which is at most 1/32.
+        turn = -2j * np.pi * offsets / slices
+        return (plain + turn * (first + turn / 2 * second)) * np.exp(turn / 2)
+
+
+class EventSpectrum:
+    """The Fourier amplitudes of events, less the response of a steady rate in their good times.
+
+    Long reads are cut from blocks on a fixed grid, so a bin's value does not depend on who asks for it.
+    """
+
+    dtype = np.dtype(np.complex64)
+
+    def __init__(self, events: Events) -> None:
+        observation, weights = events.observation, events.weights
+        self.size, self._span = observation.n_bins, observation.span
+        self.block_bins = _block_size(events)
+        self._window_reach = 0.0
+        if observation.kind == "lightcurve":
+            weights = weights - weights.mean()
+        else:
+            edges = np.array(observation.intervals).ravel()
+            rate = weights.sum() / observation.exposure
+            self._edges = _Points(edges, np.resize([rate, -rate], edges.size), self._span, self.block_bins)
+            self._window_reach = (
+                rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * math.sqrt(weights @ weights))
+            )
+        self._events = _Points(events.times, weights, self._span, self.block_bins)
+        self.noise_level = float(weights @ weights)
+        self._kept: tuple[int, np.ndarray] | None = None
+
+    @staticmethod
+    def bytes_held(events: Events) -> int:
+        """The memory of the events, their mixed copy and the NUFFT's grids."""
+        return 64 * events.times.size + 128 * _block_size(events)
+
+    def _compute(self, start: int, size: int) -> np.ndarray:
+        bins = self._events.block(start, size)
+        if start < self._window_reach:
+            bins -= (
+                self._edges.block(start, size)
+                * self._span
+                / (2j * np.pi * np.maximum(np.arange(start, start + size), 1))
+            )
+        return bins
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        if out.size <= _SHORT_READ:
+            out[:] = self._compute(start, out.size)
+            return
+        for first in range(start - start % self.block_bins, start + out.size, self.block_bins):
+            if self._kept is None or self._kept[0] != first:
+                self._kept = first, self._compute(first, self.block_bins)
+            low, high = max(first, start), min(first + self.block_bins, start + out.size)
+            out[low - start : high - start] = self._kept[1][low - first : high - first]

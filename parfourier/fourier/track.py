@@ -1,0 +1,40 @@
+"""A signal's path through frequency, in bins of the whole observation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def phase_terms(u: ArrayLike) -> np.ndarray:
+    """The turns that one bin of r, of z and of w adds by fraction `u` of the observation, along axis 0."""
+    u = np.asarray(u, float)
+    return np.stack([u, (u * u - u) / 2, u * (u * (u / 6 - 1 / 4) + 1 / 12)])
+
+
+class Track(NamedTuple):
+    """The means over the observation of r = f T, z = fdot T^2 and w = fddot T^3."""
+
+    r: float
+    z: float = 0.0
+    w: float = 0.0
+
+    def turns(self, u: ArrayLike) -> np.ndarray:
+        """The phase gained by fraction `u` of the observation."""
+        linear, quadratic, cubic = phase_terms(u)
+        return self.r * linear + self.z * quadratic + self.w * cubic
+
+    def times(self, factor: float) -> "Track":
+        """The track of a harmonic."""
+        return Track(self.r * factor, self.z * factor, self.w * factor)
+
+    @classmethod
+    def from_frequency(cls, frequency: float, fdot: float, fddot: float, duration: float) -> "Track":
+        """From the frequency and its derivatives at mid-observation."""
+        w = fddot * duration**3
+        return cls(frequency * duration + w / 24, fdot * duration**2, w)
+
+
+def half_sweep(z: ArrayLike, w: ArrayLike) -> np.ndarray:
+    """How many bins the frequency can stray from r."""
+    return np.abs(z) / 2 + np.abs(w) / 10

@@ -1,0 +1,95 @@
+"""When an observation took data, and how that spreads a signal over the spectrum."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_FINE_SLICES = 1 << 18
+
+
+class Window:
+    """The share of the data at each fraction u of the observation.
+
+    Args:
+        intervals: good (start, stop) pairs in u.
+        times: photon or sample times in u, which then give the shares in place of the intervals.
+        weights: each time's share of the noise variance.
+    """
+
+    def __init__(
+        self,
+        intervals: Sequence[Sequence[float]] | np.ndarray = ((0.0, 1.0),),
+        times: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        edges = np.asarray(intervals, float)
+        lengths = edges[:, 1] - edges[:, 0]
+        self.exposure = float(lengths.sum())
+        self.is_plain = times is None and self.exposure > 1 - 1e-9
+        self._noise_floor = 0.0
+        if times is None:
+            self._knots = edges.ravel()
+            self._cumulative = np.repeat(np.concatenate([[0], np.cumsum(lengths)]), 2)[1:-1] / self.exposure
+        else:
+            slices = np.minimum((times * _FINE_SLICES).astype(np.int64), _FINE_SLICES - 1)
+            shares = np.bincount(slices, weights, _FINE_SLICES)
+            self._knots = np.linspace(0, 1, _FINE_SLICES + 1)
+            self._cumulative = np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
+            self._noise_floor = 1 / times.size if weights is None else np.sum(weights**2) / weights.sum() ** 2
+
+    def shares(self, edges: np.ndarray) -> np.ndarray:
+        """The share of the data between each pair of neighbouring edges."""
+        return np.diff(np.interp(edges, self._knots, self._cumulative))
+
+    def slices(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of `count` equal slices, and their shares."""
+        return (np.arange(count) + 0.5) / count, self.shares(np.arange(count + 1) / count)
+
+    @cached_property
+    def _alias_integral(self) -> np.ndarray:
+        """The integral of the window's power spectrum, at every half bin of offset."""
+        power = np.abs(np.fft.rfft(self.slices(_FINE_SLICES)[1], 2 * _FINE_SLICES)) ** 2
+        # Photon noise in the window is no alias.
+        power[power < min(0.3, 15 * self._noise_floor)] = 0
+        return np.concatenate([[0], np.cumsum(power[1:] + power[:-1]) / 4])
+
+    def leak(self, offset: ArrayLike, sweep: ArrayLike = 0.0) -> np.ndarray:
+        """The rms fraction of a signal's amplitude that a template `offset` bins away picks up.
+
+        `sweep` is how many bins the two tracks drift either way relative to each other.
+        """
+        half = np.maximum(sweep, 1.0)
+        near, far = np.abs(offset) - half, np.abs(offset) + half
+
+        def plain(bins: np.ndarray) -> np.ndarray:
+            return np.arctan(2 * math.pi * bins) / math.pi
+
+        power = plain(far) - plain(near)
+        if not self.is_plain:
+            table = self._alias_integral
+
+            def aliased(bins: np.ndarray) -> np.ndarray:
+                return np.sign(bins) * table[np.minimum(2 * np.abs(bins) + 0.5, table.size - 1).astype(int)]
+
+            power = np.maximum(power, aliased(far) - aliased(near))
+        return np.sqrt(np.minimum(power / (2 * half), 1.0))
+
+    def reach(self, fraction: float) -> float:
+        """The offset in bins beyond which the leak stays under `fraction`."""
+        bins = 1 / (math.sqrt(2) * math.pi * fraction) + 2
+        if self.is_plain:
+            return bins
+        strong = np.flatnonzero(np.diff(self._alias_integral) > fraction**2 / 2)
+        return max(bins, strong[-1] / 2 + 2) if strong.size else bins
+
+    @cached_property
+    def alias_heights(self) -> np.ndarray:
+        """The amplitudes, relative to a signal, of its strong aliases on one side."""
+        if self.exposure > 0.9:
+            return np.zeros(0)
+        response = np.abs(np.fft.rfft(self.slices(1 << 14)[1], 1 << 17))
+        inner = response[1:-1]
+        return inner[(inner > response[:-2]) & (inner >= response[2:]) & (inner > 0.6)]

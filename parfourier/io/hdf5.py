@@ -1,0 +1,162 @@
+"""What all our HDF5 files share, and the series and spectra among them. docs/formats.md has the layouts."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parfourier import __version__
+from parfourier.errors import InputError
+from parfourier.io.storage import FileArray, SlicedArray
+from parfourier.observation import Observation, sampled
+from parfourier.sources import Series, Spectrum, Storage
+
+VERSIONS = {"series": 1, "spectrum": 1, "candidates": 1, "checkpoint": 1}
+_DATASETS = {"series": "samples", "spectrum": "bins"}
+
+
+def _open(path: Path) -> h5py.File:
+    # Many cluster file systems have no locks. Our files are renamed into place whole, so none is needed.
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if error.errno:
+            path.open("rb").close()
+        raise InputError(f"{path}: is not an HDF5 file, or was cut short. Make or copy it again.") from error
+
+
+def _kind(file: h5py.File, path: Path) -> str | None:
+    """Which of our formats a file is in, if any."""
+    kind = str(file.attrs.get("format", "")).removeprefix("parfourier.")
+    if kind in VERSIONS and file.attrs.get("format_version", 0) > VERSIONS[kind]:
+        raise InputError(
+            f"{path}: was written by a newer parfourier ({file.attrs.get('package_version')}). Upgrade."
+        )
+    return kind if kind in VERSIONS else None
+
+
+@contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: is damaged or incomplete ({error}). Make or copy it again.") from error
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    with _open(path) as file, _damage_named(path):
+        if _kind(file, path) != kind:
+            raise InputError(f"{path}: is not a parfourier {kind} file")
+        yield file
+
+
+def _stamp(file: h5py.File, kind: str) -> None:
+    file.attrs.update(format=f"parfourier.{kind}", format_version=VERSIONS[kind], package_version=__version__)
+
+
+@contextmanager
+def creating(path: Path, kind: str) -> Iterator[h5py.File]:
+    """A small file, built in memory: HDF5 does not survive a full disk cleanly, and one plain write does."""
+    with h5py.File(path, "w", driver="core", backing_store=False) as file:
+        _stamp(file, kind)
+        yield file
+        file.flush()
+        path.write_bytes(file.id.get_file_image())
+
+
+def write_json(file: h5py.File, name: str, value: Any) -> None:
+    file[name] = json.dumps(value)
+
+
+def read_json(file: h5py.File, name: str) -> Any:
+    return json.loads(file[name][()])
+
+
+def write_observation(file: h5py.File, observation: Observation) -> None:
+    write_json(file, "observation", asdict(observation))
+
+
+def read_observation(file: h5py.File, **changes: Any) -> Observation:
+    facts = read_json(file, "observation")
+    facts["good_times"] = tuple(map(tuple, facts["good_times"]))
+    facts["epoch"] = facts["epoch"] and tuple(facts["epoch"])
+    return Observation(**facts | changes)
+
+
+def create_array_file(path: Path, kind: str, observation: Observation, dtype: np.dtype, size: int) -> int:
+    """Make a series or spectrum file, and return the byte from which the ranks write its values."""
+    with h5py.File(path, "w", locking=False) as file:
+        _stamp(file, kind)
+        file.attrs["dt"] = observation.dt
+        write_observation(file, observation)
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        return file.create_dataset(
+            _DATASETS[kind], (size,), dtype, dcpl=layout, fill_time="never"
+        ).id.get_offset()
+
+
+def _storage(dataset: h5py.Dataset, path: Path) -> Storage:
+    offset = dataset.id.get_offset()
+    is_raw = (
+        offset is not None
+        and dataset.id.get_storage_size() == dataset.nbytes
+        and dataset.file.filename == str(path)
+    )
+    return FileArray(path, dataset.dtype, dataset.size, offset) if is_raw else SlicedArray(dataset)
+
+
+def _only_series(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
+    found = {}
+
+    def note(place: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.ndim == 1 and item.dtype.kind in "fiu":
+            found[place] = item
+
+    file.visititems(note)
+    chosen = [place for place in found if name is None or place == name.strip("/")]
+    if len(chosen) != 1:
+        listed = ", ".join(list(found)[:8]) or "none"
+        raise InputError(
+            f"{path}: name the dataset of samples with --column. Its 1-D real datasets: {listed}."
+        )
+    return found[chosen[0]]
+
+
+def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None) -> Series | Spectrum:
+    """One of our series or spectra, or any file with a one-dimensional dataset of samples."""
+    file = _open(path)
+    with _damage_named(path):
+        kind = _kind(file, path)
+        if kind in _DATASETS:
+            observation, values = read_observation(file, name=name), _storage(file[_DATASETS[kind]], path)
+            if values.size != (observation.n_samples if kind == "series" else observation.n_bins):
+                raise ValueError("its length does not match its metadata")
+            return (
+                Series(observation, values, str(path))
+                if kind == "series"
+                else Spectrum(observation, values, str(path))
+            )
+        if kind:
+            raise InputError(
+                f"{path}: holds a search's {kind}, not data. `parfourier report` shows candidates."
+            )
+        dataset = _only_series(file, path, dataset_name)
+        stated = [
+            item.attrs[key]
+            for item in (dataset, dataset.parent, file)
+            for key in ("dt", "tsamp")
+            if key in item.attrs
+        ]
+        if dt is None and not stated:
+            raise InputError(f"{path}: has no `dt` or `tsamp` attribute. Give the sample time with --dt.")
+        dt = float(np.asarray(stated[0]).item()) if dt is None else dt
+        return Series(sampled(name, dataset.size, dt, path), _storage(dataset, path), str(path))

@@ -1,0 +1,28 @@
+"""PRESTO's .dat, .sdat and .fft files, each beside its .inf."""
+
+from pathlib import Path
+
+from parfourier.errors import InputError
+from parfourier.io.inf import read_inf
+from parfourier.io.storage import whole_elements
+from parfourier.sources import Series, Spectrum
+
+_TYPES = {".dat": "<f4", ".sdat": "<i2", ".fft": "<c8"}
+
+
+def read_presto(path: Path, name: str) -> Series | Spectrum:
+    inf, suffix = path.with_suffix(".inf"), path.suffix.lower()
+    if not inf.exists():
+        raise InputError(f"{path}: needs {inf.name} beside it for the sample time. Copy that file here too.")
+    observation, values = read_inf(inf, name), whole_elements(path, _TYPES[suffix])
+    held = values.size * (2 if suffix == ".fft" else 1)
+    if held != observation.n_samples:
+        raise InputError(
+            f"{path}: holds {'the transform of ' * (suffix == '.fft')}{held} samples, but {inf.name} says "
+            f"{observation.n_samples}. The files do not match, or one was cut short: correct the .inf or copy both again."
+        )
+    return (
+        Spectrum(observation, values, str(path))
+        if suffix == ".fft"
+        else Series(observation, values, str(path))
+    )

@@ -1,0 +1,104 @@
+"""A search's CSV table and HDF5 results file. docs/results.md describes both."""
+
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.atomic import atomic_output
+from parfourier.io.hdf5 import creating, read_json, read_observation, reading, write_json, write_observation
+from parfourier.results import COLUMNS, HARMONIC, RELATIVE, Candidate, SearchResult, Stage
+
+CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
+_ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS])
+
+
+def format_cell(value: float) -> str:
+    return "" if math.isnan(value) else repr(value)
+
+
+def format_csv(result: SearchResult) -> str:
+    rows = [[format_cell(getattr(candidate, name)) for name in COLUMNS] for candidate in result.candidates]
+    return "".join(",".join(row) + "\n" for row in (COLUMNS, *rows))
+
+
+def _stacked(tables: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """The candidates' tables end to end, with the row of its candidate in each."""
+    stacked = np.zeros(sum(map(len, tables)), [("candidate", "i4"), *dtype.descr])
+    stacked["candidate"] = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    if tables:
+        stacked[list(dtype.names or ())] = np.concatenate(tables)
+    return stacked
+
+
+def _unstacked(stacked: np.ndarray, dtype: np.dtype, count: int) -> list[np.ndarray]:
+    rows = stacked[list(dtype.names or ())].astype(dtype)
+    return np.split(rows, np.searchsorted(stacked["candidate"], np.arange(1, count)))[:count]
+
+
+def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> None:
+    found = result.candidates
+    with atomic_output(path) as partial, creating(partial, "candidates") as file:
+        file.attrs["fingerprint"] = fingerprint
+        file["candidates"] = np.array(
+            [tuple(getattr(candidate, name) for name in COLUMNS) for candidate in found], _ROW
+        )
+        file["harmonics"] = _stacked([candidate.harmonics for candidate in found], HARMONIC)
+        file["relatives"] = _stacked([candidate.relatives for candidate in found], RELATIVE)
+        file["subvectors"] = np.concatenate(
+            [candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")]
+        )
+        file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
+        file["overview"] = result.overview
+        write_observation(file, result.observation)
+        write_json(file, "stages", [asdict(stage) for stage in result.stages])
+        write_json(file, "options", result.options)
+        write_json(file, "seconds", result.seconds)
+
+
+def results_path(path: str | os.PathLike[str]) -> Path:
+    """The HDF5 file of a search, given that or its CSV file."""
+    path = Path(path)
+    return path.with_suffix(".h5") if path.name.endswith(CSV_SUFFIX) else path
+
+
+def read_results(path: str | os.PathLike[str]) -> SearchResult:
+    """A finished search, from its `<stem>.candidates.h5`."""
+    with reading(results_path(path), "candidates") as file:
+        rows = file["candidates"][()]
+        harmonics = _unstacked(file["harmonics"][()], HARMONIC, len(rows))
+        relatives = _unstacked(file["relatives"][()], RELATIVE, len(rows))
+        subvectors = np.split(
+            file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int)
+        )
+        details = zip(
+            rows[list(COLUMNS)].tolist(),
+            harmonics,
+            relatives,
+            subvectors,
+            file["plain_subvectors"][()],
+            strict=False,
+        )
+        return SearchResult(
+            observation=read_observation(file),
+            candidates=tuple(Candidate(*row, *tables) for row, *tables in details),
+            stages=tuple(Stage(**stage) for stage in read_json(file, "stages")),
+            options=read_json(file, "options"),
+            seconds=read_json(file, "seconds"),
+            overview=file["overview"][()],
+        )
+
+
+def finished_result(path: Path, fingerprint: str) -> SearchResult | None:
+    """The result in `path`, if it is that of the search with this fingerprint."""
+    if not path.exists():
+        return None
+    try:
+        with reading(path, "candidates") as file:
+            is_same = file.attrs["fingerprint"] == fingerprint
+        return read_results(path) if is_same else None
+    except InputError:
+        return None

@@ -1,0 +1,104 @@
+"""Long arrays in files or in memory, read and written by offset so that each rank touches only its part."""
+
+import os
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from parfourier.errors import InputError
+from parfourier.io.atomic import writing
+
+# Linux moves at most 2 GiB in one call.
+_LARGEST_CALL = 1 << 30
+
+
+class FileArray:
+    """`size` elements that lie end to end in a file from byte `offset`.
+
+    `label` is the name that errors give, where the file is a temporary stand-in for it.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        dtype: DTypeLike,
+        size: int,
+        offset: int = 0,
+        writable: bool = False,
+        label: Path | None = None,
+    ) -> None:
+        self.path, self.dtype, self.size, self._offset = path, np.dtype(dtype), size, offset
+        self._label = label or path
+        self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+        self._closer = weakref.finalize(self, os.close, self._descriptor)
+
+    def close(self) -> None:
+        """Network file systems show other nodes what was written only after this."""
+        with writing(self._label):
+            self._closer()
+
+    def _calls(self, start: int, stride: int, rows: np.ndarray) -> Iterator[tuple[memoryview, int]]:
+        """The bytes of each system call and their place in the file."""
+        first, step = self._offset + start * self.dtype.itemsize, stride * self.dtype.itemsize
+        if stride == rows.shape[1] and rows.flags.c_contiguous:
+            raw = rows.reshape(-1).view(np.uint8).data
+            return ((raw[at : at + _LARGEST_CALL], first + at) for at in range(0, len(raw), _LARGEST_CALL))
+        return (
+            (row.data, first + index * step) for index, row in enumerate(rows.view(np.uint8)) if rows.size
+        )
+
+    def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
+        stored = (
+            out if out.dtype == self.dtype and out.flags.c_contiguous else np.empty(out.shape, self.dtype)
+        )
+        for piece, position in self._calls(start, stride, stored):
+            while (count := os.preadv(self._descriptor, (piece,), position)) < len(piece):
+                if count == 0:
+                    raise InputError(f"{self._label}: ends at byte {position}, too early. Was it cut short?")
+                piece, position = piece[count:], position + count
+        if stored is not out:
+            out[...] = stored
+
+    def write_rows(self, start: int, stride: int, rows: np.ndarray) -> None:
+        """Write row i at element start + i * stride."""
+        with writing(self._label):
+            for piece, position in self._calls(
+                start, stride, np.asarray(rows, self.dtype, "C" if stride == rows.shape[1] else "K")
+            ):
+                while (count := os.pwrite(self._descriptor, piece, position)) < len(piece):
+                    piece, position = piece[count:], position + count
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        self.read_rows(start, out.size, out[None])
+
+    def write(self, start: int, values: np.ndarray) -> None:
+        self.write_rows(start, values.size, values[None])
+
+
+class SlicedArray:
+    """A numpy array, or anything sliced like one, such as a compressed HDF5 dataset."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self.size, self.dtype = len(array), np.dtype(array.dtype)
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        out[...] = self._array[start : start + out.size]
+
+    def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
+        for row, target in enumerate(out):
+            self.read(start + row * stride, target)
+
+
+def whole_elements(path: Path, dtype: DTypeLike, offset: int = 0) -> FileArray:
+    """All that a file holds from `offset` on."""
+    size, extra = divmod(path.stat().st_size - offset, np.dtype(dtype).itemsize)
+    if size < 1:
+        raise InputError(f"{path}: holds no data. Make or copy the file again.")
+    if extra:
+        raise InputError(f"{path}: ends part of the way through a value, so it was cut short. Copy it again.")
+    return FileArray(path, dtype, size, offset)

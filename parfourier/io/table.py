@@ -1,0 +1,187 @@
+"""Tables of numbers in text, however they are delimited. Anything ambiguous is an error."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.text import is_number, read_lines, standard_spelling, to_number
+
+_COMMENTS = ("#", "%", "!", "//", '"#')
+_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
+_EMPTY_ROW = ' \t,;|"'
+_SAMPLE = 400
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text, by column. `names` is empty without a header; `remarks` is all text above the data."""
+
+    path: Path
+    names: list[str]
+    remarks: str
+    columns: list[list[str]]
+    line_numbers: list[int]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column, with NaN for missing values."""
+        cells = self.columns[column]
+        if not re.search(r"[^0-9eE.+\-]", "".join(cells)):
+            try:
+                return np.array(cells, float)
+            except ValueError:
+                pass
+        places = (f"{self.path}, line {number}" for number in self.line_numbers)
+        pairs = zip(cells, places, strict=True)
+        return np.array(
+            [np.nan if cell.lower() in _MISSING else to_number(cell, place) for cell, place in pairs]
+        )
+
+    def offsets(self, column: int) -> tuple[int, np.ndarray]:
+        """A column as a whole origin and offsets from it, which keep digits that one float would lose."""
+        values = self.numbers(column)
+        finite = np.isfinite(values)
+        if not finite.any() or not 100 * np.ptp(values[finite]) < abs(values[finite].min()) < 1e15:
+            return 0, values
+        origin, cells = int(values[finite].min()), self.columns[column]
+        values[finite] = [
+            Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()
+        ]
+        return origin, values
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if '"' in line:
+        cells = next(
+            csv.reader(
+                [line if delimiter else " ".join(line.split())],
+                delimiter=delimiter or " ",
+                skipinitialspace=True,
+            )
+        )
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells] if delimiter else cells
+
+
+def _delimiter(sample: list[str], above: list[str], path: Path) -> str | None:
+    """The delimiter of these data lines, or None for spaces."""
+    bare = [re.sub(r'"[^"]*"', "0", line.strip(" ")) for line in sample]
+    for delimiter in ";\t|":
+        if sum(delimiter in line for line in bare) > len(bare) / 2:
+            is_alignment = delimiter == "\t" and all(re.search(r"\t\t|^\t|\S +\S", line) for line in bare)
+            return None if is_alignment else delimiter
+    if not any("," in line for line in bare):
+        return None
+    if any("." in line or re.search(r", |,\S*,|,$", line) for line in bare) or any(
+        '"' in line for line in sample
+    ):
+        return ","
+    if any(" " in line for line in bare):
+        return None
+    # "12,5" is either one number or two, unless a header or a line without a comma says which.
+    if above:
+        return "," if len(_split(above[-1], ",")) == 2 else None
+    if all("," in line for line in bare):
+        raise InputError(
+            f"{path}: {sample[0].strip()[:30]!r} could be two columns or one with a decimal comma. "
+            "Add a header line that names the columns, or write decimals with a point."
+        )
+    return None
+
+
+def _has_decimal_commas(rows: list[list[str]], delimiter: str | None, path: Path) -> bool:
+    cells = [cell for row in rows for cell in row if cell and is_number(cell.replace(",", ".", 1))]
+    with_comma = [cell for cell in cells if "," in cell]
+    if not with_comma:
+        return False
+    grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
+    if any("." in cell for cell in cells) or (grouped and delimiter != ";"):
+        raise InputError(
+            f"{path}: the comma in {with_comma[0]!r} could mark decimals or thousands. "
+            "Write decimals with a point, and no thousands separators."
+        )
+    return True
+
+
+def _looks_numeric(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+\-\N{MINUS SIGN}]?[.,]?\d[\d.,' +\-eEdD]*", cell))
+
+
+def _starts_data(line: str) -> bool:
+    """Whether a line is mostly numbers, where a title or a header is mostly words."""
+    words = [word for word in re.split(r'[\s,;|"]+', line) if word and word.lower() not in _MISSING]
+    numbers = sum(map(_looks_numeric, words))
+    if len(words) == 1:
+        return bool(re.match(r"[+-]?\.?\d", words[0]))
+    return numbers > len(words) / 2 or (
+        numbers > 0 and numbers == len(words) / 2 and bool(re.search(r"\d\.\d", words[0]))
+    )
+
+
+def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
+    """The column names in the last lines above the data, one of which may hold only units."""
+    found: list[list[str]] = []
+    for line in reversed(above[-2:]):
+        line = line.lstrip("#%!/").rstrip(" ")
+        joined = re.sub(r"\s+(?=[(\[])", "", line) if not line.lstrip().startswith(("(", "[")) else line
+        options = (_split(line, delimiter), _split(joined, None), _split(line, ","))
+        fits = [cells[:width] for cells in options if len(cells) >= width and not any(cells[width:])]
+        if fits and not any(len(cell.split()) > 4 for cell in fits[0]):
+            found.insert(0, fits[0])
+        if not fits or not all(
+            re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|\S*/\S*|", cell) for cell in fits[0]
+        ):
+            break
+    return [" ".join(parts).strip() for parts in zip(*found, strict=True)]
+
+
+def read_table(path: Path) -> Table:
+    lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_EMPTY_ROW)]
+    first = next(
+        (
+            i
+            for i, (_, line) in enumerate(lines)
+            if not line.lstrip().startswith(_COMMENTS) and _starts_data(line)
+        ),
+        None,
+    )
+    if first is None:
+        raise InputError(f"{path}: holds no rows of numbers")
+    above = [line for _, line in lines[:first] if line.strip("-=+ \t,;|#")]
+    body = [
+        (number, line.split(" #")[0])
+        for number, line in lines[first:]
+        if not line.lstrip().startswith(_COMMENTS)
+    ]
+    sample = [line for _, line in body[:: max(1, len(body) // _SAMPLE)]]
+    try:
+        delimiter = _delimiter(
+            sample, [line for line in above if not line.lstrip().startswith(_COMMENTS)], path
+        )
+        rows = [_split(line, delimiter) for _, line in body]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        for (number, line), row in zip(body, rows, strict=True):
+            if len(row) != width and (len(row) < width or any(row[width:])):
+                raise InputError(
+                    f"{path}, line {number}: {line.strip()[:40]!r} has {len(row)} columns where the others have "
+                    f"{width}. Correct the line, or start it with #."
+                )
+        columns = [[row[column] for row in rows] for column in range(width)]
+        while len(columns) > 1 and not any(columns[-1]):
+            columns.pop()
+        names = _names(above, delimiter, width)[: len(columns)] or _names(above, delimiter, len(columns))
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a table of numbers ({error})") from error
+    while len(columns) > 1 and not any(columns[0]):
+        columns, names = columns[1:], names[1:]
+    if any("," in cell for column in columns for cell in column) and _has_decimal_commas(
+        rows, delimiter, path
+    ):
+        columns = [[cell.replace(",", ".") for cell in column] for column in columns]
+    return Table(path, names, "\n".join(above), columns, [number for number, _ in body])

@@ -1,0 +1,76 @@
+"""Text and numbers as people and their programs save them."""
+
+import codecs
+import gzip
+import math
+import re
+import zlib
+from pathlib import Path
+
+from parfourier.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPELLINGS = str.maketrans({"D": "e", "d": "e", "\N{MINUS SIGN}": "-"})
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+GZIP_MARK = b"\x1f\x8b"
+
+
+def decode(raw: bytes, origin: object) -> str:
+    """Text in any Unicode encoding, or else in Windows' Western one."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:4]:
+        encoding = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"{origin}: is not text, or its {encoding.upper()} is damaged. Save it as UTF-8."
+            ) from error
+        text = raw.decode("cp1252", "replace")
+    if "\0" in text:
+        raise InputError(
+            f"{origin}: holds binary data where text was expected. Check the file's name and format."
+        )
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+
+
+def read_lines(path: Path, most_bytes: int = -1) -> list[str]:
+    """The lines of a text file, which may be gzipped. A file beyond `most_bytes` is refused."""
+    if 0 <= most_bytes < path.stat().st_size:
+        raise InputError(f"{path}: at {path.stat().st_size} bytes it is too large to be what its name says")
+    raw = path.read_bytes()
+    if raw.startswith(GZIP_MARK):
+        try:
+            raw = gzip.decompress(raw)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: the gzip data are damaged ({error}). Copy the file again.") from error
+    return decode(raw, path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def standard_spelling(number: str) -> str:
+    """Without Fortran's D exponents and typographic minus signs."""
+    return number.translate(_SPELLINGS)
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(standard_spelling(text)))
+
+
+def to_number(text: str, where: str) -> float:
+    """A finite number. `where` begins the error message."""
+    value = float(standard_spelling(text)) if is_number(text) else math.nan
+    if not math.isfinite(value):
+        hint = " Write decimals with a point, and no thousands separators." if "," in text else ""
+        raise InputError(f"{where}: {text[:40]!r} is not a number.{hint}")
+    return value
+
+
+def printable(text: str) -> str:
+    """Text from a file, safe for one line of a terminal or of another file."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -1,0 +1,45 @@
+"""Lists of interference to remove: PRESTO's .zaplist and .birds."""
+
+from pathlib import Path
+
+from parfourier.errors import InputError
+from parfourier.io.text import read_lines, to_number
+
+_MOST_HARMONICS = 100_000
+
+
+def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], ...]:
+    """(low, high) intervals in Hz.
+
+    A line is `[B] frequency width [harmonics [grow [barycentric]]]`, which covers both formats.
+    Frequencies that are not barycentric are multiplied by 1 + baryv.
+    """
+    if not abs(baryv) < 0.1:
+        raise InputError(f"--baryv is a fraction of the speed of light, about 1e-4 at most, not {baryv:g}")
+    zaps = []
+    for number, line in enumerate(read_lines(path, most_bytes=1 << 26), 1):
+        where, line = f"{path}, line {number}", line.split("#")[0].strip()
+        if line.startswith("P"):
+            raise InputError(
+                f"{where}: there is no pulsar catalogue here. Write `frequency width harmonics 0 1` instead."
+            )
+        if not line:
+            continue
+        values = [to_number(word, where) for word in line.removeprefix("B").split()]
+        if not 2 <= len(values) <= 5:
+            raise InputError(f"{where}: expected `frequency width [harmonics [grow [barycentric]]]`")
+        frequency, width, harmonics, grow, is_barycentric = values + [1, 0, 0][len(values) - 2 :]
+        if not (
+            0 <= frequency < 1e12
+            and 0 <= width < 1e12
+            and 1 <= harmonics <= _MOST_HARMONICS
+            and harmonics % 1 == 0
+        ):
+            raise InputError(
+                f"{where}: needs a frequency and a width in Hz from 0 up, and 1 to {_MOST_HARMONICS} harmonics"
+            )
+        doppler = 1 if is_barycentric or line.startswith("B") else 1 + baryv
+        for k in range(1, int(harmonics) + 1):
+            half = width * (k if grow else 1) / 2
+            zaps.append(((k * frequency - half) * doppler, (k * frequency + half) * doppler))
+    return tuple(sorted(zaps))

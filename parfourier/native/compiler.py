@@ -1,0 +1,109 @@
+"""Turn a numba function into a self-contained object file. Imported only when the cache misses."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from itertools import count
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from parfourier.native.cpu import target_machine
+from parfourier.native.kernel import ENTRY
+
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Decorates a kernel or a function that kernels call."""
+    return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Decorates a small function for inner loops."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def _array(_: Any, address: Any, shape: Any, element: Any) -> Any:
+    """numba.carray, which itself needs numba's runtime."""
+    kind = types.Array(element.instance_type, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        item = context.get_data_type(kind.dtype)
+        extents = cgutils.unpack_tuple(builder, values[1])
+        strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
+        for extent in reversed(extents[1:]):
+            strides.insert(0, builder.mul(strides[0], extent))
+        data = builder.inttoptr(values[0], item.as_pointer())
+        context.populate_array(
+            array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(address, shape, element), emit
+
+
+@intrinsic
+def _as_float(_: Any, word: Any) -> Any:
+    return types.float64(types.int64), lambda c, b, s, a: b.bitcast(a[0], c.get_value_type(types.float64))
+
+
+def _unpacking(kind: Any, words: Iterator[int], scope: dict[str, Any]) -> str:
+    """The expression that rebuilds one argument from the frame of words."""
+    if isinstance(kind, tuple):
+        name = f"tuple{len(scope)}"
+        scope[name] = kind[0]
+        return f"{name}({', '.join(_unpacking(item, words, scope) for item in kind[1:])})"
+    word = f"frame[{next(words)}]"
+    if kind in ("int", "float"):
+        return word if kind == "int" else f"as_float({word})"
+    code, rank = kind.split(":")
+    scope[code] = np.dtype(code).type
+    shape = "".join(f"frame[{next(words)}], " for _ in range(int(rank)))
+    return f"array({word}, ({shape}), {code})"
+
+
+def compile_kernel(module: str, name: str, signature: tuple[Any, ...]) -> bytes:
+    """Object code whose ENTRY unpacks a frame of 64-bit words and calls the function."""
+    function = getattr(import_module(module), name)
+    scope = {"function": function, "array": _array, "as_float": _as_float}
+    words = count()
+    arguments = ", ".join(_unpacking(kind, words, scope) for kind in signature)
+    exec(
+        f"def entry(frame):\n result = function({arguments})\n return 0 if result is None else result", scope
+    )
+    entry = compiled(scope["entry"])
+    frame = (types.CPointer(types.int64),)
+    entry.compile(types.int64(*frame))
+    code = llvm.parse_assembly(entry.inspect_llvm(frame))
+    code.get_function(entry.overloads[frame].fndesc.mangled_name).name = ENTRY
+    for symbol in (*code.functions, *code.global_variables):
+        if not symbol.is_declaration and symbol.name != ENTRY:
+            symbol.linkage = "internal"
+    machine = target_machine()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.add_strip_dead_prototype_pass()
+    passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    process = ctypes.CDLL(None)
+    for symbol in code.functions:
+        if (
+            symbol.is_declaration
+            and not symbol.name.startswith("llvm.")
+            and not hasattr(process, symbol.name)
+        ):
+            raise RuntimeError(f"kernel {name} needs {symbol.name}, which only numba's runtime provides")
+    return machine.emit_object(code)

@@ -1,0 +1,39 @@
+"""The CPU that kernels are compiled for."""
+
+import os
+from functools import cache
+
+import llvmlite.binding as llvm
+
+
+@cache
+def cpu() -> tuple[str, str]:
+    """LLVM's name and feature list of this CPU, or of the one that numba's variables ask for."""
+    name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
+    if features is None:
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    return name, features
+
+
+def has_feature(feature: str) -> bool:
+    return f"+{feature}" in cpu()[1].split(",")
+
+
+def vector_bits() -> int:
+    """The width of the vector registers that the kernels use."""
+    return 256 if has_feature("avx2") else 128
+
+
+def target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    reloc = (
+        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    )
+    name, features = cpu()
+    return target.create_target_machine(name, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True)

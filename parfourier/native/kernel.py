@@ -1,0 +1,103 @@
+"""Calling compiled kernels. Importing numba and filling its own cache would cost more than a short search."""
+
+import ctypes
+import hashlib
+import logging
+import math
+import struct
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+log = logging.getLogger(__name__)
+ENTRY = "parfourier_entry"
+_PACKAGE = Path(__file__).parent.parent
+# numba's calling convention: a status from (result, exception, arguments).
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+
+
+def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """np.empty that starts on a cache line."""
+    size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def _flatten(value: Any, words: list[int]) -> Any:
+    """Append an argument's 64-bit words, and return its type."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous or not value.dtype.isnative:
+            raise TypeError("kernels take C-contiguous arrays in native byte order")
+        words += (value.ctypes.data, *value.shape)
+        return f"{value.dtype.kind}{value.itemsize}:{value.ndim}"
+    if isinstance(value, tuple):
+        return (type(value), *(_flatten(item, words) for item in value))
+    if isinstance(value, float | np.floating):
+        words += struct.unpack("q", struct.pack("d", value))
+        return "float"
+    words.append(int(value))
+    return "int"
+
+
+@cache
+def _source_digest(folder: Path) -> bytes:
+    files = sorted([*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+class Kernel:
+    """A numba function named by module and name, such as Kernel("searching.kernels.plane", "scan").
+
+    It takes C-contiguous arrays, ints, floats and named tuples of them, allocates nothing, and returns
+    an int or None. Its code may come only from its own folder and this one, whose text keys the cache.
+    """
+
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
+        self._loaded: dict[Any, tuple[Callable[..., int], object]] = {}
+
+    def __call__(self, *arguments: Any) -> int:
+        words: list[int] = []
+        signature = tuple(_flatten(argument, words) for argument in arguments)
+        if signature not in self._loaded:
+            self._loaded[signature] = self._load(signature)
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        frame = struct.pack(f"{len(words)}q", *words)
+        if self._loaded[signature][0](ctypes.byref(result), ctypes.byref(exception), frame):
+            raise RuntimeError(f"kernel {self._name} raised an exception")
+        return result.value
+
+    def _load(self, signature: tuple[Any, ...]) -> tuple[Callable[..., int], object]:
+        import llvmlite
+        import llvmlite.binding as llvm
+
+        from parfourier.native.cache import cached
+        from parfourier.native.cpu import cpu, target_machine
+
+        def build() -> bytes:
+            from parfourier.native.compiler import compile_kernel
+
+            log.info("compiling the %s kernel for this CPU (once only)", self._name)
+            return compile_kernel(f"parfourier.{self._module}", self._name, signature)
+
+        folder = _PACKAGE.joinpath(*self._module.split(".")[:-1])
+        identity = (self._module, _layout(signature), cpu(), llvm.get_process_triple(), llvmlite.__version__)
+        key = hashlib.sha256(_source_digest(folder) + repr(identity).encode()).hexdigest()[:32]
+        code = cached(f"{self._name}-{key}.o", build)
+        machine = target_machine()
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return _PROTOTYPE(engine.get_function_address(ENTRY)), engine
+
+
+def _layout(kind: Any) -> Any:
+    """A signature with each named tuple replaced by its field names, on which the machine code depends."""
+    if isinstance(kind, tuple):
+        return tuple(_layout(item) for item in kind)
+    return getattr(kind, "_fields", kind)

@@ -1,0 +1,204 @@
+"""Explicit 256-bit vectors for numba kernels. LLVM lowers them to whatever the CPU has.
+
+An array is addressed as a flat run of vectors: 8 lanes of float32, or 16 of int16 or uint16.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from parfourier.native.compiler import inlined
+
+INT32 = ir.IntType(32)
+FLOATS = ir.VectorType(ir.FloatType(), 8)
+SHORTS = ir.VectorType(ir.IntType(16), 16)
+
+
+class _Vector(types.Type):
+    def __init__(self, layout: ir.VectorType) -> None:
+        self.layout = layout
+        super().__init__(name=f"{layout.element}x{layout.count}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, kind.layout)
+
+
+floats, shorts = _Vector(FLOATS), _Vector(SHORTS)
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call of an LLVM intrinsic."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
+
+
+def broadcast(builder: Any, scalar: Any) -> Any:
+    """Emit eight copies of a 32-bit value."""
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, 8), None), scalar, INT32(0))
+    return shuffle(builder, single, single, [0] * 8)
+
+
+def data_pointer(context: Any, builder: Any, kind: Any, array: Any, element: Any = None) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return data if element is None else builder.bitcast(data, element.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    kind = floats if array.dtype == types.float32 else shorts
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = data_pointer(context, builder, array, values[0], kind.layout)
+        return builder.load(builder.gep(start, [values[1]]), align=2)
+
+    return kind(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = data_pointer(context, builder, array, values[0], vector.layout)
+        builder.store(values[2], builder.gep(start, [values[1]]), align=2)
+
+    return types.none(array, types.intp, vector), emit
+
+
+def _primitive(signature: Any, emit: Callable[..., Any]) -> Any:
+    """A numba function of fixed signature whose body is emit(builder, *arguments)."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return emit(builder, *values)
+
+    if len(signature.args) == 1:
+        return intrinsic(lambda _, a: (signature, generate))
+    return intrinsic(lambda _, a, b: (signature, generate))
+
+
+def _operator(operators: Sequence[Any], name: str) -> None:
+    apply = _primitive(floats(floats, floats), lambda b, x, y: getattr(b, name)(x, y, flags=("contract",)))
+    for symbol in operators:
+        overload(symbol, jit_options={"_nrt": False})(
+            lambda x, y: (lambda x, y: apply(x, y)) if x == floats and y == floats else None
+        )
+
+
+_operator((operator.add, operator.iadd), "fadd")
+_operator((operator.sub, operator.isub), "fsub")
+_operator((operator.mul, operator.imul), "fmul")
+
+
+def _sum(builder: Any, vector: Any) -> Any:
+    for step in (4, 2, 1):
+        vector = builder.fadd(vector, shuffle(builder, vector, vector, [lane ^ step for lane in range(8)]))
+    return builder.extract_element(vector, INT32(0))
+
+
+def _larger(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+def _largest(builder: Any, vector: Any) -> Any:
+    for step in (4, 2, 1):
+        vector = _larger(
+            builder, vector, shuffle(builder, vector, vector, [lane ^ step for lane in range(8)])
+        )
+    return builder.extract_element(vector, INT32(0))
+
+
+def _rounded(builder: Any, vector: Any) -> Any:
+    """Adding 1.5 * 2**23 leaves the nearest integer in a float's low bits."""
+    return builder.bitcast(builder.fadd(vector, ir.Constant(FLOATS, [1.5 * 2**23] * 8)), SHORTS)
+
+
+def _any_greater(builder: Any, x: Any, y: Any) -> Any:
+    lanes = builder.bitcast(builder.icmp_unsigned(">", x, y), ir.IntType(16))
+    return builder.icmp_unsigned("!=", lanes, ir.IntType(16)(0))
+
+
+splat = _primitive(floats(types.float32), broadcast)
+total = _primitive(types.float32(floats), _sum)
+largest = _primitive(types.float32(floats), _largest)
+maximum = _primitive(floats(floats, floats), _larger)
+minimum = _primitive(floats(floats, floats), lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+nearest = _primitive(floats(floats), lambda b, x: call(b, "llvm.rint.v8f32", FLOATS, x))
+# Two float vectors as one of int16; one float vector with each int16 twice, ready to be broadcast.
+to_shorts = _primitive(
+    shorts(floats, floats), lambda b, x, y: shuffle(b, _rounded(b, x), _rounded(b, y), range(0, 32, 2))
+)
+to_short_pairs = _primitive(
+    shorts(floats), lambda b, x: shuffle(b, _rounded(b, x), _rounded(b, x), [lane & ~1 for lane in range(16)])
+)
+# These three take the lanes as unsigned.
+saturating_add = _primitive(
+    shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.uadd.sat.v16i16", SHORTS, x, y)
+)
+unsigned_maximum = _primitive(
+    shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.umax.v16i16", SHORTS, x, y)
+)
+any_greater = _primitive(types.boolean(shorts, shorts), _any_greater)
+
+
+@intrinsic
+def gather_pairs(_: Any, spectrum: Any, starts: Any, offset: Any) -> Any:
+    """Bins starts[lane] + offset and the next, for 8 lanes, as (real, imag, next real, next imag)."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bins = builder.gep(data_pointer(context, builder, spectrum, values[0]), [values[2]])
+        firsts = data_pointer(context, builder, starts, values[1])
+        pair = ir.VectorType(ir.FloatType(), 4).as_pointer()
+        addresses = (
+            builder.gep(bins, [builder.load(builder.gep(firsts, [INT32(lane)]))]) for lane in range(8)
+        )
+        rows = [builder.load(builder.bitcast(address, pair), align=4) for address in addresses]
+        a, b, c, d = (shuffle(builder, rows[lane], rows[lane + 4], range(8)) for lane in range(4))
+        columns = []
+        for weave in ((0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)):
+            left, right = shuffle(builder, a, b, weave), shuffle(builder, c, d, weave)
+            columns.append(shuffle(builder, left, right, (0, 1, 8, 9, 4, 5, 12, 13)))
+            columns.append(shuffle(builder, left, right, (2, 3, 10, 11, 6, 7, 14, 15)))
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(floats, 4)(spectrum, starts, types.intp), emit
+
+
+def _series_in_squares(function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.float32, ...]:
+    fit = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 4, (0, 0.25))
+    return tuple(np.float32(term) for term in fit.convert(kind=np.polynomial.Polynomial).coef)
+
+
+_COSINE = _series_in_squares(lambda turns: np.cos(2 * np.pi * turns))
+_SINE = _series_in_squares(lambda turns: np.sin(2 * np.pi * turns) / turns)
+
+
+@inlined
+def _horner(terms: Any, x: Any) -> Any:
+    inner = (splat(terms[4]) * x + splat(terms[3])) * x + splat(terms[2])
+    return (inner * x + splat(terms[1])) * x + splat(terms[0])
+
+
+@inlined
+def phasor(turns: Any) -> Any:
+    """(cos, sin) of 2 pi turns, good to 5e-5."""
+    turns = turns - nearest(turns)
+    square = turns * turns
+    return _horner(_COSINE, square), _horner(_SINE, square) * turns
+
+
+@inlined
+def derotate(real: Any, imag: Any, turns: Any) -> Any:
+    """(real + i imag) exp(-2 pi i turns)."""
+    cosine, sine = phasor(turns)
+    return real * cosine + imag * sine, imag * cosine - real * sine

@@ -1,0 +1,79 @@
+"""What is known about an observation, apart from its samples."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from parfourier.errors import InputError
+
+SECONDS_PER_DAY = 86400.0
+Kind = Literal["series", "events", "lightcurve"]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Metadata shared by a time series, an event list and their spectra. Times are seconds from the start.
+
+    Attributes:
+        name: the input's stem, which names the outputs.
+        duration: T, the length of the real data; trailing padding is not counted.
+        span: the length that is transformed, padding included. Fourier bin k lies at k / span Hz.
+        n_samples: samples with padding, or the number of events or light-curve points.
+        dt: sample time, or a light curve's usual cadence; 0 for events.
+        good_times: sorted, disjoint (start, stop) intervals of real data; empty when there are no gaps.
+        epoch: MJD of time zero as (day, fraction), since one float resolves only 0.6 microseconds.
+        barycentred: None when the input does not say.
+        source: the name of the object observed.
+        dm: dispersion measure in pc/cm^3.
+        header: other facts from the input as plain JSON values, kept for the outputs.
+    """
+
+    name: str
+    kind: Kind
+    duration: float
+    span: float
+    n_samples: int
+    dt: float
+    good_times: tuple[tuple[float, float], ...] = ()
+    epoch: tuple[int, float] | None = None
+    barycentred: bool | None = None
+    source: str = ""
+    dm: float | None = None
+    header: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def intervals(self) -> tuple[tuple[float, float], ...]:
+        """The good times, or the whole duration when there are no gaps."""
+        return self.good_times or ((0.0, self.duration),)
+
+    @property
+    def exposure(self) -> float:
+        """Seconds of real data."""
+        return sum(stop - start for start, stop in self.intervals)
+
+    @property
+    def n_bins(self) -> int:
+        """Fourier bins below the Nyquist frequency; events have no such limit."""
+        if self.kind == "series":
+            return (self.n_samples + 1) // 2
+        return int(self.span / (2 * self.dt)) if self.dt else 1 << 52
+
+    def mjd(self, time: float) -> float | None:
+        """The MJD of a time, or None when the input has no epoch."""
+        if self.epoch is None:
+            return None
+        return self.epoch[0] + (self.epoch[1] + time / SECONDS_PER_DAY)
+
+
+def sampled(
+    name: str, n: int, dt: float, origin: object, real_ranges: Sequence[tuple[int, int]] = (), **facts: Any
+) -> Observation:
+    """A series of `n` samples, of which those in the [start, stop) `real_ranges` are not padding."""
+    if not 1e-15 < dt < 1e12:
+        raise InputError(f"{origin}: a sample time of {dt:g} s is not possible. Correct the header or --dt.")
+    if n < 2:
+        raise InputError(f"{origin}: {n} samples are too few to transform")
+    ranges = list(real_ranges) or [(0, n)]
+    has_gaps = len(ranges) > 1 or ranges[0][0] > 0
+    good_times = tuple((start * dt, stop * dt) for start, stop in ranges) if has_gaps else ()
+    return Observation(name, "series", ranges[-1][1] * dt, n * dt, n, dt, good_times, **facts)

@@ -1,0 +1,71 @@
+"""How much memory each rank may use."""
+
+import os
+import re
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from parfourier.errors import InputError
+from parfourier.parallel.ranks import Ranks
+
+_UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+# The interpreter, its libraries and MPI's buffers come on top of the arrays.
+OVERHEAD = 200 << 20
+_SHARE = 0.7
+
+
+def parse_size(size: str | int) -> int:
+    """Bytes from a number or from text such as 512M, 1.5G or 4GiB."""
+    match = re.fullmatch(r"\s*(\d{1,18}\.?\d*|\.\d+)\s*([KMGT]?)(?:I?B)?\s*", str(size).upper())
+    if not match or float(match[1]) * _UNITS[match[2]] < 1:
+        raise InputError(f"--memory must be a size such as 512M or 4G, not {size!r}")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def format_size(size: float) -> str:
+    unit = max((unit for unit in _UNITS if _UNITS[unit] <= max(size, 1)), key=_UNITS.__getitem__)
+    return f"{size / _UNITS[unit]:.4g}{unit or ' bytes'}"
+
+
+def _cgroup_limits() -> list[int]:
+    """The limits on this process's control group and on those above it, in either version of the interface."""
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{level}/{name}").read_text()))
+    return limits
+
+
+def _own_limit(neighbours: int) -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]
+    with suppress(OSError):
+        limits += [
+            int(kb) << 10 for kb in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
+        ]
+    node, cpu, cpus = (
+        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_PER_TASK")
+    )
+    if node.isdecimal() and int(node):
+        limits.append(int(node) << 20)
+    if cpu.isdecimal() and int(cpu):
+        limits.append((int(cpu) << 20) * (int(cpus) if cpus.isdecimal() else 1) * neighbours)
+    return min(limits) // neighbours
+
+
+def hosts(ranks: Ranks) -> list[str]:
+    """Each rank's node. Collective."""
+    return ranks.allgather(socket.gethostname())
+
+
+def memory_budget(ranks: Ranks, size: str | int | None) -> int:
+    """Bytes of arrays for each rank: `size`, or a share of what the machine, cgroup and SLURM allow. Collective."""
+    if size is not None:
+        return parse_size(size)
+    neighbours = hosts(ranks).count(socket.gethostname())
+    return max(min(ranks.allgather(int(_SHARE * (_own_limit(neighbours) - OVERHEAD)))), 64 << 20)

@@ -1,0 +1,72 @@
+"""A group of ranks, which may be one process with no MPI library at all."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.parallel.exchange import exchange
+
+T = TypeVar("T")
+
+
+def even_bounds(count: int, parts: int) -> tuple[int, ...]:
+    """The parts + 1 edges that cut range(count) into nearly equal runs, the longer ones first."""
+    size, longer = divmod(count, parts)
+    return tuple(part * size + min(part, longer) for part in range(parts + 1))
+
+
+class Ranks:
+    """The ranks of an mpi4py communicator, or this process alone when `comm` is None."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, count: int) -> range:
+        """This rank's run of range(count)."""
+        return range(*even_bounds(count, self.size)[self.rank : self.rank + 2])
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's value, on every rank."""
+        return value if self.size == 1 else self.comm.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0; an empty list elsewhere."""
+        if self.size == 1:
+            return [value]
+        packed = np.frombuffer(pickle.dumps(value), np.uint8)
+        inbox = [np.empty(size, np.uint8) for size in self.comm.gather(packed.size) or []]
+        exchange(self, [(0, packed)], list(enumerate(inbox)))
+        return [pickle.loads(parcel.data) for parcel in inbox]
+
+    def allgather(self, value: T) -> list[T]:
+        return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block of local work, then raise on all ranks the first InputError or OSError that any met.
+
+        Collective. The block must not communicate, and should take seconds at most: a failed rank waits
+        for the others to reach its end.
+        """
+        failure = None
+        try:
+            yield
+        except (InputError, OSError) as error:
+            failure = error
+        for rank, reported in enumerate(self.allgather(failure)):
+            if reported is not None:
+                raise failure if rank == self.rank and failure is not None else reported

@@ -1,0 +1,105 @@
+"""What a search returns."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from parfourier.observation import Observation
+
+HARMONIC = np.dtype(
+    [("number", "i4"), ("used", "?")]
+    + [(name, "f8") for name in ("frequency", "power", "noise_level")]
+    + [(name + part, "f8") for name in ("amplitude", "phase", "centroid", "purity") for part in ("", "_err")]
+)
+RELATIVE = np.dtype([("relation", "S16"), *((name, "f8") for name in ("frequency", "r", "z", "w", "sigma"))])
+OVERVIEW = np.dtype([(name, "f8") for name in ("frequency", "noise_level", "max_power")])
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One signal. The scalar fields are the columns of the candidate table, described in docs/results.md.
+
+    A quantity that was not fitted is 0 with error 0; one that does not apply to the input is NaN.
+
+    Attributes:
+        harmonics: one HARMONIC row per harmonic from 1 up. `power` is normalised by `noise_level`, the
+            mean raw power of noise there; `used` marks those in the fit.
+        relatives: RELATIVE rows for the detections folded under this one.
+        subvectors: complex, (harmonics, equal slices of the duration). Each row is derotated along the
+            fitted r, z and w and normalised: it sums to sqrt(power) exp(i phase).
+        plain_subvectors: the same for the strongest harmonic as a plain FFT sees it, derotated at the
+            nearest whole bin with no drift.
+    """
+
+    sigma: float
+    frequency: float
+    frequency_err: float
+    fdot: float
+    fdot_err: float
+    fddot: float
+    fddot_err: float
+    period: float
+    period_err: float
+    epoch_mjd: float
+    r: float
+    r_err: float
+    z: float
+    z_err: float
+    w: float
+    w_err: float
+    numharm: int
+    power: float
+    amplitude: float
+    amplitude_err: float
+    phase: float
+    phase_err: float
+    centroid: float
+    centroid_err: float
+    purity: float
+    purity_err: float
+    snr: float
+    width: float
+    pulsed_fraction: float = math.nan
+    pulsed_fraction_err: float = math.nan
+    z2n: float = math.nan
+    h: float = math.nan
+    harmonics: np.ndarray = field(default_factory=lambda: np.zeros(0, HARMONIC), repr=False, compare=False)
+    relatives: np.ndarray = field(default_factory=lambda: np.zeros(0, RELATIVE), repr=False, compare=False)
+    subvectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "c8"), repr=False, compare=False)
+    plain_subvectors: np.ndarray = field(default_factory=lambda: np.zeros(0, "c8"), repr=False, compare=False)
+
+
+COLUMNS = tuple(item.name for item in fields(Candidate) if item.repr)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The fundamentals that one harmonic sum covered, and its independent trials."""
+
+    numharm: int
+    fmin: float
+    fmax: float
+    zmax: float
+    wmax: float
+    trials: float
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """A finished search of one input.
+
+    Attributes:
+        candidates: best first.
+        options: the search's settings as plain JSON values.
+        seconds: wall time of each step.
+        overview: OVERVIEW rows that sketch the spectrum: the raw noise level and the whitened power.
+    """
+
+    observation: Observation
+    candidates: tuple[Candidate, ...]
+    stages: tuple[Stage, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)
+    overview: np.ndarray = field(default_factory=lambda: np.zeros(0, OVERVIEW), repr=False, compare=False)

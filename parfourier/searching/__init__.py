@@ -1,0 +1,1 @@
+"""The search of a spectrum: plan, whitening, plane scan and screening."""

@@ -1,0 +1,30 @@
+"""A sketch of the spectrum, small enough to keep with the results."""
+
+import math
+
+import numpy as np
+
+from parfourier.results import OVERVIEW
+
+_POINTS = 1200
+
+
+class Overview:
+    """The highest noise level and whitened power in log-spaced bands. Adding a part twice changes nothing."""
+
+    def __init__(self, low_bin: float, high_bin: float) -> None:
+        self._low, self._log_range = low_bin, math.log(high_bin / low_bin)
+        self.maxima = np.full((2, _POINTS), -np.inf)
+
+    def add(self, bins: np.ndarray, log_levels: np.ndarray, powers: np.ndarray) -> None:
+        bands = np.log(bins / self._low) / self._log_range * _POINTS
+        inside = (bands >= 0) & (bands < _POINTS) & np.isfinite(log_levels)
+        for maxima, values in zip(self.maxima, (log_levels, powers), strict=True):
+            np.maximum.at(maxima, bands[inside].astype(int), values[inside])
+
+    def table(self, span: float) -> np.ndarray:
+        bands = np.flatnonzero(np.isfinite(self.maxima[0]))
+        table = np.zeros(bands.size, OVERVIEW)
+        table["frequency"] = self._low * np.exp((bands + 0.5) / _POINTS * self._log_range) / span
+        table["noise_level"], table["max_power"] = np.exp(self.maxima[0, bands]), self.maxima[1, bands]
+        return table

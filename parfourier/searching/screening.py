@@ -1,0 +1,152 @@
+"""Set up and call the second pass, kernels/screen.py."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parfourier.candidates.null import (
+    SUMMED,
+    NullModel,
+    matched_harmonics,
+    pulse_templates,
+    template_count,
+    truncated,
+)
+from parfourier.candidates.relatives import Detections
+from parfourier.fourier.window import Window
+from parfourier.native import Kernel, aligned_empty
+from parfourier.searching.lane_plans import LENGTHS, plan_lanes
+from parfourier.searching.plan import SearchPlan, _T
+from parfourier.searching.scan import R_PER_W, kernel_phases
+
+_screen = Kernel("searching.kernels.screen", "screen")
+_FINE = 32
+
+
+class _Bank(NamedTuple):
+    fill: float
+    nyquist: float
+    boxes: np.ndarray
+    harmonics: np.ndarray
+    numbers: np.ndarray
+    phases: np.ndarray
+    basis: np.ndarray
+    to_track: np.ndarray
+    profiles: np.ndarray
+    template_counts: np.ndarray
+    template_harmonics: np.ndarray
+    angles: np.ndarray
+    cosines: np.ndarray
+    sines: np.ndarray
+    snr_floors: np.ndarray
+    power_floors: np.ndarray
+    power_cuts: np.ndarray
+
+
+class _Room(NamedTuple):
+    track: np.ndarray
+    offset: np.ndarray
+    origins: np.ndarray
+    starts: np.ndarray
+    lanes: np.ndarray
+    block: np.ndarray
+    work: np.ndarray
+    series: np.ndarray
+    subvectors: np.ndarray
+    turns: np.ndarray
+    sums: np.ndarray
+    folded: np.ndarray
+    matches: np.ndarray
+
+
+def _bending_basis(window: Window, plan: SearchPlan, slices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each slice's turns along uncorrelated unit directions, and the r, z and w of a step along each."""
+    edges = np.arange(slices * _FINE + 1) / (slices * _FINE)
+    shares = window.shares(edges / plan.fill) + 1e-12
+    terms = kernel_phases((edges[1:] + edges[:-1]) / 2, plan.fill).astype(float)
+    terms[0] /= plan.fill
+    terms -= (terms @ shares)[:, None]
+    free = np.flatnonzero(np.diff(plan.boxes[0])[:, 0])
+    spread = (terms[free] * shares) @ terms[free].T + 1e-12 * np.eye(free.size)
+    to_track = np.zeros((3, 3))
+    to_track[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(spread)).T
+    weighted = (to_track.T @ terms * shares).reshape(3, slices, _FINE).sum(axis=2)
+    return np.ascontiguousarray(
+        (weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32
+    ), to_track
+
+
+def _spread_angles(count: int) -> np.ndarray:
+    """Pulse phases in an order that spaces the first 2**n evenly for every n."""
+    angles = np.zeros(1)
+    while angles.size < count:
+        angles = np.concatenate([angles, angles + np.pi / angles.size])
+    return angles
+
+
+class Screener:
+    """Screens survivors, and keeps those that noise would give with at most `least_rarity`."""
+
+    def __init__(self, plan: SearchPlan, window: Window, null: NullModel, least_rarity: float) -> None:
+        stages = range(plan.stages)
+        slices = 16 << max(0, math.ceil(math.log2(0.7 / plan.fill)))
+        lengths = [length for length in LENGTHS if length % slices == 0 and length <= plan.longest_stretch]
+        self._plans = plan_lanes(lengths, fixed_point=False)
+        times = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
+        harmonics = np.array([matched_harmonics(stage, plan.stages) for stage in stages])
+        counts = np.array([template_count(stage, plan.stages) for stage in stages])
+        self._most = int(harmonics[-1])
+        width, templates = max(8, self._most), pulse_templates()[: counts[-1]]
+        profiles = np.zeros((len(templates), self._most + 1, width), np.float32)
+        for count in range(1, self._most + 1):
+            profiles[:, count, :count] = truncated(templates, count)
+        angles = _spread_angles(max(16, 8 * plan.numharm))
+        numbers = np.arange(1, width + 1, dtype=np.float32)
+        basis, to_track = _bending_basis(window, plan, slices)
+        floors = np.array(
+            [[null.snr_for(zone, t, least_rarity) for t in range(len(templates))] for zone in stages]
+        )
+        self._bank = _Bank(
+            fill=plan.fill,
+            nyquist=plan.nyquist,
+            boxes=plan.boxes,
+            harmonics=harmonics,
+            numbers=numbers,
+            phases=np.ascontiguousarray(kernel_phases(times, plan.fill).T),
+            basis=basis,
+            to_track=to_track,
+            profiles=profiles,
+            template_counts=counts,
+            template_harmonics=np.count_nonzero(templates > 0.02 * templates[:, :1], axis=1),
+            angles=angles,
+            cosines=np.cos(np.outer(numbers, angles)).astype(np.float32),
+            sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
+            snr_floors=floors,
+            power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
+            power_cuts=np.zeros(plan.stages),
+        )
+        self._room = _Room(
+            track=np.empty(3),
+            offset=np.empty(3),
+            origins=np.empty(width + 1, np.int64),
+            starts=np.empty(8, np.int64),
+            lanes=aligned_empty((2, 8), np.float32),
+            block=aligned_empty((lengths[-1], 2, 8), np.float32),
+            work=aligned_empty((lengths[-1] + 8, 2, 8), np.float32),
+            series=aligned_empty((lengths[-1], 2, 8), np.float32),
+            subvectors=aligned_empty((width // 8, slices, 2, 8), np.float32),
+            turns=aligned_empty(slices, np.float32),
+            sums=aligned_empty((8, width), np.float32),
+            folded=aligned_empty((width, angles.size), np.float32),
+            matches=aligned_empty((len(templates), angles.size), np.float32),
+        )
+
+    def screen(self, spectrum: np.ndarray, origins: np.ndarray, survivors: np.ndarray) -> Detections:
+        """The detections among rows from `Scanner.scan`."""
+        found = np.empty((2 * len(survivors), 6))
+        amplitudes = np.empty((len(found), self._most), np.complex64)
+        count = _screen(self._bank, self._plans, self._room, spectrum, origins, survivors, found, amplitudes)
+        tracks = found[:count, 3:].copy()
+        tracks[:, 0] += R_PER_W * tracks[:, 2]
+        return Detections(found[:count, :3].astype(np.int64), tracks, amplitudes[:count].copy())

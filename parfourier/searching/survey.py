@@ -1,0 +1,98 @@
+"""Many inputs in one call: name their outputs, deal them to the ranks, and outlive the bad ones."""
+
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from parfourier.errors import InputError, describe
+from parfourier.io.inputs import Input, stem
+from parfourier.io.text import read_lines
+from parfourier.parallel import Ranks
+from parfourier.results import SearchResult
+from parfourier.searching.job import Job
+
+log = logging.getLogger(__name__)
+# Sharing out a file of this many bytes gains less than it costs.
+_ALWAYS_SMALL = 1 << 20
+
+
+def read_input_list(path: Path) -> list[Path]:
+    """One file a line, relative to the current folder or, if it is not there, to the list's."""
+    names = [line.strip() for line in read_lines(path)]
+    files = [
+        Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"
+    ]
+    if not files:
+        raise InputError(f"{path}: lists no files. Give one on each line.")
+    return [
+        file if os.path.exists(file) or not os.path.exists(path.parent / file) else path.parent / file
+        for file in files
+    ]
+
+
+def output_names(sources: Sequence[Input]) -> list[str]:
+    """Each input's stem. Where several share one, the folder, the suffix or a number tells them apart."""
+    names = [stem(source) for source in sources]
+    paths = [
+        Path("array" if isinstance(source, np.ndarray) else os.path.abspath(source)) for source in sources
+    ]
+    groups: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        # Some file systems ignore case.
+        groups.setdefault(name.lower(), []).append(index)
+    taken = set(groups)
+    for members in (members for members in groups.values() if len(members) > 1):
+        folders = Counter(paths[index].parent for index in members)
+        for index in members:
+            path, name = paths[index], names[index]
+            suffix = re.sub(r"\W", "_", path.name[len(name) :]) if folders[path.parent] > 1 else ""
+            name = base = f"{path.parent.name}_" * (len(folders) > 1) + name + suffix
+            number = 0
+            while name.lower() in taken:
+                number += 1
+                name = f"{base}_{number}"
+            taken.add(name.lower())
+            names[index] = name
+            log.warning("%s: shares its stem with another input, so its outputs are named %s", path, name)
+    return names
+
+
+def _size(job: Job) -> int:
+    with suppress(OSError):
+        return sum(
+            source.nbytes if isinstance(source, np.ndarray) else os.path.getsize(source)
+            for source in job.sources
+        )
+    return 0
+
+
+def deal(jobs: Sequence[Job], ranks: int) -> list[int | None]:
+    """The rank that takes each job whole, or None for a job that all ranks share."""
+    sizes = [_size(job) for job in jobs]
+    loads, owners = np.zeros(ranks), list[int | None]([None] * len(jobs))
+    fair = max(sum(sizes) / ranks, _ALWAYS_SMALL)
+    for index in sorted(range(len(jobs)), key=lambda index: -sizes[index]):
+        if sizes[index] <= min(fair, jobs[index].settings.budget / 4):
+            owners[index] = owner = int(loads.argmin())
+            loads[owner] += sizes[index] + 1
+    return owners
+
+
+def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[tuple[int, SearchResult | str]]:
+    """Yield (index, result or error message) for each job, on one rank. Collective."""
+    owners = ranks.broadcast(deal(jobs, ranks.size) if ranks.is_root else [])
+    for owner, group in ((None, ranks), (ranks.rank, Ranks())):
+        for index in (index for index, chosen in enumerate(owners) if chosen == owner):
+            outcome: SearchResult | str
+            try:
+                outcome = jobs[index].run(group, is_alone=False)
+            except (InputError, OSError) as error:
+                outcome = describe(error)
+            if group.is_root:
+                yield index, outcome

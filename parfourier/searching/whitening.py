@@ -1,0 +1,194 @@
+"""Zap birdies and bring the noise power of every bin to 1.
+
+The spectrum is cut into fixed chunks whose levels depend on their own bins alone, so any rank can whiten
+any part of it and get the same numbers.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from parfourier.native import Kernel
+from parfourier.observation import Observation
+from parfourier.searching.overview import Overview
+from parfourier.searching.plan import Range, merge_ranges
+
+_measure_levels = Kernel("searching.kernels.levels", "measure_levels")
+_whiten_cells = Kernel("searching.kernels.levels", "whiten_cells")
+_CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
+_MOST_CHUNKS_KEPT = 4096
+_EXACT = 1e12
+# Fills each array with raw bins from its start on. It is collective where the ranks share the spectrum.
+Fetch = Callable[[Sequence[tuple[int, np.ndarray]]], None]
+
+
+@lru_cache(maxsize=16)
+def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
+    """Cells grow with frequency at the red end, where the spectrum can be steep. Bin 0 is in none."""
+    edges = [int(is_first)]
+    while is_first and (width := max(_FIRST_CELL * cell // _CELL, edges[-1] // 4)) < cell:
+        edges.append(edges[-1] + width)
+    edges += range(edges[-1] + cell, size, cell)
+    inner = [edge for last, edge in zip(edges, edges[1:], strict=False) if size - edge >= (edge - last) // 2]
+    return np.array([edges[0], *inner, size])
+
+
+def chunk_size(observation: Observation) -> int:
+    """Gaps and padding correlate neighbouring bins, so cells must then be wider to hold as much."""
+    return _CELL * _CHUNK_CELLS << min(4, round(math.log2(observation.span / observation.exposure)))
+
+
+class WhiteSpectrum:
+    """Whitened bins of a spectrum.
+
+    Args:
+        zaps: intervals in Hz whose bins become zero and play no part in the levels.
+        level: the raw noise power of every bin, or None to measure it locally.
+        use_mean: whether local levels come from means in place of medians.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        fetch: Fetch,
+        zaps: Sequence[tuple[float, float]] = (),
+        level: float | None = None,
+        use_mean: bool = False,
+    ) -> None:
+        self.observation, self._fetch, self._level, self._use_mean = observation, fetch, level, use_mean
+        self._independence = observation.exposure / observation.span
+        self.chunk_bins = chunk_size(observation)
+        self._cell = self.chunk_bins // _CHUNK_CELLS
+        self._last_chunk = max(observation.n_bins // self.chunk_bins - 1, 0)
+        spans = ((low * observation.span, high * observation.span) for low, high in zaps)
+        self._zaps = merge_ranges((math.floor(low + 0.5), math.floor(high + 0.5) + 1) for low, high in spans)
+        self._zap_starts, self._zap_stops = [zap[0] for zap in self._zaps], [zap[1] for zap in self._zaps]
+        self._levels: dict[int, np.ndarray] = {}
+        self._keys = np.empty(2 * self._cell, np.int32)
+        self.overview: Overview | None = None
+
+    def _chunk_of(self, index: int) -> int:
+        return min(max(index, 0) // self.chunk_bins, self._last_chunk)
+
+    def _bounds(self, chunk: int) -> Range:
+        stop = self.observation.n_bins if chunk == self._last_chunk else (chunk + 1) * self.chunk_bins
+        return chunk * self.chunk_bins, stop
+
+    def _edges(self, chunk: int) -> np.ndarray:
+        start, stop = self._bounds(chunk)
+        return _cell_edges(chunk == 0, stop - start, self._cell)
+
+    def aligned(self, ranges: Sequence[Range]) -> list[Range]:
+        """Ranges widened to whole chunks and merged. They may reach beyond the spectrum, where it is zero."""
+        return merge_ranges(
+            (
+                min(start, self._bounds(self._chunk_of(start))[0]),
+                max(stop, self._bounds(self._chunk_of(stop - 1))[1]),
+            )
+            for start, stop in ranges
+        )
+
+    def fetch_raw(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
+        """Fill arrays with zapped bins, and with zeros at bin 0 and outside the spectrum."""
+        inside = []
+        for start, out in requests:
+            first, last = (min(max(edge - start, 0), out.size) for edge in (1, self.observation.n_bins))
+            out[:first] = out[last:] = 0
+            if last > first:
+                inside.append((start + first, out[first:last]))
+        self._fetch(inside)
+        for start, out in inside if self._zaps else ():
+            hit = slice(bisect_right(self._zap_stops, start), bisect_left(self._zap_starts, start + out.size))
+            for low, high in self._zaps[hit]:
+                out[max(low - start, 0) : high - start] = 0
+
+    def forget_levels(self) -> None:
+        """Bound the memory that remembered levels take. Call it before whitening new ranges."""
+        if len(self._levels) > _MOST_CHUNKS_KEPT:
+            self._levels.clear()
+
+    def _chunk_levels(self, chunk: int, raw: np.ndarray) -> np.ndarray:
+        """Rows of (log level, slope, bins behind it) for the chunk's cells."""
+        if chunk not in self._levels:
+            edges = self._edges(chunk)
+            levels, cells = np.empty((2, edges.size - 1, 3))
+            if self._level is None:
+                start = self._bounds(chunk)[0]
+                _measure_levels(
+                    raw, start, edges, self._use_mean, self._independence, self._keys, cells, levels
+                )
+            else:
+                levels[:] = math.log(self._level), 0, _EXACT
+            self._levels[chunk] = levels
+        return self._levels[chunk]
+
+    def whiten(self, start: int, bins: np.ndarray) -> None:
+        """Whiten in place the raw bins of an aligned range."""
+        for chunk in range(self._chunk_of(start), self._chunk_of(start + bins.size - 1) + 1):
+            first, last = self._bounds(chunk)
+            raw, edges, is_new = (
+                bins[first - start : last - start],
+                self._edges(chunk),
+                chunk not in self._levels,
+            )
+            levels, peaks = self._chunk_levels(chunk, raw), np.empty(edges.size - 1)
+            _whiten_cells(raw, first, edges, levels, peaks)
+            if is_new and self.overview is not None:
+                self.overview.add(first + (edges[1:] + edges[:-1]) / 2, levels[:, 0], peaks)
+
+    def ensure_levels(self, indices: Sequence[int]) -> None:
+        """Measure the levels at these bins unless they are known."""
+        missing = sorted({self._chunk_of(index) for index in indices} - self._levels.keys())
+        requests = [
+            (start, np.empty(stop - start, np.complex64)) for start, stop in map(self._bounds, missing)
+        ]
+        if requests:
+            self.fetch_raw(requests)
+        for chunk, (_, raw) in zip(missing, requests, strict=True):
+            self._chunk_levels(chunk, raw)
+
+    def levels_at(self, indices: np.ndarray) -> np.ndarray:
+        """(log level, bins behind it) at each of an array of bins, along the last axis."""
+        out = np.empty((*indices.shape, 2))
+        indices = np.clip(indices, 1, self.observation.n_bins - 1)
+        chunks = np.minimum(indices // self.chunk_bins, self._last_chunk)
+        for chunk in np.unique(chunks).tolist():
+            self.ensure_levels([chunk * self.chunk_bins])
+            edges, members = self._edges(chunk) + chunk * self.chunk_bins, chunks == chunk
+            cells = np.searchsorted(edges, indices[members], side="right") - 1
+            level, slope, behind = self._levels[chunk][cells].T
+            out[members, 0] = level + slope * np.log(
+                2 * indices[members] / (edges[cells] + edges[cells + 1] - 1)
+            )
+            out[members, 1] = behind
+        return out
+
+    def _level_at(self, index: int) -> tuple[float, float]:
+        chunk = self._chunk_of(index)
+        self.ensure_levels([index])
+        edges, start = self._edges(chunk), chunk * self.chunk_bins
+        cell = min(max(int(edges.searchsorted(index - start, side="right")) - 1, 0), edges.size - 2)
+        level, slope, behind = self._levels[chunk][cell].tolist()
+        return level + slope * math.log(
+            max(index, 1) / (start + (edges[cell] + edges[cell + 1] - 1) / 2)
+        ), behind
+
+    def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """See `candidates.stretches.StretchReader`.
+
+        One level serves a whole stretch, which keeps the signal's shape. At the red end, bins with more
+        noise than the centre are turned down to it.
+        """
+        bins = np.empty((len(centres), length), np.complex64)
+        self.ensure_levels(centres)
+        self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
+        log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
+        for row, centre, log_level in zip(bins, centres, log_levels, strict=True):
+            if centre < 4 * length:
+                around = self.levels_at(centre - length // 2 + np.arange(length))[:, 0]
+                log_level = np.maximum(around, log_level)
+            row *= np.exp(-0.5 * log_level).astype(np.float32)
+        return bins, np.exp(log_levels), behind

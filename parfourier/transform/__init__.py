@@ -1,0 +1,1 @@
+"""The long real FFT, in memory or out of core."""

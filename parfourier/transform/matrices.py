@@ -1,0 +1,141 @@
+"""The matrices that the transform's two passes read and write: over the ranks' memory, or in a file.
+
+Column access is collective. In each round rank p takes the columns parts[p], all rows of them.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from parfourier.io.storage import FileArray
+from parfourier.parallel import Ranks, even_bounds
+from parfourier.parallel.exchange import SharedArray
+from parfourier.parallel.transpose import row_tiles, transpose
+from parfourier.sources import Storage
+
+Parts = Sequence[range]
+
+
+class Matrix(Protocol):
+    def get_columns(self, parts: Parts, block: np.ndarray) -> None: ...
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None: ...
+
+
+class SlabMatrix:
+    """Each rank holds an even share of the rows. A column beyond the last is ignored."""
+
+    def __init__(self, ranks: Ranks, rows: int, columns: int, dtype: np.dtype) -> None:
+        self._ranks, self._rows = ranks, rows
+        self._own = ranks.share(rows)
+        self.slab = np.empty((len(self._own), columns), dtype)
+        self._room = np.empty(0, dtype)
+
+    def shared(self, size: int) -> SharedArray:
+        """The first `size` elements, row after row."""
+        bounds = [min(row * self.slab.shape[1], size) for row in even_bounds(self._rows, self._ranks.size)]
+        first, last = bounds[self._ranks.rank : self._ranks.rank + 2]
+        return SharedArray(self._ranks, self.slab.reshape(-1)[: last - first], bounds)
+
+    def _room_for(self, parts: Parts) -> np.ndarray:
+        size = len(self._own) * sum(map(len, parts))
+        if self._room.size < size:
+            self._room = np.empty(size, self.slab.dtype)
+        return self._room
+
+    def release(self) -> None:
+        self._room = np.empty(0, self.slab.dtype)
+
+    def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        widths, tiles = [len(part) for part in parts], [block]
+        if self._ranks.size > 1:
+            tiles = row_tiles(self._ranks, self._rows, self._room_for(parts), widths)
+        for part, tile in zip(parts, tiles, strict=True):
+            own = self.slab[:, part.start : part.stop]
+            tile[:, : own.shape[1]] = own
+        if self._ranks.size > 1:
+            transpose(self._ranks, block, self._room, widths, to_rows=False)
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        tiles = [block]
+        if self._ranks.size > 1:
+            tiles = transpose(
+                self._ranks, block, self._room_for(parts), [len(part) for part in parts], to_rows=True
+            )
+        for part, tile in zip(parts, tiles, strict=True):
+            own = self.slab[:, part.start : part.stop]
+            own[:] = tile[:, : own.shape[1]]
+
+    def get_rows(self, rows: range, room: np.ndarray) -> np.ndarray:
+        """Some of this rank's own rows. They are not copied, so `room` stays untouched."""
+        return self.slab[rows.start - self._own.start : rows.stop - self._own.start]
+
+    def put_rows(self, rows: range, values: np.ndarray) -> None:
+        self.get_rows(rows, values)[:] = values
+
+
+class FileMatrix:
+    """Rows of `columns` elements in a file. Elements beyond its end read as `fill` and are not written."""
+
+    def __init__(self, ranks: Ranks, storage: Storage, columns: int, fill: float = 0) -> None:
+        self._ranks, self._storage, self._columns, self._fill = ranks, storage, columns, fill
+
+    def _extent(self, part: range, rows: int) -> tuple[int, int]:
+        """How many rows hold all of these columns, and how many of them the next row holds."""
+        whole = min(max((self._storage.size - part.stop) // self._columns + 1, 0), rows)
+        return whole, max(self._storage.size - whole * self._columns - part.start, 0) if whole < rows else 0
+
+    def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        part = parts[self._ranks.rank]
+        with self._ranks.together():
+            whole, rest = self._extent(part, len(block))
+            self._storage.read_rows(part.start, self._columns, block[:whole])
+            block[whole:] = self._fill
+            if rest and part:
+                self._storage.read(whole * self._columns + part.start, block[whole, :rest])
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        part = parts[self._ranks.rank]
+        assert isinstance(self._storage, FileArray)
+        with self._ranks.together():
+            part = range(part.start, min(part.stop, self._columns))
+            whole, rest = self._extent(part, len(block))
+            self._storage.write_rows(part.start, self._columns, block[:whole, : len(part)])
+            if rest and part:
+                self._storage.write(whole * self._columns + part.start, block[whole, :rest])
+
+
+class ScratchMatrix:
+    """A file of column blocks, one after another, so that both passes move large contiguous pieces."""
+
+    def __init__(self, ranks: Ranks, file: FileArray, rows: int, rounds: Sequence[Parts]) -> None:
+        self._ranks, self.file, self._rows = ranks, file, rows
+        self._blocks = [part for parts in rounds for part in parts if part]
+
+    def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        with self._ranks.together():
+            self.file.read(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        with self._ranks.together():
+            self.file.write(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
+
+    def get_rows(self, rows: range, room: np.ndarray) -> np.ndarray:
+        with self._ranks.together():
+            for part in self._blocks:
+                self.file.read_rows(
+                    part.start * self._rows + rows.start * len(part),
+                    len(part),
+                    room[:, part.start : part.stop],
+                )
+        return room
+
+    def put_rows(self, rows: range, values: np.ndarray) -> None:
+        with self._ranks.together():
+            for part in self._blocks:
+                self.file.write_rows(
+                    part.start * self._rows + rows.start * len(part),
+                    len(part),
+                    values[:, part.start : part.stop],
+                )

@@ -1,0 +1,161 @@
+"""The two passes of the long real FFT and of its inverse (section 2.2 of the paper).
+
+Sample y C + x is element (y, x) of an R by C matrix. The column pass takes real transforms over y, giving
+rows l = 0 to R / 2. The row pass twiddles each row and transforms it over x, giving bin m R + l at place m.
+The upper half of a row lies beyond the Nyquist frequency, and is the conjugate of column R - l.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from parfourier.native import Kernel
+from parfourier.parallel import Ranks, even_bounds
+from parfourier.transform.engine import plan_panel
+from parfourier.transform.layout import Layout
+from parfourier.transform.matrices import Matrix, Parts, ScratchMatrix, SlabMatrix
+
+_columns_to_rows = Kernel("transform.kernels", "columns_to_rows")
+_rows_to_columns = Kernel("transform.kernels", "rows_to_columns")
+_mirror_to_columns = Kernel("transform.kernels", "mirror_to_columns")
+_twiddle = Kernel("transform.kernels", "twiddle")
+_TWIDDLE_RUN = 128
+Middle = SlabMatrix | ScratchMatrix
+# Told the fraction of a pass that is done, on all ranks.
+Progress = Callable[[float], None]
+
+
+def _rounds(count: int, ranks: int, most: int) -> list[Parts]:
+    """Each rank's even share of range(count), in runs of at most `most`."""
+    bounds = even_bounds(count, ranks)
+    rounds = -(-bounds[1] // most)
+    step = -(-bounds[1] // rounds)
+    # Rows a power of two apart would all fall in one cache set.
+    step += 16 if step % 256 == 0 and step + 16 <= most else -16 if step % 256 == 0 and rounds > 1 else 0
+    return [
+        [
+            range(min(low + at, high), min(low + at + step, high))
+            for low, high in zip(bounds, bounds[1:], strict=False)
+        ]
+        for at in range(0, bounds[1], step)
+    ]
+
+
+class Passes:
+    """One rank's part in the passes. Every method is collective."""
+
+    def __init__(self, ranks: Ranks, layout: Layout, progress: Progress) -> None:
+        self._ranks, self._layout, self._progress = ranks, layout, progress
+        size = layout.real.itemsize
+        self.column_rounds = _rounds(layout.columns, ranks.size, layout.block // ((layout.rows + 2) * size))
+        self._row_rounds = _rounds(
+            layout.half_rows, ranks.size, layout.block // (2 * (layout.columns + 1) * size)
+        )
+        self._table = np.empty(_TWIDDLE_RUN + 1, layout.complex)
+        self._zero = np.zeros(1, layout.complex)
+        self._rooms: dict[str, np.ndarray] = {}
+
+    def _room(self, name: str, rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+        """Memory that is used again in each round, since fresh pages are slow."""
+        size = rows * columns * dtype.itemsize
+        if name not in self._rooms or self._rooms[name].size < size:
+            self._rooms.pop(name, None)
+            self._rooms[name] = np.empty(max(size, self._layout.block), np.uint8)
+        return self._rooms[name][:size].view(dtype).reshape(rows, columns)
+
+    def _each(self, rounds: list[Parts], half: int) -> Iterator[tuple[Parts, range]]:
+        for number, parts in enumerate(rounds, 1):
+            yield parts, parts[self._ranks.rank]
+            self._progress((half + number / len(rounds)) / 2)
+
+    def _mirrors(self, parts: Parts) -> Parts:
+        return [
+            range(self._layout.rows + 1 - part.stop, self._layout.rows + 1 - part.start) for part in parts
+        ]
+
+    def _halves(self, count: int) -> np.ndarray:
+        layout = self._layout
+        return self._room("out", 2 * layout.bin_rows, count, layout.complex).reshape(
+            2, layout.bin_rows, count
+        )
+
+    def forward_columns(self, samples: Matrix, dtype: np.dtype, offset: float, middle: Middle) -> bool:
+        """Returns whether all the samples were finite. They are read as `dtype`, and lose `offset`."""
+        layout, is_finite = self._layout, True
+        panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=False)
+        for parts, own in self._each(self.column_rounds, 0):
+            block = self._room("in", layout.rows, len(own), dtype)
+            out = self._room("out", layout.half_rows, len(own), layout.complex)
+            samples.get_columns(parts, block)
+            for column in range(0, len(own), len(panel.source)):
+                count = min(len(panel.source), len(own) - column)
+                _columns_to_rows(block, column, 1, count, panel.source, np.array([offset], dtype))
+                panel.run()
+                _rows_to_columns(panel.target, count, out, column, self._zero)
+            is_finite &= bool(np.isfinite(out[0]).all())
+            middle.put_columns(parts, out)
+        return all(self._ranks.allgather(is_finite))
+
+    def forward_rows(self, middle: Middle, bins: Matrix) -> complex:
+        """Returns bin 0 with the Nyquist bin as its imaginary part, which the caller must store."""
+        layout, ends = self._layout, 0j
+        panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=False)
+        nyquist_row = layout.n // 2 % layout.rows
+        for parts, own in self._each(self._row_rounds, 1):
+            rows = middle.get_rows(own, self._room("in", len(own), layout.columns, layout.complex))
+            lower, upper = self._halves(len(own))
+            for row in range(0, len(own), len(panel.source)):
+                done = own[row : row + len(panel.source)]
+                _twiddle(rows[row : row + len(done)], panel.source, done.start, layout.n, -1, self._table)
+                panel.run()
+                _rows_to_columns(panel.target, len(done), lower, row, self._zero)
+                _mirror_to_columns(panel.target, len(done), upper, len(own) - 1 - row)
+                if 0 in done:
+                    ends += float(panel.target[0, 0].real)
+                if nyquist_row in done:
+                    ends += complex(0, panel.target[nyquist_row - done.start, layout.columns // 2].real)
+            bins.put_columns(self._mirrors(parts), upper)
+            bins.put_columns(parts, lower)
+        return sum(self._ranks.allgather(ends))
+
+    def inverse_rows(self, bins: Matrix, nyquist: float, middle: Middle) -> None:
+        """Bin 0 is left out, for the caller to add as the mean."""
+        layout, split = self._layout, self._layout.bin_rows
+        panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=True)
+        nyquist_row, mirrored = layout.n // 2 % layout.rows, layout.columns // 2
+        for parts, own in self._each(self._row_rounds, 0):
+            rows = self._room("in", len(own), layout.columns, layout.complex)
+            lower, upper = self._halves(len(own))
+            bins.get_columns(parts, lower)
+            bins.get_columns(self._mirrors(parts), upper)
+            for row in range(0, len(own), len(panel.source)):
+                done = own[row : row + len(panel.source)]
+                source = panel.source[: len(done)]
+                _columns_to_rows(upper, len(own) - 1 - row, -1, len(done), source, self._zero)
+                source[:, split:] = source[:, :mirrored][:, ::-1].conj()
+                _columns_to_rows(lower, row, 1, len(done), source, self._zero)
+                if 0 in done:
+                    source[0, 0], source[0, mirrored + 1 :] = 0, source[0, 1:split][::-1].conj()
+                if nyquist_row in done:
+                    source[nyquist_row - done.start, mirrored] = nyquist
+                panel.run()
+                _twiddle(panel.target[: len(done)], rows[row:], done.start, layout.n, 1, self._table)
+            middle.put_rows(own, rows)
+
+    def inverse_columns(self, middle: Middle, mean: float, samples: Matrix) -> bool:
+        """Returns whether all the bins were finite."""
+        layout, is_finite = self._layout, True
+        panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=True)
+        for parts, own in self._each(self.column_rounds, 1):
+            block = self._room("in", layout.half_rows, len(own), layout.complex)
+            out = self._room("out", layout.rows, len(own), layout.real)
+            middle.get_columns(parts, block)
+            for column in range(0, len(own), len(panel.source)):
+                count = min(len(panel.source), len(own) - column)
+                _columns_to_rows(block, column, 1, count, panel.source, self._zero)
+                panel.run()
+                np.multiply(panel.target, layout.real.type(1 / layout.n), out=panel.target)
+                _rows_to_columns(panel.target, count, out, column, np.array([mean], layout.real))
+            is_finite &= bool(np.isfinite(out[:2]).all())
+            samples.put_columns(parts, out)
+        return all(self._ranks.allgather(is_finite))

@@ -1,0 +1,60 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real observations."""
+    folder = os.environ.get("PARFOURIER_TEST_DATA")
+    if not folder:
+        pytest.skip("PARFOURIER_TEST_DATA is not set")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def command():
+    """command(*arguments, ranks=1) is the argument list that runs parfourier."""
+
+    def build(*arguments, ranks=1):
+        launcher = []
+        if ranks > 1:
+            mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+            if mpiexec is None:
+                pytest.skip("mpiexec is not installed")
+            launcher = [mpiexec, "-n", str(ranks)]
+        return [*launcher, sys.executable, "-m", "parfourier", *map(str, arguments)]
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def run(command):
+    """run(*arguments, ranks=1, status=0) runs parfourier and checks its exit status unless that is None."""
+
+    def launch(*arguments, ranks=1, status=0, **options):
+        done = subprocess.run(
+            command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300, **options
+        )
+        assert status is None or done.returncode == status, done.stdout + done.stderr
+        return done
+
+    return launch
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_path(comm, tmp_path):
+    """One temporary folder for all ranks."""
+    yield comm.bcast(tmp_path)
+    comm.Barrier()
