@@ -6,38 +6,47 @@ from typing import TYPE_CHECKING, Any
 from parfourier.errors import InputError
 
 if TYPE_CHECKING:
-    from parfourier.api.fft import fft
-    from parfourier.api.info import info
-    from parfourier.api.inspect import inspect
-    from parfourier.api.limit import limit
-    from parfourier.api.report import report
-    from parfourier.api.search import search
-    from parfourier.api.sift import sift
-    from parfourier.api.simulate import simulate
-    from parfourier.io.results import read_results
+    from parfourier.api.correlate import correlate as correlate
+    from parfourier.api.fft import fft as fft
+    from parfourier.api.info import info as info
+    from parfourier.api.inspect import inspect as inspect
+    from parfourier.api.limit import limit as limit
+    from parfourier.api.report import report as report
+    from parfourier.api.search import search as search
+    from parfourier.api.sift import sift as sift
+    from parfourier.api.simulate import simulate as simulate
+    from parfourier.events.bending import subvectors as subvectors
+    from parfourier.events.direct import event_dft as event_dft
+    from parfourier.io.results import read_results as read_results
+    from parfourier.results import Candidate as Candidate
+    from parfourier.results import SearchResult as SearchResult
+    from parfourier.simulation import Pulsar as Pulsar
+    from parfourier.transform.distributed import distributed_irfft as distributed_irfft
+    from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "fft",
-    "info",
-    "inspect",
-    "limit",
-    "read_results",
-    "report",
-    "search",
-    "sift",
-    "simulate",
-]
+_FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "report", "search", "sift", "simulate")
+_HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
+    "subvectors": "events.bending",
+    "event_dft": "events.direct",
+    "read_results": "io.results",
+    "Candidate": "results",
+    "SearchResult": "results",
+    "Pulsar": "simulation",
+    "distributed_irfft": "transform.distributed",
+    "distributed_rfft": "transform.distributed",
+}
+__all__ = ["InputError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that a command pays only for the libraries it needs.
-    if name not in __all__:
+    if name == "fourier":
+        return import_module("parfourier.fourier")
+    if name not in _HOMES:
         raise AttributeError(f"module 'parfourier' has no attribute {name!r}")
-    module = "parfourier.io.results" if name == "read_results" else f"parfourier.api.{name}"
-    return getattr(import_module(module), name)
+    return getattr(import_module(f"parfourier.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "fourier", "__version__"]

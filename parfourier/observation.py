@@ -58,6 +58,15 @@ class Observation:
             return (self.n_samples + 1) // 2
         return int(self.span / (2 * self.dt)) if self.dt else 1 << 52
 
+    @property
+    def fill(self) -> float:
+        """The fraction of the span that is not trailing padding. Bin k lies at r = k fill."""
+        return self.duration / self.span
+
+    @property
+    def nyquist_r(self) -> float:
+        return self.n_bins * self.fill
+
     def mjd(self, time: float) -> float | None:
         """The MJD of a time, or None when the input has no epoch."""
         if self.epoch is None:

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -5,6 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
@@ -36,9 +41,14 @@ def command():
 def run(command):
     """run(*arguments, ranks=1, status=0) runs parfourier and checks its exit status unless that is None."""
 
-    def launch(*arguments, ranks=1, status=0, **options):
+    def launch(*arguments, ranks=1, status=0, env=None, **options):
         done = subprocess.run(
-            command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300, **options
+            command(*arguments, ranks=ranks),
+            capture_output=True,
+            text=True,
+            timeout=300,
+            env=os.environ | (env or {}),
+            **options,
         )
         assert status is None or done.returncode == status, done.stdout + done.stderr
         return done
@@ -58,3 +68,20 @@ def shared_path(comm, tmp_path):
     """One temporary folder for all ranks."""
     yield comm.bcast(tmp_path)
     comm.Barrier()
+
+
+@pytest.fixture(params=["numpy", "fftw"])
+def engine(request, monkeypatch):
+    """Each FFT engine in turn."""
+    if request.param == "fftw" and importlib.util.find_spec("mpi4py_fft") is None:
+        pytest.skip("mpi4py-fft is not installed")
+    monkeypatch.setenv("PARFOURIER_FFT_ENGINE", request.param)
+    return request.param
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
+    return report

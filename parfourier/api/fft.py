@@ -83,9 +83,7 @@ def fft(
     if dt is None and path is None and isinstance(source, np.ndarray):
         dt = 1.0
     with ranks.together():
-        data = _open(
-            source, path, inverse, Selection(dt=dt, column=column, kind=None if dt is None else "series"), pad
-        )
+        data = _open(source, path, inverse, Selection(dt=dt, column=column, kind=None if dt is None else "series"), pad)
     observation, real, budget = (
         data.observation,
         _precision(data, path, precision),
@@ -107,9 +105,7 @@ def fft(
             f"{data.origin}: the result does not fit in {format_size(budget)} a rank. Name an output file."
         )
     progress = Progress(observation.name)
-    transform = LongFFT(
-        ranks, layout, path and scratch_name(Path(scratch) if scratch else None, path), progress.update
-    )
+    transform = LongFFT(ranks, layout, path and scratch_name(Path(scratch) if scratch else None, path), progress.update)
     transform.check_space(path)
     size, dtype = (layout.n, real) if inverse else (layout.n // 2, layout.complex)
     if path is not None:

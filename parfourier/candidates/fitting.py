@@ -88,9 +88,7 @@ class TrackFitter:
         used = np.flatnonzero(pulse.model)
         numbers, subvectors, model = used + 1.0, subvectors[used], pulse.model[used]
         angles = np.arange(16 * numbers[-1]) * (2 * np.pi / (16 * numbers[-1]))
-        angle = angles[
-            np.argmax((model * subvectors.sum(axis=1) @ np.exp(-1j * np.outer(numbers, angles))).real)
-        ]
+        angle = angles[np.argmax((model * subvectors.sum(axis=1) @ np.exp(-1j * np.outer(numbers, angles))).real)]
         basis = np.vstack([self._basis, np.ones(SLICES)])
 
         def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
@@ -107,9 +105,7 @@ class TrackFitter:
             slope = basis @ (numbers @ weighted.imag)
             stiffness = numbers**2 @ weighted.real
             values, vectors = np.linalg.eigh((basis * stiffness) @ basis.T)
-            step = vectors @ (
-                vectors.T @ slope / np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-30)
-            )
+            step = vectors @ (vectors.T @ slope / np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-30))
             step *= min(1.0, longest / max(np.linalg.norm(step), 1e-30))
             for _ in range(6):
                 trial = evaluate(offset + step)
@@ -132,10 +128,8 @@ class TrackFitter:
         """
         centred = self.terms - (self.terms @ signal_shares)[:, None]
         curvature = (centred * signal_shares) @ centred.T + 1e-12 * np.eye(len(self.axes))
-        if np.linalg.eigvalsh(curvature)[0] <= 0:
+        if np.any(np.linalg.eigvalsh(curvature) <= 0):
             return self.influence(pulse, self.shares)
         numbers = np.arange(1, pulse.model.size + 1)
         signal = pulse.model**2 if pulse.is_template else np.maximum(pulse.model**2 - 1, pulse.model**2 / 2)
-        return numbers * pulse.model / (2 * np.pi * (numbers**2 @ signal)), np.linalg.solve(
-            curvature, centred
-        )
+        return numbers * pulse.model / (2 * np.pi * (numbers**2 @ signal)), np.linalg.solve(curvature, centred)

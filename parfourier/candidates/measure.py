@@ -15,7 +15,7 @@ from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import Candidate
-from parfourier.sources import Events
+from parfourier.sources import Data, Events
 
 # The amplitude that other, known signals can put into templates at arrays of r, z and w.
 Contamination = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -51,12 +51,13 @@ class Measurer:
         window: Window,
         scale: Scale,
         axes: tuple[int, ...],
-        photons: Events | None,
+        data: Data,
     ) -> None:
-        self._reader, self._window, self._scale, self._photons = reader, window, scale, photons
+        self._reader, self._window, self._scale = reader, window, scale
+        self._photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
         self._fitter = TrackFitter(window, axes)
         self.observation = reader.observation
-        self._nyquist = self.observation.n_bins * self.observation.duration / self.observation.span
+        self._nyquist = self.observation.nyquist_r
 
     def measure(
         self,
@@ -78,12 +79,6 @@ class Measurer:
             fit = self._fit(fit.track.times(factor), count, contamination)
         return self._finish(fit)
 
-    def measure_at(self, track: Track, harmonics: int) -> Measurement:
-        """Measure on a track that is taken as known, and so has no errors."""
-        series = self._read(track, harmonics, _MOST_MARGIN / 4)
-        amplitudes = series.derotated(track).sum(axis=1)
-        return self._finish(Fit(track, series, match_pulse(amplitudes, np.ones(amplitudes.size, bool))))
-
     def _read(self, track: Track, count: int, margin: float) -> Harmonics:
         count = max(1, min(count, MOST_HARMONICS, int(self._nyquist / track.r)))
         return Harmonics.read(self._reader, track, np.arange(1, count + 1), margin)
@@ -99,7 +94,9 @@ class Measurer:
             for _ in range(4):
                 subvectors = series.subvectors(series.derotated(track), SLICES)
                 pulse = match_pulse(subvectors.sum(axis=1), usable)
-                change = self._fitter.climb(subvectors, pulse) if pulse.model.any() else np.zeros(3)
+                change = (
+                    self._fitter.climb(subvectors, pulse) if pulse.model.any() and self._fitter.axes else np.zeros(3)
+                )
                 track = Track(*(track + change))
                 if np.abs(change) @ (1, 0.13, 0.01) * np.flatnonzero(pulse.model).max(initial=0) < 0.1:
                     break
@@ -120,9 +117,7 @@ class Measurer:
             return series
         return series.renormalised(track, series.residuals(track, self._window), self._window.exposure)
 
-    def _better_fundamental(
-        self, fit: Fit, r_range: tuple[float, float], contamination: Contamination
-    ) -> float:
+    def _better_fundamental(self, fit: Fit, r_range: tuple[float, float], contamination: Contamination) -> float:
         """The factor that takes the track to the signal's real fundamental."""
         track, numbers = fit.track, fit.harmonics.numbers
         powers = np.abs(fit.harmonics.derotated(track).sum(axis=1)) ** 2
@@ -136,9 +131,7 @@ class Measurer:
                 return prime
         primes = [prime for prime in (2, 3, 5, 7) if track.r / prime >= r_range[0]]
         used = max(2, min(np.flatnonzero(fit.pulse.model).max(initial=0) + 1, 4))
-        ratios = [
-            (prime, k / prime) for prime in primes for k in range(1, min(prime * used, 12)) if k % prime
-        ]
+        ratios = [(prime, k / prime) for prime in primes for k in range(1, min(prime * used, 12)) if k % prime]
         ratios = [(prime, ratio) for prime, ratio in ratios if ratio * track.r < self._nyquist]
         if not ratios:
             return 1
@@ -167,14 +160,10 @@ class Measurer:
             count = max(2 * series.numbers.size, 20)
             sums, noise_sums = harmonic_sums(self._photons, track, count)
             variance = noise_sums[0].real
-            fit = replace(
-                fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance
-            )
+            fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
         residuals = series.residuals(track, self._window)
         reach = int(min(residuals.shape[1] // 2, 24))
         excess = residuals[:, :reach].sum(axis=1) + residuals[:, -reach:].sum(axis=1) - 2 * reach
         spill = np.sqrt(np.maximum(excess - 4 * math.sqrt(2 * reach / self._window.exposure), 0))
         amplitudes = discounted(series.derotated(track).sum(axis=1), series.level_bins)
-        return Measurement(
-            describe(fit, self._fitter, self.observation, self._scale), track, amplitudes, spill
-        )
+        return Measurement(describe(fit, self._fitter, self.observation, self._scale), track, amplitudes, spill)

@@ -119,15 +119,11 @@ class NullModel:
         summed, power = 1 << zone, snr**2 / 2
         rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
         sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
-        return np.log(self._cells(zone, sharpness, self._volume.boxes[zone, 0])) + log_noise_tail(
-            power, summed
-        )
+        return np.log(self._cells(zone, sharpness, self._volume.boxes[zone, 0])) + log_noise_tail(power, summed)
 
     def _log_unshared(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
         """ln of the fraction of a template's peaks that no neighbouring width, and no alias, tops."""
-        shapes = truncated(
-            pulse_templates()[: template_count(zone, self.stages)], matched_harmonics(zone, self.stages)
-        )
+        shapes = truncated(pulse_templates()[: template_count(zone, self.stages)], matched_harmonics(zone, self.stages))
         fraction = np.ones_like(snr)
         for neighbour in (template - 1, template + 1):
             if 0 <= neighbour < len(shapes):
@@ -135,9 +131,7 @@ class NullModel:
                 fraction -= 1 - _normal_cdf(snr * math.sqrt((1 - overlap) / (1 + overlap)))
         # Harmonic k of an alias is k times as far off, so aliases matter for the fundamental alone.
         overlaps = self._window.alias_heights[:, None] * shapes[template, 0] ** 2
-        rivals = 2 * np.sum(
-            1 - _normal_cdf(snr * np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))), axis=0
-        )
+        rivals = 2 * np.sum(1 - _normal_cdf(snr * np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))), axis=0)
         return np.log(np.maximum(fraction, 0.05) / (1 + rivals))
 
     def _log_surviving(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
@@ -174,9 +168,7 @@ class NullModel:
                     dimensions = 1 + int(np.count_nonzero(np.diff(self._volume.boxes[zone])))
                     snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
-                log_count += self._log_unshared(zone, template, snr) + self._log_surviving(
-                    zone, template, _SNRS
-                )
+                log_count += self._log_unshared(zone, template, snr) + self._log_surviving(zone, template, _SNRS)
                 share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) / templates
                 self._keep(zone, template, math.log(share) - log_count)
 

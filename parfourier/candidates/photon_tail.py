@@ -20,9 +20,7 @@ class PhotonTail:
         self._weights /= np.sqrt(self._counts @ self._weights**2)
         self.count = float(1 / (self._counts @ self._weights**4))
 
-    def gaussian_equivalent(
-        self, shape: np.ndarray, snr: np.ndarray, dimensions: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def gaussian_equivalent(self, shape: np.ndarray, snr: np.ndarray, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
         """The Gaussian S/N with the same exponent, and ln of the ratio of the peak counts at the two.
 
         `shape` holds the template's harmonic amplitudes, and the peaks are over `dimensions` parameters.

@@ -83,16 +83,12 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     # The last row is the whole pulse. Moments use every sample, since slices would blur the edges.
     along = (derotated * directions.conj()[:, None]).real
     signal = np.vstack([along / sizes[:, None], pulse.model @ along / (pulse.model @ sizes)])
-    whole_power = (
-        (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / fit.inflation(pulse.model * directions)
-    )
+    whole_power = (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / fit.inflation(pulse.model * directions)
     times = np.minimum(harmonics.times, 1)
     noise = np.bincount(
         np.minimum(fitter.times / (2 * times[0]), times.size - 1).astype(int), fitter.shares, times.size
     )
-    centroid, centroid_err, variance, variance_err = _moments(
-        signal, times, noise, np.append(sizes**2, whole_power)
-    )
+    centroid, centroid_err, variance, variance_err = _moments(signal, times, noise, np.append(sizes**2, whole_power))
     purity, purity_err = _purity(variance, variance_err)
 
     steady_centroid = fitter.shares @ fitter.times

@@ -73,9 +73,7 @@ class _Lines:
     def contamination(self, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
         if not len(self._known):
             return np.zeros_like(r)
-        near = np.clip(
-            np.searchsorted(self._known[:, 0], r)[:, None] + np.arange(-3, 3), 0, len(self._known) - 1
-        )
+        near = np.clip(np.searchsorted(self._known[:, 0], r)[:, None] + np.arange(-3, 3), 0, len(self._known) - 1)
         return self.leak(self._known[near], r[:, None], z[:, None], w[:, None]).max(axis=1)
 
 
@@ -144,12 +142,10 @@ class _Queue:
         self.rarities[rows] = np.minimum(self.rarities[rows], self._rarities(rows))
 
 
-def _measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray) -> float:
+def measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray) -> float:
     """The rarity of a measured signal in the best class that could have held it."""
     amplitudes, track = measurement.amplitudes, np.array(measurement.track)
-    turns = np.outer(np.arange(1, amplitudes.size + 1), np.arange(16 * amplitudes.size)) / (
-        16 * amplitudes.size
-    )
+    turns = np.outer(np.arange(1, amplitudes.size + 1), np.arange(16 * amplitudes.size)) / (16 * amplitudes.size)
     folded = (amplitudes[:, None] * np.exp(-2j * np.pi * turns)).real
     inside = np.all((boxes[:, :, 0] - 1 <= track) & (track <= boxes[:, :, 1] + 1), axis=1)
     zone = int(np.flatnonzero(inside).max(initial=0))
@@ -174,18 +170,14 @@ def _relation(track: np.ndarray, parent: Track, has_gaps: bool) -> bytes:
     return b"shared harmonic"
 
 
-def _relatives(
-    queue: _Queue, rows: np.ndarray, parent: Measurement, duration: float, has_gaps: bool
-) -> np.ndarray:
+def _relatives(queue: _Queue, rows: np.ndarray, parent: Measurement, duration: float, has_gaps: bool) -> np.ndarray:
     table, seen = [], set()
     for row in rows[np.argsort(-queue.first_rarities[rows], kind="stable")][:_MOST_RELATIVES]:
         r, z, w = track = queue.detections.tracks[row].tolist()
         relation = _relation(np.array(track), parent.track, has_gaps)
         if relation and (relation, round(r)) not in seen:
             seen.add((relation, round(r)))
-            table.append(
-                (relation, (r - w / 24) / duration, r, z, w, sigma_of_rarity(queue.first_rarities[row]))
-            )
+            table.append((relation, (r - w / 24) / duration, r, z, w, sigma_of_rarity(queue.first_rarities[row])))
     return np.array(table, RELATIVE)
 
 
@@ -211,14 +203,12 @@ def distil(
             queue.parents[row] = same[0]
             continue
         table = measured.candidate.harmonics
-        own = np.column_stack(
-            [np.outer(table["number"], measured.track), np.sqrt(table["power"]), measured.spill]
-        )
+        own = np.column_stack([np.outer(table["number"], measured.track), np.sqrt(table["power"]), measured.spill])
         # A harmonic that sits on a brighter signal's line is that signal's.
         own[:, 3:] *= (lines.contamination(*own[:, :3].T) < np.maximum(own[:, 3] / 2, 1))[:, None]
         if rarity > _CERTAIN:
             clean = replace(measured, amplitudes=measured.amplitudes * (own[:, 3] > 0))
-            rarity = max(rarity, _measured_rarity(clean, null, boxes))
+            rarity = max(rarity, measured_rarity(clean, null, boxes))
         endless = len(own) == MOST_HARMONICS and np.median(own[-8:, 3]) > 1.5
         # The detection's own peak goes too, in case the fit has moved away from it.
         found = np.column_stack([np.outer(np.arange(1, count + 1), track), np.zeros((count, 2))])

@@ -51,7 +51,7 @@ class Harmonics:
     @classmethod
     def read(cls, reader: StretchReader, track: Track, numbers: np.ndarray, margin: float) -> "Harmonics":
         """Read at least `margin` bins beyond each harmonic's sweep."""
-        fill = reader.observation.duration / reader.observation.span
+        fill = reader.observation.fill
         length = 1 << math.ceil(math.log2(2 * (numbers.max() * half_sweep(track.z, track.w) + margin) / fill))
         centres = np.rint(numbers * track.r / fill).astype(np.int64)
         bins, levels, level_bins = reader.stretches(centres.tolist(), length)

@@ -4,10 +4,9 @@ import argparse
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
-from parfourier.io.selection import KINDS, Selection
+from parfourier.io.selection import KINDS
 from parfourier.io.text import printable
 from parfourier.searching.options import NORMALISATIONS
 
@@ -15,9 +14,7 @@ from parfourier.searching.options import NORMALISATIONS
 def add_input_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
-    group.add_argument(
-        "--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)"
-    )
+    group.add_argument("--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)")
     group.add_argument("--time-unit", choices=("s", "d"), help="unit of its times (default: detected)")
     group.add_argument("--column", metavar="NAME", help="column or HDF5 dataset of the samples or fluxes")
     group.add_argument("--weights", metavar="NAME", help="column of photon weights")
@@ -35,12 +32,8 @@ def add_noise_options(parser: argparse.ArgumentParser) -> None:
         default="median",
         help="noise level from the local median (default) or mean, the variance, or the photon count",
     )
-    group.add_argument(
-        "--zaplist", metavar="FILE", help="frequencies to ignore, as a .zaplist or .birds file"
-    )
-    group.add_argument(
-        "--baryv", type=float, default=0.0, metavar="V", help="radial velocity / c, to shift them"
-    )
+    group.add_argument("--zaplist", metavar="FILE", help="frequencies to ignore, as a .zaplist or .birds file")
+    group.add_argument("--baryv", type=float, default=0.0, metavar="V", help="radial velocity / c, to shift them")
 
 
 def add_memory_options(parser: argparse.ArgumentParser) -> None:
@@ -70,13 +63,7 @@ def add_json_option(parser: argparse.ArgumentParser) -> None:
 
 def keywords(args: argparse.Namespace, *left_out: str) -> dict[str, Any]:
     """The parsed options, whose names are those of the Python function's arguments."""
-    return {
-        name: value for name, value in vars(args).items() if name not in ("run", "quiet", "json", *left_out)
-    }
-
-
-def take_selection(options: dict[str, Any]) -> Selection:
-    return Selection(**{item.name: options.pop(item.name) for item in fields(Selection)})
+    return {name: value for name, value in vars(args).items() if name not in ("run", "quiet", "json", *left_out)}
 
 
 def print_json(value: Any) -> None:
@@ -91,9 +78,7 @@ def print_json(value: Any) -> None:
 
 
 def print_facts(facts: Mapping[str, Any]) -> None:
-    shown = {
-        name: value for name, value in facts.items() if value is not None and value == value and value != ""
-    }
+    shown = {name: value for name, value in facts.items() if value is not None and value == value and value != ""}
     for name, value in shown.items():
         text = f"{value:.12g}" if isinstance(value, float) else printable(str(value))
         print(f"{name.replace('_', ' '):<{max(map(len, shown))}}  {text}")
@@ -101,8 +86,4 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print(
-        "\n".join(
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows
-        )
-    )
+    print("\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows))

@@ -3,11 +3,12 @@
 import argparse
 import logging
 import os
+import re
 import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from parfourier import __version__
 from parfourier.errors import InputError, describe
@@ -35,6 +36,10 @@ BAD_INPUT, CRASH, SIGNALLED = 2, 1, 128
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def _parse_optional(self, argument: str) -> Any:
+        # argparse would take the value in `--fdot -1e-10` for an option.
+        return None if re.match(r"-\.?\d", argument) else super()._parse_optional(argument)
 
     def _print_message(self, message: str, file: object = None) -> None:
         from parfourier.parallel.launch import is_first_task

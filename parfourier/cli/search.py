@@ -9,6 +9,7 @@ from pathlib import Path
 from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
+from parfourier.io.selection import split_options
 from parfourier.notation import measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
@@ -52,9 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--numharm", type=int, default=8, help="harmonics to sum: 1, 2, 4, 8, 16 or 32 (default: 8)")
     add("--fmin", type=float, metavar="HZ", help="lowest fundamental (default: 4 cycles in the data)")
     add("--fmax", type=float, metavar="HZ", help="highest fundamental (default: Nyquist; events need one)")
-    add(
-        "--sigma", type=float, default=2, help="least significance to report, all trials counted (default: 2)"
-    )
+    add("--sigma", type=float, default=2, help="least significance to report, all trials counted (default: 2)")
     common.add_pad_option(parser)
     add("--presto", action="store_true", help="also write accelsearch's _ACCEL_ and .cand files")
     add("--report", action="store_true", help="also write an HTML page of the candidates")
@@ -66,9 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="seconds between checkpoints (default: 300)",
     )
     add("--force", action="store_true", help="search again, ignoring finished results and checkpoints")
-    add(
-        "--dry-run", action="store_true", help="print coverage, memory, scratch and a time estimate, and stop"
-    )
+    add("--dry-run", action="store_true", help="print coverage, memory, scratch and a time estimate, and stop")
     common.add_noise_options(parser)
     common.add_input_options(parser)
     common.add_memory_options(parser)
@@ -92,11 +89,7 @@ def _headline(job: Job, result: SearchResult) -> str:
 
 
 def _print_result(job: Job, result: SearchResult) -> None:
-    drifts = [
-        name
-        for name in ("z", "w")
-        if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)
-    ]
+    drifts = [name for name in ("z", "w") if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)]
     rows = [["", "sigma", "S/N", "frequency (Hz)", *drifts, "harmonics", "width", "centroid", "purity"]]
     for number, candidate in enumerate(result.candidates[:_SHOWN], 1):
         track = [measured(candidate, name) for name in ("frequency", *drifts)]
@@ -127,21 +120,17 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
         seconds += forecast.seconds
         if ranks.is_root:
             print(job.name, *map(describe_stage, forecast.stages), sep="\n")
-            print(
-                f"  memory: {format_size(forecast.memory)} a rank, scratch: {format_size(forecast.scratch)}"
-            )
+            print(f"  memory: {format_size(forecast.memory)} a rank, scratch: {format_size(forecast.scratch)}")
     if ranks.is_root and len(failures) < len(jobs):
-        print(
-            f"estimated time on {ranks.size} rank{'s' * (ranks.size > 1)}: {format_duration(seconds)} (a model)"
-        )
+        print(f"estimated time on {ranks.size} rank{'s' * (ranks.size > 1)}: {format_duration(seconds)} (a model)")
     return failures
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
     with ranks.together():
         sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
-    options = common.keywords(args, "inputs", "list", "part", "dry_run")
-    jobs = _part(make_jobs(ranks, sources, common.take_selection(options), **options), args.part)
+    selection, options = split_options(common.keywords(args, "inputs", "list", "part", "dry_run"))
+    jobs = _part(make_jobs(ranks, sources, selection, **options), args.part)
     if args.dry_run:
         if failures := _dry_run(jobs, ranks):
             raise InputError("\n".join(failures))

@@ -42,17 +42,11 @@ def _kept(origin: object, keep: np.ndarray, reason: str, *columns: np.ndarray) -
 
 
 def _in_order(origin: object, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    times, values = _kept(
-        origin, np.isfinite(times) & np.isfinite(values), "are NaN or missing", times, values
-    )
+    times, values = _kept(origin, np.isfinite(times) & np.isfinite(values), "are NaN or missing", times, values)
     if times.size < _FEWEST or times.min() == times.max():
-        raise InputError(
-            f"{origin}: only {np.unique(times).size} different times are usable, which is too few"
-        )
+        raise InputError(f"{origin}: only {np.unique(times).size} different times are usable, which is too few")
     if not (np.abs(times).max() < _LONGEST and np.ptp(times) > 1e-9 and np.abs(values).max() < 1e30):
-        raise InputError(
-            f"{origin}: holds times or values of an impossible size. Check its columns and units."
-        )
+        raise InputError(f"{origin}: holds times or values of an impossible size. Check its columns and units.")
     if np.any(times[1:] < times[:-1]):
         order = np.argsort(times, kind="stable")
         times, values = times[order], values[order]
@@ -85,9 +79,7 @@ def _assemble(
         source=facts.get("source", ""),
         header={**facts.get("header", {}), "time_zero": clock.offset + start},
     )
-    return Events(
-        observation, np.clip(times - start, 0, duration), np.ascontiguousarray(weights), str(origin)
-    )
+    return Events(observation, np.clip(times - start, 0, duration), np.ascontiguousarray(weights), str(origin))
 
 
 def make_events(
@@ -156,14 +148,11 @@ def merge_events(parts: Sequence[Events]) -> Events:
             starts.append(own.header["time_zero"] - first.header["time_zero"])
         else:
             starts.append(
-                (own.epoch[0] - first.epoch[0]) * SECONDS_PER_DAY
-                + (own.epoch[1] - first.epoch[1]) * SECONDS_PER_DAY
+                (own.epoch[0] - first.epoch[0]) * SECONDS_PER_DAY + (own.epoch[1] - first.epoch[1]) * SECONDS_PER_DAY
             )
     placed = list(zip(parts, starts, strict=True))
     if len({(start, part.times.size, part.times.sum()) for part, start in placed}) < len(parts):
-        raise InputError(
-            f"{parts[0].origin}: the same data are listed twice, which would double the noise power"
-        )
+        raise InputError(f"{parts[0].origin}: the same data are listed twice, which would double the noise power")
     times = np.concatenate([part.times + start for part, start in placed])
     weights = np.concatenate([part.weights for part in parts])
     clock, origin = Clock(first.epoch, 0, first.barycentred), f"{parts[0].origin} and {len(parts) - 1} more"

@@ -27,9 +27,7 @@ def event_dft(
         raise ValueError("times and weights must be one-dimensional and of one length")
     out, state, steps = np.zeros(count, complex), np.empty((4, _BATCH)), step * seconds
     for first in range(0, count, _RUN):
-        _recurrence_sums(
-            (frequency + first * step) * seconds, steps, values, state, out[first : first + _RUN]
-        )
+        _recurrence_sums((frequency + first * step) * seconds, steps, values, state, out[first : first + _RUN])
     return out
 
 
@@ -39,7 +37,5 @@ def harmonic_sums(events: Events, track: Track, count: int) -> tuple[np.ndarray,
     for first in range(0, events.times.size, _CHUNK):
         turns = track.turns(events.times[first : first + _CHUNK] / events.observation.duration)
         for power, out in enumerate(sums, 1):
-            _recurrence_sums(
-                np.zeros(turns.size), turns, events.weights[first : first + _CHUNK] ** power, state, out
-            )
+            _recurrence_sums(np.zeros(turns.size), turns, events.weights[first : first + _CHUNK] ** power, state, out)
     return sums[0], sums[1]

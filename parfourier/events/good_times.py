@@ -29,17 +29,13 @@ def contains(intervals: np.ndarray, times: np.ndarray, slack: float = 0.0) -> np
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     edges = np.unique(np.concatenate([first, second]))
     middles = (edges[1:] + edges[:-1]) / 2
-    return unite(
-        np.column_stack([edges[:-1], edges[1:]])[contains(first, middles) & contains(second, middles)]
-    )
+    return unite(np.column_stack([edges[:-1], edges[1:]])[contains(first, middles) & contains(second, middles)])
 
 
 def runs(times: np.ndarray, longest_step: float, margin: float) -> np.ndarray:
     """The intervals in which sorted times follow each other closely, widened by `margin` at each end."""
     breaks = np.flatnonzero(np.diff(times) > longest_step)
-    return unite(
-        np.column_stack([times[np.append(0, breaks + 1)] - margin, times[np.append(breaks, -1)] + margin])
-    )
+    return unite(np.column_stack([times[np.append(0, breaks + 1)] - margin, times[np.append(breaks, -1)] + margin]))
 
 
 def usual_wait(times: np.ndarray) -> tuple[float, float]:

@@ -1,1 +1,65 @@
-"""The paper's mathematics as pure functions."""
+"""The paper's mathematics as pure functions of arrays. docs/paper.md maps its sections to them."""
+
+from parfourier.fourier.interpolation import bend, ffdot_plane, interbin, interpolate, stretch
+from parfourier.fourier.profiles import (
+    best_numharm,
+    mvmd,
+    mvmd_harmonics,
+    mvmd_kappa,
+    mvmd_maximum,
+    mvmd_width,
+    significant_harmonics,
+    summing_sensitivity,
+)
+from parfourier.fourier.responses import (
+    binning_response,
+    chirp_response,
+    modulated_response,
+    orbit_phase,
+    sinc_response,
+    windowed_response,
+)
+from parfourier.fourier.statistics import (
+    detection_threshold,
+    false_candidates,
+    h_statistic,
+    log_noise_tail,
+    search_sigma,
+    sigma_of,
+    signal_power,
+    signal_power_exceeding,
+    signal_tail,
+    sinusoid_amplitude,
+)
+
+__all__ = [
+    "bend",
+    "best_numharm",
+    "binning_response",
+    "chirp_response",
+    "detection_threshold",
+    "false_candidates",
+    "ffdot_plane",
+    "h_statistic",
+    "interbin",
+    "interpolate",
+    "log_noise_tail",
+    "modulated_response",
+    "mvmd",
+    "mvmd_harmonics",
+    "mvmd_kappa",
+    "mvmd_maximum",
+    "mvmd_width",
+    "orbit_phase",
+    "search_sigma",
+    "sigma_of",
+    "signal_power",
+    "signal_power_exceeding",
+    "signal_tail",
+    "significant_harmonics",
+    "sinc_response",
+    "sinusoid_amplitude",
+    "stretch",
+    "summing_sensitivity",
+    "windowed_response",
+]

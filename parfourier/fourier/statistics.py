@@ -51,9 +51,7 @@ def log_chance_of(sigma: float) -> float:
         return math.log1p(-0.5 * math.erfc(-sigma / math.sqrt(2)))
     if sigma < 30:
         return math.log(0.5 * math.erfc(sigma / math.sqrt(2)))
-    return (
-        -(sigma**2) / 2 - math.log(sigma * math.sqrt(2 * math.pi)) + math.log1p(3 / sigma**4 - 1 / sigma**2)
-    )
+    return -(sigma**2) / 2 - math.log(sigma * math.sqrt(2 * math.pi)) + math.log1p(3 / sigma**4 - 1 / sigma**2)
 
 
 def false_candidates(sigma: float) -> float:
@@ -112,9 +110,7 @@ def signal_power(power: ArrayLike, numharm: int = 1) -> tuple[np.ndarray, np.nda
     return signal, np.sqrt(2 * signal + numharm)
 
 
-def sinusoid_amplitude(
-    power: ArrayLike, noise_level: ArrayLike, n_samples: float
-) -> tuple[np.ndarray, np.ndarray]:
+def sinusoid_amplitude(power: ArrayLike, noise_level: ArrayLike, n_samples: float) -> tuple[np.ndarray, np.ndarray]:
     """A sinusoid's amplitude and its error, from its normalised power and the raw power of noise.
 
     >>> [round(float(x), 3) for x in sinusoid_amplitude(26.0, 10_000, 10_000)]

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parfourier.observation import Observation
+
 _FINE_SLICES = 1 << 18
 
 
@@ -39,6 +41,11 @@ class Window:
             self._knots = np.linspace(0, 1, _FINE_SLICES + 1)
             self._cumulative = np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
             self._noise_floor = 1 / times.size if weights is None else np.sum(weights**2) / weights.sum() ** 2
+
+    @classmethod
+    def of(cls, observation: Observation) -> "Window":
+        """The window of an observation's good times."""
+        return cls(np.array(observation.intervals) / observation.duration)
 
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """The share of the data between each pair of neighbouring edges."""

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from parfourier import notation
 from parfourier.fourier.statistics import search_sigma
 from parfourier.io.atomic import atomic_output, write_text
 from parfourier.io.inf import format_inf, must_write_inf
-from parfourier import notation
 from parfourier.observation import Observation
 from parfourier.results import Candidate, SearchResult
 
@@ -66,19 +66,14 @@ def _track(candidate: Candidate, duration: float, span: float) -> tuple[np.ndarr
     """r, z and w with their errors as means over the whole file, padding included, as PRESTO counts them."""
     later = (span - duration) / 2
     to_span = (
-        np.array([[1, later, later**2 / 2 + span**2 / 24], [0, 1, later], [0, 0, 1]])
-        * span ** np.arange(1, 4)[:, None]
+        np.array([[1, later, later**2 / 2 + span**2 / 24], [0, 1, later], [0, 0, 1]]) * span ** np.arange(1, 4)[:, None]
     )
     values = to_span @ (candidate.frequency, candidate.fdot, candidate.fddot)
-    errors = np.sqrt(
-        to_span**2 @ np.square((candidate.frequency_err, candidate.fdot_err, candidate.fddot_err))
-    )
+    errors = np.sqrt(to_span**2 @ np.square((candidate.frequency_err, candidate.fdot_err, candidate.fddot_err)))
     return values, errors if later else np.array([candidate.r_err, candidate.z_err, candidate.w_err])
 
 
-def _summary_row(
-    number: int, candidate: Candidate, track: np.ndarray, errors: np.ndarray, span: float
-) -> list[str]:
+def _summary_row(number: int, candidate: Candidate, track: np.ndarray, errors: np.ndarray, span: float) -> list[str]:
     used = candidate.harmonics[: candidate.numharm]
     phases = used["phase"] - (used["number"] - 1) * used["phase"][0]
     coherent = abs(np.sum(np.sqrt(used["power"]) * np.exp(1j * phases))) ** 2
@@ -98,9 +93,7 @@ def _summary_row(
     ]
 
 
-def _harmonic_rows(
-    number: int, candidate: Candidate, track: np.ndarray, errors: np.ndarray
-) -> list[list[str]]:
+def _harmonic_rows(number: int, candidate: Candidate, track: np.ndarray, errors: np.ndarray) -> list[list[str]]:
     rows = []
     for harmonic in candidate.harmonics[: candidate.numharm]:
         k, power = harmonic["number"], harmonic["power"]
@@ -111,10 +104,7 @@ def _harmonic_rows(
         rows.append(
             [
                 *row,
-                *(
-                    with_error(harmonic[name], harmonic[f"{name}_err"])
-                    for name in ("phase", "centroid", "purity")
-                ),
+                *(with_error(harmonic[name], harmonic[f"{name}_err"]) for name in ("phase", "centroid", "purity")),
                 "",
             ]
         )
@@ -126,9 +116,7 @@ def _record(candidate: Candidate, track: np.ndarray, errors: np.ndarray) -> byte
     power, level = first["power"], first["noise_level"]
     significance = math.sqrt(max(2 * power - math.log(math.pi * power), 0))
     shape = [first[name + part] for name in ("phase", "centroid", "purity") for part in ("", "_err")]
-    singles = np.minimum(
-        [power, math.sqrt(2 * power), significance, power * level, *shape, level], np.finfo("f4").max
-    )
+    singles = np.minimum([power, math.sqrt(2 * power), significance, power * level, *shape, level], np.finfo("f4").max)
     return _RECORD.pack(*np.column_stack([track, errors]).ravel(), *singles)
 
 
@@ -162,9 +150,6 @@ def write_accel(folder: Path, result: SearchResult) -> None:
         temporary.write_bytes(records)
     # sifting would take a note that starts like a row for one.
     metadata = (
-        metadata.partition(" Any additional notes:")[0]
-        + " Any additional notes:\n    Searched by parfourier.\n\n"
+        metadata.partition(" Any additional notes:")[0] + " Any additional notes:\n    Searched by parfourier.\n\n"
     )
-    write_text(
-        path, _table(_SUMMARY, summary, bool(wmax)) + _table(_HARMONICS, harmonics, bool(wmax)) + metadata
-    )
+    write_text(path, _table(_SUMMARY, summary, bool(wmax)) + _table(_HARMONICS, harmonics, bool(wmax)) + metadata)

@@ -20,9 +20,7 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(
-            f"{path}: cannot be written: {cause}. Free some space or choose another folder."
-        ) from error
+        raise InputError(f"{path}: cannot be written: {cause}. Free some space or choose another folder.") from error
 
 
 @contextmanager

@@ -42,26 +42,20 @@ class _Table:
         for header in self.headers:
             if integer in header or whole in header:
                 value = float(header.get(integer, header.get(whole)))
-                return math.floor(value), value % 1 + (
-                    float(header.get(fraction, 0)) if integer in header else 0
-                )
+                return math.floor(value), value % 1 + (float(header.get(fraction, 0)) if integer in header else 0)
         return None
 
     def seconds_per(self, unit: str | None) -> float:
         unit = str(unit or self.get("TIMEUNIT", "s")).lower()
         known = [_UNITS[word] for word in re.findall("[a-z]+", unit) if word in _UNITS]
         if not known:
-            raise InputError(
-                f"{self._path}: the time unit {unit!r} is unknown. Set TIMEUNIT or TUNITn to s or d."
-            )
+            raise InputError(f"{self._path}: the time unit {unit!r} is unknown. Set TIMEUNIT or TUNITn to s or d.")
         return known[0]
 
     def column(self, *names: str) -> np.ndarray:
         name = next((self.names[name.upper()] for name in names if name.upper() in self.names), None)
         if name is None:
-            raise InputError(
-                f"{self._path}: has no column {' or '.join(names)}. It has {', '.join(self.names)}."
-            )
+            raise InputError(f"{self._path}: has no column {' or '.join(names)}. It has {', '.join(self.names)}.")
         values = np.array(self.hdu.data[name], float)
         if values.ndim > 1:
             log.warning("%s: using the first of the bands in %s", self._path, name)
@@ -71,9 +65,7 @@ class _Table:
         """Seconds from `origin`, with TIMEZERO added. The large parts cancel before anything is rounded."""
         column = self.hdu.columns[self.names[name]]
         unit, header_unit = self.seconds_per(column.unit), self.seconds_per(None)
-        stored = (
-            np.asarray(self.hdu.data.view(np.ndarray)[column.name]) if column.bzero or column.bscale else None
-        )
+        stored = np.asarray(self.hdu.data.view(np.ndarray)[column.name]) if column.bzero or column.bscale else None
         whole, fraction = self.split("TIMEZERO", "TIMEZERI", "TIMEZERF") or (0, 0.0)
         shift = (whole * header_unit - origin) / unit
         if stored is not None and stored.dtype.kind in "iuf":
@@ -85,8 +77,7 @@ class _Table:
     @property
     def is_events(self) -> bool:
         return (
-            self.hdu.name.upper() in _EVENT_TABLES
-            or str(self.hdu.header.get("HDUCLAS1", "")).upper() in _EVENT_TABLES
+            self.hdu.name.upper() in _EVENT_TABLES or str(self.hdu.header.get("HDUCLAS1", "")).upper() in _EVENT_TABLES
         )
 
 
@@ -95,9 +86,7 @@ def _data_table(tables: list[_Table], path: Path, selection: Selection) -> tuple
     value_columns = {selection.column.upper()} if selection.column else set(_VALUE_COLUMNS)
     choices = [(table, "events") for table in timed if table.is_events]
     choices += [(table, "lightcurve") for table in timed if value_columns & set(table.names)]
-    choices += [
-        (table, selection.kind or ("lightcurve" if selection.column else "events")) for table in timed
-    ]
+    choices += [(table, selection.kind or ("lightcurve" if selection.column else "events")) for table in timed]
     choices = [choice for choice in choices if selection.kind in (None, choice[1])]
     if not choices or choices[0][1] == "series":
         raise InputError(f"{path}: has no event list or light curve, which is a table with a TIME column")
@@ -111,9 +100,7 @@ def _good_times(tables: list[_Table], data: _Table, path: Path, origin: int) -> 
     good = None
     for table in (
         usual
-        or [
-            table for table in found if "GTI" in f"{table.hdu.name}{table.hdu.header.get('HDUCLAS1')}".upper()
-        ][:1]
+        or [table for table in found if "GTI" in f"{table.hdu.name}{table.hdu.header.get('HDUCLAS1')}".upper()][:1]
     ):
         table = _Table(table.hdu, path, *data.headers)
         own = unite(np.column_stack([table.times("START", origin), table.times("STOP", origin)]))
@@ -130,19 +117,14 @@ def _clock(table: _Table, origin: int) -> Clock:
 
 
 def _read(hdus: Any, path: Path, name: str, selection: Selection) -> Events:
-    tables = [
-        _Table(hdu, path, hdus[0].header) for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
-    ]
+    tables = [_Table(hdu, path, hdus[0].header) for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
     table, kind = _data_table(tables, path, selection)
     rough = table.times("TIME", 0)
     origin = int(rough[np.isfinite(rough)].min()) if np.isfinite(rough).any() else 0
     times = table.times("TIME", origin)
-    times += (
-        (0.5 - float(table.get("TIMEPIXR", 0.5))) * float(table.get("TIMEDEL", 0)) * table.seconds_per(None)
-    )
+    times += (0.5 - float(table.get("TIMEPIXR", 0.5))) * float(table.get("TIMEDEL", 0)) * table.seconds_per(None)
     header = {
-        key: str(table.get(word, "Unknown"))
-        for key, word in (("telescope", "TELESCOP"), ("instrument", "INSTRUME"))
+        key: str(table.get(word, "Unknown")) for key, word in (("telescope", "TELESCOP"), ("instrument", "INSTRUME"))
     }
     facts = {"source": str(table.get("OBJECT", "")), "header": header}
     if kind == "lightcurve":
@@ -181,9 +163,7 @@ def read_fits(path: Path, name: str, selection: Selection) -> Events:
             zlib.error,
             fits.VerifyError,
         ) as error:
-            raise InputError(
-                f"{path}: the FITS file is damaged or cut short ({error}). Copy it again."
-            ) from error
+            raise InputError(f"{path}: the FITS file is damaged or cut short ({error}). Copy it again.") from error
 
 
 def write_events(path: Path, events: Events) -> None:
@@ -197,6 +177,4 @@ def write_events(path: Path, events: Events) -> None:
         table.header.update(MJDREFI=observation.epoch[0], MJDREFF=observation.epoch[1])
     columns = [fits.Column("START", "D", "s", array=starts), fits.Column("STOP", "D", "s", array=stops)]
     with atomic_output(path) as partial:
-        fits.HDUList([fits.PrimaryHDU(), table, fits.BinTableHDU.from_columns(columns, name="GTI")]).writeto(
-            partial
-        )
+        fits.HDUList([fits.PrimaryHDU(), table, fits.BinTableHDU.from_columns(columns, name="GTI")]).writeto(partial)

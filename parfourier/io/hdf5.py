@@ -34,9 +34,7 @@ def _kind(file: h5py.File, path: Path) -> str | None:
     """Which of our formats a file is in, if any."""
     kind = str(file.attrs.get("format", "")).removeprefix("parfourier.")
     if kind in VERSIONS and file.attrs.get("format_version", 0) > VERSIONS[kind]:
-        raise InputError(
-            f"{path}: was written by a newer parfourier ({file.attrs.get('package_version')}). Upgrade."
-        )
+        raise InputError(f"{path}: was written by a newer parfourier ({file.attrs.get('package_version')}). Upgrade.")
     return kind if kind in VERSIONS else None
 
 
@@ -99,17 +97,13 @@ def create_array_file(path: Path, kind: str, observation: Observation, dtype: np
         write_observation(file, observation)
         layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        return file.create_dataset(
-            _DATASETS[kind], (size,), dtype, dcpl=layout, fill_time="never"
-        ).id.get_offset()
+        return file.create_dataset(_DATASETS[kind], (size,), dtype, dcpl=layout, fill_time="never").id.get_offset()
 
 
 def _storage(dataset: h5py.Dataset, path: Path) -> Storage:
     offset = dataset.id.get_offset()
     is_raw = (
-        offset is not None
-        and dataset.id.get_storage_size() == dataset.nbytes
-        and dataset.file.filename == str(path)
+        offset is not None and dataset.id.get_storage_size() == dataset.nbytes and dataset.file.filename == str(path)
     )
     return FileArray(path, dataset.dtype, dataset.size, offset) if is_raw else SlicedArray(dataset)
 
@@ -125,9 +119,7 @@ def _only_series(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
     chosen = [place for place in found if name is None or place == name.strip("/")]
     if len(chosen) != 1:
         listed = ", ".join(list(found)[:8]) or "none"
-        raise InputError(
-            f"{path}: name the dataset of samples with --column. Its 1-D real datasets: {listed}."
-        )
+        raise InputError(f"{path}: name the dataset of samples with --column. Its 1-D real datasets: {listed}.")
     return found[chosen[0]]
 
 
@@ -141,20 +133,13 @@ def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None)
             if values.size != (observation.n_samples if kind == "series" else observation.n_bins):
                 raise ValueError("its length does not match its metadata")
             return (
-                Series(observation, values, str(path))
-                if kind == "series"
-                else Spectrum(observation, values, str(path))
+                Series(observation, values, str(path)) if kind == "series" else Spectrum(observation, values, str(path))
             )
         if kind:
-            raise InputError(
-                f"{path}: holds a search's {kind}, not data. `parfourier report` shows candidates."
-            )
+            raise InputError(f"{path}: holds a search's {kind}, not data. `parfourier report` shows candidates.")
         dataset = _only_series(file, path, dataset_name)
         stated = [
-            item.attrs[key]
-            for item in (dataset, dataset.parent, file)
-            for key in ("dt", "tsamp")
-            if key in item.attrs
+            item.attrs[key] for item in (dataset, dataset.parent, file) for key in ("dt", "tsamp") if key in item.attrs
         ]
         if dt is None and not stated:
             raise InputError(f"{path}: has no `dt` or `tsamp` attribute. Give the sample time with --dt.")

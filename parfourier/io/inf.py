@@ -65,9 +65,7 @@ def _fields(lines: list[str]) -> tuple[dict[str, str], list[str]]:
             break
         # Old labels hold "=" in brackets, and values may hold it anywhere.
         if match := re.match(r"((?:[^=(]|\([^)]*\))*)=(.*)", line):
-            key = next(
-                (key for prefix, key in _PREFIXES.items() if _squeezed(match[1]).startswith(prefix)), None
-            )
+            key = next((key for prefix, key in _PREFIXES.items() if _squeezed(match[1]).startswith(prefix)), None)
             if key == "pair":
                 pairs.append(match[2])
             elif key:
@@ -87,9 +85,7 @@ def _real_ranges(pairs: list[str], n: int, path: Path) -> list[tuple[int, int]]:
     for pair in pairs:
         numbers = [_whole(part, f"{path}: On/Off bin pair") for part in pair.replace(",", " ").split()]
         if len(numbers) != 2 or not (ranges[-1][1] - 1 if ranges else 0) <= numbers[0] <= numbers[1] <= n:
-            raise InputError(
-                f"{path}: the On/Off pair {pair.strip()[:40]!r} is out of order or beyond the {n} samples"
-            )
+            raise InputError(f"{path}: the On/Off pair {pair.strip()[:40]!r} is out of order or beyond the {n} samples")
         # A pair of no length only marks the end of the padding.
         if numbers[0] < numbers[1]:
             start = ranges.pop()[0] if ranges and numbers[0] <= ranges[-1][1] else numbers[0]
@@ -130,12 +126,8 @@ def read_inf(path: Path, name: str) -> Observation:
 def _pairs(observation: Observation, n: int, dt: float) -> list[tuple[int, int]]:
     ranges = [(round(start / dt), min(round(stop / dt), n) - 1) for start, stop in observation.intervals]
     # The format has room for few pairs, so the shortest gaps are left out.
-    widest = sorted(
-        sorted(range(1, len(ranges)), key=lambda i: ranges[i - 1][1] - ranges[i][0])[: _MOST_PAIRS - 2]
-    )
-    ranges = [
-        (ranges[a][0], ranges[b - 1][1]) for a, b in zip([0, *widest], [*widest, len(ranges)], strict=True)
-    ]
+    widest = sorted(sorted(range(1, len(ranges)), key=lambda i: ranges[i - 1][1] - ranges[i][0])[: _MOST_PAIRS - 2])
+    ranges = [(ranges[a][0], ranges[b - 1][1]) for a, b in zip([0, *widest], [*widest, len(ranges)], strict=True)]
     if ranges[-1][1] < n - 1:
         ranges.append((n - 1, n - 1))
     return [] if ranges == [(0, n - 1)] else ranges
@@ -144,11 +136,7 @@ def _pairs(observation: Observation, n: int, dt: float) -> list[tuple[int, int]]
 def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
     """The .inf of an observation as `n` samples of `dt` seconds."""
     values = {key: str(value) for key, value in observation.header.items()}
-    epoch = (
-        _NO_EPOCH
-        if observation.epoch is None
-        else f"{observation.epoch[0] + Decimal(observation.epoch[1]):.15f}"
-    )
+    epoch = _NO_EPOCH if observation.epoch is None else f"{observation.epoch[0] + Decimal(observation.epoch[1]):.15f}"
     pairs = _pairs(observation, n, dt)
     values |= {"name": name, "source": observation.source, "epoch": epoch, "n": str(n), "dt": repr(float(dt))}
     values |= {"barycentred": str(int(bool(observation.barycentred))), "breaks": str(int(bool(pairs)))}
@@ -173,16 +161,10 @@ def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
 
 def must_write_inf(inf: Path, observation: Observation, output: Path) -> bool:
     """Whether `output` needs a new .inf. One that another data file relies on is never replaced."""
-    others = [
-        other
-        for other in map(inf.with_suffix, (".dat", ".sdat", ".fft"))
-        if other != output and other.exists()
-    ]
+    others = [other for other in map(inf.with_suffix, (".dat", ".sdat", ".fft")) if other != output and other.exists()]
     if not others or not inf.exists():
         return True
     old = read_inf(inf, observation.name)
     if old.n_samples != observation.n_samples or not math.isclose(old.dt, observation.dt, rel_tol=1e-12):
-        raise InputError(
-            f"{output}: its .inf would replace the different one of {others[0].name}. Write it elsewhere."
-        )
+        raise InputError(f"{output}: its .inf would replace the different one of {others[0].name}. Write it elsewhere.")
     return False

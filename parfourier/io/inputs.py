@@ -80,21 +80,15 @@ def _from_array(array: np.ndarray, name: str, origin: str, selection: Selection)
             f"{origin}: has shape {array.shape}. Give one dimension of samples, or say what it is with --kind."
         )
     if selection.dt is None:
-        raise InputError(
-            f"{origin}: has no sample time. Give it with --dt, or --kind events for arrival times."
-        )
+        raise InputError(f"{origin}: has no sample time. Give it with --dt, or --kind events for arrival times.")
     if array.dtype.kind == "c":
         if abs(array[-1].imag) > 1e-4 * abs(array[-1]):
-            raise InputError(
-                f"{origin}: complex values must be numpy's rfft of an even number of real samples"
-            )
+            raise InputError(f"{origin}: complex values must be numpy's rfft of an even number of real samples")
         bins = np.array(array[:-1])
         bins[:1] = bins[:1].real + 1j * array[-1].real
         return Spectrum(sampled(name, 2 * bins.size, selection.dt, origin), SlicedArray(bins), origin)
     is_mapped = isinstance(array, np.memmap) and origin != "the array"
-    samples = (
-        FileArray(Path(origin), array.dtype, array.size, array.offset) if is_mapped else SlicedArray(array)
-    )  # type: ignore[attr-defined]
+    samples = FileArray(Path(origin), array.dtype, array.size, array.offset) if is_mapped else SlicedArray(array)  # type: ignore[attr-defined]
     return Series(sampled(name, array.size, selection.dt, origin), samples, origin)
 
 
@@ -108,16 +102,12 @@ def _from_file(path: Path, name: str, selection: Selection) -> Data:
         try:
             array = np.load(path, mmap_mode="r")
         except (ValueError, EOFError, OverflowError) as error:
-            raise InputError(
-                f"{path}: is not a whole .npy file of numbers ({error}). Save it again."
-            ) from error
+            raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
         return _from_array(np.asanyarray(array), name, str(path), selection)
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
     # People also call text tables .dat.
-    is_text = len(start) > 20 and not start.translate(
-        None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
-    )
+    is_text = len(start) > 20 and not start.translate(None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf")
     if suffix not in _BINARY or (suffix == ".dat" and is_text):
         return read_text_data(path, name, selection)
     selection.refuse_event_options(path)
@@ -136,9 +126,7 @@ def open_input(source: Input, selection: Selection, name: str | None = None) -> 
     data = _from_file(Path(source), name, selection)
     dt = data.observation.dt
     if selection.dt is not None and abs(selection.dt - dt) > 1e-6 * dt:
-        raise InputError(
-            f"{source}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out."
-        )
+        raise InputError(f"{source}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
     return data
 
 
@@ -157,9 +145,7 @@ def files_of(source: Input) -> list[Path]:
     """The files that an input is read from."""
     if isinstance(source, np.ndarray):
         return []
-    inf = (
-        Path(source).with_suffix(".inf") if Path(source).suffix.lower() in (".dat", ".sdat", ".fft") else None
-    )
+    inf = Path(source).with_suffix(".inf") if Path(source).suffix.lower() in (".dat", ".sdat", ".fft") else None
     return [Path(source), *([inf] if inf and inf.exists() else [])]
 
 

@@ -21,8 +21,4 @@ def read_presto(path: Path, name: str) -> Series | Spectrum:
             f"{path}: holds {'the transform of ' * (suffix == '.fft')}{held} samples, but {inf.name} says "
             f"{observation.n_samples}. The files do not match, or one was cut short: correct the .inf or copy both again."
         )
-    return (
-        Spectrum(observation, values, str(path))
-        if suffix == ".fft"
-        else Series(observation, values, str(path))
-    )
+    return Spectrum(observation, values, str(path)) if suffix == ".fft" else Series(observation, values, str(path))

@@ -48,9 +48,7 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         )
         file["harmonics"] = _stacked([candidate.harmonics for candidate in found], HARMONIC)
         file["relatives"] = _stacked([candidate.relatives for candidate in found], RELATIVE)
-        file["subvectors"] = np.concatenate(
-            [candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")]
-        )
+        file["subvectors"] = np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")])
         file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
         file["overview"] = result.overview
         write_observation(file, result.observation)
@@ -71,9 +69,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
         rows = file["candidates"][()]
         harmonics = _unstacked(file["harmonics"][()], HARMONIC, len(rows))
         relatives = _unstacked(file["relatives"][()], RELATIVE, len(rows))
-        subvectors = np.split(
-            file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int)
-        )
+        subvectors = np.split(file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int))
         details = zip(
             rows[list(COLUMNS)].tolist(),
             harmonics,

@@ -1,6 +1,7 @@
 """What the user says about an input, beyond its name."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,10 +39,16 @@ class Selection:
 
     def refuse_event_options(self, origin: object) -> None:
         if self.cuts or self.weights:
-            raise InputError(
-                f"{origin}: --energy, --channels and --weights need an event list with named columns"
-            )
+            raise InputError(f"{origin}: --energy, --channels and --weights need an event list with named columns")
 
 
 def within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     return (values >= bounds[0]) & (values <= bounds[1])
+
+
+def split_options(options: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
+    """Keyword arguments as those about reading the input, and the rest."""
+    reading = Selection.__dataclass_fields__.keys()
+    return Selection(**{k: v for k, v in options.items() if k in reading}), {
+        k: v for k, v in options.items() if k not in reading
+    }

@@ -13,14 +13,10 @@ from parfourier.sources import Series
 _INTEGERS = "telescope_id machine_id data_type barycentric pulsarcentric nbits nsamples nchans nifs nbeams ibeam nbins"
 _FLOATS = "tstart tsamp refdm fch1 foff src_raj src_dej az_start za_start period fchannel"
 _FORMATS = (
-    dict.fromkeys(_INTEGERS.split(), "<i")
-    | dict.fromkeys(_FLOATS.split(), "<d")
-    | {"signed": "<b", "npuls": "<q"}
+    dict.fromkeys(_INTEGERS.split(), "<i") | dict.fromkeys(_FLOATS.split(), "<d") | {"signed": "<b", "npuls": "<q"}
 )
 _TELESCOPES = {
-    **dict(
-        enumerate(("Fake", "Arecibo", "Ooty", "Nancay", "Parkes", "Jodrell", "GBT", "GMRT", "Effelsberg"))
-    ),
+    **dict(enumerate(("Fake", "Arecibo", "Ooty", "Nancay", "Parkes", "Jodrell", "GBT", "GMRT", "Effelsberg"))),
     **{11: "LOFAR", 20: "CHIME", 21: "FAST", 64: "MeerKAT"},
 }
 _LONGEST_STRING, _LONGEST_HEADER = 4096, 1 << 22
@@ -51,9 +47,7 @@ def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
         elif key in ("source_name", "rawdatafile"):
             header[key] = string()
         elif key not in ("FREQUENCY_START", "FREQUENCY_END"):
-            raise InputError(
-                f"{path}: the header key {key[:40]!r} is unknown, and so is its size. Remove it."
-            )
+            raise InputError(f"{path}: the header key {key[:40]!r} is unknown, and so is its size. Remove it.")
     return header
 
 

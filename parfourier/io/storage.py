@@ -47,14 +47,10 @@ class FileArray:
         if stride == rows.shape[1] and rows.flags.c_contiguous:
             raw = rows.reshape(-1).view(np.uint8).data
             return ((raw[at : at + _LARGEST_CALL], first + at) for at in range(0, len(raw), _LARGEST_CALL))
-        return (
-            (row.data, first + index * step) for index, row in enumerate(rows.view(np.uint8)) if rows.size
-        )
+        return ((row.data, first + index * step) for index, row in enumerate(rows.view(np.uint8)) if rows.size)
 
     def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
-        stored = (
-            out if out.dtype == self.dtype and out.flags.c_contiguous else np.empty(out.shape, self.dtype)
-        )
+        stored = out if out.dtype == self.dtype and out.flags.c_contiguous else np.empty(out.shape, self.dtype)
         for piece, position in self._calls(start, stride, stored):
             while (count := os.preadv(self._descriptor, (piece,), position)) < len(piece):
                 if count == 0:

@@ -38,9 +38,7 @@ class Table:
                 pass
         places = (f"{self.path}, line {number}" for number in self.line_numbers)
         pairs = zip(cells, places, strict=True)
-        return np.array(
-            [np.nan if cell.lower() in _MISSING else to_number(cell, place) for cell, place in pairs]
-        )
+        return np.array([np.nan if cell.lower() in _MISSING else to_number(cell, place) for cell, place in pairs])
 
     def offsets(self, column: int) -> tuple[int, np.ndarray]:
         """A column as a whole origin and offsets from it, which keep digits that one float would lose."""
@@ -49,9 +47,7 @@ class Table:
         if not finite.any() or not 100 * np.ptp(values[finite]) < abs(values[finite].min()) < 1e15:
             return 0, values
         origin, cells = int(values[finite].min()), self.columns[column]
-        values[finite] = [
-            Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()
-        ]
+        values[finite] = [Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()]
         return origin, values
 
 
@@ -78,9 +74,7 @@ def _delimiter(sample: list[str], above: list[str], path: Path) -> str | None:
             return None if is_alignment else delimiter
     if not any("," in line for line in bare):
         return None
-    if any("." in line or re.search(r", |,\S*,|,$", line) for line in bare) or any(
-        '"' in line for line in sample
-    ):
+    if any("." in line or re.search(r", |,\S*,|,$", line) for line in bare) or any('"' in line for line in sample):
         return ","
     if any(" " in line for line in bare):
         return None
@@ -134,9 +128,7 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
         fits = [cells[:width] for cells in options if len(cells) >= width and not any(cells[width:])]
         if fits and not any(len(cell.split()) > 4 for cell in fits[0]):
             found.insert(0, fits[0])
-        if not fits or not all(
-            re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|\S*/\S*|", cell) for cell in fits[0]
-        ):
+        if not fits or not all(re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|\S*/\S*|", cell) for cell in fits[0]):
             break
     return [" ".join(parts).strip() for parts in zip(*found, strict=True)]
 
@@ -144,26 +136,16 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
 def read_table(path: Path) -> Table:
     lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_EMPTY_ROW)]
     first = next(
-        (
-            i
-            for i, (_, line) in enumerate(lines)
-            if not line.lstrip().startswith(_COMMENTS) and _starts_data(line)
-        ),
+        (i for i, (_, line) in enumerate(lines) if not line.lstrip().startswith(_COMMENTS) and _starts_data(line)),
         None,
     )
     if first is None:
         raise InputError(f"{path}: holds no rows of numbers")
     above = [line for _, line in lines[:first] if line.strip("-=+ \t,;|#")]
-    body = [
-        (number, line.split(" #")[0])
-        for number, line in lines[first:]
-        if not line.lstrip().startswith(_COMMENTS)
-    ]
+    body = [(number, line.split(" #")[0]) for number, line in lines[first:] if not line.lstrip().startswith(_COMMENTS)]
     sample = [line for _, line in body[:: max(1, len(body) // _SAMPLE)]]
     try:
-        delimiter = _delimiter(
-            sample, [line for line in above if not line.lstrip().startswith(_COMMENTS)], path
-        )
+        delimiter = _delimiter(sample, [line for line in above if not line.lstrip().startswith(_COMMENTS)], path)
         rows = [_split(line, delimiter) for _, line in body]
         width = Counter(map(len, rows)).most_common(1)[0][0]
         for (number, line), row in zip(body, rows, strict=True):
@@ -180,8 +162,6 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path}: is not a table of numbers ({error})") from error
     while len(columns) > 1 and not any(columns[0]):
         columns, names = columns[1:], names[1:]
-    if any("," in cell for column in columns for cell in column) and _has_decimal_commas(
-        rows, delimiter, path
-    ):
+    if any("," in cell for column in columns for cell in column) and _has_decimal_commas(rows, delimiter, path):
         columns = [[cell.replace(",", ".") for cell in column] for column in columns]
     return Table(path, names, "\n".join(above), columns, [number for number, _ in body])

@@ -34,9 +34,7 @@ def decode(raw: bytes, origin: object) -> str:
             ) from error
         text = raw.decode("cp1252", "replace")
     if "\0" in text:
-        raise InputError(
-            f"{origin}: holds binary data where text was expected. Check the file's name and format."
-        )
+        raise InputError(f"{origin}: holds binary data where text was expected. Check the file's name and format.")
     return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
 
 

@@ -35,9 +35,7 @@ def _words(name: str) -> list[str]:
 def _find(table: Table, words: set[str]) -> int | None:
     """The first column named by one of the words, with its unit left aside."""
     names = [set(_words(re.split(r"[(\[/]", name)[0])) for name in table.names]
-    return next(
-        (column for column, name in enumerate(names) if name & words and not name & _ERROR_WORDS), None
-    )
+    return next((column for column, name in enumerate(names) if name & words and not name & _ERROR_WORDS), None)
 
 
 def _chosen(table: Table, name: str) -> int:
@@ -47,9 +45,7 @@ def _chosen(table: Table, name: str) -> int:
         return names.index(name.lower())
     if name.isdecimal() and 1 <= int(name) <= len(table.columns):
         return int(name) - 1
-    raise InputError(
-        f"{table.path}: has no column {name!r}. It has {', '.join(table.names) or len(table.columns)}."
-    )
+    raise InputError(f"{table.path}: has no column {name!r}. It has {', '.join(table.names) or len(table.columns)}.")
 
 
 def _cadence(times: np.ndarray) -> float | None:
@@ -78,12 +74,7 @@ def _detect_kind(table: Table, selection: Selection, times: np.ndarray) -> str:
         return "events"
     if _cadence(times) is not None:
         return "lightcurve"
-    if (
-        len(table.columns) == 2
-        and not table.names
-        and _are_weights(table)
-        and "weight" in table.remarks.lower()
-    ):
+    if len(table.columns) == 2 and not table.names and _are_weights(table) and "weight" in table.remarks.lower():
         return "events"
     raise InputError(
         f"{table.path}: with uneven times it could be an event list or a light curve. "
@@ -99,9 +90,7 @@ def _are_weights(table: Table) -> bool:
 def _stated_unit(table: Table, column: int) -> str | None:
     words = set(_words(table.names[column])) if table.names else set()
     if words & _OTHER_UNITS:
-        raise InputError(
-            f"{table.path}: the unit of {table.names[column]!r} is not seconds or days. Convert it."
-        )
+        raise InputError(f"{table.path}: the unit of {table.names[column]!r} is not seconds or days. Convert it.")
     if words & _SECOND_WORDS or re.search(r"seconds (since|from|after)", table.remarks, re.I):
         return "s"
     return "d" if words & _DAY_WORDS else None
@@ -110,14 +99,10 @@ def _stated_unit(table: Table, column: int) -> str | None:
 def _guess_unit(table: Table, column: int, origin: int, times: np.ndarray, kind: str) -> str:
     """The unit of times that no header names: days for what can only be dates, and otherwise seconds."""
     low, high = origin + np.nanmin(times), origin + np.nanmax(times)
-    like_dates = any(
-        _MJD_RANGE[0] < low - zero and high - zero < _MJD_RANGE[1] for zero in (0, _JD_OF_MJD_ZERO)
-    )
+    like_dates = any(_MJD_RANGE[0] < low - zero and high - zero < _MJD_RANGE[1] for zero in (0, _JD_OF_MJD_ZERO))
     if kind == "events":
         # Dates are useless for timing with fewer decimals than this.
-        decimals = max(
-            len(re.split("[eEdD]", cell)[0].partition(".")[2]) for cell in table.columns[column][:200]
-        )
+        decimals = max(len(re.split("[eEdD]", cell)[0].partition(".")[2]) for cell in table.columns[column][:200])
         is_clear = not like_dates or decimals >= 9
     else:
         step = _cadence(times)
@@ -157,9 +142,7 @@ def _event_weights(table: Table, selection: Selection) -> np.ndarray | None:
     column = _chosen(table, selection.weights) if selection.weights else _find(table, _WEIGHT_WORDS)
     if column is None and not table.names and len(table.columns) > 1:
         if len(table.columns) > 2 or not _are_weights(table):
-            log.warning(
-                "%s: using only column 1, as times; --weights N takes weights from another", table.path
-            )
+            log.warning("%s: using only column 1, as times; --weights N takes weights from another", table.path)
             return None
         log.warning("%s: reading column 2 as photon weights", table.path)
         column = 1
@@ -170,17 +153,11 @@ def _read_series(table: Table, name: str, selection: Selection) -> Series:
     if selection.dt is None:
         raise InputError(f"{table.path}: samples have no times. Give the sample time with --dt.")
     if len(table.columns) > 1 and not selection.column:
-        raise InputError(
-            f"{table.path}: has {len(table.columns)} columns. Say which holds the samples with --column."
-        )
+        raise InputError(f"{table.path}: has {len(table.columns)} columns. Say which holds the samples with --column.")
     samples = table.numbers(_chosen(table, selection.column) if selection.column else 0)
     if not np.isfinite(samples).all():
-        raise InputError(
-            f"{table.path}, line {table.line_numbers[np.isfinite(samples).argmin()]}: a sample is missing"
-        )
-    return Series(
-        sampled(name, samples.size, selection.dt, table.path), SlicedArray(samples), str(table.path)
-    )
+        raise InputError(f"{table.path}, line {table.line_numbers[np.isfinite(samples).argmin()]}: a sample is missing")
+    return Series(sampled(name, samples.size, selection.dt, table.path), SlicedArray(samples), str(table.path))
 
 
 def read_text_data(path: Path, name: str, selection: Selection) -> Series | Events:
@@ -195,17 +172,9 @@ def read_text_data(path: Path, name: str, selection: Selection) -> Series | Even
         return _read_series(table, name, selection)
     if not np.isfinite(times).any():
         raise InputError(f"{path}: holds no times")
-    if (
-        named is None
-        and len(table.columns) > 1
-        and _find(table, _VALUE_WORDS | _WEIGHT_WORDS | _PHOTON_WORDS) == 0
-    ):
-        raise InputError(
-            f"{path}: cannot tell which of {', '.join(table.names)} holds the times. Name it `time`."
-        )
-    unit = (
-        selection.time_unit or _stated_unit(table, column) or _guess_unit(table, column, origin, times, kind)
-    )
+    if named is None and len(table.columns) > 1 and _find(table, _VALUE_WORDS | _WEIGHT_WORDS | _PHOTON_WORDS) == 0:
+        raise InputError(f"{path}: cannot tell which of {', '.join(table.names)} holds the times. Name it `time`.")
+    unit = selection.time_unit or _stated_unit(table, column) or _guess_unit(table, column, origin, times, kind)
     clock = _clock(table, unit, origin, float(np.nanmin(times)))
     times *= SECONDS_PER_DAY if unit == "d" else 1
     if kind == "events":

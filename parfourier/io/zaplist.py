@@ -30,10 +30,7 @@ def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], .
             raise InputError(f"{where}: expected `frequency width [harmonics [grow [barycentric]]]`")
         frequency, width, harmonics, grow, is_barycentric = values + [1, 0, 0][len(values) - 2 :]
         if not (
-            0 <= frequency < 1e12
-            and 0 <= width < 1e12
-            and 1 <= harmonics <= _MOST_HARMONICS
-            and harmonics % 1 == 0
+            0 <= frequency < 1e12 and 0 <= width < 1e12 and 1 <= harmonics <= _MOST_HARMONICS and harmonics % 1 == 0
         ):
             raise InputError(
                 f"{where}: needs a frequency and a width in Hz from 0 up, and 1 to {_MOST_HARMONICS} harmonics"

@@ -48,9 +48,7 @@ def _array(_: Any, address: Any, shape: Any, element: Any) -> Any:
         for extent in reversed(extents[1:]):
             strides.insert(0, builder.mul(strides[0], extent))
         data = builder.inttoptr(values[0], item.as_pointer())
-        context.populate_array(
-            array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None
-        )
+        context.populate_array(array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None)
         return array._getvalue()
 
     return kind(address, shape, element), emit
@@ -82,9 +80,7 @@ def compile_kernel(module: str, name: str, signature: tuple[Any, ...]) -> bytes:
     scope = {"function": function, "array": _array, "as_float": _as_float}
     words = count()
     arguments = ", ".join(_unpacking(kind, words, scope) for kind in signature)
-    exec(
-        f"def entry(frame):\n result = function({arguments})\n return 0 if result is None else result", scope
-    )
+    exec(f"def entry(frame):\n result = function({arguments})\n return 0 if result is None else result", scope)
     entry = compiled(scope["entry"])
     frame = (types.CPointer(types.int64),)
     entry.compile(types.int64(*frame))
@@ -100,10 +96,6 @@ def compile_kernel(module: str, name: str, signature: tuple[Any, ...]) -> bytes:
     passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     process = ctypes.CDLL(None)
     for symbol in code.functions:
-        if (
-            symbol.is_declaration
-            and not symbol.name.startswith("llvm.")
-            and not hasattr(process, symbol.name)
-        ):
+        if symbol.is_declaration and not symbol.name.startswith("llvm.") and not hasattr(process, symbol.name):
             raise RuntimeError(f"kernel {name} needs {symbol.name}, which only numba's runtime provides")
     return machine.emit_object(code)

@@ -60,10 +60,11 @@ class Kernel:
     def __init__(self, module: str, name: str) -> None:
         self._module, self._name = module, name
         self._loaded: dict[Any, tuple[Callable[..., int], object]] = {}
+        self._tuples: dict[int, tuple[Any, Any, list[int]]] = {}
 
     def __call__(self, *arguments: Any) -> int:
         words: list[int] = []
-        signature = tuple(_flatten(argument, words) for argument in arguments)
+        signature = tuple(self._flattened(place, argument, words) for place, argument in enumerate(arguments))
         if signature not in self._loaded:
             self._loaded[signature] = self._load(signature)
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
@@ -71,6 +72,16 @@ class Kernel:
         if self._loaded[signature][0](ctypes.byref(result), ctypes.byref(exception), frame):
             raise RuntimeError(f"kernel {self._name} raised an exception")
         return result.value
+
+    def _flattened(self, place: int, argument: Any, words: list[int]) -> Any:
+        """Named tuples hold many arrays and rarely change, so the last in each place is remembered."""
+        if not isinstance(argument, tuple):
+            return _flatten(argument, words)
+        if place not in self._tuples or self._tuples[place][0] is not argument:
+            own: list[int] = []
+            self._tuples[place] = argument, _flatten(argument, own), own
+        words += self._tuples[place][2]
+        return self._tuples[place][1]
 
     def _load(self, signature: tuple[Any, ...]) -> tuple[Callable[..., int], object]:
         import llvmlite

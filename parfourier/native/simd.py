@@ -112,9 +112,7 @@ def _larger(builder: Any, x: Any, y: Any) -> Any:
 
 def _largest(builder: Any, vector: Any) -> Any:
     for step in (4, 2, 1):
-        vector = _larger(
-            builder, vector, shuffle(builder, vector, vector, [lane ^ step for lane in range(8)])
-        )
+        vector = _larger(builder, vector, shuffle(builder, vector, vector, [lane ^ step for lane in range(8)]))
     return builder.extract_element(vector, INT32(0))
 
 
@@ -142,12 +140,8 @@ to_short_pairs = _primitive(
     shorts(floats), lambda b, x: shuffle(b, _rounded(b, x), _rounded(b, x), [lane & ~1 for lane in range(16)])
 )
 # These three take the lanes as unsigned.
-saturating_add = _primitive(
-    shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.uadd.sat.v16i16", SHORTS, x, y)
-)
-unsigned_maximum = _primitive(
-    shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.umax.v16i16", SHORTS, x, y)
-)
+saturating_add = _primitive(shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.uadd.sat.v16i16", SHORTS, x, y))
+unsigned_maximum = _primitive(shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.umax.v16i16", SHORTS, x, y))
 any_greater = _primitive(types.boolean(shorts, shorts), _any_greater)
 
 
@@ -159,9 +153,7 @@ def gather_pairs(_: Any, spectrum: Any, starts: Any, offset: Any) -> Any:
         bins = builder.gep(data_pointer(context, builder, spectrum, values[0]), [values[2]])
         firsts = data_pointer(context, builder, starts, values[1])
         pair = ir.VectorType(ir.FloatType(), 4).as_pointer()
-        addresses = (
-            builder.gep(bins, [builder.load(builder.gep(firsts, [INT32(lane)]))]) for lane in range(8)
-        )
+        addresses = (builder.gep(bins, [builder.load(builder.gep(firsts, [INT32(lane)]))]) for lane in range(8))
         rows = [builder.load(builder.bitcast(address, pair), align=4) for address in addresses]
         a, b, c, d = (shuffle(builder, rows[lane], rows[lane + 4], range(8)) for lane in range(4))
         columns = []

@@ -19,9 +19,7 @@ def message_cap() -> int:
     """The most bytes in one message. MPI counts are 32-bit."""
     text = os.environ.get("PARFOURIER_MAX_MESSAGE", str(1 << 28))
     if not text.isdecimal() or not 0 < int(text) <= 1 << 30:
-        raise InputError(
-            f"PARFOURIER_MAX_MESSAGE must be a number of bytes from 1 to {1 << 30}, not {text!r}"
-        )
+        raise InputError(f"PARFOURIER_MAX_MESSAGE must be a number of bytes from 1 to {1 << 30}, not {text!r}")
     return int(text)
 
 
@@ -55,9 +53,7 @@ class SharedArray:
         """Fill each (start, array) from the ranks that hold it. Collective."""
         first, last = self.bounds[self.ranks.rank : self.ranks.rank + 2]
         sends, receives = [], []
-        for rank, wanted in enumerate(
-            self.ranks.allgather([(start, start + out.size) for start, out in requests])
-        ):
+        for rank, wanted in enumerate(self.ranks.allgather([(start, start + out.size) for start, out in requests])):
             overlaps = ((max(start, first), min(stop, last)) for start, stop in wanted)
             sends += [(rank, self.local[low - first : high - first]) for low, high in overlaps if low < high]
         for start, out in requests:

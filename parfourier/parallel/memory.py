@@ -45,12 +45,8 @@ def _cgroup_limits() -> list[int]:
 def _own_limit(neighbours: int) -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]
     with suppress(OSError):
-        limits += [
-            int(kb) << 10 for kb in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
-        ]
-    node, cpu, cpus = (
-        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_PER_TASK")
-    )
+        limits += [int(kb) << 10 for kb in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())]
+    node, cpu, cpus = (os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_PER_TASK"))
     if node.isdecimal() and int(node):
         limits.append(int(node) << 20)
     if cpu.isdecimal() and int(cpu):

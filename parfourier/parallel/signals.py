@@ -36,9 +36,7 @@ def _handle(number: int, _: object) -> None:
 def stop_on_signals() -> Iterator[None]:
     """Turn SIGTERM, SIGINT and SIGUSR1 into Stopped."""
     _state.received = 0
-    earlier = {
-        number: signal.signal(number, _handle) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
-    }
+    earlier = {number: signal.signal(number, _handle) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
     try:
         yield
     finally:

@@ -28,9 +28,7 @@ def fftw_engine() -> ModuleType | None:
         raise InputError(f"PARFOURIER_FFT_ENGINE must be fftw or numpy, not {choice!r}")
     module = None if choice == "numpy" else _import_mpi4py_fft()
     if module is None and choice == "fftw":
-        raise InputError(
-            "PARFOURIER_FFT_ENGINE is fftw, but mpi4py-fft cannot be imported. Install the `fftw` extra."
-        )
+        raise InputError("PARFOURIER_FFT_ENGINE is fftw, but mpi4py-fft cannot be imported. Install the `fftw` extra.")
     return module
 
 

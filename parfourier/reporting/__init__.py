@@ -1,1 +1,1 @@
-"""Plots and the HTML page."""
+"""Plots (`plots`) and the HTML page."""

@@ -58,9 +58,7 @@ class Access:
                 is_finite = np.isfinite(out.view(np.float32).sum()) or np.isfinite(out).all()
             if not is_finite:
                 index = start + np.isfinite(out).argmin()
-                raise InputError(
-                    f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again."
-                )
+                raise InputError(f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again.")
 
     @contextmanager
     def root_only(self) -> Iterator[None]:
@@ -88,9 +86,7 @@ class Access:
             assert not isinstance(self._bins, EventSpectrum)
             blocks = own_blocks(self.ranks, self._bins)
         with self.ranks.together():
-            own = math.fsum(
-                np.sum(np.abs(block[start == 0 :].astype(complex)) ** 2) for start, block in blocks
-            )
+            own = math.fsum(np.sum(np.abs(block[start == 0 :].astype(complex)) ** 2) for start, block in blocks)
         return math.fsum(self.ranks.allgather(own)) / max(self.observation.n_bins - 1, 1)
 
     def characterise(self, normalise: str, zaps: Sequence[tuple[float, float]]) -> "Noise":
@@ -101,7 +97,7 @@ class Access:
             window = _window_of(self.data)
         else:
             scale, photons, level = self._series_noise(normalise)
-            window = Window(np.array(self.observation.intervals) / self.observation.duration)
+            window = Window.of(self.observation)
         fixed = level if normalise in ("variance", "photon") else None
         white = WhiteSpectrum(self.observation, self.fetch, zaps, fixed, normalise == "mean")
         return Noise(white, window, scale, photons)
@@ -115,17 +111,13 @@ class Access:
             np.empty(size, np.complex64),
         )
         with self.fetching():
-            self.fetch(
-                [(0, first), (min(1, size), low), (max(3 * observation.n_bins // 4 - size, size), high)]
-            )
+            self.fetch([(0, first), (min(1, size), low), (max(3 * observation.n_bins // 4 - size, size), high)])
         if not (low.any() or high.any() or self._mean_power() > 0):
             raise InputError(f"{origin}: the data are constant, so there is nothing to search")
         count = observation.exposure / observation.dt
         total = float(first[0].real) * count / observation.n_samples
         if normalise == "photon" and total <= 0:
-            raise InputError(
-                f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon."
-            )
+            raise InputError(f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon.")
         # Poisson counts show themselves by a noise power equal to their sum.
         typical = float(np.median(np.abs(high.astype(complex)) ** 2)) / math.log(2)
         is_photons = normalise == "photon" or (total >= 10 and 0.7 < typical / total < 1.3)
@@ -165,9 +157,7 @@ def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | No
 def _window_of(events: Events) -> Window:
     observation = events.observation
     weights = events.weights**2 if observation.kind == "events" else None
-    return Window(
-        np.array(observation.intervals) / observation.duration, events.times / observation.duration, weights
-    )
+    return Window(np.array(observation.intervals) / observation.duration, events.times / observation.duration, weights)
 
 
 def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) -> tuple[Layout, bool]:

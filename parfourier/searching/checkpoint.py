@@ -31,9 +31,7 @@ def fingerprint(sources: Sequence[Input], settings: object) -> str:
         for path in files_of(source):
             status = path.stat()
             # The change time cannot be set back, as the modification time can.
-            digest.update(
-                repr((str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
-            )
+            digest.update(repr((str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
             with path.open("rb") as file:
                 digest.update(file.read(_GLANCE))
     return digest.hexdigest()
@@ -66,11 +64,7 @@ class Ledger:
 
     def save(self, after: float = 0.0) -> None:
         """Write a checkpoint if there is new work and the last is at least `after` seconds old."""
-        if (
-            self._path is None
-            or len(self.done) == self._saved_count
-            or time.monotonic() - self._saved_at < after
-        ):
+        if self._path is None or len(self.done) == self._saved_count or time.monotonic() - self._saved_at < after:
             return
         owners, found = self._joined()
         with atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:
@@ -84,9 +78,7 @@ class Ledger:
         try:
             with reading(self._path, "checkpoint") as file:
                 if file.attrs["fingerprint"] != self._key:
-                    log.warning(
-                        "%s: is from another input or other options, so the search starts afresh", self._path
-                    )
+                    log.warning("%s: is from another input or other options, so the search starts afresh", self._path)
                     return
                 found, maxima = (
                     Detections(*(file[item.name][()] for item in fields(Detections))),

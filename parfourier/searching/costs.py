@@ -31,9 +31,7 @@ class Footprint:
         self._edges = 8 * (stretches * (2 * chunk_bins + plan.longest_stretch) + chunk_bins)
         highest = int(plan.sections[-1, 1]) * plan.tile_bins
         self._whole = 8 * (
-            max(highest, min(2 * highest, plan.observation.n_bins))
-            + 2 * chunk_bins
-            + 4 * plan.longest_stretch
+            max(highest, min(2 * highest, plan.observation.n_bins)) + 2 * chunk_bins + 4 * plan.longest_stretch
         )
         self.most = int(min(self._whole, self._edges * plan.stages + len(plan.sections) * self._per_section))
         self.least = int(min(self.most, self._edges + self._per_section))
@@ -53,7 +51,5 @@ def core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, room: int) 
     read = footprint.most / 8 if room >= footprint.most else bins * footprint.reuse
     seconds = float(section_seconds(plan).sum()) + read * _SECONDS_PER_BIN_READ
     if isinstance(data, Events):
-        seconds += read * (
-            _SECONDS_PER_EVENT_BIN + _SECONDS_PER_EVENT * max(data.times.size / (1 << 22), 0.4)
-        )
+        seconds += read * (_SECONDS_PER_EVENT_BIN + _SECONDS_PER_EVENT * max(data.times.size / (1 << 22), 0.4))
     return seconds + (data.observation.n_samples * _SECONDS_PER_SAMPLE if isinstance(data, Series) else 0)

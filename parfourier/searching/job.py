@@ -83,9 +83,7 @@ class Job:
         footprint = check_request(plan, data, budget)
         if isinstance(data, Series):
             layout, in_memory = transform_layout(ranks, data, budget, footprint.least)
-            held, scratch = (
-                (4 * layout.n // ranks.size, 0) if in_memory else (0, 4 * layout.n + layout.scratch)
-            )
+            held, scratch = (4 * layout.n // ranks.size, 0) if in_memory else (0, 4 * layout.n + layout.scratch)
             peak = layout.memory
         elif isinstance(data, Events):
             held = EventSpectrum.bytes_held(data)
@@ -107,13 +105,11 @@ class Job:
             write_accel(table.parent, result)
         if self.settings.report:
             try:
-                from parfourier.reporting.page import write_page
+                from parfourier.reporting.page import PAGE_SUFFIX, write_page
 
-                write_page(self._path(".report.html"), result)
+                write_page(self._path(PAGE_SUFFIX), result)
             except Exception as error:
-                log.error(
-                    "%s: the candidates are saved, but the report failed: %s", self.name, describe(error)
-                )
+                log.error("%s: the candidates are saved, but the report failed: %s", self.name, describe(error))
 
     def _look_back(self, ranks: Ranks) -> tuple[str, SearchResult | None]:
         """The job's fingerprint, and its result if an earlier run finished it."""

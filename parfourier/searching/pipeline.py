@@ -75,14 +75,8 @@ def check_request(plan: SearchPlan, data: Data, budget: int) -> Footprint:
     observation, footprint = data.observation, Footprint(plan, chunk_size(data.observation))
     needed = footprint.least + (EventSpectrum.bytes_held(data) if isinstance(data, Events) else 0)
     if needed > budget:
-        raise InputError(
-            f"{data.origin}: this search needs --memory {format_size(1.01 * needed)} or more a rank"
-        )
-    if (
-        observation.barycentred is False
-        and observation.kind != "series"
-        and _DOPPLER * plan.boxes[0, 0, 1] > 1
-    ):
+        raise InputError(f"{data.origin}: this search needs --memory {format_size(1.01 * needed)} or more a rank")
+    if observation.barycentred is False and observation.kind != "series" and _DOPPLER * plan.boxes[0, 0, 1] > 1:
         log.warning(
             "%s: the times are not barycentred, which shifts frequencies by up to %.2g Hz and can smear signals",
             data.origin,
@@ -128,9 +122,7 @@ def run_search(
                 len(plan.sections),
             )
     result = None
-    with open_access(
-        ranks, data, budget, footprint.least, workspace.scratch, workspace.key, progress
-    ) as access:
+    with open_access(ranks, data, budget, footprint.least, workspace.scratch, workspace.key, progress) as access:
         with progress.step("prepare"):
             noise = access.characterise(options.normalise, options.zaps)
             noise.white.overview = overview
@@ -147,8 +139,7 @@ def run_search(
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
                     ledger.save(after=_WORTH_SAVING)
-                    photons = data if isinstance(data, Events) and observation.kind == "events" else None
-                    measurer = Measurer(noise.white, noise.window, noise.scale, plan.axes, photons)
+                    measurer = Measurer(noise.white, noise.window, noise.scale, plan.axes, data)
                     found = distil(
                         ledger.detections(),
                         measurer,

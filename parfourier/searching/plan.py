@@ -1,6 +1,7 @@
 """What a search covers and how it is cut up. Nothing here depends on the number of ranks."""
 
 import math
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -15,13 +16,12 @@ from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
 from parfourier.searching.lane_plans import LENGTHS, length_for
 from parfourier.searching.options import SearchOptions
 
-import os
-
 _T = lambda name, default: float(os.environ.get(name, default))
 _LOWEST_BIN = 4.0
 _Z_STEP, _W_STEP = _T("ZS", 4.0), _T("WS", 40.0)
 # Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
 _EDGE = _T("EDGE", 5)
+_ROW_OVERHEAD = 40
 _MOST_SWEEP = 12000
 _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
 # A section is cut to about so many FFT points of work, and so many bins read.
@@ -62,7 +62,7 @@ class Geometry:
                 sweep = (rows - 1) * top.z_step * fraction.numerator / self.numharm
                 rows = min(2 * rows, round(sweep / fraction.z_step) + (1 if fraction is top else 2))
             weight = (math.log2(fraction.length) + 3 + fraction.length / _T("CP", 700)) / 14.5
-            points += fraction.length * weight * (rows * len(self.layers) + 2)
+            points += (fraction.length * weight + _ROW_OVERHEAD) * (rows * len(self.layers) + 3)
         return points / self.lane_bins
 
 
@@ -84,9 +84,7 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float) -> Geom
             # The low harmonics cost little and hold most of a pulsar's power, so their grids are finer.
             step = z_step / (4 if ratio <= _T("F4", 0.25) else 2 if ratio <= _T("F2", 0.5) else 1)
             margin = math.ceil((ratio * (zmax / 2 + last_layer * _W_STEP / 10) + _EDGE) / fill)
-            fractions.append(
-                Fraction(numerator, step, margin, length_for(lane_bins * ratio + 2 * margin + 1))
-            )
+            fractions.append(Fraction(numerator, step, margin, length_for(lane_bins * ratio + 2 * margin + 1)))
         rows = range(-last_row, last_row + 1) if last_row else range(2)
         layers = range(-last_layer, last_layer + 1)
         return Geometry(numharm, fill, rows, layers, _W_STEP, lane_bins, tuple(fractions))
@@ -94,9 +92,7 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float) -> Geom
     unit, edges = max(CELL, numharm), 2 * with_lanes(0).fractions[0].margin + 1
     longest = [length for length in LENGTHS if edges + 4 * unit <= length <= max(2048, min(8 * edges, 20480))]
     choices = {(length - edges) // unit * unit - spare * unit for length in longest for spare in range(3)}
-    return min(
-        (with_lanes(lane_bins) for lane_bins in sorted(choices)), key=lambda choice: choice.cost(numharm)
-    )
+    return min((with_lanes(lane_bins) for lane_bins in sorted(choices)), key=lambda choice: choice.cost(numharm))
 
 
 def merge_ranges(ranges: Iterable[Range]) -> list[Range]:
@@ -109,6 +105,23 @@ def merge_ranges(ranges: Iterable[Range]) -> list[Range]:
     return merged
 
 
+def r_range(observation: Observation, options: SearchOptions) -> tuple[float, float]:
+    """The lowest and highest r of a fundamental."""
+    nyquist = observation.nyquist_r
+    if options.fmax is None and observation.kind == "events":
+        raise InputError(f"{observation.name}: events have no Nyquist frequency. Give --fmax, in Hz.")
+    low = min(_LOWEST_BIN, nyquist / 4) if options.fmin is None else options.fmin * observation.duration
+    low = max(low, 1.0)
+    high = nyquist if options.fmax is None else min(nyquist, options.fmax * observation.duration)
+    if low >= high:
+        raise InputError(
+            f"{observation.name}: nothing to search from {low / observation.duration:g} Hz to "
+            f"{high / observation.duration:g} Hz. Choose --fmin and --fmax between one cycle in the data "
+            "and the Nyquist frequency."
+        )
+    return low, high
+
+
 class SearchPlan:
     """The stages of one search, and its sections: runs of tiles that are the unit of work and of checkpoints.
 
@@ -117,9 +130,9 @@ class SearchPlan:
 
     def __init__(self, observation: Observation, options: SearchOptions) -> None:
         self.observation, self.options = observation, options
-        self.fill = observation.duration / observation.span
-        self.nyquist = observation.n_bins * self.fill
-        low, high = self._r_range()
+        self.fill = observation.fill
+        self.nyquist = observation.nyquist_r
+        low, high = r_range(observation, options)
         # A stage needs its top harmonic below the Nyquist frequency.
         self.stages = sum(low < self.nyquist / (1 << stage) for stage in range(options.numharm.bit_length()))
         self.numharm = 1 << self.stages - 1
@@ -145,34 +158,11 @@ class SearchPlan:
         tops = self.boxes[:, 0] * 2.0 ** np.arange(self.stages)[:, None] / self.fill
         self.covered = np.column_stack([np.floor(tops[:, 0]), np.ceil(tops[:, 1]) + 1]).astype(np.int64)
         if self.covered.max() > _MOST_BINS:
-            raise InputError(
-                f"{observation.name}: --fmax lies beyond bin 2^46. Lower it, or search a shorter span."
-            )
+            raise InputError(f"{observation.name}: --fmax lies beyond bin 2^46. Lower it, or search a shorter span.")
         tile_cost = self.tile_bins * self.geometry.cost(self.numharm)
         self.section_tiles = max(
             1, int(min(_SECTION_CELLS / tile_cost, _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins))
         )
-
-    def _r_range(self) -> tuple[float, float]:
-        observation, options = self.observation, self.options
-        if options.fmax is None and observation.kind == "events":
-            raise InputError(f"{observation.name}: events have no Nyquist frequency. Give --fmax, in Hz.")
-        low = (
-            min(_LOWEST_BIN, self.nyquist / 4)
-            if options.fmin is None
-            else options.fmin * observation.duration
-        )
-        low = max(low, 1.0)
-        high = (
-            self.nyquist if options.fmax is None else min(self.nyquist, options.fmax * observation.duration)
-        )
-        if low >= high:
-            raise InputError(
-                f"{observation.name}: nothing to search from {low / observation.duration:g} Hz to "
-                f"{high / observation.duration:g} Hz. Choose --fmin and --fmax between one cycle in the data "
-                "and the Nyquist frequency."
-            )
-        return low, high
 
     @cached_property
     def volume(self) -> Volume:
@@ -188,9 +178,7 @@ class SearchPlan:
     @cached_property
     def sections(self) -> np.ndarray:
         """Rows of (first tile, end tile, highest stage that it holds)."""
-        tiles = [
-            (start // self.tile_bins, -(-stop // self.tile_bins)) for start, stop in self.covered.tolist()
-        ]
+        tiles = [(start // self.tile_bins, -(-stop // self.tile_bins)) for start, stop in self.covered.tolist()]
         runs = []
         for first, last in merge_ranges(tiles):
             if last - first > _MOST_SECTIONS * self.section_tiles:

@@ -53,24 +53,16 @@ def make_jobs(
     if not sources:
         raise InputError("there is no input. Name a file to search.")
     if not 0 <= checkpoint_every <= math.inf:
-        raise InputError(
-            f"--checkpoint-every must be a number of seconds from 0 up, not {checkpoint_every:g}"
-        )
+        raise InputError(f"--checkpoint-every must be a number of seconds from 0 up, not {checkpoint_every:g}")
     if output is None and (presto or report):
         raise InputError("`presto` and `report` write files, so they need an `output` folder")
     # Plain floats give one fingerprint however the numbers were typed.
     low, high, factor = (None if value is None else float(value) for value in (fmin, fmax, pad))
     zaps = read_zaps(ranks, zaplist, baryv)
-    options = SearchOptions(
-        float(zmax), float(wmax), operator.index(numharm), low, high, float(sigma), normalise, zaps
-    )
+    options = SearchOptions(float(zmax), float(wmax), operator.index(numharm), low, high, float(sigma), normalise, zaps)
     folder, temporary = (None if path is None else Path(path) for path in (output, scratch))
     budget = memory_budget(ranks, memory)
-    settings = Settings(
-        options, selection, factor, budget, folder, temporary, checkpoint_every, presto, report, force
-    )
+    settings = Settings(options, selection, factor, budget, folder, temporary, checkpoint_every, presto, report, force)
     if merge:
         return [Job(stem(sources[0]) + "_merged" * (len(sources) > 1), sources, settings)]
-    return [
-        Job(name, [source], settings) for name, source in zip(output_names(sources), sources, strict=True)
-    ]
+    return [Job(name, [source], settings) for name, source in zip(output_names(sources), sources, strict=True)]

@@ -17,7 +17,7 @@ from parfourier.candidates.relatives import Detections
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
 from parfourier.searching.lane_plans import LENGTHS, plan_lanes
-from parfourier.searching.plan import SearchPlan, _T
+from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import R_PER_W, kernel_phases
 
 _screen = Kernel("searching.kernels.screen", "screen")
@@ -72,9 +72,7 @@ def _bending_basis(window: Window, plan: SearchPlan, slices: int) -> tuple[np.nd
     to_track = np.zeros((3, 3))
     to_track[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(spread)).T
     weighted = (to_track.T @ terms * shares).reshape(3, slices, _FINE).sum(axis=2)
-    return np.ascontiguousarray(
-        (weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32
-    ), to_track
+    return np.ascontiguousarray((weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32), to_track
 
 
 def _spread_angles(count: int) -> np.ndarray:
@@ -104,9 +102,7 @@ class Screener:
         angles = _spread_angles(max(16, 8 * plan.numharm))
         numbers = np.arange(1, width + 1, dtype=np.float32)
         basis, to_track = _bending_basis(window, plan, slices)
-        floors = np.array(
-            [[null.snr_for(zone, t, least_rarity) for t in range(len(templates))] for zone in stages]
-        )
+        floors = np.array([[null.snr_for(zone, t, least_rarity) for t in range(len(templates))] for zone in stages])
         self._bank = _Bank(
             fill=plan.fill,
             nyquist=plan.nyquist,

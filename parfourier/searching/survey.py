@@ -25,23 +25,18 @@ _ALWAYS_SMALL = 1 << 20
 def read_input_list(path: Path) -> list[Path]:
     """One file a line, relative to the current folder or, if it is not there, to the list's."""
     names = [line.strip() for line in read_lines(path)]
-    files = [
-        Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"
-    ]
+    files = [Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"]
     if not files:
         raise InputError(f"{path}: lists no files. Give one on each line.")
     return [
-        file if os.path.exists(file) or not os.path.exists(path.parent / file) else path.parent / file
-        for file in files
+        file if os.path.exists(file) or not os.path.exists(path.parent / file) else path.parent / file for file in files
     ]
 
 
 def output_names(sources: Sequence[Input]) -> list[str]:
     """Each input's stem. Where several share one, the folder, the suffix or a number tells them apart."""
     names = [stem(source) for source in sources]
-    paths = [
-        Path("array" if isinstance(source, np.ndarray) else os.path.abspath(source)) for source in sources
-    ]
+    paths = [Path("array" if isinstance(source, np.ndarray) else os.path.abspath(source)) for source in sources]
     groups: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         # Some file systems ignore case.
@@ -66,8 +61,7 @@ def output_names(sources: Sequence[Input]) -> list[str]:
 def _size(job: Job) -> int:
     with suppress(OSError):
         return sum(
-            source.nbytes if isinstance(source, np.ndarray) else os.path.getsize(source)
-            for source in job.sources
+            source.nbytes if isinstance(source, np.ndarray) else os.path.getsize(source) for source in job.sources
         )
     return 0
 

@@ -68,8 +68,7 @@ class SectionSearcher:
     def search(self, section: int, patches: Patches) -> Detections:
         origins = patches.origins(self.plan.needs(section), 2 * self.plan.numharm + 1)
         survivors = [
-            self._scanner.scan(patches.bins, origins, tile)
-            for tile in range(*self.plan.sections[section, :2])
+            self._scanner.scan(patches.bins, origins, tile) for tile in range(*self.plan.sections[section, :2])
         ]
         return self._screener.screen(patches.bins, origins, np.concatenate(survivors))
 
@@ -86,9 +85,7 @@ class SectionSearcher:
         return self._screener.screen(np.empty(0, np.complex64), np.zeros(1, np.int64), np.empty((0, 5)))
 
 
-def _batches(
-    plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: int, seconds: float
-) -> list[np.ndarray]:
+def _batches(plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: int, seconds: float) -> list[np.ndarray]:
     """Runs of neighbouring sections, to be dealt in turn so that the ranks in a round have like work."""
     size = max(1, min(most_sections, int(seconds / section_seconds(plan).max())))
     rounds = max(1, math.ceil(pending.size / (size * ranks)))
@@ -113,9 +110,7 @@ def sweep(
     total = len(plan.sections)
     pending = np.setdiff1d(np.arange(total), ranks.broadcast(ledger.done))
     footprint = Footprint(plan, white.chunk_bins)
-    batches = _batches(
-        plan, pending, ranks.size, footprint.sections_within(room), min(_ROUND_SECONDS, ledger.every)
-    )
+    batches = _batches(plan, pending, ranks.size, footprint.sections_within(room), min(_ROUND_SECONDS, ledger.every))
     own = batches[ranks.rank :: ranks.size]
 
     def ranges_of(chosen: Sequence[np.ndarray]) -> list[tuple[int, int]]:

@@ -117,9 +117,7 @@ class WhiteSpectrum:
             levels, cells = np.empty((2, edges.size - 1, 3))
             if self._level is None:
                 start = self._bounds(chunk)[0]
-                _measure_levels(
-                    raw, start, edges, self._use_mean, self._independence, self._keys, cells, levels
-                )
+                _measure_levels(raw, start, edges, self._use_mean, self._independence, self._keys, cells, levels)
             else:
                 levels[:] = math.log(self._level), 0, _EXACT
             self._levels[chunk] = levels
@@ -142,9 +140,7 @@ class WhiteSpectrum:
     def ensure_levels(self, indices: Sequence[int]) -> None:
         """Measure the levels at these bins unless they are known."""
         missing = sorted({self._chunk_of(index) for index in indices} - self._levels.keys())
-        requests = [
-            (start, np.empty(stop - start, np.complex64)) for start, stop in map(self._bounds, missing)
-        ]
+        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in map(self._bounds, missing)]
         if requests:
             self.fetch_raw(requests)
         for chunk, (_, raw) in zip(missing, requests, strict=True):
@@ -160,9 +156,7 @@ class WhiteSpectrum:
             edges, members = self._edges(chunk) + chunk * self.chunk_bins, chunks == chunk
             cells = np.searchsorted(edges, indices[members], side="right") - 1
             level, slope, behind = self._levels[chunk][cells].T
-            out[members, 0] = level + slope * np.log(
-                2 * indices[members] / (edges[cells] + edges[cells + 1] - 1)
-            )
+            out[members, 0] = level + slope * np.log(2 * indices[members] / (edges[cells] + edges[cells + 1] - 1))
             out[members, 1] = behind
         return out
 
@@ -172,9 +166,7 @@ class WhiteSpectrum:
         edges, start = self._edges(chunk), chunk * self.chunk_bins
         cell = min(max(int(edges.searchsorted(index - start, side="right")) - 1, 0), edges.size - 2)
         level, slope, behind = self._levels[chunk][cell].tolist()
-        return level + slope * math.log(
-            max(index, 1) / (start + (edges[cell] + edges[cell + 1] - 1) / 2)
-        ), behind
+        return level + slope * math.log(max(index, 1) / (start + (edges[cell] + edges[cell + 1] - 1) / 2)), behind
 
     def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """See `candidates.stretches.StretchReader`.

@@ -66,9 +66,7 @@ def distributed_irfft(bins: np.ndarray, comm: Any = None) -> tuple[np.ndarray, i
     shared, transform = _prepare(bins, comm, inverse=True)
     first, last = np.empty((2, 1), shared.local.dtype)
     shared.fetch([(0, first), (shared.bounds[-1] - 1, last)])
-    below = SharedArray(
-        shared.ranks, shared.local, [min(bound, shared.bounds[-1] - 1) for bound in shared.bounds]
-    )
+    below = SharedArray(shared.ranks, shared.local, [min(bound, shared.bounds[-1] - 1) for bound in shared.bounds])
     try:
         result = transform.inverse_values(below, complex(first[0].real, last[0].real), None)
     except FloatingPointError:

@@ -48,9 +48,7 @@ def _plan(length: int, real: np.dtype, is_real: bool, inverse: bool, use_fftw: b
     if use_fftw and module is not None and real.char.upper() in module.fftlib:
         # An estimated plan is the same on every rank, so the result does not depend on their number.
         flags = (module.fftw.FFTW_ESTIMATE,)
-        plan = getattr(module.fftw, f"{name}n")(
-            source, s=(length,), axes=(1,), flags=flags, output_array=target
-        )
+        plan = getattr(module.fftw, f"{name}n")(source, s=(length,), axes=(1,), flags=flags, output_array=target)
         return Panel(source, target, plan)
     # numpy leaves single precision when its scale factor is the integer 1, so the factor is undone here.
     function, scale = getattr(np.fft, name), real.type(length)

@@ -149,6 +149,4 @@ def plan_layout(
     remedy = f"Give --memory {needed} or more"
     if max(rows, columns) > 4 * math.isqrt(n):
         remedy += f", or --pad to avoid its prime factor {_prime_factors(n)[-1]}"
-    raise InputError(
-        f"{origin}: a transform of {n} samples does not fit in {format_size(budget)} a rank. {remedy}."
-    )
+    raise InputError(f"{origin}: a transform of {n} samples does not fit in {format_size(budget)} a rank. {remedy}.")

@@ -55,9 +55,7 @@ class LongFFT:
     def check_space(self, output: Path | None) -> None:
         """Refuse before any work if the scratch file and the output would not fit. Collective."""
         needs = [(output.parent, self._layout.n * self._layout.real.itemsize)] if output else []
-        needs += (
-            [(self._scratch.parent, self._layout.scratch)] if self._scratch and self._layout.scratch else []
-        )
+        needs += [(self._scratch.parent, self._layout.scratch)] if self._scratch and self._layout.scratch else []
         with self._ranks.together():
             if self._ranks.is_root:
                 check_space(needs)
@@ -79,16 +77,12 @@ class LongFFT:
                 values.read(start + at, shared.local[at : at + _IO_STEP])
         return matrix
 
-    def _target(
-        self, out: FileArray | None, rows: int, columns: int, dtype: np.dtype
-    ) -> SlabMatrix | FileMatrix:
+    def _target(self, out: FileArray | None, rows: int, columns: int, dtype: np.dtype) -> SlabMatrix | FileMatrix:
         if out is None or self._layout.staged:
             return SlabMatrix(self._ranks, rows, columns, dtype)
         return FileMatrix(self._ranks, out, columns)
 
-    def _deliver(
-        self, target: SlabMatrix | FileMatrix, size: int, out: FileArray | None
-    ) -> SharedArray | None:
+    def _deliver(self, target: SlabMatrix | FileMatrix, size: int, out: FileArray | None) -> SharedArray | None:
         if isinstance(target, FileMatrix):
             return None
         shared = target.shared(size)
@@ -120,30 +114,22 @@ class LongFFT:
                 shared.local[:1] = ends
         return shared
 
-    def inverse_values(
-        self, bins: Storage | SharedArray, ends: complex, out: FileArray | None
-    ) -> SharedArray | None:
+    def inverse_values(self, bins: Storage | SharedArray, ends: complex, out: FileArray | None) -> SharedArray | None:
         """`ends` is bin 0. Raises FloatingPointError on all ranks if a bin is not finite."""
         layout, passes = self._layout, Passes(self._ranks, self._layout, self._progress)
         with np.errstate(all="ignore"), self._middle(passes) as (middle, between):
-            passes.inverse_rows(
-                self._source(bins, layout.bin_rows, layout.rows, layout.complex, 0), ends.imag, middle
-            )
+            passes.inverse_rows(self._source(bins, layout.bin_rows, layout.rows, layout.complex, 0), ends.imag, middle)
             between()
             target = self._target(out, layout.rows, layout.columns, layout.real)
             if not passes.inverse_columns(middle, ends.real / layout.n, target):
                 raise FloatingPointError("a bin is not finite")
         return self._deliver(target, layout.n, out)
 
-    def forward(
-        self, series: Series, out: FileArray | None = None, must_vary: bool = False
-    ) -> SharedArray | None:
+    def forward(self, series: Series, out: FileArray | None = None, must_vary: bool = False) -> SharedArray | None:
         """The n / 2 bins of a series, with the Nyquist bin as the imaginary part of bin 0."""
         offset, is_constant = typical_value(self._ranks, series)
         if is_constant and must_vary and np.isfinite(offset):
-            raise InputError(
-                f"{series.origin}: the data are constant ({offset:g}), so there is nothing to search"
-            )
+            raise InputError(f"{series.origin}: the data are constant ({offset:g}), so there is nothing to search")
         try:
             return self.forward_values(
                 series.samples, reading_type(series.samples.dtype, self._layout.real), offset, out

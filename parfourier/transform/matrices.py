@@ -60,9 +60,7 @@ class SlabMatrix:
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
         tiles = [block]
         if self._ranks.size > 1:
-            tiles = transpose(
-                self._ranks, block, self._room_for(parts), [len(part) for part in parts], to_rows=True
-            )
+            tiles = transpose(self._ranks, block, self._room_for(parts), [len(part) for part in parts], to_rows=True)
         for part, tile in zip(parts, tiles, strict=True):
             own = self.slab[:, part.start : part.stop]
             own[:] = tile[:, : own.shape[1]]

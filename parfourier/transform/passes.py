@@ -33,10 +33,7 @@ def _rounds(count: int, ranks: int, most: int) -> list[Parts]:
     # Rows a power of two apart would all fall in one cache set.
     step += 16 if step % 256 == 0 and step + 16 <= most else -16 if step % 256 == 0 and rounds > 1 else 0
     return [
-        [
-            range(min(low + at, high), min(low + at + step, high))
-            for low, high in zip(bounds, bounds[1:], strict=False)
-        ]
+        [range(min(low + at, high), min(low + at + step, high)) for low, high in zip(bounds, bounds[1:], strict=False)]
         for at in range(0, bounds[1], step)
     ]
 
@@ -48,9 +45,7 @@ class Passes:
         self._ranks, self._layout, self._progress = ranks, layout, progress
         size = layout.real.itemsize
         self.column_rounds = _rounds(layout.columns, ranks.size, layout.block // ((layout.rows + 2) * size))
-        self._row_rounds = _rounds(
-            layout.half_rows, ranks.size, layout.block // (2 * (layout.columns + 1) * size)
-        )
+        self._row_rounds = _rounds(layout.half_rows, ranks.size, layout.block // (2 * (layout.columns + 1) * size))
         self._table = np.empty(_TWIDDLE_RUN + 1, layout.complex)
         self._zero = np.zeros(1, layout.complex)
         self._rooms: dict[str, np.ndarray] = {}
@@ -69,15 +64,11 @@ class Passes:
             self._progress((half + number / len(rounds)) / 2)
 
     def _mirrors(self, parts: Parts) -> Parts:
-        return [
-            range(self._layout.rows + 1 - part.stop, self._layout.rows + 1 - part.start) for part in parts
-        ]
+        return [range(self._layout.rows + 1 - part.stop, self._layout.rows + 1 - part.start) for part in parts]
 
     def _halves(self, count: int) -> np.ndarray:
         layout = self._layout
-        return self._room("out", 2 * layout.bin_rows, count, layout.complex).reshape(
-            2, layout.bin_rows, count
-        )
+        return self._room("out", 2 * layout.bin_rows, count, layout.complex).reshape(2, layout.bin_rows, count)
 
     def forward_columns(self, samples: Matrix, dtype: np.dtype, offset: float, middle: Middle) -> bool:
         """Returns whether all the samples were finite. They are read as `dtype`, and lose `offset`."""

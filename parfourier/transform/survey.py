@@ -35,8 +35,7 @@ def typical_value(ranks: Ranks, series: Series) -> tuple[float, bool]:
         return mean, False
     with ranks.together(), np.errstate(all="ignore"):
         own = [
-            (block.sum(dtype=float), bool(np.all(block == glances[0, 0])))
-            for _, block in own_blocks(ranks, samples)
+            (block.sum(dtype=float), bool(np.all(block == glances[0, 0]))) for _, block in own_blocks(ranks, samples)
         ]
     sums, flat = zip(*(block for blocks in ranks.allgather(own) for block in blocks), strict=True)
     return math.fsum(sums) / samples.size if np.isfinite(sums).all() else math.nan, all(flat)
@@ -52,10 +51,6 @@ def explain_non_finite(ranks: Ranks, values: Storage, origin: str, noun: str) ->
                 break
     found = [item for item in ranks.allgather(first) if item]
     if not found:
-        return InputError(
-            f"{origin}: its values are too large to transform. Scale them down, or check the format."
-        )
+        return InputError(f"{origin}: its values are too large to transform. Scale them down, or check the format.")
     index, value = found[0]
-    return InputError(
-        f"{origin}: {noun} {index} is {'NaN' if np.isnan(value) else 'infinite'}. Replace or remove it."
-    )
+    return InputError(f"{origin}: {noun} {index} is {'NaN' if np.isnan(value) else 'infinite'}. Replace or remove it.")

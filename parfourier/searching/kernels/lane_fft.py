@@ -31,9 +31,7 @@ class _Real:
     def _apply(self, name: str, other: "_Real") -> "_Real":
         if self.value.type == SHORTS:
             return _Real(self.builder, getattr(self.builder, name)(self.value, other.value))
-        return _Real(
-            self.builder, getattr(self.builder, f"f{name}")(self.value, other.value, flags=("contract",))
-        )
+        return _Real(self.builder, getattr(self.builder, f"f{name}")(self.value, other.value, flags=("contract",)))
 
     def __add__(self, other: "_Real") -> "_Real":
         return self._apply("add", other)
@@ -44,9 +42,7 @@ class _Real:
     def __mul__(self, other: "_Real | float") -> "_Real":
         builder, kind = self.builder, self.value.type
         if not isinstance(other, _Real):
-            other = _Real(
-                builder, ir.Constant(kind, [round(other * 32768) if kind == SHORTS else other] * kind.count)
-            )
+            other = _Real(builder, ir.Constant(kind, [round(other * 32768) if kind == SHORTS else other] * kind.count))
         if kind == FLOATS:
             return self._apply("mul", other)
         if has_feature("avx2"):
@@ -71,9 +67,7 @@ class _Point:
     def __mul__(self, other: "_Point | float") -> "_Point":
         if not isinstance(other, _Point):
             return _Point(self.real * other, self.imag * other)
-        return _Point(
-            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
-        )
+        return _Point(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
 
     def quarter_turns(self, other: "_Point") -> tuple["_Point", "_Point"]:
         """self - i other, and self + i other."""
@@ -150,9 +144,7 @@ class _Emitter:
         """One complex number for all lanes, from a table of 32-bit words."""
         builder = self.builder
         words = (builder.load(builder.gep(table, [at])) for at in (real, imag))
-        return _Point(
-            *(_Real(builder, builder.bitcast(broadcast(builder, word), self.layout)) for word in words)
-        )
+        return _Point(*(_Real(builder, builder.bitcast(broadcast(builder, word), self.layout)) for word in words))
 
     def twiddle(self, table: Any, j: Any, radix: int, leg: int) -> _Point:
         at = self.index((j, 2 * (radix - 1)), 2 * (leg - 1))
@@ -178,16 +170,12 @@ def _emitted(body: Callable[..., None], *kinds: Any) -> Any:
 
 @intrinsic
 def _first_pass(_: Any, work: Any, data: Any, template: Any, twiddles: Any, radix: Any, stride: Any) -> Any:
-    def body(
-        e: _Emitter, work: Any, data: Any, template: Any, twiddles: Any, radix: Any, stride: Any
-    ) -> None:
+    def body(e: _Emitter, work: Any, data: Any, template: Any, twiddles: Any, radix: Any, stride: Any) -> None:
         length = e.builder.mul(radix, stride)
         for size in e.cases(radix, range(4, 9)):
             for j in e.loop(0, stride):
                 slots = [e.index((j, size), leg) for leg in range(size)]
-                points = _dft(
-                    [e.load(data, at) * e.factor(template, at, e.index(at, length)) for at in slots]
-                )
+                points = _dft([e.load(data, at) * e.factor(template, at, e.index(at, length)) for at in slots])
                 for leg, point in enumerate(points):
                     # One point of padding keeps the legs out of each other's cache sets.
                     at = e.index((stride, leg), leg, j)

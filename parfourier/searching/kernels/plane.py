@@ -53,9 +53,7 @@ def _quantise(spectrum: Any, starts: Any, slots: Any, gains: Any, out: Any, ener
             low, high = _clipped(lows[part]), _clipped(highs[part])
             low_energy += low * low
             high_energy += high * high
-            store(
-                out, 2 * slots[point + part // 2] + 1 - part % 2, to_shorts(low * low_gain, high * high_gain)
-            )
+            store(out, 2 * slots[point + part // 2] + 1 - part % 2, to_shorts(low * low_gain, high * high_gain))
     store(energies, 0, low_energy)
     store(energies, 1, high_energy)
 
@@ -70,18 +68,14 @@ def _to_time_domain(grid: Any, plans: Any, room: Any, spectrum: Any, fraction: i
     _quantise(spectrum, room.starts, slots, room.gains, room.block, room.energies)
     if largest(maximum(load(room.energies, 0), load(room.energies, 1))) > length + _MOST_EXCESS:
         for lane in range(LANES):
-            room.gains[lane] = gain * math.sqrt(
-                _MOST_EXCESS / max(room.energies[lane] - length, _MOST_EXCESS)
-            )
+            room.gains[lane] = gain * math.sqrt(_MOST_EXCESS / max(room.energies[lane] - length, _MOST_EXCESS))
         _quantise(spectrum, room.starts, slots, room.gains, room.block, room.energies)
     ramp = plans.ramps[2 * first :]
     transform(plans, fraction, room.block, ramp, room.work, grid.time_order[first:], room.series[first:])
 
 
 @compiled
-def _correlate(
-    grid: Any, plans: Any, room: Any, fraction: int, slot: int, shift: float, z: float, w: float
-) -> None:
+def _correlate(grid: Any, plans: Any, room: Any, fraction: int, slot: int, shift: float, z: float, w: float) -> None:
     """One row of the plane. Its template is made here, for a twentieth of the cost of its transform."""
     first, length = plans.offsets[fraction], plans.lengths[fraction]
     scale = splat(32767 / math.sqrt(length))
@@ -117,9 +111,7 @@ def _line_up(grid: Any, plans: Any, room: Any, fraction: int, row: int, layer: i
             room.held[fraction, slot] = chosen
             shift = 0.5 * ((chosen + layer) & 1)
             _correlate(grid, plans, room, fraction, slot, shift, chosen * step, layer * grid.w_step * ratio)
-        room.lookups[fraction, point] = (
-            2 * plans.offsets[fraction] + slot * plans.lengths[fraction] + chosen_bin
-        )
+        room.lookups[fraction, point] = 2 * plans.offsets[fraction] + slot * plans.lengths[fraction] + chosen_bin
 
 
 @inlined
@@ -199,9 +191,7 @@ def _open_cells(grid: Any, room: Any, tile: int) -> int:
 
 
 @compiled
-def scan_tile(
-    grid: Any, plans: Any, room: Any, spectrum: Any, origins: Any, tile: int, survivors: Any
-) -> int:
+def scan_tile(grid: Any, plans: Any, room: Any, spectrum: Any, origins: Any, tile: int, survivors: Any) -> int:
     """Write one tile's survivors as rows of (stage, r, z, w of the fundamental, summed power) and count them.
 
     Bin b of the stretch at k / numharm times the tile's frequency is spectrum[origins[k] + b].
@@ -226,9 +216,7 @@ def scan_tile(
             for stage in range(room.best.shape[0]):
                 where = room.where[stage, cell, lane]
                 if where[0] >= 0:
-                    top = (
-                        (tile * LANES + lane) * grid.lane_bins + where[0] + 0.5 * ((where[1] + where[2]) & 1)
-                    )
+                    top = (tile * LANES + lane) * grid.lane_bins + where[0] + 0.5 * ((where[1] + where[2]) & 1)
                     survivors[count, 0] = stage
                     survivors[count, 1] = top * grid.fill / (1 << stage)
                     survivors[count, 2] = where[1] * grid.z_steps[0] / (1 << stage)

@@ -23,9 +23,7 @@ _BRIGHT = 12.0
 
 
 @compiled
-def _extract(
-    bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmonics: int, margin: int
-) -> None:
+def _extract(bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmonics: int, margin: int) -> None:
     """The sub-vectors of harmonics 8 group + 1 onwards, along room.track."""
     r, z, w = room.track[0], room.track[1], room.track[2]
     highest = min(8 * group + 8, harmonics)
@@ -55,11 +53,7 @@ def _extract(
     for part in range(slices):
         real_sum = imag_sum = splat(0)
         for point in range(part * points, (part + 1) * points):
-            turns = (
-                centres * splat(phases[point, 0])
-                + zs * splat(phases[point, 1])
-                + ws * splat(phases[point, 2])
-            )
+            turns = centres * splat(phases[point, 0]) + zs * splat(phases[point, 1]) + ws * splat(phases[point, 2])
             real, imag = derotate(load(series, 2 * point), load(series, 2 * point + 1), turns)
             real_sum += real
             imag_sum += imag
@@ -102,11 +96,7 @@ def _bend(bank: Any, room: Any, harmonics: int, angle: float) -> None:
 @inlined
 def _shift(bank: Any, offset: Any, axis: int) -> float:
     """What an offset adds to r, z or w."""
-    return (
-        bank.to_track[axis, 0] * offset[0]
-        + bank.to_track[axis, 1] * offset[1]
-        + bank.to_track[axis, 2] * offset[2]
-    )
+    return bank.to_track[axis, 0] * offset[0] + bank.to_track[axis, 1] * offset[1] + bank.to_track[axis, 2] * offset[2]
 
 
 @compiled
@@ -229,9 +219,7 @@ def _move_track(bank: Any, room: Any) -> None:
 
 
 @compiled
-def _report(
-    bank: Any, room: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any
-) -> None:
+def _report(bank: Any, room: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any) -> None:
     found[0], found[1], found[2] = zone, template, harmonics
     for axis in range(3):
         found[3 + axis] = room.track[axis] + _shift(bank, room.offset, axis)
@@ -286,10 +274,7 @@ def screen(
                     _report(bank, room, zone, template, harmonics, found[count], amplitudes[count])
                     count += 1
                 break
-            if (
-                snr < bank.snr_floors[zone, template] - _SNR_SLACK
-                and power < bank.power_floors[stage] - _POWER_SLACK
-            ):
+            if snr < bank.snr_floors[zone, template] - _SNR_SLACK and power < bank.power_floors[stage] - _POWER_SLACK:
                 break
             _move_track(bank, room)
     return count

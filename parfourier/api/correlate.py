@@ -1,0 +1,52 @@
+"""parfourier.correlate"""
+
+from typing import Any
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.fourier.responses import Modulation
+from parfourier.io.inputs import Input
+from parfourier.io.selection import split_options
+from parfourier.parallel import Ranks
+from parfourier.searching.correlation import correlate_band
+from parfourier.searching.opening import open_data, whitened
+from parfourier.searching.options import SearchOptions
+from parfourier.searching.plan import r_range
+
+
+def correlate(
+    source: Input,
+    phase: Modulation | None = None,
+    amplitude: Modulation | None = None,
+    *,
+    fmin: float | None = None,
+    fmax: float | None = None,
+    keep: int = 10,
+    oversample: int = 4,
+    comm: Any = None,
+    **options: Any,
+) -> np.ndarray:
+    """Search a band for a signal amplitude(u) cos(2 pi (r u + phase(u)) + constant), at every r.
+
+    Args:
+        phase: turns, as a function of an array of fractions u of the observation. `fourier.orbit_phase`
+            makes the one for a binary orbit.
+        amplitude: likewise, in any unit.
+        fmin: the band's start in Hz; by default 4 cycles in the data.
+        fmax: its end; by default the Nyquist frequency.
+        keep: how many peaks to return.
+        oversample: trials in each bin. 4 loses at most 5% of a signal's power.
+        comm: an mpi4py communicator; None is this process alone.
+        options: as for `search`: normalise, zaplist, baryv, memory, scratch and the input options.
+
+    Returns:
+        The highest peaks, best first, as a table of frequency, r, power (noise mean 1) and phase.
+    """
+    if keep < 1 or not 1 <= oversample <= 64:
+        raise InputError("`keep` must be 1 or more, and `oversample` from 1 to 64")
+    ranks, (selection, rest) = Ranks(comm), split_options(options)
+    data = open_data(ranks, source, selection)
+    low, high = r_range(data.observation, SearchOptions(fmin=fmin, fmax=fmax))
+    with whitened(ranks, data, **rest) as (access, noise):
+        return correlate_band(access, noise.white, low, high, phase, amplitude, keep, oversample).peaks

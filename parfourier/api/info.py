@@ -1,0 +1,61 @@
+"""parfourier.info"""
+
+from typing import Any
+
+from parfourier import __version__
+from parfourier.io.inputs import Input, open_input
+from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
+from parfourier.io.selection import Selection
+from parfourier.native.cache import cache_folder
+from parfourier.native.cpu import cpu, vector_bits
+from parfourier.observation import Observation
+from parfourier.parallel import Ranks
+from parfourier.parallel.launch import mpi_library
+from parfourier.parallel.memory import format_size, memory_budget
+from parfourier.sources import Spectrum
+from parfourier.transform.engine import engine_name
+
+
+def _facts(observation: Observation, holds: str) -> dict[str, Any]:
+    return {
+        "holds": holds,
+        "source": observation.source,
+        "telescope": observation.header.get("telescope", ""),
+        "events" if observation.kind == "events" else "samples": observation.n_samples,
+        "dt": observation.dt or None,
+        "nyquist": 0.5 / observation.dt if observation.dt else None,
+        "duration": observation.duration,
+        "padding": observation.span - observation.duration,
+        "exposure": observation.exposure,
+        "intervals": len(observation.intervals),
+        "start_mjd": observation.mjd(0),
+        "barycentred": observation.barycentred,
+        "dm": observation.dm,
+    }
+
+
+def info(source: Input | None = None, *, comm: Any = None, **reading: Any) -> dict[str, Any]:
+    """What an input or a results file holds, in seconds and Hz; with none, what this installation uses.
+
+    `reading` takes the input options of `search`: dt, kind, time_unit, column, weights, energy and channels.
+    """
+    ranks = Ranks(comm)
+    if source is None:
+        return {
+            "parfourier": __version__,
+            "MPI_library": mpi_library() or "none, so one process only",
+            "ranks": ranks.size,
+            "FFT_engine": engine_name(),
+            "CPU": cpu()[0],
+            "vector_width": f"{vector_bits()} bits",
+            "kernel_cache": str(cache_folder() or "none: kernels are compiled at each start"),
+            "memory_budget": f"{format_size(memory_budget(ranks, None))} a rank",
+        }
+    with ranks.together():
+        if str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
+            result = read_results(str(source))
+            facts = _facts(result.observation, "candidates") | {"candidates": len(result.candidates)}
+        else:
+            data = open_input(source, Selection(**reading))
+            facts = _facts(data.observation, "spectrum" if isinstance(data, Spectrum) else data.observation.kind)
+    return facts

@@ -1,0 +1,45 @@
+"""parfourier.report"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from parfourier.errors import InputError
+from parfourier.io.results import HDF5_SUFFIX, read_results, results_path
+from parfourier.parallel import Ranks
+from parfourier.reporting.page import PAGE_SUFFIX, PLOTTED, write_page
+from parfourier.results import SearchResult
+
+
+def report(
+    results: str | os.PathLike[str] | SearchResult,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    top: int = PLOTTED,
+    comm: Any = None,
+) -> Path:
+    """Write one self-contained HTML page of a finished search, and return its path.
+
+    Args:
+        results: a `<stem>.candidates.h5` file, or what `search` returned. The data are not needed.
+        output: the page, or a folder for it; by default `<stem>.report.html` beside the results.
+        top: how many of the best candidates get plots. The table lists them all.
+        comm: an mpi4py communicator, whose rank 0 does the work; None is this process alone.
+    """
+    if isinstance(results, SearchResult):
+        default = Path(results.observation.name + PAGE_SUFFIX)
+    else:
+        stored = results_path(results)
+        default = stored.parent / (stored.name.removesuffix(HDF5_SUFFIX) + PAGE_SUFFIX)
+    path = default if output is None else Path(output)
+    if path.suffix.lower() not in (".html", ".htm"):
+        if path.is_file():
+            raise InputError(f"{path}: is a file that is not a page. Give a folder, or a name that ends in .html.")
+        path = path / default.name
+    if top < 0:
+        raise InputError("--top must be 0 or more")
+    ranks = Ranks(comm)
+    with ranks.together():
+        if ranks.is_root:
+            write_page(path, results if isinstance(results, SearchResult) else read_results(results), top)
+    return path

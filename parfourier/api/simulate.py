@@ -1,0 +1,135 @@
+"""parfourier.simulate"""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.events.good_times import intersect, unite
+from parfourier.io.array_output import HDF5_SUFFIXES, array_output
+from parfourier.io.atomic import atomic_output
+from parfourier.observation import Observation, sampled
+from parfourier.parallel import Ranks
+from parfourier.parallel.memory import format_size, memory_budget
+from parfourier.progress import Progress
+from parfourier.simulation import BLOCK, EventMaker, Pulsar, SeriesMaker
+from parfourier.sources import Events
+
+_FACTS: dict[str, Any] = {"epoch": (60000, 0.0), "barycentred": True, "source": "simulated"}
+_SERIES_SUFFIXES, _FITS_SUFFIXES = (".dat", ".npy", *HDF5_SUFFIXES), (".fits", ".evt")
+
+
+def _good_times(gaps: Sequence[tuple[float, float]], duration: float) -> np.ndarray:
+    if not all(len(gap) == 2 and 0 <= gap[0] < gap[1] <= duration * (1 + 1e-12) for gap in gaps):
+        raise InputError(f"each --gap is a start and a later stop, in seconds from 0 to {duration:g}")
+    edges = np.concatenate([[0], unite(np.array(gaps, float).reshape(-1, 2)).ravel(), [duration]])
+    good = intersect(unite(edges.reshape(-1, 2)), np.array([[0, duration]]))
+    if not len(good):
+        raise InputError("the gaps cover the whole observation")
+    return good
+
+
+def _check_fits(ranks: Ranks, size: float) -> None:
+    if size > (budget := memory_budget(ranks, None)):
+        raise InputError(f"the simulated data need {format_size(size)} of memory, and {format_size(budget)} is free")
+
+
+def _write_series(ranks: Ranks, path: Path, maker: SeriesMaker, observation: Observation) -> None:
+    blocks, progress = -(-observation.n_samples // BLOCK), Progress(path.name)
+    with (
+        progress.step("simulate"),
+        array_output(ranks, path, observation, np.float32, observation.n_samples) as out,
+    ):
+        for first in range(0, blocks, 8 * ranks.size):
+            with ranks.together():
+                for index in range(first + ranks.rank, min(first + 8 * ranks.size, blocks), ranks.size):
+                    out.write(index * BLOCK, maker.block(index))
+            progress.update(min((first + 8 * ranks.size) / blocks, 1))
+
+
+def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: float) -> None:
+    if path.suffix.lower() in _FITS_SUFFIXES:
+        from parfourier.io.fits import write_events
+
+        observation = Observation(
+            path.stem, "events", duration, duration, times.size, 0, tuple(map(tuple, good)), **_FACTS
+        )
+        write_events(path, Events(observation, times, np.ones(times.size), str(path)))
+        return
+    with atomic_output(path) as partial, partial.open("wb") as file:
+        np.save(file, times) if path.suffix.lower() == ".npy" else np.savetxt(file, times, "%.10f", header="time(s)")
+
+
+def simulate(
+    output: str | os.PathLike[str] | None = None,
+    *,
+    pulsars: Sequence[Pulsar] = (),
+    samples: int = 1 << 20,
+    dt: float = 64e-6,
+    events: float | None = None,
+    duration: float | None = None,
+    gaps: Sequence[tuple[float, float]] = (),
+    red_knee: float = 0.0,
+    red_index: float = 2.0,
+    dm: float | None = None,
+    seed: int = 0,
+    comm: Any = None,
+) -> np.ndarray | None:
+    """Make a time series in unit white noise, or an event list. The data do not depend on the rank count.
+
+    Args:
+        output: a .dat, .h5 or .npy series, written as it is made; or a .fits, .evt, .txt or .npy event
+            list. Without it, every rank gets the samples or the times.
+        pulsars: the signals.
+        samples: the series' length.
+        dt: its sample time in seconds.
+        events: the mean number of events, which makes an event list.
+        duration: seconds. Events need it; for a series it replaces `samples`.
+        gaps: (start, stop) seconds with no data.
+        red_knee: the frequency in Hz at which a series' red noise has the white noise's power; 0 for none.
+        red_index: the red noise falls as frequency to minus this, from 0.5 to 5.
+        dm: the dispersion measure to record in the metadata.
+        seed: of the random numbers.
+        comm: an mpi4py communicator; None is this process alone.
+    """
+    ranks, path = Ranks(comm), None if output is None else Path(output)
+    if seed < 0 or not (0 < dt < math.inf and (duration is None or 0 < duration < 1e12)):
+        raise InputError("--seed must be 0 or more, and --dt and --duration above 0")
+    suffixes = _SERIES_SUFFIXES if events is None else (*_FITS_SUFFIXES, ".txt", ".npy")
+    if path is not None and path.suffix.lower() not in suffixes:
+        raise InputError(
+            f"{path}: the name of {'a series' if events is None else 'an event list'} must end in {', '.join(suffixes)}"
+        )
+    if events is not None:
+        if duration is None or not 1 <= events < math.inf or red_knee:
+            raise InputError("an event list needs --events of 1 or more and a --duration, and takes no red noise")
+        _check_fits(ranks, 32 * events)
+        good = _good_times(gaps, duration)
+        photons = EventMaker(events, duration, pulsars, good, seed)
+        own = [photons.block(index) for index in ranks.share(photons.blocks)]
+        parts = ranks.allgather(own) if path is None else ranks.gather(own)
+        with ranks.together():
+            times = np.concatenate([np.zeros(0), *(block for part in parts for block in part)])
+            if path is not None and ranks.is_root:
+                _write_events(path, times, good, duration)
+        return times if path is None else None
+    n = int(samples if duration is None else round(duration / dt))
+    if not (0 <= red_knee < 0.25 / dt and 0.5 <= red_index <= 5):
+        raise InputError(
+            f"--red-knee must be below half the Nyquist frequency ({0.25 / dt:g} Hz), and --red-index from 0.5 to 5"
+        )
+    observation = sampled(path.stem if path else "array", n, dt, path or "the series", dm=dm, **_FACTS)
+    good = np.rint(_good_times(gaps, n * dt) / dt).astype(np.int64)
+    ranges = [(start, stop) for start, stop in good.tolist() if stop > start]
+    shape = sampled("", n, dt, "the series", ranges)
+    maker = SeriesMaker(n, dt, pulsars, good * dt, red_knee, red_index, seed)
+    if path is None:
+        _check_fits(ranks, 8 * n)
+        return np.concatenate([maker.block(index) for index in range(-(-n // BLOCK))])
+    _write_series(ranks, path, maker, replace(observation, duration=shape.duration, good_times=shape.good_times))
+    return None

@@ -1,0 +1,26 @@
+"""parfourier info"""
+
+import argparse
+
+from parfourier.api.info import info
+from parfourier.cli import common
+from parfourier.parallel import Ranks
+
+EXAMPLES = """\
+examples:
+  parfourier info obs.dat
+  srun parfourier info        # which MPI library do the tasks see, and how many ranks?
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", nargs="?", metavar="INPUT", help="any input, or a results file")
+    common.add_json_option(parser)
+    common.add_input_options(parser)
+
+
+def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    facts = info(**common.keywords(args), comm=ranks.comm)
+    if ranks.is_root:
+        common.print_json(facts) if args.json else common.print_facts(facts)
+    return 0

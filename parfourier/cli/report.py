@@ -1,0 +1,34 @@
+"""parfourier report"""
+
+import argparse
+
+from parfourier.api.report import report
+from parfourier.cli import common
+from parfourier.parallel import Ranks
+from parfourier.reporting.page import PLOTTED
+
+EXAMPLES = """\
+examples:
+  parfourier report results/obs.candidates.h5
+  parfourier report obs.candidates.h5 --top 100 -o obs.html
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", metavar="RESULTS", help="a search's *.candidates.h5; the data are not needed")
+    add("-o", "--output", metavar="OUT", help="the page, or a folder for it (default: beside the results)")
+    add(
+        "--top",
+        type=int,
+        default=PLOTTED,
+        metavar="N",
+        help=f"plot the best N candidates (default: {PLOTTED})",
+    )
+
+
+def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    path = report(**common.keywords(args), comm=ranks.comm)
+    if ranks.is_root:
+        print(path)
+    return 0

@@ -1,0 +1,81 @@
+"""parfourier simulate"""
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from parfourier.api.simulate import simulate
+from parfourier.cli import common
+from parfourier.errors import InputError
+from parfourier.io.text import to_number
+from parfourier.parallel import Ranks
+from parfourier.simulation import Pulsar
+
+EXAMPLES = """\
+A pulsar is a list of KEY=VALUE: frequency (Hz, at mid-observation) or period (s); snr (20); width (0.1 of a
+turn; 0.5 is a sinusoid); fdot; fddot; phase (rad); orbit=PERIOD:RADIUS[:NODE[:ECCENTRICITY[:OMEGA]]] in
+seconds and light-seconds; on=FROM:TO as fractions of the observation; pulsed_fraction (events only).
+
+examples:
+  parfourier simulate -o obs.dat --samples 4194304 --dt 64e-6 --pulsar frequency=173.7,snr=12,fdot=1e-4
+  parfourier simulate -o binary.dat --duration 1800 --pulsar period=0.003,orbit=6000:0.01 --red-knee 1
+  parfourier simulate -o x.evt --events 5000 --duration 1e4 --gap 2000 6000 --pulsar frequency=30,pulsed_fraction=0.1
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="a .dat, .h5 or .npy series; .fits, .evt, .txt or .npy events",
+    )
+    add(
+        "--pulsar",
+        dest="pulsars",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE,...",
+        help="a signal; may be repeated",
+    )
+    add("--samples", type=int, default=1 << 20, metavar="N", help="length of the series (default: 1048576)")
+    add("--dt", type=float, default=64e-6, metavar="S", help="sample time (default: 64e-6)")
+    add("--events", type=float, metavar="N", help="make an event list with so many events on average")
+    add("--duration", type=float, metavar="S", help="seconds; for a series, in place of --samples")
+    add(
+        "--gap",
+        dest="gaps",
+        action="append",
+        default=[],
+        type=float,
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="seconds with no data",
+    )
+    add("--red-knee", type=float, default=0.0, metavar="HZ", help="add red noise that equals the white here")
+    add("--red-index", type=float, default=2.0, metavar="A", help="it falls as f^-A (default: 2)")
+    add("--dm", type=float, help="dispersion measure to record")
+    add("--seed", type=int, default=0, help="of the random numbers (default: 0)")
+
+
+def _pulsar(text: str) -> Pulsar:
+    values: dict[str, Any] = {}
+    known = ["period", *(item.name for item in fields(Pulsar))]
+    for pair in text.split(","):
+        key, _, value = (part.strip() for part in pair.partition("="))
+        numbers = tuple(to_number(part, f"--pulsar {key}") for part in value.split(":")) if key in known else ()
+        if len(numbers) not in {"orbit": (2, 3, 4, 5), "on": (2,)}.get(key, (1,)):
+            raise InputError(f"--pulsar: {pair!r} is not understood. See `parfourier simulate --help`.")
+        values[key] = numbers if len(numbers) > 1 else numbers[0]
+    if ("period" in values) == ("frequency" in values) or values.get("period") == 0:
+        raise InputError("--pulsar needs either frequency=HZ or period=SECONDS")
+    if "period" in values:
+        values["frequency"] = 1 / values.pop("period")
+    return Pulsar(**values)
+
+
+def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    simulate(**common.keywords(args, "pulsars"), pulsars=[_pulsar(text) for text in args.pulsars], comm=ranks.comm)
+    return 0

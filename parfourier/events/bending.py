@@ -1,0 +1,67 @@
+"""Sub-vectors from the on-source data alone, for vector bending (section 4.2.3 of the paper)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parfourier.fourier.interpolation import bend
+from parfourier.fourier.track import Track
+
+_CHUNK = 1 << 20
+
+
+@dataclass(frozen=True)
+class SubVectors:
+    """The pieces of one Fourier sum. Slices of time with no data have none.
+
+    Attributes:
+        values: the complex sum of each slice.
+        times: the mean time of each slice's data, as a fraction of `duration`.
+        counts: the events or samples in each.
+        duration: T in seconds. r and z count cycles in it.
+    """
+
+    values: np.ndarray
+    times: np.ndarray
+    counts: np.ndarray
+    duration: float
+
+    def plane(self, r: ArrayLike, z: ArrayLike, w: float = 0.0) -> np.ndarray:
+        """Amplitudes at offsets z (rows) and r (columns) from the guess, up to about a tenth of the slices."""
+        return bend(self.values, self.times, r, z, w)
+
+
+def subvectors(
+    times: ArrayLike,
+    frequency: float,
+    fdot: float = 0.0,
+    values: ArrayLike | None = None,
+    slices: int = 1000,
+    span: tuple[float, float] | None = None,
+) -> SubVectors:
+    """Derotate events, or samples with their `values`, at a guessed frequency and sum them in slices of time.
+
+    The cost follows the number of events or samples, however long the gaps between them.
+
+    Args:
+        times: seconds.
+        frequency: the guess in Hz at the middle of the span.
+        fdot: the guess in Hz/s.
+        values: photon weights, or samples with their mean taken off.
+        slices: how many equal parts the span is cut into.
+        span: its start and end; by default the first time and the last.
+    """
+    seconds = np.asarray(times, float)
+    weights = np.broadcast_to(1.0 if values is None else np.asarray(values, float), seconds.shape)
+    start, stop = span or (seconds.min(), seconds.max())
+    if not start <= seconds.min() < seconds.max() <= stop:
+        raise ValueError("the times must differ, and lie within the span")
+    track, sums = Track.from_frequency(frequency, fdot, 0, stop - start), np.zeros((4, slices))
+    for first in range(0, seconds.size, _CHUNK):
+        u = (seconds[first : first + _CHUNK] - start) / (stop - start)
+        turned = weights[first : first + _CHUNK] * np.exp(-2j * np.pi * (track.turns(u) % 1))
+        index = np.minimum((u * slices).astype(np.int64), slices - 1)
+        sums += [np.bincount(index, part, slices) for part in (turned.real, turned.imag, u, None)]
+    real, imag, total_time, counts = sums[:, sums[3] > 0]
+    return SubVectors(real + 1j * imag, total_time / counts, counts.astype(np.int64), float(stop - start))

@@ -1,0 +1,40 @@
+"""Sigma promises a number of false candidates. These count them."""
+
+import numpy as np
+import pytest
+from signals import noise, photons, red_noise
+
+import parfourier
+from parfourier.fourier import false_candidates
+
+N = 1 << 17
+
+
+def check(results):
+    for sigma in (-2, -0.5):
+        count = sum(candidate.sigma >= sigma for result in results for candidate in result.candidates)
+        assert 0.5 < count / (len(results) * false_candidates(sigma)) < 2
+    assert max(candidate.sigma for result in results for candidate in result.candidates) < 4
+
+
+@pytest.mark.parametrize("colour", ["white", "red", "random walk"])
+@pytest.mark.parametrize(("zmax", "wmax", "numharm"), [(0, 0, 16), (100, 0, 8), (40, 120, 4)])
+def test_gaussian_noise(colour, zmax, wmax, numharm):
+    make = {
+        "white": lambda seed: noise(N, seed),
+        "red": lambda seed: red_noise(N, seed, 2000, 3),
+        "random walk": lambda seed: noise(N, seed) + 0.2 * np.cumsum(noise(N, 1000 + seed)),
+    }[colour]
+    check([parfourier.search(make(seed), dt=1, zmax=zmax, wmax=wmax, numharm=numharm, sigma=-2) for seed in range(40)])
+
+
+@pytest.mark.parametrize("good", [1.0, 0.2])
+@pytest.mark.parametrize("count", [100, 10_000])
+def test_poisson_events(count, good):
+    lists = [photons(count, 1e4, seed, good=lambda t: t % 1100 < 1100 * good) for seed in range(30)]
+    check([parfourier.search(times, kind="events", fmax=2, zmax=20, numharm=4, sigma=-2) for times in lists])
+
+
+def test_a_binned_series_of_few_photons():
+    counts = (np.random.default_rng(seed).poisson(150 / N, N) for seed in range(30))
+    check([parfourier.search(samples, dt=1, zmax=20, sigma=-2) for samples in counts])

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from searching.reference import reference_sums
+from signals import noise, rms
+
+from parfourier.observation import sampled
+from parfourier.searching.options import SearchOptions
+from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import Scanner
+
+
+@pytest.mark.parametrize(
+    ("zmax", "wmax", "numharm"), [(0, 0, 32), (30, 0, 8), (200, 0, 2), (12, 90, 4), (9, 0, 16), (700, 0, 1)]
+)
+def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
+    n, pad = 1 << 15, 200_000
+    series = noise(n, zmax) / np.sqrt(n)
+    plan = SearchPlan(sampled("x", n, 1.0, "x"), SearchOptions(zmax, wmax, numharm))
+    spectrum = np.pad(np.fft.fft(series)[: n // 2], pad).astype(np.complex64)
+    scanner, origins = Scanner(plan), np.full(2 * numharm + 1, pad)
+    found = np.concatenate([scanner.scan(spectrum, origins, tile) for tile in range(plan.sections[-1, 1])])
+    geometry = plan.geometry
+    for stage, threshold in enumerate(plan.volume.scan_thresholds):
+        sums = reference_sums(series, geometry, stage)
+        _, r, z, w, power = (found[found[:, 0] == stage] * (1, 1 << stage, 1 << stage, 1 << stage, 1)).T
+        step = geometry.fractions[0].z_step
+        rows = np.rint(z / step).astype(int) - geometry.rows[0] if step else (2 * r % 2).astype(int)
+        layers = np.rint(w / geometry.w_step).astype(int) - geometry.layers[0]
+        inner = (r > 1024) & (r < n // 2 - 1024)
+        expected = sums[layers[inner], rows[inner], r[inner].astype(int)]
+        assert inner.sum() > 100
+        assert rms(power[inner] / expected - 1) < 0.06
+        # Every cell that is clearly above the threshold has its survivor.
+        cells = np.flatnonzero(sums.max(axis=(0, 1)).reshape(-1, 16).max(axis=1) > 1.3 * threshold)
+        missed = np.setdiff1d(cells[(cells > 64) & (cells < n // 32 - 64)], r // 16)
+        assert missed.size <= 0.01 * cells.size + 1

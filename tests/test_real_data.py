@@ -1,0 +1,125 @@
+"""Real observations with known answers."""
+
+import numpy as np
+import pytest
+
+import parfourier
+from parfourier import fourier
+from parfourier.io.inputs import open_input
+from parfourier.io.selection import Selection
+
+
+def z_squared(found, count):
+    return 2 * found.harmonics["power"][:count].sum()
+
+
+@pytest.mark.parametrize("suffix", ["dat", "fft", "tim"])
+def test_gbt_pulsar(data, suffix):
+    best, *others = parfourier.search(data / f"gbt-j1807/GBT_J1807-0847.{suffix}").candidates
+    assert best.frequency == pytest.approx(6.1083, abs=1e-4)
+    assert best.numharm > 16
+    assert b"harmonic" in best.relatives["relation"]
+    assert all(abs(other.r - best.r * round(other.r / best.r)) > 2 for other in others)
+    assert len(others) < 5
+
+
+@pytest.mark.parametrize("stem", ["gbt-j1807/GBT_J1807-0847", "gbt-lband-dm0/Lband_DM0.00"])
+def test_our_fft_agrees_with_prestos(data, stem, tmp_path, engine):
+    parfourier.fft(data / f"{stem}.dat", tmp_path / "ours.fft")
+    ours, theirs = np.fromfile(tmp_path / "ours.fft", "c8"), np.fromfile(data / f"{stem}.fft", "c8")
+    assert ours[0].real == pytest.approx(theirs[0].real, rel=1e-6)
+    assert np.abs(ours - theirs)[1:].max() < 3e-7 * abs(theirs[0])
+    assert np.median(np.abs(ours - theirs)) < 1e-4 * np.median(np.abs(theirs))
+
+
+def test_interference_is_found_and_can_be_zapped(data):
+    path = data / "gbt-lband-dm0/Lband_DM0.00.dat"
+
+    def has(result, frequency):
+        lines = (found.frequency * np.arange(1, found.numharm + 1) for found in result.candidates)
+        return any(np.abs(own - frequency).min() < 0.1 for own in lines)
+
+    assert all(has(parfourier.search(path), frequency) for frequency in (28.72, 59.96, 684.07))
+    zapped = parfourier.search(path, zaplist=data / "gbt-lband-mislabelled/Lband.birds")
+    assert has(zapped, 684.07)
+    assert all(abs(found.frequency - 28.72) > 0.02 for found in zapped.candidates)
+
+
+def test_a_mislabelled_file_is_named(data):
+    with pytest.raises(parfourier.InputError, match=r"531000 samples.*Lband_DM62.00.inf says 134400"):
+        parfourier.search(data / "gbt-lband-mislabelled/Lband_DM62.00.dat")
+
+
+@pytest.mark.parametrize(
+    ("name", "band", "frequency", "within", "fdot"),
+    [
+        ("m28a-events/M28A_bary.events", (300, 350), 327.4056242, 2e-6, None),
+        ("rosat-b0540/0540_rosat_sec.events", (15, 25), 19.8528679, 2e-6, (-1.87e-10, 6e-11)),
+        ("fermi-j0030/J0030_bary.txt", (205.530, 205.531), 205.53069909, 1e-8, (-4.297e-16, 2e-18)),
+        ("crab-nicer/nicer_test.evt", (None, 200), 29.639578, 1e-5, None),
+        ("rxte-b1509/B1509_RXTE_short.fits", (None, 50), 6.59610, 3e-5, None),
+        ("kepler/kic11754974_lc.txt", (None, None), 16.344755 / 86400, 1e-4 / 86400, None),
+    ],
+    ids=lambda value: value.split("/")[0] if isinstance(value, str) else "",
+)
+def test_blind_searches(data, name, band, frequency, within, fdot):
+    best = parfourier.search(data / name, fmin=band[0], fmax=band[1]).candidates[0]
+    assert best.frequency == pytest.approx(frequency, abs=within)
+    assert fdot is None or best.fdot == pytest.approx(fdot[0], abs=fdot[1])
+
+
+def test_known_statistics(data):
+    m28a = parfourier.inspect(data / "m28a-events/M28A_bary.events", 327.4056242).candidate
+    assert z_squared(m28a, 8) == pytest.approx(1287, rel=0.1)
+    assert m28a.h > 1287
+    star = parfourier.inspect(data / "kepler/kic11754974_lc.txt", 16.344755 / 86400, numharm=1).candidate
+    assert star.amplitude == pytest.approx(0.0519, rel=0.01)
+
+
+def test_the_orbit_of_a_pulsating_star_shows_in_its_phase(data):
+    frequency = 16.344755 / 86400
+    table = parfourier.inspect(data / "kepler/kic11754974_lc.txt", frequency).evolution
+    delays, days = table["phase"] / (2 * np.pi * frequency), table["time"] / 86400
+    periods = np.arange(150, 700)
+    waves = np.exp(2j * np.pi * days / periods[:, None])
+    fits = [np.linalg.lstsq(np.column_stack([wave.real, wave.imag, np.vander(days, 3)]), delays) for wave in waves]
+    best = np.argmin([fit[1][0] for fit in fits])
+    assert periods[best] == pytest.approx(343, abs=5)
+    assert np.hypot(*fits[best][0][:2]) == pytest.approx(131, abs=10)
+
+
+def test_removing_an_orbit_recovers_a_binary_pulsar(data):
+    path = data / "nicer-j0218/J0218_nicer_2070030405_cleanfilt_cut_bary.evt"
+    lines = (data / "nicer-j0218/PSR_J0218+4232.par").read_text().splitlines()
+    par = {line.split()[0]: line.split()[1] for line in lines}
+    observation, frequency = open_input(path, Selection()).observation, 430.46105638
+    node = (float(par["TASC"]) - observation.mjd(0)) * 86400
+    total, step = 0, 0.5 / observation.duration
+    for k in range(1, 5):
+        orbit = fourier.orbit_phase(
+            k * frequency, observation.duration, float(par["PB"]) * 86400, float(par["A1"]), node
+        )
+        band = {"fmin": k * frequency - step / 100, "fmax": k * frequency + step / 100}
+        total += 2 * parfourier.correlate(path, orbit, **band, oversample=64, normalise="photon")["power"][0]
+    assert total == pytest.approx(60, abs=4)
+
+
+def test_every_fits_file_opens(data):
+    paths = sorted((data / "formats-fits").iterdir())
+    kinds = {path.name: parfourier.info(path)["holds"] for path in paths}
+    assert len(kinds) >= 10
+    assert {name for name, kind in kinds.items() if kind == "lightcurve"} == {
+        name for name in kinds if "curve" in name.lower() or "tess" in name
+    }
+    for path in paths:
+        assert parfourier.search(path, fmax=0.2, zmax=4).stages
+    plain, shifted = (parfourier.info(data / f"formats-fits/monol_testA{end}.evt") for end in ("", "_timezero"))
+    assert (shifted["start_mjd"] - plain["start_mjd"]) * 86400 == pytest.approx(0.2, abs=1e-5)
+
+
+def test_other_programs_series(data):
+    paths = [path for path in (data / "formats-riptide").iterdir() if path.suffix != ".inf"]
+    assert len(paths) == 7
+    for path in paths:
+        assert parfourier.fft(path) == pytest.approx(np.fft.rfft(np.arange(16)), abs=1e-4)
+        assert parfourier.info(path)["dt"] == pytest.approx(64e-6)
