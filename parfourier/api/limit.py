@@ -58,7 +58,7 @@ def _at_frequency(access: Access, noise: Noise, track: Track) -> tuple[float, fl
     with access.root_only():
         if access.ranks.is_root:
             series = Harmonics.read(noise.white, track, np.ones(1), 1024)
-            found = float(abs(series.derotated(track).sum()) ** 2), float(series.levels[0])
+            found = float(abs(series.amplitudes(track)[0]) ** 2), float(series.levels[0])
     return access.ranks.broadcast(found)
 
 
@@ -112,11 +112,8 @@ def limit(
                 float(found.peaks["power"][0]),
                 found.highest_level,
             )
-            # Rice's count of peaks, at about the height that matters.
-            trials, response = (
-                max((high - low) * math.sqrt(math.pi / 3 * math.log(max(high - low, 1) / false_alarm)), 1),
-                _WORST_RESPONSE,
-            )
+            # Neighbours half a bin apart seldom pass a high threshold together.
+            trials, response = 2 * (high - low) + 1, _WORST_RESPONSE
     if not 0 < level < math.inf or power == 0:
         raise InputError(f"{data.origin}: that frequency is zapped, or the data hold no noise there")
     threshold, unit = (

@@ -18,6 +18,8 @@ _WIDTHS = 0.5 / 1.15 ** np.arange(29)
 _HARMONIC_COST = 3.0
 # A fit uses the widest pulse within this of the best in (S/N)^2, since noise flatters narrow ones.
 _NARROWING_COST = 4.0
+# Noise seldom makes some interval of a steady signal stand out by this much power.
+_TRANSIENT_POWER = 10.0
 
 
 @cache
@@ -34,12 +36,14 @@ class Pulse:
     Attributes:
         model: the amplitudes that a fit should weight the harmonics by; zero for those it should not use.
         is_template: whether that is a pulse template, or the measured amplitudes with their phases free.
+        angle: the template's phase in radians.
     """
 
     snr: float
     width: float
     model: np.ndarray
     is_template: bool
+    angle: float = 0.0
 
 
 def match_pulse(amplitudes: np.ndarray, usable: np.ndarray) -> Pulse:
@@ -64,10 +68,11 @@ def match_pulse(amplitudes: np.ndarray, usable: np.ndarray) -> Pulse:
     left_over = powers.sum() - snrs[widest] ** 2 / 2
     if log_noise_tail(left_over, max(int(usable.sum()) - 1, 1)) > math.log(0.003) and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > 0.1 * shapes[widest].max())
-        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True)
+        angle = 2 * np.pi * matches[widest].argmax() / matches.shape[1] + np.clip(turns[widest], -1 / count, 1 / count)
+        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angle)
     used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST * usable))
     used = used & (powers > _HARMONIC_COST) | (powers == powers.max())
-    return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers) * used, False)
+    return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False)
 
 
 class TrackFitter:
@@ -81,15 +86,13 @@ class TrackFitter:
         spread = (centred * self.shares) @ centred.T
         # Steps are taken along directions in which the noise is uncorrelated and of equal size.
         self._to_bins = np.linalg.inv(np.linalg.cholesky(spread + 1e-12 * np.eye(len(axes)))).T
-        self._basis = self._to_bins.T @ centred
+        self._basis = np.vstack([self._to_bins.T @ centred, np.ones(SLICES)])
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
         used = np.flatnonzero(pulse.model)
         numbers, subvectors, model = used + 1.0, subvectors[used], pulse.model[used]
-        angles = np.arange(16 * numbers[-1]) * (2 * np.pi / (16 * numbers[-1]))
-        angle = angles[np.argmax((model * subvectors.sum(axis=1) @ np.exp(-1j * np.outer(numbers, angles))).real)]
-        basis = np.vstack([self._basis, np.ones(SLICES)])
+        basis = self._basis
 
         def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
             bent = subvectors * np.exp(-1j * np.outer(numbers, offset @ basis))
@@ -98,7 +101,7 @@ class TrackFitter:
                 return float(model @ sums.real), model[:, None] * bent
             return float(np.sum(np.abs(sums) ** 2) / 2), sums.conj()[:, None] * bent
 
-        offset = np.append(np.zeros(len(self.axes)), angle)
+        offset = np.append(np.zeros(len(self.axes)), pulse.angle)
         height, weighted = evaluate(offset)
         longest = 0.7 / numbers[-1]
         for _ in range(40):
@@ -121,15 +124,33 @@ class TrackFitter:
         change[list(self.axes)] = self._to_bins @ offset[:-1] / (2 * np.pi)
         return change
 
-    def influence(self, pulse: Pulse, signal_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How noise moves the fit, for a signal spread over the slices as given.
+    def on_interval(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
+        """Which slices to fit: all, or those of the one interval that clearly holds the signal.
+
+        The rest would add only noise, enough to make false peaks along a transient's long ridge in r and z.
+        """
+        totals = subvectors.sum(axis=1)
+        weights = pulse.model * totals.conj() / np.maximum(np.abs(totals), 1e-12) / np.linalg.norm(pulse.model)
+        signal, share = (np.append(0, np.cumsum(part)) for part in ((weights @ subvectors).real, self.shares))
+        # A coarse look settles it for most signals.
+        for step in (8, 1):
+            sums, shares = (part[::step] - part[::step, None] for part in (signal, share))
+            powers = np.where((shares > 0.03) & (sums > 0), sums**2 / np.maximum(shares, 0.03), 0)
+            if powers.max() < 1.1 * signal[-1] ** 2 + _TRANSIENT_POWER / step:
+                return np.ones(SLICES, bool)
+        first, last = np.unravel_index(powers.argmax(), powers.shape)
+        return (np.arange(SLICES) >= first) & (np.arange(SLICES) < last)
+
+    def influence(self, pulse: Pulse, signal_shares: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How noise moves the fit, for a signal spread over the slices as given, of which some are `fitted`.
 
         Noise e[k, slice] across harmonic k moves the fitted axes by sum(gains[k] * levers[:, slice] * e).
         """
-        centred = self.terms - (self.terms @ signal_shares)[:, None]
-        curvature = (centred * signal_shares) @ centred.T + 1e-12 * np.eye(len(self.axes))
+        inside = signal_shares * fitted
+        centred = (self.terms - (self.terms @ inside / inside.sum())[:, None]) * fitted
+        curvature = (centred * inside) @ centred.T + 1e-12 * np.eye(len(self.axes))
         if np.any(np.linalg.eigvalsh(curvature) <= 0):
-            return self.influence(pulse, self.shares)
+            return self.influence(pulse, self.shares * fitted / (self.shares @ fitted), fitted)
         numbers = np.arange(1, pulse.model.size + 1)
         signal = pulse.model**2 if pulse.is_template else np.maximum(pulse.model**2 - 1, pulse.model**2 / 2)
         return numbers * pulse.model / (2 * np.pi * (numbers**2 @ signal)), np.linalg.solve(curvature, centred)

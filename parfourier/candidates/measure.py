@@ -1,4 +1,4 @@
-"""Refine one signal off the grid, find its true fundamental, and measure it."""
+"""Refine one signal off the grid, find its true peak and fundamental, and measure it."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parfourier.candidates import fundamental
 from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
 from parfourier.candidates.null import MOST_HARMONICS
 from parfourier.candidates.properties import Fit, Scale, describe
-from parfourier.candidates.stretches import Harmonics, StretchReader, discounted
+from parfourier.candidates.rivals import rival
+from parfourier.candidates.stretches import FEW_LEVEL_BINS, Harmonics, StretchReader, discounted
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import Track, half_sweep
@@ -17,10 +19,12 @@ from parfourier.fourier.window import Window
 from parfourier.results import Candidate
 from parfourier.sources import Data, Events
 
-# The amplitude that other, known signals can put into templates at arrays of r, z and w.
+# The raw amplitude that other, known signals can put into templates at arrays of r, z and w.
 Contamination = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-_LEAST_MARGIN, _MOST_MARGIN = 96, 4000
-_SUBHARMONIC_CHANCE = math.log(3e-6)
+_LEAST_MARGIN, _MOST_MARGIN = 120, 4000
+_SPILL_BINS = 24
+# What a change of r, z and w costs, in bins of r.
+_BINS_OF_R = np.array([1, 0.13, 0.01])
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,8 @@ class Measurement:
     """A candidate with what is needed to score it and to recognise its relatives.
 
     Attributes:
-        amplitudes: of its harmonics, discounted for the uncertainty of the noise level.
+        amplitudes: of its harmonics, discounted for the uncertainty of the noise level. They are zero
+            for those that belong to another signal.
         spill: the amplitude round each harmonic that a steady signal on its track does not explain.
     """
 
@@ -45,125 +50,118 @@ def _uncontaminated(r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
 class Measurer:
     """Measures signals in one spectrum, fitting the `axes` among r, z and w."""
 
-    def __init__(
-        self,
-        reader: StretchReader,
-        window: Window,
-        scale: Scale,
-        axes: tuple[int, ...],
-        data: Data,
-    ) -> None:
+    def __init__(self, reader: StretchReader, window: Window, scale: Scale, axes: tuple[int, ...], data: Data) -> None:
         self._reader, self._window, self._scale = reader, window, scale
         self._photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
         self._fitter = TrackFitter(window, axes)
         self.observation = reader.observation
-        self._nyquist = self.observation.nyquist_r
+        self.contamination: Contamination = _uncontaminated
 
-    def measure(
-        self,
-        track: Track,
-        harmonics: int,
-        r_range: tuple[float, float] | None = None,
-        contamination: Contamination = _uncontaminated,
-    ) -> Measurement:
+    def measure(self, track: Track, harmonics: int, box: np.ndarray | None = None) -> Measurement:
         """Climb from `track` with at least so many harmonics.
 
-        With `r_range`, the fundamental may move to a multiple or a fraction of the track within it.
+        Given a `box` of bounds on r, z and w, the signal may move to a higher peak or another fundamental in it.
         """
-        fit = self._fit(track, harmonics, contamination)
-        for _ in range(6 if r_range else 0):
-            factor = self._better_fundamental(fit, r_range or (0, 0), contamination)
-            if factor == 1:
+        fit = self._fit(track, harmonics)
+        for _ in range(6 if box is not None else 0):
+            assert box is not None
+            better = self._higher_peak(fit, box) or self._better_fundamental(fit, box)
+            if better is None:
                 break
-            count = math.ceil(max(harmonics, fit.harmonics.numbers.size) / factor)
-            fit = self._fit(fit.track.times(factor), count, contamination)
+            fit = better
         return self._finish(fit)
 
-    def _read(self, track: Track, count: int, margin: float) -> Harmonics:
-        count = max(1, min(count, MOST_HARMONICS, int(self._nyquist / track.r)))
-        return Harmonics.read(self._reader, track, np.arange(1, count + 1), margin)
+    def _leaks(self, series: Harmonics, track: Track) -> np.ndarray:
+        return self.contamination(*np.outer(track, series.numbers)) / np.sqrt(series.levels)
 
-    def _fit(self, track: Track, count: int, contamination: Contamination) -> Fit:
+    def _fit(self, track: Track, count: int) -> Fit:
         """Fit with ever more harmonics and wider stretches, until the signal needs no more."""
-        count, margin = max(count, 4), float(_LEAST_MARGIN)
+        count, margin = min(max(count, 4), MOST_HARMONICS), float(_LEAST_MARGIN)
         for _ in range(8):
-            series = self._read(track, count, margin)
-            usable = contamination(*np.outer(track, series.numbers)) < 1
+            numbers = np.arange(1, max(1, min(count, int(self.observation.nyquist_r / track.r))) + 1)
+            series = Harmonics.read(self._reader, track, numbers, margin)
+            # Twice the leak that is expected is a bound, so a harmonic above it has power of its own.
+            usable = self._leaks(series, track) < np.maximum(np.abs(series.amplitudes(track)) / 4, 1)
             usable |= not usable.any()
-            series = self._renormalised(series, track)
-            for _ in range(4):
-                subvectors = series.subvectors(series.derotated(track), SLICES)
-                pulse = match_pulse(subvectors.sum(axis=1), usable)
-                change = (
-                    self._fitter.climb(subvectors, pulse) if pulse.model.any() and self._fitter.axes else np.zeros(3)
-                )
-                track = Track(*(track + change))
-                if np.abs(change) @ (1, 0.13, 0.01) * np.flatnonzero(pulse.model).max(initial=0) < 0.1:
-                    break
-            series = self._renormalised(series, track)
-            amplitudes = series.derotated(track).sum(axis=1)
+            series = series.renormalised(track, self._window)
+            start, (track, fitted) = track, self._climb(series, track, usable)
+            if np.abs(np.subtract(track, start)) @ _BINS_OF_R > 0.01:
+                series = series.renormalised(track, self._window)
+            amplitudes = series.amplitudes(track)
             powers = np.abs(amplitudes) ** 2 * usable
             upper = powers[count // 2 :]
             more = powers.size == count < MOST_HARMONICS and log_noise_tail(upper.sum(), upper.size) < -7
             # Cutting off the wings biases the purity by 0.2 / margin, which must stay below its error.
-            wanted = min(2.5 * math.sqrt(powers.sum()), _MOST_MARGIN)
+            wanted = min(2 * math.sqrt(powers.sum()), _MOST_MARGIN)
             if not more and wanted <= margin:
                 break
             count, margin = min(2 * count, MOST_HARMONICS) if more else count, max(margin, 1.2 * wanted)
-        return Fit(track, series, match_pulse(amplitudes, usable))
+        return Fit(track, series, match_pulse(amplitudes, usable), usable, fitted)
 
-    def _renormalised(self, series: Harmonics, track: Track) -> Harmonics:
-        if series.level_bins.min() >= 2000:
-            return series
-        return series.renormalised(track, series.residuals(track, self._window), self._window.exposure)
+    def _climb(self, series: Harmonics, track: Track, usable: np.ndarray) -> tuple[Track, np.ndarray]:
+        """The nearest peak, and the slices of time that it is fitted to."""
+        fitted = np.ones(SLICES, bool)
+        for turn in range(5 if self._fitter.axes else 0):
+            subvectors, before = series.subvectors(series.derotated(track), SLICES), fitted
+            pulse = match_pulse(subvectors.sum(axis=1), usable)
+            fitted = self._fitter.on_interval(subvectors, pulse)
+            change = self._fitter.climb(subvectors * fitted, pulse)
+            track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
+            is_near = np.abs(change) @ _BINS_OF_R * (np.flatnonzero(pulse.model)[-1] + 1) < 0.15
+            if is_near and (turn or fitted.all()) and np.array_equal(fitted, before):
+                break
+        return track, fitted
 
-    def _better_fundamental(self, fit: Fit, r_range: tuple[float, float], contamination: Contamination) -> float:
-        """The factor that takes the track to the signal's real fundamental."""
-        track, numbers = fit.track, fit.harmonics.numbers
-        powers = np.abs(fit.harmonics.derotated(track).sum(axis=1)) ** 2
-        # What the signal's own harmonics leak between them is no evidence of anything.
-        strongest = math.sqrt(powers.max())
-        for prime in (2, 3, 5, 7):
-            between = powers[numbers % prime != 0]
-            between = np.maximum(np.sqrt(between) - 3 * strongest * self._window.leak(track.r), 0) ** 2
-            is_empty = log_noise_tail(between.sum(), between.size) > -3
-            if is_empty and powers[prime - 1 :: prime].sum() > 40 and track.r * prime <= r_range[1]:
-                return prime
-        primes = [prime for prime in (2, 3, 5, 7) if track.r / prime >= r_range[0]]
-        used = max(2, min(np.flatnonzero(fit.pulse.model).max(initial=0) + 1, 4))
-        ratios = [(prime, k / prime) for prime in primes for k in range(1, min(prime * used, 12)) if k % prime]
-        ratios = [(prime, ratio) for prime, ratio in ratios if ratio * track.r < self._nyquist]
-        if not ratios:
-            return 1
-        owners, fractions = np.array(ratios).T
-        series = Harmonics.read(self._reader, track, fractions, 16)
-        sizes = np.abs(discounted(series.derotated(track).sum(axis=1), series.level_bins))
-        gaps = track.r * (fractions[:, None] - numbers)
-        sizes -= 2 * np.max(np.sqrt(powers) * self._window.leak(gaps, half_sweep(track.z, track.w)), axis=1)
-        extra = np.maximum(sizes - contamination(*np.outer(track, fractions)), 0) ** 2
-        best, best_chance = 1.0, _SUBHARMONIC_CHANCE
-        for prime in primes:
-            own = extra[owners == prime]
-            # One stray line, which could be anything, counts only if it is the new fundamental itself.
-            if own.size and own.argmax():
-                own = np.delete(own, own.argmax())
-            chance = min(log_noise_tail(own.sum(), own.size), 1 - own[0]) if own.size else 0
-            if chance < best_chance:
-                best, best_chance = 1 / prime, chance
-        return best
+    def _spill(self, fit: Fit) -> np.ndarray:
+        residuals = fit.harmonics.residuals(fit.track, self._window)
+        excess = residuals[:, :_SPILL_BINS].sum(axis=1) + residuals[:, -_SPILL_BINS:].sum(axis=1) - 2 * _SPILL_BINS
+        return np.sqrt(np.maximum(excess - 4 * math.sqrt(2 * _SPILL_BINS / self._window.exposure), 0))
+
+    def _higher_peak(self, fit: Fit, box: np.ndarray) -> Fit | None:
+        series, powers = fit.harmonics, fit.powers
+        row = int(powers.argmax())
+        is_suspect = powers[row] < 500 if series.level_bins[row] < FEW_LEVEL_BINS else False
+        if not (is_suspect or self._window.aliases[0].size or self._spill(fit)[row] ** 2 > 0.3 * powers[row]):
+            return None
+        raw_power, line = rival(self._reader, self._window, fit.track.times(row + 1), box[1, 1])
+        track = line.times(1 / (row + 1))
+        if raw_power < 1.01 * powers[row] * series.levels[row] or not box[0, 0] - 1 < track.r < box[0, 1] + 1:
+            return None
+        if self.contamination(*np.array(line)[:, None])[0] ** 2 > raw_power / 4:
+            return None
+        other = self._fit(track, powers.size)
+        shared = min(powers.size, other.powers.size)
+        gains = other.powers[:shared] * other.harmonics.levels[:shared] / series.levels[:shared] - powers[:shared]
+        return other if gains[np.maximum(powers[:shared], other.powers[:shared]) > 4].sum() > 1 else None
+
+    def _own_powers(self, fit: Fit, series: Harmonics, others: np.ndarray) -> np.ndarray:
+        """The powers in `series`, less what known signals and the fit's `others` harmonics can leak into them."""
+        track, sources = fit.track, np.sqrt(fit.powers * fit.harmonics.levels)
+        gaps = series.numbers[:, None] - fit.harmonics.numbers
+        leaks = sources * others * self._window.leak(gaps * track.r, np.abs(gaps) * half_sweep(track.z, track.w))
+        leak = 2 * leaks.max(axis=1) / np.sqrt(series.levels) + self._leaks(series, track)
+        return discounted(np.maximum(np.abs(series.amplitudes(track)) - leak, 0), series.level_bins) ** 2
+
+    def _better_fundamental(self, fit: Fit, box: np.ndarray) -> Fit | None:
+        track, count = fit.track, fit.powers.size
+        if fit.powers.argmax():
+            own = self._own_powers(fit, fit.harmonics, ~np.eye(count, dtype=bool))
+            if (factor := fundamental.multiple(fit.powers, own, box[0, 1] / track.r)) > 1:
+                return self._fit(track.times(factor), -(-count // factor))
+        used = np.flatnonzero(fit.pulse.model)[-1] + 1
+        trials = fundamental.trial_harmonics(used, track.r / box[0, 0], self.observation.nyquist_r / track.r)
+        if not len(trials):
+            return None
+        series = Harmonics.read(self._reader, track, trials[:, 1] / trials[:, 0], 15)
+        factor = fundamental.divisor(trials, self._own_powers(fit, series, np.ones(count, bool)))
+        return self._fit(track.times(1 / factor), count * factor) if factor > 1 else None
 
     def _finish(self, fit: Fit) -> Measurement:
         track, series = fit.track, fit.harmonics
-        if not fit.pulse.model.any():
-            fit = replace(fit, pulse=replace(fit.pulse, model=1e-6 * (series.numbers == 1)))
+        spill, amplitudes = self._spill(fit), discounted(series.amplitudes(track), series.level_bins)
         if self._photons is not None:
-            count = max(2 * series.numbers.size, 20)
-            sums, noise_sums = harmonic_sums(self._photons, track, count)
+            sums, noise_sums = harmonic_sums(self._photons, track, max(2 * series.numbers.size, 20))
             variance = noise_sums[0].real
             fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
-        residuals = series.residuals(track, self._window)
-        reach = int(min(residuals.shape[1] // 2, 24))
-        excess = residuals[:, :reach].sum(axis=1) + residuals[:, -reach:].sum(axis=1) - 2 * reach
-        spill = np.sqrt(np.maximum(excess - 4 * math.sqrt(2 * reach / self._window.exposure), 0))
-        amplitudes = discounted(series.derotated(track).sum(axis=1), series.level_bins)
-        return Measurement(describe(fit, self._fitter, self.observation, self._scale), track, amplitudes, spill)
+        candidate = describe(fit, self._fitter, self.observation, self._scale)
+        return Measurement(candidate, track, amplitudes * fit.usable, spill * fit.usable)

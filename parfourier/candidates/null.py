@@ -28,6 +28,11 @@ _LEAST_SUMMED = 0.7
 _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 # With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
 _PHOTONS_FOR_SUMS = 3000
+# The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise.
+_MATCH_EFFICIENCY, _SUM_EFFICIENCY = 0.8, 0.65
+# The share of a peak's power that the first pass's best cell keeps, the noise that it adds, and the
+# share of the signal that varies with that noise.
+_ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
 _SNRS = np.concatenate([np.linspace(1.5, 12, 106), np.geomspace(12.5, 1e7, 120)])
 
 
@@ -76,7 +81,7 @@ class Volume:
 
 
 class NullModel:
-    """The rarity of detections in noise. `photon_weights` gives the skewed tails of few events."""
+    """The rarity of detections in noise. `photons` gives the skewed tails of few events."""
 
     def __init__(self, volume: Volume, window: Window, photons: PhotonTail | None = None) -> None:
         self._volume, self._window, self._photons = volume, window, photons
@@ -105,34 +110,49 @@ class NullModel:
         """ln of the expected peaks above `snr` of the match to one template, in Gaussian noise."""
         low, high = self._volume.boxes[zone, 0]
         most, count = matched_harmonics(zone, self.stages), np.zeros_like(snr)
-        # Ever fewer harmonics lie below the Nyquist frequency.
-        for harmonics in range(most, (1 << zone) - 1, -1):
-            top = high if harmonics == 1 << zone else min(high, self._volume.nyquist / harmonics)
+        # Ever fewer harmonics lie below the Nyquist frequency. A few steps follow that closely enough.
+        steps = sorted({*range(most, 1 << zone, -max(1, most // 8)), 1 << zone}, reverse=True)
+        for harmonics in steps:
+            top = (
+                high
+                if harmonics == steps[-1]
+                else min(high, self._volume.nyquist / (harmonics - (most // 8 - 1) / 2 * (most > 8)))
+            )
             if top > low:
-                weights = truncated(pulse_templates()[template], harmonics)
-                rms_harmonic = float(np.linalg.norm(weights * np.arange(1, harmonics + 1)))
-                count += rms_harmonic * self._zone_cells(zone, rms_harmonic * snr, (low, top))
+                shapes = truncated(pulse_templates()[: template_count(zone, self.stages)], harmonics)
+                rms_harmonic = float(np.linalg.norm(shapes[template] * np.arange(1, harmonics + 1)))
+                peaks = rms_harmonic * self._zone_cells(zone, rms_harmonic * snr, (low, top))
+                count += peaks * self._unshared(shapes, template, snr)
                 low = top
-        return np.log(np.maximum(count, 1e-300)) - snr**2 / 2
+        return np.log(np.maximum(_MATCH_EFFICIENCY * count, 1e-300)) - snr**2 / 2
 
     def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:
         summed, power = 1 << zone, snr**2 / 2
         rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
         sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
-        return np.log(self._cells(zone, sharpness, self._volume.boxes[zone, 0])) + log_noise_tail(power, summed)
+        peaks = _SUM_EFFICIENCY * self._cells(zone, sharpness, self._volume.boxes[zone, 0])
+        return np.log(peaks) + log_noise_tail(power, summed)
 
-    def _log_unshared(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
-        """ln of the fraction of a template's peaks that no neighbouring width, and no alias, tops."""
-        shapes = truncated(pulse_templates()[: template_count(zone, self.stages)], matched_harmonics(zone, self.stages))
-        fraction = np.ones_like(snr)
-        for neighbour in (template - 1, template + 1):
-            if 0 <= neighbour < len(shapes):
-                overlap = shapes[template] @ shapes[neighbour]
-                fraction -= 1 - _normal_cdf(snr * math.sqrt((1 - overlap) / (1 + overlap)))
-        # Harmonic k of an alias is k times as far off, so aliases matter for the fundamental alone.
-        overlaps = self._window.alias_heights[:, None] * shapes[template, 0] ** 2
-        rivals = 2 * np.sum(1 - _normal_cdf(snr * np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))), axis=0)
-        return np.log(np.maximum(fraction, 0.05) / (1 + rivals))
+    def _unshared(self, shapes: np.ndarray, template: int, snr: np.ndarray) -> np.ndarray:
+        """The fraction of a template's peaks that no neighbouring width, and no alias, tops."""
+
+        def topped(overlaps: np.ndarray) -> np.ndarray:
+            apart = np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))
+            return np.sum(1 - _normal_cdf(apart[:, None] * snr), axis=0)
+
+        neighbours = shapes[[other for other in (template - 1, template + 1) if 0 <= other < len(shapes)]]
+        # Harmonic k of an alias is k times as far off, so it sees the window's response there.
+        return np.maximum(1 - topped(neighbours @ shapes[template]), 0.05) / (
+            1 + 2 * topped(self._alias_overlaps(shapes[template]))
+        )
+
+    def _alias_overlaps(self, shape: np.ndarray) -> np.ndarray:
+        offsets = self._window.aliases[0]
+        return (
+            self._window.response(np.outer(offsets, np.arange(1, shape.size + 1))) @ shape**2
+            if offsets.size
+            else offsets
+        )
 
     def _log_surviving(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
         """ln of the fraction of a template's peaks that the coarse first pass lets through, at its best stage."""
@@ -168,7 +188,7 @@ class NullModel:
                     dimensions = 1 + int(np.count_nonzero(np.diff(self._volume.boxes[zone])))
                     snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
-                log_count += self._log_unshared(zone, template, snr) + self._log_surviving(zone, template, _SNRS)
+                log_count += self._log_surviving(zone, template, _SNRS)
                 share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) / templates
                 self._keep(zone, template, math.log(share) - log_count)
 
@@ -187,9 +207,6 @@ class NullModel:
         if (zone, template) not in self._rarities:
             return 1e9
         return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS**2))
-
-
-_ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
 
 
 def sigma_of_rarity(rarity: float) -> float:

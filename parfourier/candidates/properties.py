@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from parfourier.results import HARMONIC, RELATIVE, Candidate
 
 # A centroid or purity this many standard errors from a steady signal's changes how errors are computed.
 _UNSTEADY_SIGMA = 4.0
+# From this power up, the slices show how the signal varies well enough to rely on.
+_SHAPE_POWER = 200.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Fit:
     """A signal's harmonics on its best track.
 
     Attributes:
+        usable: which harmonics are free of other signals.
+        fitted: which slices of time the track is fitted to.
         noise_moments: for photons, the mean of exp(-i k phase) over the noise variance, from k = 1. A
             strongly pulsed source is noisier at some phases than at others.
         exact_powers: for events, the Poisson-normalised powers of direct sums, from harmonic 1.
@@ -44,8 +49,15 @@ class Fit:
     track: Track
     harmonics: Harmonics
     pulse: Pulse
+    usable: np.ndarray
+    fitted: np.ndarray
     noise_moments: np.ndarray | None = None
     exact_powers: np.ndarray | None = None
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """Of the usable harmonics."""
+        return np.abs(self.harmonics.amplitudes(self.track)) ** 2 * self.usable
 
     def inflation(self, coefficients: np.ndarray) -> float:
         """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
@@ -97,10 +109,10 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         abs(centroid[-1] - steady_centroid) / centroid_err[-1],
         abs(variance[-1] - steady_variance) / variance_err[-1],
     )
-    shares = fitter.shares
-    if deviation > _UNSTEADY_SIGMA:
+    shares = fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
+    if deviation > _UNSTEADY_SIGMA and whole_power > _SHAPE_POWER:
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
-    gains, levers = fitter.influence(pulse, shares)
+    gains, levers = fitter.influence(pulse, shares, fit.fitted)
     gains = gains * math.sqrt(fit.inflation(1j * gains * directions))
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
@@ -128,6 +140,10 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     frequency_err = math.sqrt(midpoint @ covariance @ midpoint)
     numharm = int(np.flatnonzero(pulse.model)[-1]) + 1
     fraction_unit = scale.mean * float(np.sinc(frequency * observation.dt))
+    fraction_variance = table["amplitude_err"][0] ** 2
+    if scale.is_photons:
+        # More photons raise the mean along with the amplitude.
+        fraction_variance -= (table["amplitude"][0] / (scale.mean * scale.count)) ** 2 * harmonics.levels[0]
     powers = table["power"] if fit.exact_powers is None else fit.exact_powers
     strongest = int(sizes.argmax())
     plain = harmonics.derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[[strongest]]
@@ -156,7 +172,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         "snr": pulse.snr,
         "width": pulse.width,
         "pulsed_fraction": table["amplitude"][0] / fraction_unit,
-        "pulsed_fraction_err": table["amplitude_err"][0] / fraction_unit,
+        "pulsed_fraction_err": math.sqrt(max(fraction_variance, table["amplitude_err"][0] ** 2 / 100)) / fraction_unit,
         "z2n": 2 * powers[:numharm].sum() if scale.is_photons else math.nan,
         "h": h_statistic(powers) if scale.is_photons else math.nan,
     }

@@ -20,6 +20,7 @@ from parfourier.candidates.null import (
     template_count,
     truncated,
 )
+from parfourier.candidates.stretches import discounted
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import RELATIVE, Candidate
@@ -27,7 +28,8 @@ from parfourier.results import RELATIVE, Candidate
 # Window.leak is an rms, and this covers its peaks.
 _LEAK_MARGIN = 2.0
 _NEGLIGIBLE = 0.1
-_MOST_RELATIVES = 200
+_MOST_RELATIVES = 100
+_SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
 _CERTAIN = 25.0
 
@@ -40,11 +42,14 @@ class Detections:
         classes: (zone, template, number of harmonics).
         tracks: (r, z, w) of the fundamental.
         amplitudes: of each harmonic, real where they match the template.
+        levels, level_bins: the raw noise power that each was whitened by, and the bins behind that.
     """
 
     classes: np.ndarray
     tracks: np.ndarray
     amplitudes: np.ndarray
+    levels: np.ndarray
+    level_bins: np.ndarray
 
     @classmethod
     def join(cls, parts: list["Detections"]) -> "Detections":
@@ -52,7 +57,7 @@ class Detections:
 
 
 class _Lines:
-    """Spectral lines as rows of (r, z, w, amplitude, spill), and what they leak into other templates."""
+    """Spectral lines as rows of (r, z, w, raw amplitude, raw spill), and what they leak into other templates."""
 
     def __init__(self, window: Window) -> None:
         self._window = window
@@ -67,7 +72,7 @@ class _Lines:
         return steady + 1.3 * spill / (1 + gap)
 
     def add(self, lines: np.ndarray) -> None:
-        known = np.concatenate([self._known, lines[lines[:, 3] > 4]])
+        known = np.concatenate([self._known, lines])
         self._known = known[np.argsort(known[:, 0], kind="stable")]
 
     def contamination(self, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -94,6 +99,7 @@ class _Queue:
             self._columns[order],
             lines[order].T.copy(),
         )
+        self._noise = np.sqrt(detections.levels[self._rows, self._columns])
         self._widest = float(half_sweep(self._lines[1], self._lines[2]).max(initial=0))
         self.first_rarities = self._rarities(np.arange(len(self._sizes)))
         self.rarities = self.first_rarities.copy()
@@ -101,7 +107,7 @@ class _Queue:
     def _rarities(self, rows: np.ndarray) -> np.ndarray:
         zones, templates, counts = self.detections.classes[rows].T
         kept = np.maximum(1 - self._explained[rows] / np.maximum(self._sizes[rows], 1e-20), 0)
-        amplitudes = self.detections.amplitudes[rows] * kept
+        amplitudes = discounted(self.detections.amplitudes[rows] * kept, self.detections.level_bins[rows])
         columns = amplitudes.shape[1]
         weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
         matched = np.sum(weights * amplitudes.real, axis=1) / np.linalg.norm(weights, axis=1)
@@ -112,15 +118,21 @@ class _Queue:
             rarities[members] = self._null.rarity(zone, template, snrs[members])
         return rarities
 
-    def explain(self, parent: int, lines: np.ndarray, model: _Lines, endless: bool) -> None:
-        """Take a signal's lines off the detections. An `endless` signal has more harmonics than were measured."""
+    def explain(self, parent: int, lines: np.ndarray, noise: np.ndarray, model: _Lines, endless: bool) -> None:
+        """Take a signal's lines, whose raw noise amplitudes are `noise`, off the detections.
+
+        An `endless` signal has more harmonics than were measured.
+        """
         places, leaks = [], []
-        for line in lines[lines[:, 3] > 1]:
-            reach = self._window.reach(_NEGLIGIBLE / (_LEAK_MARGIN * line[3])) + line[4] / _NEGLIGIBLE
-            reach += self._widest + half_sweep(line[1], line[2])
-            first, last = np.searchsorted(self._lines[0], (line[0] - reach, line[0] + reach))
-            places.append(np.arange(first, last))
-            leaks.append(model.leak(line, *self._lines[:, first:last]))
+        for line, unit in zip(lines, noise, strict=True):
+            if line[3] > unit:
+                reach = self._window.reach(_NEGLIGIBLE * unit / (_LEAK_MARGIN * line[3])) + line[4] / (
+                    _NEGLIGIBLE * unit
+                )
+                reach += self._widest + half_sweep(line[1], line[2])
+                first, last = np.searchsorted(self._lines[0], (line[0] - reach, line[0] + reach))
+                places.append(np.arange(first, last))
+                leaks.append(model.leak(line, *self._lines[:, first:last]))
         if endless:
             places.append(np.arange(np.searchsorted(self._lines[0], lines[-1, 0]), self._rows.size))
             beyond = np.rint(self._lines[0, places[-1]] / lines[0, 0])[:, None] * (*lines[0, :3], 0, 0)
@@ -129,7 +141,8 @@ class _Queue:
             leaks.append(model.leak(beyond, *self._lines[:, places[-1]]))
         if not places:
             return
-        place, leak = np.concatenate(places), np.concatenate(leaks)
+        place = np.concatenate(places)
+        leak = np.concatenate(leaks) / self._noise[place]
         place, leak = place[leak > _NEGLIGIBLE], leak[leak > _NEGLIGIBLE]
         rows, where = np.unique(self._rows[place], return_inverse=True)
         before = self._explained[rows]
@@ -156,25 +169,25 @@ def measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray
     return float(max(summed, *(null.rarity(zone, template, snr) for template, snr in enumerate(snrs))))
 
 
-def _relation(track: np.ndarray, parent: Track, has_gaps: bool) -> bytes:
+def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
     """What a folded detection is to its parent; empty for the parent itself, seen by another stage."""
-    ratio, tolerance = track[0] / parent.r, half_sweep(track[1] - parent.z, track[2] - parent.w) + 2
-    if abs(track[0] - parent.r) < 1 and tolerance < 4:
+    ratio, tolerance = track.r / parent.r, half_sweep(track.z - parent.z, track.w - parent.w) + 2
+    if abs(track.r - parent.r) < 1 and tolerance < 4:
         return b""
-    if round(ratio) > 1 and abs(track[0] - round(ratio) * parent.r) < tolerance:
+    if round(ratio) > 1 and abs(track.r - round(ratio) * parent.r) < tolerance:
         return b"harmonic"
-    if round(1 / ratio) > 1 and abs(track[0] * round(1 / ratio) - parent.r) < tolerance:
+    if round(1 / ratio) > 1 and abs(track.r * round(1 / ratio) - parent.r) < tolerance:
         return b"subharmonic"
     if abs(ratio - 1) < 0.03:
-        return b"alias" if has_gaps and abs(track[0] - parent.r) > tolerance else b"sidelobe"
+        return b"alias" if has_gaps and abs(track.r - parent.r) > tolerance else b"sidelobe"
     return b"shared harmonic"
 
 
 def _relatives(queue: _Queue, rows: np.ndarray, parent: Measurement, duration: float, has_gaps: bool) -> np.ndarray:
     table, seen = [], set()
     for row in rows[np.argsort(-queue.first_rarities[rows], kind="stable")][:_MOST_RELATIVES]:
-        r, z, w = track = queue.detections.tracks[row].tolist()
-        relation = _relation(np.array(track), parent.track, has_gaps)
+        r, z, w = track = Track(*queue.detections.tracks[row].tolist())
+        relation = _relation(track, parent.track, has_gaps)
         if relation and (relation, round(r)) not in seen:
             seen.add((relation, round(r)))
             table.append((relation, (r - w / 24) / duration, r, z, w, sigma_of_rarity(queue.first_rarities[row])))
@@ -192,31 +205,27 @@ def distil(
     """The measured, unrelated signals among the detections, best first."""
     queue, lines = _Queue(detections, null, window), _Lines(window)
     accepted: list[tuple[float, Measurement]] = []
-    tracks = np.zeros((0, 3))
+    tracks, retried = np.zeros((0, 3)), set()
+    measurer.contamination = lines.contamination
     while queue.rarities.size and queue.rarities.max() >= least_rarity:
         row = int(queue.rarities.argmax())
-        rarity, queue.rarities[row], queue.parents[row] = queue.rarities[row], -np.inf, len(accepted)
-        track, count = Track(*detections.tracks[row]), int(detections.classes[row, 2])
-        measured = measurer.measure(track, count, tuple(boxes[0, 0]), lines.contamination)
-        same = np.flatnonzero(np.all(np.abs(tracks - measured.track) < (0.5, 3, 30), axis=1))
+        rarity, queue.parents[row] = float(queue.rarities[row]), len(accepted)
+        measured = measurer.measure(Track(*detections.tracks[row]), int(detections.classes[row, 2]), boxes[0])
+        has_moved = np.any(np.abs(detections.tracks[row] - measured.track) > _SAME_TRACK)
+        # A detection that led to another signal gets a second turn, if that signal does not explain it.
+        queue.rarities[row] = rarity if has_moved and row not in retried else -np.inf
+        retried.add(row)
+        same = np.flatnonzero(np.all(np.abs(tracks - measured.track) < _SAME_TRACK, axis=1))
         if same.size:
-            queue.parents[row] = same[0]
+            queue.parents[row], queue.rarities[row] = same[0], -np.inf
             continue
-        table = measured.candidate.harmonics
-        own = np.column_stack([np.outer(table["number"], measured.track), np.sqrt(table["power"]), measured.spill])
-        # A harmonic that sits on a brighter signal's line is that signal's.
-        own[:, 3:] *= (lines.contamination(*own[:, :3].T) < np.maximum(own[:, 3] / 2, 1))[:, None]
         if rarity > _CERTAIN:
-            clean = replace(measured, amplitudes=measured.amplitudes * (own[:, 3] > 0))
-            rarity = max(rarity, measured_rarity(clean, null, boxes))
-        endless = len(own) == MOST_HARMONICS and np.median(own[-8:, 3]) > 1.5
-        # The detection's own peak goes too, in case the fit has moved away from it.
-        found = np.column_stack([np.outer(np.arange(1, count + 1), track), np.zeros((count, 2))])
-        found[:, 3] = np.abs(detections.amplitudes[row, :count])
-        queue.explain(len(accepted), own, lines, endless)
-        if np.any(np.abs(np.subtract(track, measured.track)) * count > (0.5, 3, 30)):
-            queue.explain(len(accepted), found, lines, False)
-        lines.add(own)
+            rarity = max(measured_rarity(measured, null, boxes), _CERTAIN if has_moved else rarity)
+        table = measured.candidate.harmonics
+        sizes, noise = np.sqrt(table["power"]) * (measured.amplitudes != 0), np.sqrt(table["noise_level"])
+        own = np.column_stack([np.outer(table["number"], measured.track), sizes * noise, measured.spill * noise])
+        queue.explain(len(accepted), own, noise, lines, len(own) == MOST_HARMONICS and np.median(sizes[-8:]) > 1.5)
+        lines.add(own[sizes > 4])
         accepted.append((rarity, measured))
         tracks = np.vstack([tracks, measured.track])
     candidates = []

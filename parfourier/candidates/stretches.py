@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.observation import Observation
+
+# A level that comes from fewer bins than this is a local one, which a bright signal may have raised.
+FEW_LEVEL_BINS = 2000
 
 
 class StretchReader(Protocol):
@@ -31,6 +35,12 @@ def phasors(turns: np.ndarray) -> np.ndarray:
     return out
 
 
+@cache
+def _half_sample_delay(length: int) -> np.ndarray:
+    """Puts each sample of an inverse transform in the middle of its slice of time."""
+    return phasors(-np.arange(length) / (2 * length))
+
+
 @dataclass(frozen=True)
 class Harmonics:
     """Time series whose sums are Fourier amplitudes, one for each of the harmonics `numbers`.
@@ -47,6 +57,7 @@ class Harmonics:
     times: np.ndarray
     levels: np.ndarray
     level_bins: np.ndarray
+    _known: dict[tuple[str, Track], np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def read(cls, reader: StretchReader, track: Track, numbers: np.ndarray, margin: float) -> "Harmonics":
@@ -55,20 +66,26 @@ class Harmonics:
         length = 1 << math.ceil(math.log2(2 * (numbers.max() * half_sweep(track.z, track.w) + margin) / fill))
         centres = np.rint(numbers * track.r / fill).astype(np.int64)
         bins, levels, level_bins = reader.stretches(centres.tolist(), length)
-        # Half a sample of delay puts each sample in the middle of its slice of time.
-        samples = np.fft.ifft(bins * phasors(-np.arange(length) / (2 * length)))
+        samples = np.fft.ifft(bins * _half_sample_delay(length))
         times = (np.arange(length) + 0.5) / (length * fill)
         return cls(numbers, samples, (centres - length // 2) * fill, times, levels, level_bins)
 
     def derotated(self, track: Track) -> np.ndarray:
         """The samples with a signal on this track turned to its phase at the start."""
-        drift = Track(0, track.z, track.w).turns(np.minimum(self.times, 1))
-        return self.samples * phasors(
-            np.outer(self.numbers * track.r - self.offsets, self.times) + np.outer(self.numbers, drift)
-        )
+        if ("samples", track) not in self._known:
+            drift = Track(0, track.z, track.w).turns(np.minimum(self.times, 1))
+            turns = (self.numbers * track.r - self.offsets)[:, None] * self.times + self.numbers[:, None] * drift
+            self._known["samples", track] = self.samples * phasors(turns)
+        return self._known["samples", track]
+
+    def amplitudes(self, track: Track) -> np.ndarray:
+        """Each harmonic's normalised Fourier amplitude on a track."""
+        return self.derotated(track).sum(axis=1, dtype=complex)
 
     def subvectors(self, derotated: np.ndarray, count: int) -> np.ndarray:
         """Sums over `count` equal slices of the duration."""
+        if self.times.size % count == 0 and self.times[0] * self.times.size == 0.5:
+            return derotated.reshape(len(derotated), count, -1).sum(axis=2, dtype=complex)
         running = np.zeros((len(derotated), self.times.size + 2), complex)
         np.cumsum(derotated, axis=1, out=running[:, 1:-1])
         running[:, -1] = running[:, -2]
@@ -80,22 +97,31 @@ class Harmonics:
 
     def residuals(self, track: Track, window: Window) -> np.ndarray:
         """The powers round each harmonic once a steady signal is taken out, with offset 0 in column 0."""
-        derotated = self.derotated(track)
-        shares = window.shares(np.arange(self.times.size + 1) * 2 * self.times[0])
-        return np.abs(np.fft.fft(derotated - np.outer(derotated.sum(axis=1), shares))) ** 2
+        if ("residuals", track) not in self._known:
+            shares = window.shares(np.arange(self.times.size + 1) * 2 * self.times[0])
+            unexplained = self.derotated(track) - self.amplitudes(track)[:, None] * shares
+            self._known["residuals", track] = np.abs(np.fft.fft(unexplained)) ** 2
+        return self._known["residuals", track]
 
-    def renormalised(self, track: Track, residuals: np.ndarray, exposure: float) -> "Harmonics":
+    def renormalised(self, track: Track, window: Window) -> "Harmonics":
         """With noise levels that a bright signal has not raised by its own wings."""
-        scales, level_bins = np.ones(self.numbers.size), self.level_bins.copy()
-        powers = np.abs(self.derotated(track).sum(axis=1)) ** 2
-        for row in np.flatnonzero((powers > 30) & (level_bins < 2000)):
+        if self.level_bins.min() >= FEW_LEVEL_BINS:
+            return self
+        scales, level_bins, exposure = np.ones(self.numbers.size), self.level_bins.copy(), window.exposure
+        powers, residuals = np.abs(self.amplitudes(track)) ** 2, self.residuals(track, window)
+        for row in np.flatnonzero((powers > 30) & (level_bins < FEW_LEVEL_BINS)):
             reach = int(min(residuals.shape[1] // 3, 256, self.numbers[row] * track.r / 3))
             if reach >= 16:
                 near = np.concatenate([residuals[row, 1 : reach + 1], residuals[row, -reach:]])
-                level = np.partition(near, reach)[reach] / math.log(2)
+                # The higher side decides, which is the safe one on a slope.
+                level = max(np.partition(side, reach // 2)[reach // 2] for side in (near[:reach], near[reach:]))
+                level = np.partition(near, reach)[reach] if self.numbers[row] * track.r > 6 * reach else level
+                level /= math.log(2)
                 # A level that only differs by chance is left alone, so that errors are not biased low.
                 if 1e-12 < level < 1 - 2 / math.sqrt(reach * exposure):
                     scales[row], level_bins[row] = level, max(level_bins[row], reach * exposure)
+        if scales.min() == 1:
+            return self
         samples = self.samples / np.sqrt(scales).astype(np.float32)[:, None]
         return replace(self, samples=samples, levels=self.levels * scales, level_bins=level_bins)
 

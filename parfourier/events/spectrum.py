@@ -10,34 +10,38 @@ from parfourier.sources import Events
 
 _heterodyne = Kernel("events.kernels", "heterodyne")
 _slice_moments = Kernel("events.kernels", "slice_moments")
-_SHORT_READ = 1 << 14
-_ACCURACY = 1e-5
+_SHORT_READ = 1 << 13
+# Single precision adds noise of under 1% of the data's rms to blocks up to this size. That is nothing beside
+# Poisson noise, but too much for the light curve of a strong variable.
+_LARGEST_SINGLE = 1 << 16
 # The response of the good times is taken out wherever it exceeds this fraction of the noise amplitude.
 _WINDOW_MATTERS = 0.02
 
 
 def _block_size(events: Events) -> int:
     """Spreading the events should cost a block no more than its FFT does."""
-    return 1 << min(max((2 * events.times.size).bit_length(), 16), 22)
+    return 1 << min(max((3 * events.times.size).bit_length(), 14), 22)
 
 
 class _Points:
     """sum(weights exp(-2 pi i k times / span)) over runs of k."""
 
-    def __init__(self, times: np.ndarray, weights: np.ndarray, span: float, block: int) -> None:
+    def __init__(self, times: np.ndarray, weights: np.ndarray, span: float, block: int, single: bool = False) -> None:
         self._times, self._weights, self._span, self._block = times, weights, span, block
         self._plan: Any = None
+        self._dtype = np.dtype(np.complex64 if single else np.complex128)
 
     def block(self, start: int, size: int) -> np.ndarray:
         """A whole block, by a NUFFT, or a short run, from sub-vectors."""
         centre = (start + size // 2) / self._span
-        if size == self._block:
+        if size > _SHORT_READ:
             if self._plan is None:
                 import finufft
 
-                self._plan = finufft.Plan(1, (size,), eps=_ACCURACY, isign=-1, nthreads=1, upsampfac=1.25)
-                self._plan.setpts(2 * np.pi * self._times / self._span)
-            mixed = np.empty(self._times.size, complex)
+                accuracy = 5e-4 if self._dtype == np.complex64 else 1e-6
+                self._plan = finufft.Plan(1, (size,), 1, accuracy, -1, self._dtype, nthreads=1, upsampfac=1.25)
+                self._plan.setpts((2 * np.pi * self._times / self._span).astype(np.finfo(self._dtype).dtype))
+            mixed = np.empty(self._times.size, self._dtype)
             _heterodyne(self._times, self._weights, centre, mixed)
             return self._plan.execute(mixed)
         slices = 8 << (size - 1).bit_length()
@@ -74,7 +78,8 @@ class EventSpectrum:
             self._window_reach = (
                 rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * math.sqrt(weights @ weights))
             )
-        self._events = _Points(events.times, weights, self._span, self.block_bins)
+        single = observation.kind == "events" and self.block_bins <= _LARGEST_SINGLE
+        self._events = _Points(events.times, weights, self._span, self.block_bins, single)
         self.noise_level = float(weights @ weights)
         self._kept: tuple[int, np.ndarray] | None = None
 

@@ -1,6 +1,6 @@
 """A signal's path through frequency, in bins of the whole observation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,6 @@ class Track(NamedTuple):
         return cls(frequency * duration + w / 24, fdot * duration**2, w)
 
 
-def half_sweep(z: ArrayLike, w: ArrayLike) -> np.ndarray:
+def half_sweep(z: Any, w: Any) -> Any:
     """How many bins the frequency can stray from r."""
-    return np.abs(z) / 2 + np.abs(w) / 10
+    return abs(z) / 2 + abs(w) / 10

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from parfourier.observation import Observation
 
-_FINE_SLICES = 1 << 18
+_FINE_SLICES, _MOST_ALIASES = 1 << 18, 200
 
 
 class Window:
@@ -93,10 +93,20 @@ class Window:
         return max(bins, strong[-1] / 2 + 2) if strong.size else bins
 
     @cached_property
-    def alias_heights(self) -> np.ndarray:
-        """The amplitudes, relative to a signal, of its strong aliases on one side."""
+    def _response(self) -> np.ndarray:
+        return np.abs(np.fft.rfft(self.slices(1 << 14)[1], 1 << 17))
+
+    def response(self, offset: np.ndarray) -> np.ndarray:
+        """A steady signal's amplitude `offset` bins away, up to 8192."""
+        return self._response[np.minimum(np.rint(8 * offset).astype(int), self._response.size - 1)]
+
+    @cached_property
+    def aliases(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets in bins of a signal's strong aliases on one side, and their amplitudes, highest first."""
         if self.exposure > 0.9:
-            return np.zeros(0)
-        response = np.abs(np.fft.rfft(self.slices(1 << 14)[1], 1 << 17))
+            return np.zeros(0), np.zeros(0)
+        response = self._response
         inner = response[1:-1]
-        return inner[(inner > response[:-2]) & (inner >= response[2:]) & (inner > 0.6)]
+        peaks = 1 + np.flatnonzero((inner > response[:-2]) & (inner >= response[2:]) & (inner > 0.5))
+        peaks = peaks[np.argsort(-response[peaks])][:_MOST_ALIASES]
+        return peaks / 8, response[peaks]

@@ -27,7 +27,7 @@ from parfourier.transform.long_fft import LongFFT, reading_type
 from parfourier.transform.survey import own_blocks
 
 _SINGLE = np.dtype(np.float32)
-_GLANCE = 4096
+_GLANCE, _CHECKED = 4096, 1 << 17
 
 
 class Access:
@@ -54,9 +54,9 @@ class Access:
             return
         for start, out in requests:
             self._bins.read(start, out)
-            with np.errstate(all="ignore"):
-                is_finite = np.isfinite(out.view(np.float32).sum()) or np.isfinite(out).all()
-            if not is_finite:
+            if not all(
+                np.isfinite(out[at : at + _CHECKED].view(np.float32)).all() for at in range(0, out.size, _CHECKED)
+            ):
                 index = start + np.isfinite(out).argmin()
                 raise InputError(f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again.")
 
@@ -100,6 +100,11 @@ class Access:
             window = Window.of(self.observation)
         fixed = level if normalise in ("variance", "photon") else None
         white = WhiteSpectrum(self.observation, self.fetch, zaps, fixed, normalise == "mean")
+        if fixed is None and self.observation.kind == "series":
+            first = np.empty(white.bounds(0)[1], np.complex64)
+            with self.fetching():
+                white.fetch_raw([(0, first)])
+            white.remove_edges(first)
         return Noise(white, window, scale, photons)
 
     def _series_noise(self, normalise: str) -> tuple[Scale, PhotonTail | None, float]:

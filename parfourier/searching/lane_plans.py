@@ -14,9 +14,8 @@ class LanePlans(NamedTuple):
     """Several transforms. The per-point tables hold them end to end, plan p from offsets[p].
 
     Attributes:
-        passes: (radix, stride, offset into twiddles) of each plan's passes.
+        passes: (radix, stride, offset into twiddles) of each plan's passes, the last one first.
         slots: where the input holds point n.
-        order: which frequency each output of the last pass is.
         ramps: from 2 offsets[p], the template that makes an inverse transform sample mid-interval.
     """
 
@@ -25,7 +24,6 @@ class LanePlans(NamedTuple):
     passes: np.ndarray
     twiddles: np.ndarray
     slots: np.ndarray
-    order: np.ndarray
     ramps: np.ndarray
 
 
@@ -50,7 +48,7 @@ def _words(values: np.ndarray, fixed_point: bool) -> np.ndarray:
 
 def plan_lanes(lengths: Sequence[int], fixed_point: bool) -> LanePlans:
     passes = np.zeros((len(lengths), _MOST_PASSES, 3), np.int64)
-    twiddles, slots, order, ramps = [], [], [], []
+    twiddles, slots, ramps = [], [], []
     used = 0
     for plan, length in enumerate(lengths):
         radices = _radices(length)
@@ -61,8 +59,7 @@ def plan_lanes(lengths: Sequence[int], fixed_point: bool) -> LanePlans:
             twiddles.append(np.exp(-2j * np.pi * turns).view(np.float64))
             used += twiddles[-1].size
         points = np.arange(length, dtype=np.int32)
-        slots.append(points.reshape(-1, radices[0]).T.ravel())
-        order.append(points.reshape(radices[::-1]).T.ravel())
+        slots.append(points.reshape(radices).T.ravel())
         ramp = np.exp(-1j * np.pi * np.argsort(slots[-1]) / length)
         ramps += [ramp.real, ramp.imag]
     return LanePlans(
@@ -71,6 +68,5 @@ def plan_lanes(lengths: Sequence[int], fixed_point: bool) -> LanePlans:
         passes=passes,
         twiddles=_words(np.concatenate(twiddles), fixed_point),
         slots=np.concatenate(slots),
-        order=np.concatenate(order),
         ramps=_words(np.concatenate(ramps), fixed_point),
     )

@@ -33,7 +33,6 @@ class _Grid(NamedTuple):
     margins: np.ndarray
     z_steps: np.ndarray
     phases: np.ndarray
-    time_order: np.ndarray
     covered: np.ndarray
     thresholds: np.ndarray
 
@@ -60,7 +59,7 @@ class Scanner:
     def __init__(self, plan: SearchPlan) -> None:
         geometry, fractions = plan.geometry, plan.geometry.fractions
         self._plans = plans = plan_lanes([fraction.length for fraction in fractions], fixed_point=True)
-        slots, orders = np.split(plans.slots, plans.offsets[1:-1]), np.split(plans.order, plans.offsets[1:-1])
+        slots = np.split(plans.slots, plans.offsets[1:-1])
         times = np.concatenate([(np.argsort(slot) + 0.5) / slot.size for slot in slots])
         self._grid = _Grid(
             numharm=plan.numharm,
@@ -74,7 +73,6 @@ class Scanner:
             margins=np.array([fraction.margin for fraction in fractions]),
             z_steps=np.array([fraction.z_step for fraction in fractions]),
             phases=kernel_phases(times, plan.fill),
-            time_order=np.concatenate([slot[order] for slot, order in zip(slots, orders, strict=True)]),
             covered=plan.covered,
             thresholds=np.rint(plan.volume.scan_thresholds * POWER_UNIT).astype(np.uint16),
         )

@@ -139,10 +139,11 @@ class Screener:
         )
 
     def screen(self, spectrum: np.ndarray, origins: np.ndarray, survivors: np.ndarray) -> Detections:
-        """The detections among rows from `Scanner.scan`."""
+        """The detections among rows from `Scanner.scan`, with their levels still to be filled in."""
         found = np.empty((2 * len(survivors), 6))
         amplitudes = np.empty((len(found), self._most), np.complex64)
         count = _screen(self._bank, self._plans, self._room, spectrum, origins, survivors, found, amplitudes)
         tracks = found[:count, 3:].copy()
         tracks[:, 0] += R_PER_W * tracks[:, 2]
-        return Detections(found[:count, :3].astype(np.int64), tracks, amplitudes[:count].copy())
+        levels, level_bins = np.ones((2, count, self._most))
+        return Detections(found[:count, :3].astype(np.int64), tracks, amplitudes[:count].copy(), levels, level_bins)

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from parfourier.candidates.null import NullModel
 from parfourier.candidates.relatives import Detections
-from parfourier.candidates.stretches import discounted
 from parfourier.fourier.window import Window
 from parfourier.native import aligned_empty
 from parfourier.parallel.signals import deferred_stop, stop_is_pending
@@ -72,13 +70,12 @@ class SectionSearcher:
         ]
         return self._screener.screen(patches.bins, origins, np.concatenate(survivors))
 
-    def discount(self, found: Detections, white: WhiteSpectrum) -> Detections:
-        """Allow for the uncertainty of the noise level at each harmonic."""
+    def add_levels(self, found: Detections, white: WhiteSpectrum) -> None:
         rows, columns = np.nonzero(found.amplitudes)
-        bins = np.rint(found.tracks[rows, 0] * (columns + 1) / self.plan.fill).astype(np.int64)
-        amplitudes = found.amplitudes.copy()
-        amplitudes[rows, columns] = discounted(amplitudes[rows, columns], white.levels_at(bins)[:, 1])
-        return replace(found, amplitudes=amplitudes)
+        log_levels, level_bins = white.levels_at(
+            np.rint(found.tracks[rows, 0] * (columns + 1) / self.plan.fill).astype(int)
+        ).T
+        found.levels[rows, columns], found.level_bins[rows, columns] = np.exp(log_levels), level_bins
 
     @property
     def nothing(self) -> Detections:
@@ -132,7 +129,8 @@ def sweep(
                             parts.append(searcher.search(section, patches))
                             done.append(section)
                             progress.update(min((finished + len(done) * ranks.size) / total, 1))
-                    found = searcher.discount(Detections.join([searcher.nothing, *parts]), white)
+                    found = Detections.join([searcher.nothing, *parts])
+                    searcher.add_levels(found, white)
                 owners = np.repeat(np.array(done, np.int64), [len(part.tracks) for part in parts])
                 assert white.overview is not None
                 for *work, maxima in ranks.gather((done, owners, found, white.overview.maxima)):

@@ -13,6 +13,7 @@ import numpy as np
 
 from parfourier.native import Kernel
 from parfourier.observation import Observation
+from parfourier.searching.edges import EdgeModel, fit_edges
 from parfourier.searching.overview import Overview
 from parfourier.searching.plan import Range, merge_ranges
 
@@ -68,25 +69,26 @@ class WhiteSpectrum:
         self._zap_starts, self._zap_stops = [zap[0] for zap in self._zaps], [zap[1] for zap in self._zaps]
         self._levels: dict[int, np.ndarray] = {}
         self._keys = np.empty(2 * self._cell, np.int32)
+        self._edge_model: EdgeModel | None = None
         self.overview: Overview | None = None
 
     def _chunk_of(self, index: int) -> int:
         return min(max(index, 0) // self.chunk_bins, self._last_chunk)
 
-    def _bounds(self, chunk: int) -> Range:
+    def bounds(self, chunk: int) -> Range:
         stop = self.observation.n_bins if chunk == self._last_chunk else (chunk + 1) * self.chunk_bins
         return chunk * self.chunk_bins, stop
 
     def _edges(self, chunk: int) -> np.ndarray:
-        start, stop = self._bounds(chunk)
+        start, stop = self.bounds(chunk)
         return _cell_edges(chunk == 0, stop - start, self._cell)
 
     def aligned(self, ranges: Sequence[Range]) -> list[Range]:
         """Ranges widened to whole chunks and merged. They may reach beyond the spectrum, where it is zero."""
         return merge_ranges(
             (
-                min(start, self._bounds(self._chunk_of(start))[0]),
-                max(stop, self._bounds(self._chunk_of(stop - 1))[1]),
+                min(start, self.bounds(self._chunk_of(start))[0]),
+                max(stop, self.bounds(self._chunk_of(stop - 1))[1]),
             )
             for start, stop in ranges
         )
@@ -100,7 +102,9 @@ class WhiteSpectrum:
             if last > first:
                 inside.append((start + first, out[first:last]))
         self._fetch(inside)
-        for start, out in inside if self._zaps else ():
+        for start, out in inside:
+            if self._edge_model is not None:
+                self._edge_model.subtract(start, out)
             hit = slice(bisect_right(self._zap_stops, start), bisect_left(self._zap_starts, start + out.size))
             for low, high in self._zaps[hit]:
                 out[max(low - start, 0) : high - start] = 0
@@ -110,23 +114,27 @@ class WhiteSpectrum:
         if len(self._levels) > _MOST_CHUNKS_KEPT:
             self._levels.clear()
 
-    def _chunk_levels(self, chunk: int, raw: np.ndarray) -> np.ndarray:
+    def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         """Rows of (log level, slope, bins behind it) for the chunk's cells."""
+        edges = self._edges(chunk)
+        levels, cells = np.empty((2, edges.size - 1, 3))
+        if self._level is None:
+            _measure_levels(
+                raw, self.bounds(chunk)[0], edges, self._use_mean, self._independence, self._keys, cells, levels
+            )
+        else:
+            levels[:] = math.log(self._level), 0, _EXACT
+        return levels
+
+    def _chunk_levels(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         if chunk not in self._levels:
-            edges = self._edges(chunk)
-            levels, cells = np.empty((2, edges.size - 1, 3))
-            if self._level is None:
-                start = self._bounds(chunk)[0]
-                _measure_levels(raw, start, edges, self._use_mean, self._independence, self._keys, cells, levels)
-            else:
-                levels[:] = math.log(self._level), 0, _EXACT
-            self._levels[chunk] = levels
+            self._levels[chunk] = self._measure(chunk, raw)
         return self._levels[chunk]
 
     def whiten(self, start: int, bins: np.ndarray) -> None:
         """Whiten in place the raw bins of an aligned range."""
         for chunk in range(self._chunk_of(start), self._chunk_of(start + bins.size - 1) + 1):
-            first, last = self._bounds(chunk)
+            first, last = self.bounds(chunk)
             raw, edges, is_new = (
                 bins[first - start : last - start],
                 self._edges(chunk),
@@ -140,33 +148,44 @@ class WhiteSpectrum:
     def ensure_levels(self, indices: Sequence[int]) -> None:
         """Measure the levels at these bins unless they are known."""
         missing = sorted({self._chunk_of(index) for index in indices} - self._levels.keys())
-        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in map(self._bounds, missing)]
+        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in map(self.bounds, missing)]
         if requests:
             self.fetch_raw(requests)
         for chunk, (_, raw) in zip(missing, requests, strict=True):
             self._chunk_levels(chunk, raw)
 
+    def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        edges = self._edges(chunk) + chunk * self.chunk_bins
+        cells = np.searchsorted(edges, indices, side="right") - 1
+        level, slope, behind = levels[cells].T
+        return np.column_stack([level + slope * np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1)), behind])
+
     def levels_at(self, indices: np.ndarray) -> np.ndarray:
-        """(log level, bins behind it) at each of an array of bins, along the last axis."""
-        out = np.empty((*indices.shape, 2))
-        indices = np.clip(indices, 1, self.observation.n_bins - 1)
+        """Rows of (log level, bins behind it) at an array of bins."""
+        out, indices = np.empty((indices.size, 2)), np.clip(indices, 1, self.observation.n_bins - 1)
         chunks = np.minimum(indices // self.chunk_bins, self._last_chunk)
-        for chunk in np.unique(chunks).tolist():
+        order = np.argsort(chunks, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else ():
+            chunk = int(chunks[members[0]])
             self.ensure_levels([chunk * self.chunk_bins])
-            edges, members = self._edges(chunk) + chunk * self.chunk_bins, chunks == chunk
-            cells = np.searchsorted(edges, indices[members], side="right") - 1
-            level, slope, behind = self._levels[chunk][cells].T
-            out[members, 0] = level + slope * np.log(2 * indices[members] / (edges[cells] + edges[cells + 1] - 1))
-            out[members, 1] = behind
+            out[members] = self._levels_in(chunk, self._levels[chunk], indices[members])
         return out
 
     def _level_at(self, index: int) -> tuple[float, float]:
-        chunk = self._chunk_of(index)
-        self.ensure_levels([index])
-        edges, start = self._edges(chunk), chunk * self.chunk_bins
-        cell = min(max(int(edges.searchsorted(index - start, side="right")) - 1, 0), edges.size - 2)
-        level, slope, behind = self._levels[chunk][cell].tolist()
-        return level + slope * math.log(max(index, 1) / (start + (edges[cell] + edges[cell + 1] - 1) / 2)), behind
+        """One row of `levels_at`, at a tenth of its cost beyond the red end."""
+        chunk, offset = divmod(index, self.chunk_bins)
+        if not 0 < chunk < self._last_chunk:
+            return tuple(self.levels_at(np.array([index]))[0])
+        level, slope, behind = self._levels[chunk][offset // self._cell].tolist()
+        return level + slope * math.log(index / (index - offset % self._cell + (self._cell - 1) / 2)), behind
+
+    def remove_edges(self, raw: np.ndarray) -> None:
+        """Fit the step between the ends of a series to its first chunk, `raw`, and take it out of later reads."""
+
+        def levels_of(bins: np.ndarray) -> np.ndarray:
+            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1))[:, 0])
+
+        self._edge_model = fit_edges(self.observation, raw, levels_of)
 
     def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """See `candidates.stretches.StretchReader`.
@@ -178,9 +197,11 @@ class WhiteSpectrum:
         self.ensure_levels(centres)
         self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
-        for row, centre, log_level in zip(bins, centres, log_levels, strict=True):
-            if centre < 4 * length:
-                around = self.levels_at(centre - length // 2 + np.arange(length))[:, 0]
-                log_level = np.maximum(around, log_level)
-            row *= np.exp(-0.5 * log_level).astype(np.float32)
+        scales = np.exp(-0.5 * log_levels).astype(np.float32)
+        for row in np.flatnonzero(np.array(centres) < 4 * length):
+            around = self.levels_at(centres[row] - length // 2 + np.arange(length))[:, 0]
+            bins[row] *= np.exp(-0.5 * np.maximum(around - log_levels[row], 0)) if scales[row] else 0
+        bins *= scales[:, None]
+        # A stretch whose centre is zapped is all zeros, and any finite level will do for it.
+        log_levels = np.where(scales > 0, log_levels, 0)
         return bins, np.exp(log_levels), behind

@@ -10,15 +10,15 @@ from parfourier import fourier
 N = 1 << 18
 
 
-def injections(make, zmax, wmax, files, top, **options):
+def injections(make, z_most, w_most, files, top, **options):
     """Rows of (truth, candidate) for ten signals in each file."""
     random, rows = np.random.default_rng(files), []
     for seed in range(files):
         truths = [
             {
                 "r": r + random.uniform(0, 300),
-                "z": random.uniform(-zmax, zmax),
-                "w": random.uniform(-wmax, wmax),
+                "z": random.uniform(-z_most, z_most),
+                "w": random.uniform(-w_most, w_most),
                 "phase": random.uniform(0, 6.28),
             }
             for r in np.linspace(0.53 * top, 0.97 * top, 10)
@@ -95,7 +95,7 @@ def test_a_strongly_pulsed_source_of_few_photons():
     fundamental = 0.7 * fourier.mvmd_harmonics(pulsar.kappa, 1)[0]
     for name, true in (("frequency", 3.0), ("fdot", 0.0), ("centroid", 0.5)):
         assert rms(pulls(rows, name, true)) == pytest.approx(1, abs=0.25), name
-    assert rms(pulls(rows, "pulsed_fraction", fundamental)) == pytest.approx(1, abs=0.3)
+    assert rms(pulls(rows, "pulsed_fraction", fundamental)) == pytest.approx(1, abs=0.25)
 
 
 def test_pulsed_fraction_is_corrected_for_binning():

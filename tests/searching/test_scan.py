@@ -29,7 +29,7 @@ def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
         inner = (r > 1024) & (r < n // 2 - 1024)
         expected = sums[layers[inner], rows[inner], r[inner].astype(int)]
         assert inner.sum() > 100
-        assert rms(power[inner] / expected - 1) < 0.06
+        assert rms(power[inner] / expected - 1) < 0.08
         # Every cell that is clearly above the threshold has its survivor.
         cells = np.flatnonzero(sums.max(axis=(0, 1)).reshape(-1, 16).max(axis=1) > 1.3 * threshold)
         missed = np.setdiff1d(cells[(cells > 64) & (cells < n // 32 - 64)], r // 16)

@@ -29,7 +29,7 @@ def offset_noise(n):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 5])
 @pytest.mark.parametrize(
-    ("n", "memory"), [(16, "1G"), (13_865_600, "1G"), (13_865_600, "8M"), (2_000_006, "1G"), (130 * 8191, "5M")]
+    ("n", "memory"), [(16, "1G"), (13_865_600, "1G"), (13_865_600, "8M"), (2_000_006, "1G"), (520 * 8191, "7M")]
 )
 def test_accuracy_with_a_large_mean(run, tmp_path, ranks, n, memory):
     samples = offset_noise(n)
@@ -57,7 +57,7 @@ def round_trip(ranks, folder, n, real, lines, way):
     bins = FileArray(paths[1], layout.complex, n // 2, writable=True)
     transform.forward_values(FileArray(paths[0], real, n), real, 1000, bins)
     stored, exact = np.fromfile(paths[1], layout.complex), np.fft.rfft(samples.astype(float) - 1000)
-    tolerance = 100 * np.finfo(real).eps
+    tolerance = 100 * float(np.finfo(real).eps)
     assert np.abs(np.append(stored[1:], stored[0].imag) - exact[1:]).max() < tolerance * np.sqrt(n)
     transform.inverse_values(bins, complex(stored[0]), FileArray(paths[2], real, n, writable=True))
     assert np.fromfile(paths[2], real) == pytest.approx(samples, abs=30 * tolerance)
@@ -96,7 +96,7 @@ def test_distributed_arrays(comm, engine, n, real):
     samples = noise(n, 1).astype(real)
     cuts = np.sort(np.random.default_rng(n).integers(0, n, comm.size - 1))
     bins, first = parfourier.distributed_rfft(np.split(samples, cuts)[comm.rank], comm)
-    exact, tolerance = np.fft.rfft(samples.astype(float)), 50 * np.finfo(real).eps
+    exact, tolerance = np.fft.rfft(samples.astype(float)), 50 * float(np.finfo(real).eps)
     assert comm.allreduce(bins.size) == exact.size
     assert bins == pytest.approx(exact[first : first + bins.size], abs=tolerance * np.sqrt(n))
     back, start = parfourier.distributed_irfft(bins, comm)

@@ -146,9 +146,13 @@ class _Emitter:
         words = (builder.load(builder.gep(table, [at])) for at in (real, imag))
         return _Point(*(_Real(builder, builder.bitcast(broadcast(builder, word), self.layout)) for word in words))
 
-    def twiddle(self, table: Any, j: Any, radix: int, leg: int) -> _Point:
-        at = self.index((j, 2 * (radix - 1)), 2 * (leg - 1))
-        return self.factor(table, at, self.index(at, 1))
+    def twiddled(self, work: Any, legs: Sequence[Any], table: Any, j: Any) -> list[_Point]:
+        """The inputs of butterfly j, which is None for the first, whose twiddles are all 1."""
+        points = [self.load(work, at) for at in legs]
+        for leg in range(1, len(legs)) if j else ():
+            at = self.index((j, 2 * (len(legs) - 1)), 2 * (leg - 1))
+            points[leg] *= self.factor(table, at, self.index(at, 1))
+        return points
 
     def loop(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Any]:
         with cgutils.for_range_slice(self.builder, self.index(start), stop, self.index(step)) as (counter, _):
@@ -169,19 +173,16 @@ def _emitted(body: Callable[..., None], *kinds: Any) -> Any:
 
 
 @intrinsic
-def _first_pass(_: Any, work: Any, data: Any, template: Any, twiddles: Any, radix: Any, stride: Any) -> Any:
-    def body(e: _Emitter, work: Any, data: Any, template: Any, twiddles: Any, radix: Any, stride: Any) -> None:
-        length = e.builder.mul(radix, stride)
-        for size in e.cases(radix, range(4, 9)):
-            for j in e.loop(0, stride):
-                slots = [e.index((j, size), leg) for leg in range(size)]
-                points = _dft([e.load(data, at) * e.factor(template, at, e.index(at, length)) for at in slots])
-                for leg, point in enumerate(points):
-                    # One point of padding keeps the legs out of each other's cache sets.
-                    at = e.index((stride, leg), leg, j)
-                    e.store(work, at, point * e.twiddle(twiddles, j, size, leg) if leg else point)
+def _first_pass(_: Any, work: Any, data: Any, template: Any, radix: Any, length: Any, total: Any) -> Any:
+    def body(e: _Emitter, work: Any, data: Any, template: Any, radix: Any, length: Any, total: Any) -> None:
+        for size in e.cases(radix, (4, 8)):
+            for group in e.loop(0, length, size):
+                legs = [e.index(group, leg) for leg in range(size)]
+                points = [e.load(data, at) * e.factor(template, at, e.index(at, total)) for at in legs]
+                for at, point in zip(legs, _dft(points), strict=True):
+                    e.store(work, at, point)
 
-    return _emitted(body, work, data, template, twiddles, types.intp, types.intp)
+    return _emitted(body, work, data, template, types.intp, types.intp, types.intp)
 
 
 @intrinsic
@@ -189,8 +190,8 @@ def _middle_pass(_: Any, work: Any, twiddles: Any, radix: Any, stride: Any, leng
     def body(e: _Emitter, work: Any, twiddles: Any, radix: Any, stride: Any, length: Any) -> None:
         def butterfly(size: int, group: Any, j: Any) -> None:
             legs = [e.index(group, j or 0, (stride, leg)) for leg in range(size)]
-            for leg, point in enumerate(_dft([e.load(work, at) for at in legs])):
-                e.store(work, legs[leg], point * e.twiddle(twiddles, j, size, leg) if leg and j else point)
+            for at, point in zip(legs, _dft(e.twiddled(work, legs, twiddles, j)), strict=True):
+                e.store(work, at, point)
 
         for size in e.cases(radix, (4, 8)):
             for group in e.loop(0, length, (stride, size)):
@@ -202,39 +203,42 @@ def _middle_pass(_: Any, work: Any, twiddles: Any, radix: Any, stride: Any, leng
 
 
 @intrinsic
-def _last_pass(_: Any, work: Any, order: Any, out: Any, radix: Any, length: Any) -> Any:
-    wants_power = out.dtype == types.uint16
+def _last_pass(_: Any, work: Any, twiddles: Any, places: Any, out: Any, radix: Any, stride: Any) -> Any:
+    wants_power, is_placed = out.dtype == types.uint16, places != types.none
 
-    def body(e: _Emitter, work: Any, order: Any, out: Any, radix: Any, length: Any) -> None:
+    def body(e: _Emitter, work: Any, twiddles: Any, places: Any, out: Any, radix: Any, stride: Any) -> None:
         builder = e.builder
-        for size in e.cases(radix, (4, 8)):
-            for group in e.loop(0, length, size):
-                for leg, point in enumerate(_dft([e.load(work, e.index(group, leg)) for leg in range(size)])):
-                    at = builder.zext(builder.load(builder.gep(order, [e.index(group, leg)])), _INDEX)
+        for size in e.cases(radix, range(4, 9)):
+            for j in e.loop(0, stride):
+                legs = [e.index((stride, leg), leg, j) for leg in range(size)]
+                for leg, point in enumerate(_dft(e.twiddled(work, legs, twiddles, j))):
+                    at = e.index((stride, leg), j)
+                    at = builder.zext(builder.load(builder.gep(places, [at])), _INDEX) if is_placed else at
                     if wants_power:
                         power = point.real * point.real + point.imag * point.imag
                         builder.store(power.value, e.vector(out, at), align=4)
                     else:
                         e.store(out, at, _Point(point.imag, point.real))
 
-    return _emitted(body, work, order, out, types.intp, types.intp)
+    return _emitted(body, work, twiddles, places, out, types.intp, types.intp)
 
 
 @compiled
-def transform(plans: Any, plan: int, data: Any, template: Any, work: Any, order: Any, out: Any) -> None:
-    """The DFT of data times template, with output j of the last pass sent to out[order[j]].
+def transform(plans: Any, plan: int, data: Any, template: Any, work: Any, places: Any, out: Any) -> None:
+    """The DFT of data times template, with frequency k at out[places[k]], or at out[k] if `places` is None.
 
     `data` and `template` (all real parts, then all imaginary) are in the plan's input order. A uint16
     `out` gets powers. Any other gets amplitudes with real and imaginary parts exchanged, which gives an
     inverse transform if they were exchanged in the input too.
     """
     passes = plans.passes[plan]
-    blocks, length = passes[0, 0], passes[0, 1]
-    _first_pass(work, data, template, plans.twiddles[passes[0, 2] :], blocks, length)
+    blocks, length, first = passes[0, 0], passes[0, 1], 1
+    while passes[first, 1] > 1:
+        first += 1
     for block in range(blocks):
-        part = work[block * (length + 1) :]
-        step = 1
-        while passes[step, 1] > 1:
+        # Each block is finished while it is in the L1 cache. A point of padding keeps them in different sets.
+        part, at = work[block * (length + 1) :], block * length
+        _first_pass(part, data[at:], template[at:], passes[first, 0], length, blocks * length)
+        for step in range(first - 1, 0, -1):
             _middle_pass(part, plans.twiddles[passes[step, 2] :], passes[step, 0], passes[step, 1], length)
-            step += 1
-        _last_pass(part, order[block * length :], out, passes[step, 0], length)
+    _last_pass(work, plans.twiddles[passes[0, 2] :], places, out, blocks, length)

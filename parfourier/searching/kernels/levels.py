@@ -9,6 +9,7 @@ from parfourier.native.compiler import compiled, inlined
 
 # A run of cells is split when some part of it is this many standard errors off its power law.
 _SPLIT_SIGMA = 4.2
+_STEEPEST, _STEEPEST_PER_CELL = 8.0, 0.2
 _LOG_2 = math.log(2)
 _MANTISSA = 1 << 20
 
@@ -74,10 +75,13 @@ def _fit_power_law(cells: Any, first: int, last: int, levels: Any) -> bool:
         xy += cells[cell, 2] * (cells[cell, 0] - x_mean) * (cells[cell, 1] - y_mean)
         known += cells[cell, 2] > 0
     precision = 1 / xx if known > 1 else 0.0
+    # The edge of a narrow feature is no power law, and following it would overshoot wildly within a cell.
+    steepest = max(_STEEPEST, _STEEPEST_PER_CELL * (last - first) / max(cells[last - 1, 0] - cells[first, 0], 1e-300))
+    slope = min(max(xy * precision, -steepest), steepest)
     for cell in range(first, last):
         x = cells[cell, 0] - x_mean
-        levels[cell, 0] = y_mean + xy * precision * x
-        levels[cell, 1] = xy * precision
+        levels[cell, 0] = y_mean + slope * x
+        levels[cell, 1] = slope
         levels[cell, 2] = 1 / (1 / weight + x * x * precision)
     width = 1
     while width < last - first:
@@ -87,7 +91,7 @@ def _fit_power_law(cells: Any, first: int, last: int, levels: Any) -> bool:
                 residual += cells[cell, 2] * (cells[cell, 1] - levels[cell, 0])
                 weight += cells[cell, 2]
             if residual**2 > _SPLIT_SIGMA**2 * weight:
-                return last - first <= 2
+                return False
         width *= 2
     return True
 

@@ -59,7 +59,7 @@ def _quantise(spectrum: Any, starts: Any, slots: Any, gains: Any, out: Any, ener
 
 
 @compiled
-def _to_time_domain(grid: Any, plans: Any, room: Any, spectrum: Any, fraction: int) -> None:
+def _to_time_domain(plans: Any, room: Any, spectrum: Any, fraction: int) -> None:
     first, last = plans.offsets[fraction], plans.offsets[fraction + 1]
     length, slots = last - first, plans.slots[first:last]
     gain = NOISE_AMPLITUDE / math.sqrt(length)
@@ -71,7 +71,7 @@ def _to_time_domain(grid: Any, plans: Any, room: Any, spectrum: Any, fraction: i
             room.gains[lane] = gain * math.sqrt(_MOST_EXCESS / max(room.energies[lane] - length, _MOST_EXCESS))
         _quantise(spectrum, room.starts, slots, room.gains, room.block, room.energies)
     ramp = plans.ramps[2 * first :]
-    transform(plans, fraction, room.block, ramp, room.work, grid.time_order[first:], room.series[first:])
+    transform(plans, fraction, room.block, ramp, room.work, slots, room.series[first:])
 
 
 @compiled
@@ -88,7 +88,7 @@ def _correlate(grid: Any, plans: Any, room: Any, fraction: int, slot: int, shift
         store(template, vector, to_short_pairs(cosine * scale))
         store(template, vectors + vector, to_short_pairs(sine * scale))
     out = room.rows[2 * first + slot * length :]
-    transform(plans, fraction, room.series[first:], template, room.work, plans.order[first:], out)
+    transform(plans, fraction, room.series[first:], template, room.work, None, out)
 
 
 @compiled
@@ -202,7 +202,7 @@ def scan_tile(grid: Any, plans: Any, room: Any, spectrum: Any, origins: Any, til
         for lane in range(LANES):
             first = (tile * LANES + lane) * (grid.lane_bins // grid.numharm) * numerator
             room.starts[lane] = origins[numerator] + first - grid.margins[fraction]
-        _to_time_domain(grid, plans, room, spectrum, fraction)
+        _to_time_domain(plans, room, spectrum, fraction)
     for layer in range(-grid.last_layer, grid.last_layer + 1):
         for fraction in range(fractions):
             room.held[fraction, 0] = room.held[fraction, 1] = _NO_ROW

@@ -45,7 +45,7 @@ def _extract(bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmon
         store(block, 2 * slots[point] + 1, real)
         store(block, 2 * slots[point + 1], next_imag)
         store(block, 2 * slots[point + 1] + 1, next_real)
-    transform(plans, plan, block, plans.ramps[2 * first :], room.work, plans.order[first:], series)
+    transform(plans, plan, block, plans.ramps[2 * first :], room.work, None, series)
     centres, scale, numbers = load(room.lanes, 0), load(room.lanes, 1), load(bank.numbers, group)
     zs, ws, phases = numbers * splat(z), numbers * splat(w), bank.phases[first:]
     slices, subvectors = room.subvectors.shape[1], room.subvectors[group]

@@ -1,0 +1,91 @@
+"""Time whole searches beside PRESTO's accelsearch, then their scaling and their cost on dirty data."""
+
+from pathlib import Path
+
+import numpy as np
+from common import DT, arguments, median, ours, peer, run, spectrum, start, step_seconds
+
+import parfourier
+from parfourier import Pulsar
+
+# name: (log2 of the samples, files, options)
+WORK = {
+    "accel": (23, 1, {"zmax": 200, "numharm": 8}),
+    "jerk": (21, 1, {"zmax": 100, "wmax": 300, "numharm": 4}),
+    "plain": (23, 32, {"zmax": 0, "numharm": 16}),
+}
+
+
+def search(work, paths, options, ranks=1):
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    return ours("search", *paths, *flags, "--force", "-o", work / "out", ranks=ranks)
+
+
+def beside_the_peer(work, repeats):
+    accelsearch, rows = peer("accelsearch"), []
+    for name, ranks in (("accel", 1), ("accel", 2), ("jerk", 1), ("plain", 1)):
+        power, files, options = WORK[name]
+        paths = [spectrum(work, f"noise{power}_{seed}", 1 << power, seed=seed) for seed in range(files)]
+        mine = median(search(work, paths, options, ranks), repeats)
+        line = f"{name} on {ranks}: parfourier {mine}"
+        if accelsearch:
+            flags = [word for key, value in options.items() for word in (f"-{key}", value)]
+            theirs = run([accelsearch, "-ncpus", ranks, *flags, *paths])
+            line += f"; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times faster"
+            rows.append((f"{name}, {ranks} core{'s' * (ranks > 1)}", mine.seconds, theirs.seconds))
+        print(line, f"[{step_seconds(mine)}]" if files == 1 else "", flush=True)
+    return rows
+
+
+def scaling(work, repeats):
+    for power, ranks in ((23, 1), (26, 1), (26, 2), (27, 1)):
+        timing = median(search(work, [spectrum(work, f"noise{power}_0", 1 << power)], WORK["accel"][2], ranks), repeats)
+        print(f"2^{power} samples on {ranks}: {timing}, {2e9 * timing.seconds / (1 << power):.0f} ns a bin", flush=True)
+
+
+def dirty(work, repeats):
+    random = np.random.default_rng(1)
+    lines = zip(random.uniform(1, 0.5 / DT, 200), 10 ** random.uniform(1, 2.2, 200), strict=True)
+    birdies = [Pulsar(frequency, snr, width=0.5) for frequency, snr in lines]
+    pulsars = [Pulsar(37.27, snr=1000, width=0.05), Pulsar(169.93, snr=10, width=0.1, fdot=-2e-5)]
+    paths = spectrum(work, "noise23_0", 1 << 23), spectrum(work, "dirty", 1 << 23, pulsars=pulsars + birdies)
+    clean, full = (median(search(work, [path], WORK["accel"][2]), repeats) for path in paths)
+    found = parfourier.read_results(work / "out/dirty.candidates.h5").candidates
+    faint = [f"sigma {row.sigma:.1f}" for row in found if abs(row.frequency - 169.93) < 1e-3]
+    print(
+        f"with S/N 1000 and 200 birdies: {full} [{step_seconds(full)}], {full.seconds / clean.seconds:.2f} times noise's"
+    )
+    print(f"  {len(found)} candidates; the S/N 10 pulsar: {faint or 'not found'}")
+
+
+def plot(rows, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(rows))
+    names, mine, theirs = zip(*rows, strict=True)
+    for shift, seconds, label, colour in (
+        (-0.2, mine, "parfourier", "#c8501e"),
+        (0.2, theirs, "accelsearch", "#9aa5b1"),
+    ):
+        axes.bar_label(axes.barh(places + shift, seconds, 0.4, label=label, color=colour), fmt="%.1f", padding=2)
+    axes.set(yticks=places, yticklabels=names, xlabel="seconds, whole process", xlim=(0, 1.1 * max(theirs)))
+    axes.invert_yaxis()
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    parser.add_argument("--repeats", type=int, default=5, help="of our runs, whose median is given")
+    parser.add_argument("--only", choices=("peer", "scaling", "dirty"))
+    parser.add_argument("--plot", type=Path)
+    args = parser.parse_args()
+    start(args.work)
+    run(search(args.work, [spectrum(args.work, "warm", 1 << 16)], {}))
+    if args.only in (None, "peer") and (rows := beside_the_peer(args.work, args.repeats)) and args.plot:
+        plot(rows, args.plot)
+    if args.only in (None, "scaling"):
+        scaling(args.work, min(args.repeats, 3))
+    if args.only in (None, "dirty"):
+        dirty(args.work, args.repeats)
