@@ -52,9 +52,7 @@ def dirty(work, repeats):
     clean, full = (median(search(work, [path], WORK["accel"][2]), repeats) for path in paths)
     found = parfourier.read_results(work / "out/dirty.candidates.h5").candidates
     faint = [f"sigma {row.sigma:.1f}" for row in found if abs(row.frequency - 169.93) < 1e-3]
-    print(
-        f"with S/N 1000 and 200 birdies: {full} [{step_seconds(full)}], {full.seconds / clean.seconds:.2f} times noise's"
-    )
+    print(f"S/N 1000, 200 birdies: {full} [{step_seconds(full)}], {full.seconds / clean.seconds:.2f} times noise's")
     print(f"  {len(found)} candidates; the S/N 10 pulsar: {faint or 'not found'}")
 
 

@@ -140,7 +140,8 @@ if __name__ == "__main__":
         for program, rows in results[name].items():
             widths = ", ".join(f"{half_point(rows[rows[:, 0] == width]):.2f} at {width:.0%}" for width in family.widths)
             print(
-                f"{name}, {program}: {rows[:, 2].mean():.1%} of {len(rows)} found, half at S/N {half_point(rows):.2f} ({widths})",
+                f"{name}, {program}: {rows[:, 2].mean():.1%} of {len(rows)} found, "
+                f"half at S/N {half_point(rows):.2f} ({widths})",
                 flush=True,
             )
     if args.plot:

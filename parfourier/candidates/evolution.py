@@ -73,7 +73,9 @@ def reading(candidate: Candidate, observation: Observation) -> str:
     if spread > 1 and candidate.purity > 1.45 * purity:
         return "Sidelobe: its power comes from the ends of the observation, as for a sideband of a modulated signal."
     if spread < -1:
-        return f"Transient: present for about {candidate.purity:.0%} of the observation, centred {candidate.centroid:.0%} of the way through."
+        return (
+            f"Transient: on for about {candidate.purity:.0%} of the time, centred {candidate.centroid:.0%} of the way."
+        )
     if spread > 1:
         return "Variable: weaker in the middle of the observation than at its ends."
     if abs(late) > 1:

@@ -29,7 +29,9 @@ _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 # With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
 _PHOTONS_FOR_SUMS = 3000
 # The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise.
-_MATCH_EFFICIENCY, _SUM_EFFICIENCY = 0.8, 0.65
+_MATCH_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.8, 0.65, 0.8
+# With n photons, widths share more of their peaks, by a factor of 1 + this / n that was counted likewise.
+_PHOTON_SHARING = 40
 # The share of a peak's power that the first pass's best cell keeps, the noise that it adds, and the
 # share of the signal that varies with that noise.
 _ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
@@ -91,7 +93,7 @@ class NullModel:
         # Radians of phase per bin of r, z and w, leaving out what the earlier ones can mimic.
         self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
         self._rarities: dict[tuple[int, int], np.ndarray] = {}
-        self.trials = [self._cells(stage, 1.0, volume.boxes[stage, 0]) for stage in range(self.stages)]
+        self.trials = [float(self._cells(stage, 1.0, volume.boxes[stage, 0])) for stage in range(self.stages)]
         self._tabulate()
 
     def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: np.ndarray | tuple) -> np.ndarray:
@@ -130,7 +132,8 @@ class NullModel:
         summed, power = 1 << zone, snr**2 / 2
         rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
         sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
-        peaks = _SUM_EFFICIENCY * self._cells(zone, sharpness, self._volume.boxes[zone, 0])
+        efficiency = _SUM_EFFICIENCY * (_GAP_EFFICIENCY if self._window.aliases[0].size else 1)
+        peaks = efficiency * self._cells(zone, sharpness, self._volume.boxes[zone, 0])
         return np.log(peaks) + log_noise_tail(power, summed)
 
     def _unshared(self, shapes: np.ndarray, template: int, snr: np.ndarray) -> np.ndarray:
@@ -138,20 +141,19 @@ class NullModel:
 
         def topped(overlaps: np.ndarray) -> np.ndarray:
             apart = np.sqrt(np.maximum(1 - overlaps, 0) / (1 + overlaps))
-            return np.sum(1 - _normal_cdf(apart[:, None] * snr), axis=0)
+            return 1 - _normal_cdf(apart[:, None] * snr)
 
         neighbours = shapes[[other for other in (template - 1, template + 1) if 0 <= other < len(shapes)]]
+        fraction = np.maximum(1 - topped(neighbours @ shapes[template]).sum(axis=0), 0.05)
+        if not (offsets := self._window.aliases[0]).size:
+            return fraction
         # Harmonic k of an alias is k times as far off, so it sees the window's response there.
-        return np.maximum(1 - topped(neighbours @ shapes[template]), 0.05) / (
-            1 + 2 * topped(self._alias_overlaps(shapes[template]))
+        aliases = topped(
+            self._window.response(np.outer(offsets, np.arange(1, shapes.shape[1] + 1))) @ shapes[template] ** 2
         )
-
-    def _alias_overlaps(self, shape: np.ndarray) -> np.ndarray:
-        offsets = self._window.aliases[0]
+        # The aliases on the two sides of a comb cannot both be higher; scattered ones can.
         return (
-            self._window.response(np.outer(offsets, np.arange(1, shape.size + 1))) @ shape**2
-            if offsets.size
-            else offsets
+            _GAP_EFFICIENCY * fraction * np.clip(1 - 2 * aliases.max(axis=0), 0.05, 1 / (1 + 2 * aliases.sum(axis=0)))
         )
 
     def _log_surviving(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
@@ -187,6 +189,7 @@ class NullModel:
                     shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
                     dimensions = 1 + int(np.count_nonzero(np.diff(self._volume.boxes[zone])))
                     snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
+                    log_ratio -= math.log(min(1 + _PHOTON_SHARING / self._photons.count, 2))
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
                 log_count += self._log_surviving(zone, template, _SNRS)
                 share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) / templates

@@ -27,7 +27,7 @@ from parfourier.results import RELATIVE, Candidate
 
 # Window.leak is an rms, and this covers its peaks.
 _LEAK_MARGIN = 2.0
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 0.25
 _MOST_RELATIVES = 100
 _SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.

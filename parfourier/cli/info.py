@@ -1,6 +1,7 @@
 """parfourier info"""
 
 import argparse
+from importlib.resources import files
 
 from parfourier.api.info import info
 from parfourier.cli import common
@@ -15,12 +16,16 @@ examples:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", nargs="?", metavar="INPUT", help="any input, or a results file")
+    parser.add_argument("--slurm-functions", action="store_true", help="print the file that the batch scripts source")
     common.add_json_option(parser)
     common.add_input_options(parser)
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
-    facts = info(**common.keywords(args), comm=ranks.comm)
+    if args.slurm_functions:
+        print(files("parfourier.parallel") / "slurm_functions.sh")
+        return 0
+    facts = info(**common.keywords(args, "slurm_functions"), comm=ranks.comm)
     if ranks.is_root:
         common.print_json(facts) if args.json else common.print_facts(facts)
     return 0

@@ -13,7 +13,7 @@ _slice_moments = Kernel("events.kernels", "slice_moments")
 _SHORT_READ = 1 << 13
 # Single precision adds noise of under 1% of the data's rms to blocks up to this size. That is nothing beside
 # Poisson noise, but too much for the light curve of a strong variable.
-_LARGEST_SINGLE = 1 << 16
+_LARGEST_SINGLE = 1 << 14
 # The response of the good times is taken out wherever it exceeds this fraction of the noise amplitude.
 _WINDOW_MATTERS = 0.02
 
@@ -29,7 +29,8 @@ class _Points:
     def __init__(self, times: np.ndarray, weights: np.ndarray, span: float, block: int, single: bool = False) -> None:
         self._times, self._weights, self._span, self._block = times, weights, span, block
         self._plan: Any = None
-        self._dtype = np.dtype(np.complex64 if single else np.complex128)
+        self._real = np.dtype(np.float32 if single else np.float64)
+        self._dtype = np.result_type(self._real, np.complex64)
 
     def block(self, start: int, size: int) -> np.ndarray:
         """A whole block, by a NUFFT, or a short run, from sub-vectors."""
@@ -38,9 +39,9 @@ class _Points:
             if self._plan is None:
                 import finufft
 
-                accuracy = 5e-4 if self._dtype == np.complex64 else 1e-6
+                accuracy = 1e-3 if self._dtype == np.complex64 else 1e-6
                 self._plan = finufft.Plan(1, (size,), 1, accuracy, -1, self._dtype, nthreads=1, upsampfac=1.25)
-                self._plan.setpts((2 * np.pi * self._times / self._span).astype(np.finfo(self._dtype).dtype))
+                self._plan.setpts((2 * np.pi * self._times / self._span).astype(self._real))
             mixed = np.empty(self._times.size, self._dtype)
             _heterodyne(self._times, self._weights, centre, mixed)
             return self._plan.execute(mixed)

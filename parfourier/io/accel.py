@@ -57,7 +57,7 @@ _HARMONICS = (
 
 def _table(columns: Sequence[tuple[str, str, int]], rows: list[list[str]], has_jerk: bool) -> str:
     kept = [index for index, column in enumerate(columns) if has_jerk or "'w'" not in column[0]]
-    headings = [[column[line] for column in columns] for line in (0, 1)]
+    headings = [[column[0] for column in columns], [column[1] for column in columns]]
     lines = ["  ".join(row[index].center(columns[index][2]) for index in kept) for row in (*headings, *rows)]
     return "\n".join([*lines[:2], "-" * len(lines[0]), *lines[2:]]) + "\n\n\n"
 

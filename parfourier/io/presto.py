@@ -19,6 +19,6 @@ def read_presto(path: Path, name: str) -> Series | Spectrum:
     if held != observation.n_samples:
         raise InputError(
             f"{path}: holds {'the transform of ' * (suffix == '.fft')}{held} samples, but {inf.name} says "
-            f"{observation.n_samples}. The files do not match, or one was cut short: correct the .inf or copy both again."
+            f"{observation.n_samples}. One is wrong or cut short: correct the .inf, or copy both again."
         )
     return Spectrum(observation, values, str(path)) if suffix == ".fft" else Series(observation, values, str(path))

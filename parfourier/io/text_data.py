@@ -64,7 +64,8 @@ def _detect_kind(table: Table, selection: Selection, times: np.ndarray) -> str:
         if selection.dt is None and (is_ordered or selection.time_unit or _find(table, _TIME_WORDS) == 0):
             return "events"
         raise InputError(
-            f"{table.path}: its one column could be arrival times or samples. Give --kind events, or --kind series with --dt."
+            f"{table.path}: its one column could be arrival times or samples. "
+            "Give --kind events, or --kind series with --dt."
         )
     if selection.weights or selection.cuts:
         return "events"

@@ -8,14 +8,16 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numba.extending
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from parfourier.native.cpu import target_machine
 from parfourier.native.kernel import ENTRY
 
+# Its functions are called without their first argument, which no annotation can say.
+intrinsic: Any = numba.extending.intrinsic
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",

@@ -11,9 +11,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
-from parfourier.native.compiler import inlined
+from parfourier.native.compiler import inlined, intrinsic
 
 INT32 = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), 8)
@@ -89,8 +89,9 @@ def _primitive(signature: Any, emit: Callable[..., Any]) -> Any:
 
 def _operator(operators: Sequence[Any], name: str) -> None:
     apply = _primitive(floats(floats, floats), lambda b, x, y: getattr(b, name)(x, y, flags=("contract",)))
+    options: Any = {"_nrt": False}
     for symbol in operators:
-        overload(symbol, jit_options={"_nrt": False})(
+        overload(symbol, jit_options=options)(
             lambda x, y: (lambda x, y: apply(x, y)) if x == floats and y == floats else None
         )
 

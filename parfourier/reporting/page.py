@@ -100,7 +100,7 @@ def _candidate_table(result: SearchResult, top: int) -> str:
     note = f" The best {top} have plots; <code>parfourier report --top N</code> draws more." * (len(rows) > top)
     return (
         _table(headings, rows, 'id="candidates"')
-        + f'<p class="note">Click a heading to sort. Brackets hold the 1σ error of the last digits.{note}</p>'
+        + f'<p class="note">Click a heading to sort. Brackets hold 1σ errors.{note}</p>'
     )
 
 

@@ -115,8 +115,8 @@ def correlate_band(
             inside = np.clip(np.arange(start + margin, start + margin + step, 4), round(low / fill), round(high / fill))
             levels = white.levels_at(inside)[:, 0]
             highest = max(highest, levels[np.isfinite(levels)].max(initial=-math.inf))
-    everyone, levels = zip(*ranks.allgather((best, highest)), strict=True)
-    return Correlation(_highest(list(everyone), keep), math.exp(max(levels)))
+    everyone, highests = zip(*ranks.allgather((best, highest)), strict=True)
+    return Correlation(_highest(list(everyone), keep), math.exp(max(highests)))
 
 
 def _highest(parts: list[np.ndarray], keep: int) -> np.ndarray:

@@ -19,6 +19,8 @@ from parfourier.searching.options import SearchOptions
 _T = lambda name, default: float(os.environ.get(name, default))
 _LOWEST_BIN = 4.0
 _Z_STEP, _W_STEP = _T("ZS", 4.0), _T("WS", 40.0)
+# With long gaps a coarse grid would too often rank an alias above the signal in the same cell.
+_ALIASED_Z_STEP = 2.5
 # Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
 _EDGE = _T("EDGE", 5)
 _ROW_OVERHEAD = 40
@@ -67,9 +69,12 @@ class Geometry:
 
 
 @lru_cache(maxsize=8)
-def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float) -> Geometry:
+def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_aliases: bool) -> Geometry:
     """The cheapest block lengths for this range of templates."""
-    last_row, last_layer = math.ceil(zmax / _Z_STEP), math.ceil(wmax / _W_STEP - 0.5)
+    last_row, last_layer = (
+        math.ceil(zmax / (_ALIASED_Z_STEP if has_aliases else _Z_STEP)),
+        math.ceil(wmax / _W_STEP - 0.5),
+    )
     z_step = zmax / last_row if last_row else 0.0
     # Each stage adds the harmonics halfway between those that it already has.
     numerators = [
@@ -153,7 +158,8 @@ class SearchPlan:
             ]
         )
         self.axes = (0, *([1] if zmax or wmax else []), *([2] if wmax else []))
-        self.geometry = choose_geometry(zmax, wmax, self.numharm, self.fill)
+        has_aliases = observation.exposure < 0.6 * observation.duration
+        self.geometry = choose_geometry(zmax, wmax, self.numharm, self.fill, has_aliases)
         self.tile_bins = LANES * self.geometry.lane_bins
         tops = self.boxes[:, 0] * 2.0 ** np.arange(self.stages)[:, None] / self.fill
         self.covered = np.column_stack([np.floor(tops[:, 0]), np.ceil(tops[:, 1]) + 1]).astype(np.int64)

@@ -133,8 +133,8 @@ def sweep(
                     searcher.add_levels(found, white)
                 owners = np.repeat(np.array(done, np.int64), [len(part.tracks) for part in parts])
                 assert white.overview is not None
-                for *work, maxima in ranks.gather((done, owners, found, white.overview.maxima)):
-                    ledger.add(*work)
+                for sections, origins, detections, maxima in ranks.gather((done, owners, found, white.overview.maxima)):
+                    ledger.add(sections, origins, detections)
                     np.maximum(ledger.maxima, maxima, out=ledger.maxima)
                 finished += sum(map(len, batches[number * ranks.size : (number + 1) * ranks.size]))
                 with ranks.together():

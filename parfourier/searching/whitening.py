@@ -198,7 +198,7 @@ class WhiteSpectrum:
         self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
-        for row in np.flatnonzero(np.array(centres) < 4 * length):
+        for row in np.flatnonzero(np.array(centres) < 4 * length).tolist():
             around = self.levels_at(centres[row] - length // 2 + np.arange(length))[:, 0]
             bins[row] *= np.exp(-0.5 * np.maximum(around - log_levels[row], 0)) if scales[row] else 0
         bins *= scales[:, None]

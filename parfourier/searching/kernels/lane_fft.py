@@ -12,9 +12,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from parfourier.native.compiler import compiled
+from parfourier.native.compiler import compiled, intrinsic
 from parfourier.native.cpu import has_feature
 from parfourier.native.simd import FLOATS, INT32, SHORTS, broadcast, call, data_pointer
 
@@ -84,8 +83,8 @@ def _odd_dft(x: Sequence[_Point]) -> list[_Point]:
     out = [sum(sums, x[0])] * size
     for k in pairs:
         even = sum((sums[j - 1] * math.cos(2 * math.pi * j * k / size) for j in pairs), x[0])
-        odd = [differences[j - 1] * math.sin(2 * math.pi * j * k / size) for j in pairs]
-        out[k], out[-k] = even.quarter_turns(sum(odd[1:], odd[0]))
+        odds = [differences[j - 1] * math.sin(2 * math.pi * j * k / size) for j in pairs]
+        out[k], out[-k] = even.quarter_turns(sum(odds[1:], odds[0]))
     return out
 
 
@@ -98,9 +97,9 @@ def _dft(x: Sequence[_Point]) -> list[_Point]:
         first, third = (x[0] - x[2]).quarter_turns(x[1] - x[3])
         return [even + odd, first, even - odd, third]
     if len(x) == 6:
-        even = _odd_dft([x[0] + x[3], x[2] + x[5], x[4] + x[1]])
+        summed = _odd_dft([x[0] + x[3], x[2] + x[5], x[4] + x[1]])
         shifted = _odd_dft([x[0] - x[3], x[2] - x[5], x[4] - x[1]])
-        return [(shifted if k % 2 else even)[k % 3] for k in range(6)]
+        return [(shifted if k % 2 else summed)[k % 3] for k in range(6)]
     a, b, c, d = (x[j] - x[j + 4] for j in range(4))
     evens = _dft([x[j] + x[j + 4] for j in range(4)])
     across, along = (b - d) * math.sqrt(0.5), (b + d) * math.sqrt(0.5)

@@ -1,0 +1,44 @@
+VENV ?= .venv
+PYTHON ?= python3
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+# The tests start more ranks than a laptop has cores, which Open MPI refuses by default.
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+MPIEXEC ?= mpiexec
+READY := $(VENV)/.installed
+
+.PHONY: help install demo test test-slurm test-install lint clean
+
+help:  ## list these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
+
+install: $(READY)  ## make the virtual environment and install into it
+
+$(READY): setup.cfg pyproject.toml scripts/install.sh
+	bash scripts/install.sh "$(PYTHON)" "$(VENV)"
+	touch "$@"
+
+demo: $(READY)  ## simulate the paper's PSR J1807-2459 observation and find it on two ranks
+	$(MPIEXEC) -n 2 parfourier simulate -o demo/J1807-2459.dat --samples 13865600 --dt 125e-6 \
+	    --pulsar period=0.003059,snr=25,width=0.2,orbit=6120:0.0122:-660 --red-knee 1 --seed 2002
+	$(MPIEXEC) -n 2 parfourier search demo/J1807-2459.dat -o demo --report
+	@echo "Open demo/J1807-2459.report.html in a browser."
+
+test: $(READY)  ## run the serial tests, then the MPI tests on two and three ranks
+	python -m pytest -q -m "not mpi and not slurm and not install"
+	$(MPIEXEC) -n 2 python -m mpi4py -m pytest -qx -p no:cacheprovider --with-mpi -m mpi
+	$(MPIEXEC) -n 3 python -m mpi4py -m pytest -qx -p no:cacheprovider --with-mpi -m mpi
+
+test-slurm: $(READY)  ## run the batch scripts under a private one-node SLURM (needs its daemons, and root)
+	bash tests/slurm/with_slurm.sh python -m pytest -q -m slurm
+
+test-install: $(READY)  ## install a wheel and the git repository into new environments, and search with each
+	python -m pytest -q -m install
+
+lint: $(READY)  ## ruff on all the code, mypy on the package
+	ruff check .
+	ruff format --check .
+	python -m mypy
+
+clean:  ## remove the virtual environment and the demo's files
+	rm -rf "$(VENV)" demo build *.egg-info

@@ -1,0 +1,124 @@
+import os
+import re
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from signals import noise, pulses, sinusoid, write_dat
+
+import parfourier
+
+N = 1 << 21
+OPTIONS = ("--zmax", 200, "--wmax", 260, "--sigma=-1", "--checkpoint-every", 0)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    samples = noise(N, 1) + pulses(N, 12, 0.1, 9000.3, 5, 10) + sum(sinusoid(N, 70, r, 100) for r in (3e5, 6e5, 1e6))
+    return write_dat(tmp_path_factory.mktemp("resume") / "a.dat", samples)
+
+
+def saved_sections(folder):
+    with suppress(FileNotFoundError), h5py.File(folder / "a.checkpoint.h5", locking=False) as file:
+        return file["done"][()].tolist()
+    return []
+
+
+def ranks_of(process):
+    """The processes at the ends of a launcher's family tree."""
+    children = [
+        int(pid) for file in Path(f"/proc/{process}/task").glob("*/children") for pid in file.read_text().split()
+    ]
+    return [pid for child in children for pid in ranks_of(child)] or [process]
+
+
+def test_a_search_killed_twenty_times_ends_with_the_same_candidates(run, command, path, tmp_path):
+    run("search", path, *OPTIONS, "-o", tmp_path / "whole", ranks=2)
+    expected = (tmp_path / "whole/a.candidates.csv").read_text()
+    assert expected.count("\n") > 4
+    random, kills, resumed, folder = np.random.default_rng(1), 0, 0, tmp_path / "0"
+    while kills < 20:
+        before = saved_sections(folder)
+        words = command("search", path, *OPTIONS, "-o", folder, ranks=int(random.integers(1, 4)))
+        process = subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        try:
+            process.wait(random.uniform(0.3, 2.2))
+        except subprocess.TimeoutExpired:
+            number, kills = random.choice([signal.SIGKILL, signal.SIGTERM]), kills + 1
+            with suppress(OSError):
+                for pid in ranks_of(process.pid):
+                    os.kill(pid, number)
+        log, after = process.communicate(timeout=120)[1], saved_sections(folder)
+        for count in re.findall(r"resuming with (\d+)", log):
+            assert int(count) == len(before)
+            resumed += 1
+        visible = {item.name for item in folder.glob("[!.]*")}
+        assert visible <= {"a.checkpoint.h5", "a.candidates.h5", "a.candidates.csv"}
+        if "a.candidates.h5" not in visible:
+            assert after[: len(before)] == before
+            assert len(set(after)) == len(after)
+        if "a.candidates.h5" in visible or kills == 20:
+            run("search", path, *OPTIONS, "-o", folder, ranks=2)
+            assert (folder / "a.candidates.csv").read_text() == expected
+            assert sorted(item.name for item in folder.iterdir()) == ["a.candidates.csv", "a.candidates.h5"]
+            folder = tmp_path / f"after {kills}"
+    assert resumed > 0
+
+
+def test_sigterm_saves_the_work_and_a_spectrum_on_disk(run, command, path, tmp_path):
+    arguments = ("search", path, "--zmax", 400, "--wmax", 200, "--numharm", 1, "--memory", "14M", "-o", tmp_path)
+    process = subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, text=True)
+    while not list(tmp_path.glob("parfourier-*.h5")):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    time.sleep(0.5)
+    process.terminate()
+    assert "stopped by SIGTERM" in process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + signal.SIGTERM
+    assert saved_sections(tmp_path)
+    log = run(*arguments).stderr
+    assert "resuming" in log
+    assert "transform" not in log
+    assert sorted(item.name for item in tmp_path.iterdir()) == ["a.candidates.csv", "a.candidates.h5"]
+
+
+def test_finished_work_is_reused_only_when_nothing_has_changed(tmp_path, caplog):
+    path = write_dat(tmp_path / "a.dat", noise(1 << 16, 1) + sinusoid(1 << 16, 100, 700))
+    caplog.set_level("INFO")
+
+    def is_reused(**options):
+        caplog.clear()
+        parfourier.search(path, tmp_path, **options)
+        return "already searched" in caplog.text
+
+    assert [is_reused(), is_reused(zmax=200.0, memory="1G"), is_reused(force=True), is_reused(zmax=10)] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+    status = path.stat()
+    with path.open("r+b") as file:
+        file.seek(100_000)
+        file.write(b"\0\0\0\0")
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert [is_reused(zmax=10), is_reused(zmax=10)] == [False, True]
+
+
+@pytest.mark.parametrize("change", ["options", "damage"])
+def test_a_stale_or_damaged_checkpoint_is_not_used(path, tmp_path, caplog, monkeypatch, change):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("parfourier.searching.pipeline.distil", lambda *_: 1 / 0)
+        parfourier.search(path, tmp_path, zmax=0, checkpoint_every=0)
+    if change == "damage":
+        os.truncate(tmp_path / "a.checkpoint.h5", 900)
+    options = {"zmax": 0 if change == "damage" else 110}
+    assert [row.r for row in parfourier.search(path, tmp_path, **options).candidates] == [
+        row.r for row in parfourier.search(path, **options).candidates
+    ]
+    assert "starts afresh" in caplog.text

@@ -1,0 +1,84 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html import unescape
+
+import pytest
+from matplotlib.figure import Figure
+from signals import noise, pulses, sinusoid, write_dat
+
+import parfourier
+from parfourier.reporting import plots
+
+N = 1 << 16
+HOSTILE = "</title><img src=x onerror=\"document.title='broken'\"><script>alert(1)</script> $\\frac{$"
+# Runs in the page after its own script, and leaves what it saw in the DOM.
+PROBE = """<script>addEventListener("load", () => {
+  const order = () => [...document.querySelectorAll("#candidates tbody tr")].map((row) => row.cells[0].textContent);
+  const heading = [...document.querySelectorAll("#candidates button")].find((b) => b.textContent.startsWith("freq"));
+  const orders = [order(), (heading.click(), order()), (heading.click(), order())];
+  const seen = {orders, title: document.title, source: document.querySelector("dd").textContent,
+                widths: [...document.images].map((image) => image.naturalWidth),
+                requests: performance.getEntriesByType("resource").length};
+  document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
+});</script>"""
+
+
+@pytest.fixture(scope="module")
+def result():
+    samples = noise(N, 1) + pulses(N, 30, 0.1, 900.3) + sinusoid(N, 200, 11_000, 30) + sinusoid(N, 80, 95)
+    found = parfourier.search(samples, dt=1 / N, sigma=3)
+    return replace(found, observation=replace(found.observation, source=HOSTILE))
+
+
+def test_the_page_in_a_browser(result, tmp_path):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("Chromium is not installed")
+    page = parfourier.report(result, tmp_path)
+    page.write_text(page.read_text().replace("</body>", PROBE + "</body>"))
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+    flags += " --disable-background-networking --disable-component-update"
+    words = [
+        browser,
+        *flags.split(),
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    dom = subprocess.run([*words, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120).stdout
+    seen = json.loads(unescape(re.search("SEEN(.*)SEEN", dom)[1]))
+    assert seen["orders"] == [["1", "2", "3"], ["3", "1", "2"], ["2", "1", "3"]]
+    assert (seen["source"], seen["title"], seen["requests"]) == (HOSTILE, "array: candidates", 0)
+    assert len(seen["widths"]) == 4
+    assert min(seen["widths"]) > 500
+
+
+def test_a_report_needs_only_the_results_file(run, tmp_path):
+    parfourier.search(write_dat(tmp_path / "a.dat", noise(N, 2) + sinusoid(N, 90, 800)), tmp_path / "cluster")
+    (tmp_path / "cluster/a.candidates.h5").rename(tmp_path / "b.candidates.h5")
+    (tmp_path / "a.dat").unlink()
+    run("report", tmp_path / "b.candidates.h5")
+    assert (tmp_path / "b.report.html").read_text().count("data:image/png") == 2
+
+
+def test_a_failed_plot_costs_only_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "plot_vectors", lambda *_: 1 / 0)
+    parfourier.search(noise(N, 2) + sinusoid(N, 90, 800), tmp_path, dt=1, report=True)
+    assert len(parfourier.read_results(tmp_path / "array.candidates.h5").candidates) == 1
+    page = (tmp_path / "array.report.html").read_text()
+    assert (page.count("could not be drawn"), page.count("data:image/png")) == (1, 1)
+
+
+def test_an_empty_search_has_a_page(result, tmp_path):
+    assert "No candidate" in parfourier.report(replace(result, candidates=()), tmp_path / "a.html").read_text()
+
+
+def test_the_vector_plot_shows_what_correction_gains(result):
+    axes = Figure().subplots()
+    plots.plot_vectors(axes, result.candidates[1])
+    plain, corrected = (sum(line.get_xydata()[-1] ** 2) for line in axes.lines)
+    assert corrected == pytest.approx(result.candidates[1].power, rel=1e-3)
+    assert plain < corrected / 10

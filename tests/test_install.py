@@ -1,0 +1,53 @@
+"""What a user gets from pip, in new environments outside the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from signals import read_csv
+
+pytestmark = pytest.mark.install
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run(["git", "clone", "-q", ROOT, folder / "clone"], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, folder / "clone"], check=True
+    )
+    return next(folder.glob("*.whl")).as_uri()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_search_without_the_extras_and_then_with_them(wheel, source, tmp_path):
+    programs = tmp_path / "environment/bin"
+
+    def call(*words, **variables):
+        environment = os.environ | {"PATH": f"{programs}:/usr/bin:/bin"} | variables
+        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    url = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
+    call(sys.executable, "-m", "venv", programs.parent)
+    call("pip", "install", "-q", f"parfourier @ {url}")
+    # This hides an MPI library that the machine may have.
+    bare = {"MPI4PY_LIBMPI": str(tmp_path / "none.so")}
+    facts = json.loads(call("parfourier", "info", "--json", **bare))
+    assert (facts["MPI_library"][:4], facts["FFT_engine"][:5]) == ("none", "numpy")
+    call("parfourier", "simulate", "-o", "a.dat", "--pulsar", "frequency=123.4", **bare)
+    call("parfourier", "search", "a.dat", "-o", "alone", "--report", **bare)
+    assert "data:image/png" in (tmp_path / "alone/a.report.html").read_text()
+    assert Path(call("parfourier", "info", "--slurm-functions").strip()).is_file()
+
+    call("pip", "install", "-q", f"parfourier[mpich,fftw] @ {url}")
+    facts = json.loads(call("mpiexec", "-n", "2", "parfourier", "info", "--json"))
+    assert (facts["ranks"], facts["FFT_engine"][:4]) == (2, "FFTW")
+    call("mpiexec", "-n", "2", "parfourier", "search", "a.dat", "-o", "both")
+    for folder in ("alone", "both"):
+        assert float(read_csv(tmp_path / folder / "a.candidates.csv")[0]["frequency"]) == pytest.approx(123.4, abs=1e-3)
