@@ -32,8 +32,8 @@ class Measurement:
     """A candidate with what is needed to score it and to recognise its relatives.
 
     Attributes:
-        amplitudes: of its harmonics, discounted for the uncertainty of the noise level. They are zero
-            for those that belong to another signal.
+        amplitudes: of its harmonics, discounted for the uncertainty of the noise level. What other
+            signals can have leaked into them is taken off.
         spill: the amplitude round each harmonic that a steady signal on its track does not explain.
     """
 
@@ -41,6 +41,7 @@ class Measurement:
     track: Track
     amplitudes: np.ndarray
     spill: np.ndarray
+    is_contaminated: bool
 
 
 def _uncontaminated(r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -158,10 +159,12 @@ class Measurer:
 
     def _finish(self, fit: Fit) -> Measurement:
         track, series = fit.track, fit.harmonics
-        spill, amplitudes = self._spill(fit), discounted(series.amplitudes(track), series.level_bins)
+        amplitudes, leaks = series.amplitudes(track), self._leaks(series, track)
+        own = np.maximum(1 - leaks / np.maximum(np.abs(amplitudes), 1e-12), 0)
+        amplitudes, spill = discounted(amplitudes * own, series.level_bins), self._spill(fit) * (leaks < 1)
         if self._photons is not None:
             sums, noise_sums = harmonic_sums(self._photons, track, max(2 * series.numbers.size, 20))
             variance = noise_sums[0].real
             fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
         candidate = describe(fit, self._fitter, self.observation, self._scale)
-        return Measurement(candidate, track, amplitudes * fit.usable, spill * fit.usable)
+        return Measurement(candidate, track, amplitudes, spill, bool(leaks.max() > 1))

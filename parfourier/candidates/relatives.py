@@ -66,7 +66,10 @@ class _Lines:
     def leak(self, lines: np.ndarray, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
         line_r, line_z, line_w, amplitude, spill = np.moveaxis(lines, -1, 0)
         offset = np.abs(r - line_r)
-        steady = _LEAK_MARGIN * amplitude * self._window.leak(offset, half_sweep(z - line_z, w - line_w))
+        sweep = half_sweep(z - line_z, w - line_w)
+        # A jerk lingers at its turning point, where it gathers more than an even sweep would.
+        lingering = np.sqrt((1 + sweep) / (1 + half_sweep(z - line_z, 0.3 * (w - line_w))))
+        steady = _LEAK_MARGIN * amplitude * lingering * self._window.leak(offset, sweep)
         # Power that the track missed can turn up in any template that crosses it, and has wings too.
         gap = np.maximum(offset - half_sweep(z, w) - half_sweep(line_z, line_w) - 2, 0)
         return steady + 1.3 * spill / (1 + gap)
@@ -209,7 +212,7 @@ def distil(
     measurer.contamination = lines.contamination
     while queue.rarities.size and queue.rarities.max() >= least_rarity:
         row = int(queue.rarities.argmax())
-        rarity, queue.parents[row] = float(queue.rarities[row]), len(accepted)
+        rarity, explainer, queue.parents[row] = float(queue.rarities[row]), queue.parents[row], len(accepted)
         measured = measurer.measure(Track(*detections.tracks[row]), int(detections.classes[row, 2]), boxes[0])
         has_moved = np.any(np.abs(detections.tracks[row] - measured.track) > _SAME_TRACK)
         # A detection that led to another signal gets a second turn, if that signal does not explain it.
@@ -219,8 +222,21 @@ def distil(
         if same.size:
             queue.parents[row], queue.rarities[row] = same[0], -np.inf
             continue
-        if rarity > _CERTAIN:
-            rarity = max(measured_rarity(measured, null, boxes), _CERTAIN if has_moved else rarity)
+        is_touched = measured.is_contaminated or queue.first_rarities[row] > rarity + 1
+        if is_touched or rarity > _CERTAIN:
+            # What others have explained in part must also stand up when it is measured.
+            again = measured_rarity(measured, null, boxes)
+            is_doubtful = is_touched or has_moved
+            rarity = (
+                again
+                if again > _CERTAIN and is_doubtful
+                else min(rarity, again + 1)
+                if is_doubtful
+                else max(rarity, again)
+            )
+            if rarity < least_rarity:
+                queue.parents[row], queue.rarities[row] = explainer, -np.inf
+                continue
         table = measured.candidate.harmonics
         sizes, noise = np.sqrt(table["power"]) * (measured.amplitudes != 0), np.sqrt(table["noise_level"])
         own = np.column_stack([np.outer(table["number"], measured.track), sizes * noise, measured.spill * noise])

@@ -19,6 +19,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
+_HDF5_HEADER = 1 << 14
 
 
 def check_space(needs: Sequence[tuple[Path, int]]) -> None:
@@ -74,6 +75,8 @@ def array_output(
             if ranks.is_root and suffix in HDF5_SUFFIXES:
                 from parfourier.io.hdf5 import create_array_file
 
+                # HDF5 does not survive a failure to extend its file, so that is tried first.
+                os.truncate(partial, size * dtype.itemsize + _HDF5_HEADER)
                 offset = create_array_file(
                     partial, "spectrum" if dtype.kind == "c" else "series", observation, dtype, size
                 )

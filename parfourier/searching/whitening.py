@@ -22,6 +22,7 @@ _whiten_cells = Kernel("searching.kernels.levels", "whiten_cells")
 _CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
 _MOST_CHUNKS_KEPT = 4096
 _EXACT = 1e12
+_FAR_NOISIER = math.log(4)
 # Fills each array with raw bins from its start on. It is collective where the ranks share the spectrum.
 Fetch = Callable[[Sequence[tuple[int, np.ndarray]]], None]
 
@@ -190,17 +191,20 @@ class WhiteSpectrum:
     def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """See `candidates.stretches.StretchReader`.
 
-        One level serves a whole stretch, which keeps the signal's shape. At the red end, bins with more
-        noise than the centre are turned down to it.
+        One level serves a whole stretch, which keeps the signal's shape. At the red end, bins with far more
+        noise than the centre are turned down.
         """
         bins = np.empty((len(centres), length), np.complex64)
         self.ensure_levels(centres)
         self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
-        for row in np.flatnonzero(np.array(centres) < 4 * length).tolist():
-            around = self.levels_at(centres[row] - length // 2 + np.arange(length))[:, 0]
-            bins[row] *= np.exp(-0.5 * np.maximum(around - log_levels[row], 0)) if scales[row] else 0
+        for row in np.flatnonzero(np.array(centres) < 2.5 * length).tolist():
+            start = centres[row] - length // 2
+            around = self.levels_at(np.arange(start, max(start, 4 * centres[row] // 5)))[:, 0]
+            bins[row, : around.size] *= (
+                np.exp(-0.5 * np.maximum(around - log_levels[row] - _FAR_NOISIER, 0)) if scales[row] else 0
+            )
         bins *= scales[:, None]
         # A stretch whose centre is zapped is all zeros, and any finite level will do for it.
         log_levels = np.where(scales > 0, log_levels, 0)

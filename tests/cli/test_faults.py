@@ -64,7 +64,7 @@ def test_bad_requests(fails, path, arguments, saying):
     fails(*arguments, saying=saying)
 
 
-@pytest.mark.parametrize("command_line", [("search", "a.dat"), ("fft", "a.dat", "-o", "b.fft", "--memory", "900K")])
+@pytest.mark.parametrize("command_line", [("search", "a.dat"), ("fft", "a.dat", "-o", "b.fft", "--memory", "600K")])
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinite")])
 def test_samples_that_are_not_finite(fails, tmp_path, command_line, value, word):
     samples = noise(N, 1)
@@ -113,7 +113,7 @@ pathlib.Path.write_bytes = full
 
 @pytest.mark.parametrize(
     "arguments",
-    [("fft", "a.dat", "-o", "b.h5"), ("fft", "a.dat", "-o", "b.fft", "--memory", "900K"), ("search", "a.dat")],
+    [("fft", "a.dat", "-o", "b.h5"), ("fft", "a.dat", "-o", "b.fft", "--memory", "600K"), ("search", "a.dat")],
     ids=["output", "scratch", "results"],
 )
 def test_a_disk_that_fills_up(command, path, tmp_path, arguments):
@@ -125,7 +125,7 @@ def test_a_disk_that_fills_up(command, path, tmp_path, arguments):
 
 def test_too_little_space_is_refused_before_any_work(command, path, tmp_path):
     patch = "import shutil, types; shutil.disk_usage = lambda _: types.SimpleNamespace(free=1_500_000)"
-    done = patched(command, tmp_path, patch, "fft", "a.dat", "-o", "b.fft", "--memory", "900K")
+    done = patched(command, tmp_path, patch, "fft", "a.dat", "-o", "b.fft", "--memory", "600K")
     assert (done.returncode, done.stderr.count("of space is needed")) == (2, 1)
 
 
