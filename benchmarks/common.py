@@ -1,6 +1,7 @@
 """What the benchmarks share: running whole processes, finding peers on PATH, and making inputs."""
 
 import argparse
+import compileall
 import os
 import platform
 import re
@@ -47,6 +48,8 @@ def arguments(description: str) -> argparse.ArgumentParser:
 
 def start(work: Path) -> None:
     work.mkdir(parents=True, exist_ok=True)
+    # pip does this for any install but an editable one.
+    compileall.compile_dir(Path(parfourier.__file__).parent, quiet=1)
     cpu = parfourier.info()["CPU"]
     print(f"parfourier {parfourier.__version__}, {cpu}, {os.cpu_count()} cores, Python {platform.python_version()}")
 

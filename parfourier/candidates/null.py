@@ -26,6 +26,8 @@ WIDTHS = 0.5 / 1.55 ** np.arange(10)
 _LEAST_SUMMED = 0.7
 # Shares of the false alarms. Pulsars crowd into the top zone, the one of slow spin and little drift.
 _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
+# Most pulsars there have narrow pulses, so each narrower template gets this many times the share.
+_NARROW_FAVOUR = 1.25
 # With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
 _PHOTONS_FOR_SUMS = 3000
 # The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise.
@@ -180,6 +182,7 @@ class NullModel:
         with_sums = self.stages > 1 and (self._photons is None or self._photons.count >= _PHOTONS_FOR_SUMS)
         for zone in range(self.stages):
             templates = template_count(zone, self.stages)
+            tilt = (_NARROW_FAVOUR if zone == self.stages - 1 else 1.0) ** np.arange(templates)
             if with_sums and zone:
                 share = _SUMMED_SHARE / (self.stages - 1)
                 self._keep(zone, SUMMED, math.log(share) - self._log_summed_peaks(zone, _SNRS))
@@ -192,7 +195,7 @@ class NullModel:
                     log_ratio -= math.log(min(1 + _PHOTON_SHARING / self._photons.count, 2))
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
                 log_count += self._log_surviving(zone, template, _SNRS)
-                share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) / templates
+                share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) * tilt[template] / tilt.sum()
                 self._keep(zone, template, math.log(share) - log_count)
 
     def _keep(self, zone: int, template: int, rarities: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Choose the command, run it on every rank, and turn failures into one message and an exit status."""
 
 import argparse
+import gc
 import logging
 import os
 import re
@@ -86,6 +87,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
+    # Imports make many objects and no garbage, and collecting during them and at exit takes 50 ms.
+    gc.disable()
     # numpy reads those when it is first imported, which is here.
     from parfourier.parallel.launch import Alarm, is_first_task, join_world
     from parfourier.parallel.signals import Stopped, stop_on_signals
@@ -100,6 +103,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         _start_log(logging.ERROR if not ranks.is_root else logging.WARNING if args.quiet else logging.INFO)
+        gc.freeze()
+        gc.enable()
         with stop_on_signals():
             return args.run(args, ranks)
     except (InputError, OSError, MemoryError) as error:

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from parfourier.errors import InputError
 from parfourier.io.atomic import partial_name, write_text, writing
 from parfourier.io.inf import format_inf, must_write_inf
-from parfourier.io.storage import FileArray
+from parfourier.io.storage import FileArray, reserve
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
@@ -37,8 +37,8 @@ def check_space(needs: Sequence[tuple[Path, int]]) -> None:
 
 
 @contextmanager
-def shared_file(ranks: Ranks, label: Path) -> Iterator[Path]:
-    """A new empty file beside `label` that every rank can see, which is gone when the block ends."""
+def shared_file(ranks: Ranks, label: Path, size: int = 0) -> Iterator[Path]:
+    """A new file beside `label`, with room for `size` bytes, that every rank can see, which is gone when the block ends."""
     path = partial_name(label)
     try:
         with ranks.together(), writing(label):
@@ -46,6 +46,7 @@ def shared_file(ranks: Ranks, label: Path) -> Iterator[Path]:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.unlink(missing_ok=True)
                 path.touch(exist_ok=False)
+                reserve(path, size)
         with ranks.together():
             if not path.exists():
                 raise InputError(f"{label.parent}: is not shared by all the nodes. Choose a folder that is.")
@@ -88,6 +89,8 @@ def array_output(
                     offset = file.tell()
             elif ranks.is_root:
                 needs_inf = must_write_inf(inf, observation, path)
+            if ranks.is_root:
+                reserve(partial, offset + size * dtype.itemsize)
         values = FileArray(partial, dtype, size, ranks.broadcast(offset), writable=True, label=path)
         yield values
         with ranks.together():

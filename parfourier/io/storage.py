@@ -1,5 +1,7 @@
 """Long arrays in files or in memory, read and written by offset so that each rank touches only its part."""
 
+import ctypes
+import errno
 import os
 import weakref
 from collections.abc import Iterator
@@ -90,6 +92,18 @@ class SlicedArray:
     def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
         for row, target in enumerate(out):
             self.read(start + row * stride, target)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Allocate a file's blocks at once where the file system can, which makes later writes much faster.
+
+    os.posix_fallocate would not do: elsewhere it falls back on writing to every block.
+    """
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+    with path.open("r+b") as file:
+        failed = fallocate and size and fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
+    if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise OSError(code, os.strerror(code))
 
 
 def whole_elements(path: Path, dtype: DTypeLike, offset: int = 0) -> FileArray:

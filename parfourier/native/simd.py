@@ -76,6 +76,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, types.intp, vector), emit
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Start loading the first and last of `count` elements from `index`, which may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = builder.gep(data_pointer(context, builder, array, values[0]), [values[1]])
+        for place in (first, builder.gep(first, [builder.sub(values[2], values[2].type(1))])):
+            address = builder.bitcast(place, ir.IntType(8).as_pointer())
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
+    return types.none(array, types.intp, types.intp), emit
+
+
 def _primitive(signature: Any, emit: Callable[..., Any]) -> Any:
     """A numba function of fixed signature whose body is emit(builder, *arguments)."""
 

@@ -109,6 +109,8 @@ class Access:
 
     def _series_noise(self, normalise: str) -> tuple[Scale, PhotonTail | None, float]:
         observation, origin = self.observation, self.data.origin
+        if observation.n_bins < 2:
+            raise InputError(f"{origin}: {observation.n_samples} samples are too few to search")
         size = min(_GLANCE, observation.n_bins // 2)
         first, low, high = (
             np.empty(1, np.complex64),
@@ -124,7 +126,7 @@ class Access:
         if normalise == "photon" and total <= 0:
             raise InputError(f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon.")
         # Poisson counts show themselves by a noise power equal to their sum.
-        typical = float(np.median(np.abs(high.astype(complex)) ** 2)) / math.log(2)
+        typical = float(np.sort(np.abs(high))[size // 2]) ** 2 / math.log(2)
         is_photons = normalise == "photon" or (total >= 10 and 0.7 < typical / total < 1.3)
         has_mean = is_photons or (total > 0 and observation.header.get("band") in ("X-ray", "Gamma"))
         scale = Scale(count, total / count if has_mean else math.nan, is_photons)

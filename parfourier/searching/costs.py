@@ -7,7 +7,7 @@ from parfourier.searching.plan import SearchPlan
 from parfourier.sources import Data, Events, Series
 
 # Measured on one core of an AMD EPYC (Zen 3) with AVX2; see docs/performance.md.
-_SECONDS_PER_SCAN_POINT = 0.45e-9
+_SECONDS_PER_SCAN_POINT = 0.72e-9
 _SECONDS_PER_BIN_READ = 2e-9
 _SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 40e-9
 _SECONDS_PER_SAMPLE = 10e-9

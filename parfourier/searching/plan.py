@@ -1,7 +1,6 @@
 """What a search covers and how it is cut up. Nothing here depends on the number of ranks."""
 
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -16,19 +15,19 @@ from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
 from parfourier.searching.lane_plans import LENGTHS, length_for
 from parfourier.searching.options import SearchOptions
 
-_T = lambda name, default: float(os.environ.get(name, default))
 _LOWEST_BIN = 4.0
-_Z_STEP, _W_STEP = _T("ZS", 4.0), _T("WS", 40.0)
+_Z_STEP, _W_STEP = 4.5, 40.0
 # With long gaps a coarse grid would too often rank an alias above the signal in the same cell.
 _ALIASED_Z_STEP = 2.5
 # Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
-_EDGE = _T("EDGE", 5)
-_ROW_OVERHEAD = 40
+_EDGE = 5
+# In the cost of a row: its set-up as so many points, and the length at which cache misses add a pass.
+_ROW_OVERHEAD, _CACHE_POINTS = 40, 1500
 _MOST_SWEEP = 12000
 _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
 # A section is cut to about so many FFT points of work, and so many bins read.
 _SECTION_CELLS, _SECTION_BINS = 1e8, 1 << 21
-_LEAST_SURVIVORS = 2000
+_SURVIVOR_RATE, _LEAST_SURVIVORS = 1.5e-4, 2000
 Range = tuple[int, int]
 
 
@@ -63,7 +62,7 @@ class Geometry:
             if top.z_step:
                 sweep = (rows - 1) * top.z_step * fraction.numerator / self.numharm
                 rows = min(2 * rows, round(sweep / fraction.z_step) + (1 if fraction is top else 2))
-            weight = (math.log2(fraction.length) + 3 + fraction.length / _T("CP", 700)) / 14.5
+            weight = (math.log2(fraction.length) + 3 + fraction.length / _CACHE_POINTS) / 14.5
             points += (fraction.length * weight + _ROW_OVERHEAD) * (rows * len(self.layers) + 3)
         return points / self.lane_bins
 
@@ -87,7 +86,7 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_ali
         for numerator in numerators:
             ratio = numerator / numharm
             # The low harmonics cost little and hold most of a pulsar's power, so their grids are finer.
-            step = z_step / (4 if ratio <= _T("F4", 0.25) else 2 if ratio <= _T("F2", 0.5) else 1)
+            step = z_step / (2 if ratio <= 0.25 else 1)
             margin = math.ceil((ratio * (zmax / 2 + last_layer * _W_STEP / 10) + _EDGE) / fill)
             fractions.append(Fraction(numerator, step, margin, length_for(lane_bins * ratio + 2 * margin + 1)))
         rows = range(-last_row, last_row + 1) if last_row else range(2)
@@ -175,8 +174,9 @@ class SearchPlan:
         templates = len(self.geometry.rows) * len(self.geometry.layers)
         thresholds = []
         for stage, (start, stop) in enumerate(self.covered):
-            # Screening gets about a third of the time of the scan, and a small search can afford more.
-            per_bin = _T("RATE", 2e-4) * math.sqrt(templates) * _T(f"R{stage}", 1)
+            # Screening gets about a sixth of the time of the scan, and a small search can afford more.
+            # A lone harmonic loses most on the coarse grid, so the first stage lets more through.
+            per_bin = _SURVIVOR_RATE * math.sqrt(templates) * (1 if stage else 2)
             per_bin = min(max(per_bin, _LEAST_SURVIVORS / (stop - start)), 1.0)
             thresholds.append(detection_threshold(min(per_bin / templates, 0.5), 1 << stage))
         return Volume(self.boxes, self.nyquist, np.array(thresholds))

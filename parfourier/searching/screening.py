@@ -41,7 +41,6 @@ class _Bank(NamedTuple):
     sines: np.ndarray
     snr_floors: np.ndarray
     power_floors: np.ndarray
-    power_cuts: np.ndarray
 
 
 class _Room(NamedTuple):
@@ -120,7 +119,6 @@ class Screener:
             sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
             snr_floors=floors,
             power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
-            power_cuts=np.zeros(plan.stages),
         )
         self._room = _Room(
             track=np.empty(3),

@@ -105,7 +105,7 @@ def sweep(
     """Search the sections that rank 0's ledger lacks, within `room` bytes. Collective."""
     ranks, plan = access.ranks, searcher.plan
     total = len(plan.sections)
-    pending = np.setdiff1d(np.arange(total), ranks.broadcast(ledger.done))
+    pending = np.delete(np.arange(total), ranks.broadcast(ledger.done))
     footprint = Footprint(plan, white.chunk_bins)
     batches = _batches(plan, pending, ranks.size, footprint.sections_within(room), min(_ROUND_SECONDS, ledger.every))
     own = batches[ranks.rank :: ranks.size]

@@ -37,7 +37,7 @@ class LongFFT:
             yield slabs, slabs.release
             return
         assert self._scratch is not None
-        with shared_file(ranks, self._scratch) as path:
+        with shared_file(ranks, self._scratch, layout.scratch) as path:
 
             def open_file() -> FileArray:
                 return FileArray(

@@ -15,14 +15,24 @@ from parfourier.transform.engine import plan_panel
 from parfourier.transform.layout import Layout
 from parfourier.transform.matrices import Matrix, Parts, ScratchMatrix, SlabMatrix
 
-_columns_to_rows = Kernel("transform.kernels", "columns_to_rows")
-_rows_to_columns = Kernel("transform.kernels", "rows_to_columns")
-_mirror_to_columns = Kernel("transform.kernels", "mirror_to_columns")
+_gather = Kernel("transform.kernels", "columns_to_rows")
+_scatter = Kernel("transform.kernels", "rows_to_columns")
+_mirror_rows = Kernel("transform.kernels", "mirror_rows")
 _twiddle = Kernel("transform.kernels", "twiddle")
-_TWIDDLE_RUN = 128
+_TWIDDLE_RUN, _TILE = 128, 64
 Middle = SlabMatrix | ScratchMatrix
 # Told the fraction of a pass that is done, on all ranks.
 Progress = Callable[[float], None]
+
+
+def _columns_to_rows(
+    block: np.ndarray, column: int, step: int, count: int, panel: np.ndarray, offset: float = 0
+) -> None:
+    _gather(block, column, step, count, panel, np.array([offset], block.dtype), np.empty((count, _TILE), block.dtype))
+
+
+def _rows_to_columns(panel: np.ndarray, count: int, block: np.ndarray, column: int, offset: float = 0) -> None:
+    _scatter(panel, count, block, column, np.array([offset], block.dtype), np.empty((count, _TILE), block.dtype))
 
 
 def _rounds(count: int, ranks: int, most: int) -> list[Parts]:
@@ -47,7 +57,6 @@ class Passes:
         self.column_rounds = _rounds(layout.columns, ranks.size, layout.block // ((layout.rows + 2) * size))
         self._row_rounds = _rounds(layout.half_rows, ranks.size, layout.block // (2 * (layout.columns + 1) * size))
         self._table = np.empty(_TWIDDLE_RUN + 1, layout.complex)
-        self._zero = np.zeros(1, layout.complex)
         self._rooms: dict[str, np.ndarray] = {}
 
     def _room(self, name: str, rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
@@ -80,9 +89,9 @@ class Passes:
             samples.get_columns(parts, block)
             for column in range(0, len(own), len(panel.source)):
                 count = min(len(panel.source), len(own) - column)
-                _columns_to_rows(block, column, 1, count, panel.source, np.array([offset], dtype))
+                _columns_to_rows(block, column, 1, count, panel.source, offset)
                 panel.run()
-                _rows_to_columns(panel.target, count, out, column, self._zero)
+                _rows_to_columns(panel.target, count, out, column)
             is_finite &= bool(np.isfinite(out[0]).all())
             middle.put_columns(parts, out)
         return all(self._ranks.allgather(is_finite))
@@ -99,8 +108,9 @@ class Passes:
                 done = own[row : row + len(panel.source)]
                 _twiddle(rows[row : row + len(done)], panel.source, done.start, layout.n, -1, self._table)
                 panel.run()
-                _rows_to_columns(panel.target, len(done), lower, row, self._zero)
-                _mirror_to_columns(panel.target, len(done), upper, len(own) - 1 - row)
+                _rows_to_columns(panel.target, len(done), lower, row)
+                _mirror_rows(panel.target, len(done), layout.bin_rows, panel.source)
+                _rows_to_columns(panel.source, len(done), upper, len(own) - row - len(done))
                 if 0 in done:
                     ends += float(panel.target[0, 0].real)
                 if nyquist_row in done:
@@ -122,9 +132,9 @@ class Passes:
             for row in range(0, len(own), len(panel.source)):
                 done = own[row : row + len(panel.source)]
                 source = panel.source[: len(done)]
-                _columns_to_rows(upper, len(own) - 1 - row, -1, len(done), source, self._zero)
+                _columns_to_rows(upper, len(own) - 1 - row, -1, len(done), source)
                 source[:, split:] = source[:, :mirrored][:, ::-1].conj()
-                _columns_to_rows(lower, row, 1, len(done), source, self._zero)
+                _columns_to_rows(lower, row, 1, len(done), source)
                 if 0 in done:
                     source[0, 0], source[0, mirrored + 1 :] = 0, source[0, 1:split][::-1].conj()
                 if nyquist_row in done:
@@ -143,10 +153,10 @@ class Passes:
             middle.get_columns(parts, block)
             for column in range(0, len(own), len(panel.source)):
                 count = min(len(panel.source), len(own) - column)
-                _columns_to_rows(block, column, 1, count, panel.source, self._zero)
+                _columns_to_rows(block, column, 1, count, panel.source)
                 panel.run()
                 np.multiply(panel.target, layout.real.type(1 / layout.n), out=panel.target)
-                _rows_to_columns(panel.target, count, out, column, np.array([mean], layout.real))
+                _rows_to_columns(panel.target, count, out, column, mean)
             is_finite &= bool(np.isfinite(out[:2]).all())
             samples.put_columns(parts, out)
         return all(self._ranks.allgather(is_finite))

@@ -252,8 +252,6 @@ def screen(
             for group in range((summed + 7) // 8):
                 _extract(bank, plans, room, spectrum, group, harmonics, margin)
             power = _climb_power(bank, room, stage, steps)
-            if power < bank.power_cuts[stage] and not confirming:
-                break
             final = confirming or power > _BRIGHT**2 / 2
             reported = count
             if final and power > bank.power_floors[stage]:
