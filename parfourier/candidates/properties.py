@@ -8,7 +8,7 @@ import numpy as np
 
 from parfourier.candidates.fitting import SLICES, Pulse, TrackFitter
 from parfourier.candidates.stretches import Harmonics
-from parfourier.fourier.statistics import h_statistic, sinusoid_amplitude
+from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
 from parfourier.results import HARMONIC, RELATIVE, Candidate
@@ -17,6 +17,7 @@ from parfourier.results import HARMONIC, RELATIVE, Candidate
 _UNSTEADY_SIGMA = 4.0
 # From this power up, the slices show how the signal varies well enough to rely on.
 _SHAPE_POWER = 200.0
+_WANDER_SLICES, _WANDER_CHANCE = 16, math.log(1e-3)
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,31 @@ def _purity(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.nda
     return purity, 6 * error / np.maximum(purity, np.sqrt(3 * error))
 
 
+def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: TrackFitter) -> float:
+    """How many times more the pulse's phase scatters about the track than noise explains, if clearly so.
+
+    Pulse jitter, timing noise and unfitted orbital motion all do that, and all widen the track's errors.
+    """
+    levers = fit.harmonics.numbers * fit.pulse.model
+    leads, shares = (
+        part.reshape(_WANDER_SLICES, -1).sum(axis=1)
+        for part in ((levers * directions.conj() @ subvectors).imag * fit.fitted, fitter.shares * fit.fitted)
+    )
+    kept = shares > 0.3 / _WANDER_SLICES
+    freedom = int(kept.sum()) - len(fitter.axes) - 1
+    # Slices of few turns cut pulses in two, which scatters their phases.
+    if freedom < 4 or fit.track.r < 8 * _WANDER_SLICES:
+        return 1.0
+    chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
+        np.sum(levers**2) / 2 * fit.inflation(1j * levers * directions)
+    )
+    return (
+        math.sqrt(chi_squared / freedom)
+        if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < _WANDER_CHANCE
+        else 1.0
+    )
+
+
 def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale) -> Candidate:
     """All of a candidate but its sigma and relatives."""
     track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
@@ -114,6 +140,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)
     gains = gains * math.sqrt(fit.inflation(1j * gains * directions))
+    gains = gains * _wander(subvectors, directions, fit, fitter)
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
     r_err, z_err, w_err = np.sqrt(np.diag(covariance))

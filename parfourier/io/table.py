@@ -13,7 +13,9 @@ from parfourier.errors import InputError
 from parfourier.io.text import is_number, read_lines, standard_spelling, to_number
 
 _COMMENTS = ("#", "%", "!", "//", '"#')
-_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
+_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
+_MISSING |= {error.lower() for error in _SPREADSHEET_ERRORS}
 _EMPTY_ROW = ' \t,;|"'
 _SAMPLE = 400
 
@@ -49,6 +51,10 @@ class Table:
         origin, cells = int(values[finite].min()), self.columns[column]
         values[finite] = [Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()]
         return origin, values
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(_COMMENTS) and not line.lstrip().startswith(_SPREADSHEET_ERRORS)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -121,7 +127,7 @@ def _starts_data(line: str) -> bool:
 def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     """The column names in the last lines above the data, one of which may hold only units."""
     found: list[list[str]] = []
-    for line in reversed(above[-2:]):
+    for line in reversed(([line for line in above if not _is_comment(line)] or above)[-2:]):
         line = line.lstrip("#%!/").rstrip(" ")
         joined = re.sub(r"\s+(?=[(\[])", "", line) if not line.lstrip().startswith(("(", "[")) else line
         options = (_split(line, delimiter), _split(joined, None), _split(line, ","))
@@ -136,16 +142,16 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
 def read_table(path: Path) -> Table:
     lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_EMPTY_ROW)]
     first = next(
-        (i for i, (_, line) in enumerate(lines) if not line.lstrip().startswith(_COMMENTS) and _starts_data(line)),
+        (i for i, (_, line) in enumerate(lines) if not _is_comment(line) and _starts_data(line)),
         None,
     )
     if first is None:
         raise InputError(f"{path}: holds no rows of numbers")
     above = [line for _, line in lines[:first] if line.strip("-=+ \t,;|#")]
-    body = [(number, line.split(" #")[0]) for number, line in lines[first:] if not line.lstrip().startswith(_COMMENTS)]
+    body = [(number, line.split(" #")[0]) for number, line in lines[first:] if not _is_comment(line)]
     sample = [line for _, line in body[:: max(1, len(body) // _SAMPLE)]]
     try:
-        delimiter = _delimiter(sample, [line for line in above if not line.lstrip().startswith(_COMMENTS)], path)
+        delimiter = _delimiter(sample, [line for line in above if not _is_comment(line)], path)
         rows = [_split(line, delimiter) for _, line in body]
         width = Counter(map(len, rows)).most_common(1)[0][0]
         for (number, line), row in zip(body, rows, strict=True):
@@ -158,6 +164,13 @@ def read_table(path: Path) -> Table:
         while len(columns) > 1 and not any(columns[-1]):
             columns.pop()
         names = _names(above, delimiter, width)[: len(columns)] or _names(above, delimiter, len(columns))
+        if not names:
+            comments = [line for line in above if _is_comment(line)]
+            names = _names(comments, delimiter, len(columns))
+        if any(re.fullmatch(r"[+-]?\d*[.,]\d+", name) for name in names) and not _is_comment(above[-1]):
+            raise InputError(
+                f"{path}: {above[-1].strip()[:40]!r} is neither a header nor numbers. Correct it, or start it with #."
+            )
     except csv.Error as error:
         raise InputError(f"{path}: is not a table of numbers ({error})") from error
     while len(columns) > 1 and not any(columns[0]):

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -75,7 +76,7 @@ def _detect_kind(table: Table, selection: Selection, times: np.ndarray) -> str:
         return "events"
     if _cadence(times) is not None:
         return "lightcurve"
-    if len(table.columns) == 2 and not table.names and _are_weights(table) and "weight" in table.remarks.lower():
+    if len(table.columns) == 2 and not any(table.names) and _are_weights(table) and "weight" in table.remarks.lower():
         return "events"
     raise InputError(
         f"{table.path}: with uneven times it could be an event list or a light curve. "
@@ -141,7 +142,7 @@ def _clock(table: Table, unit: str, origin: int, first: float) -> Clock:
 
 def _event_weights(table: Table, selection: Selection) -> np.ndarray | None:
     column = _chosen(table, selection.weights) if selection.weights else _find(table, _WEIGHT_WORDS)
-    if column is None and not table.names and len(table.columns) > 1:
+    if column is None and not any(table.names) and len(table.columns) > 1:
         if len(table.columns) > 2 or not _are_weights(table):
             log.warning("%s: using only column 1, as times; --weights N takes weights from another", table.path)
             return None
@@ -166,6 +167,16 @@ def read_text_data(path: Path, name: str, selection: Selection) -> Series | Even
     if selection.kind == "series":
         return _read_series(table, name, selection)
     named = _find(table, _TIME_WORDS)
+    if (
+        not (selection.column or selection.weights)
+        and _find(
+            table,
+            _TIME_WORDS | _VALUE_WORDS | _WEIGHT_WORDS | _PHOTON_WORDS | _SECOND_WORDS | _DAY_WORDS | _OTHER_UNITS,
+        )
+        is None
+    ):
+        # A title can have as many words as the table has columns.
+        table = replace(table, names=[name if "(" in name or "[" in name else "" for name in table.names])
     column = named or 0
     origin, times = table.offsets(column)
     kind = selection.kind or _detect_kind(table, selection, times)

@@ -1,10 +1,12 @@
 """Lists of interference to remove: PRESTO's .zaplist and .birds."""
 
+import logging
 from pathlib import Path
 
 from parfourier.errors import InputError
 from parfourier.io.text import read_lines, to_number
 
+log = logging.getLogger(__name__)
 _MOST_HARMONICS = 100_000
 
 
@@ -39,4 +41,6 @@ def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], .
         for k in range(1, int(harmonics) + 1):
             half = width * (k if grow else 1) / 2
             zaps.append(((k * frequency - half) * doppler, (k * frequency + half) * doppler))
+    if not zaps:
+        log.warning("%s: lists no frequencies, so nothing is zapped", path)
     return tuple(sorted(zaps))

@@ -2,11 +2,13 @@
 
 import fcntl
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+log = logging.getLogger(__name__)
 _DIGEST_BYTES = 32
 
 
@@ -46,6 +48,7 @@ def cached(name: str, build: Callable[[], bytes]) -> bytes:
         return build()
     if code := _read(folder / name):
         return code
+    log.info("compiling the %s kernel for this CPU (once only)", name.partition("-")[0])
     descriptor = None
     try:
         with suppress(OSError):

@@ -2,7 +2,6 @@
 
 import ctypes
 import hashlib
-import logging
 import math
 import struct
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-log = logging.getLogger(__name__)
 ENTRY = "parfourier_entry"
 _PACKAGE = Path(__file__).parent.parent
 # numba's calling convention: a status from (result, exception, arguments).
@@ -93,7 +91,6 @@ class Kernel:
         def build() -> bytes:
             from parfourier.native.compiler import compile_kernel
 
-            log.info("compiling the %s kernel for this CPU (once only)", self._name)
             return compile_kernel(f"parfourier.{self._module}", self._name, signature)
 
         folder = _PACKAGE.joinpath(*self._module.split(".")[:-1])

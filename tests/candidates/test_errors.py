@@ -103,3 +103,12 @@ def test_pulsed_fraction_is_corrected_for_binning():
     found = parfourier.search(np.histogram(times, 100_000, (0, 100))[0], dt=1e-3, zmax=0).candidates[0]
     assert found.pulsed_fraction == pytest.approx(0.3, abs=3 * found.pulsed_fraction_err)
     assert found.pulsed_fraction_err < 0.005
+
+
+def test_pulse_jitter_widens_the_errors():
+    rows = []
+    for seed in range(100):
+        jitter = np.repeat(0.5 * noise(256, 1000 + seed), N // 256)
+        samples = noise(N, seed) + sinusoid(N, 20_000, 50_000.3, phase=jitter)
+        rows.append(({"r": 50_000.3, "z": 0}, parfourier.inspect(samples, 50_000.3, numharm=1, dt=1 / N).candidate))
+    assert [rms(pulls(rows, name)) for name in "rz"] == pytest.approx([1, 1], abs=0.3)

@@ -35,6 +35,10 @@ SAVED = {
     "trailing commas": PLAIN.replace("\n", ",\n").encode(),
     "units row": PLAIN.replace("flux\n", "flux\ns,ct/s\n").encode(),
     "swapped columns": "\n".join(",".join(row.split(",")[::-1]) for row in PLAIN.split()).encode(),
+    "a comment under the header": (
+        "flux,time\n# two words\n" + "\n".join(",".join(row.split(",")[::-1]) for row in ROWS)
+    ).encode(),
+    "a title over a commented header": ("A long title here\n#" + PLAIN).encode(),
     "pandas index": (",time,flux\n" + "\n".join(f"{i},{row}" for i, row in enumerate(ROWS))).encode(),
     "unsorted": ("time,flux\n" + "\n".join(ROWS[::-1])).encode(),
     "gzip": gzip.compress(PLAIN.encode()),
@@ -67,6 +71,7 @@ def test_tables_as_people_save_them(tmp_path, form):
         ("1.5 3\n2.1 7\n7.9 2\n8.0 5\n9.9 1\n", "event list or a light curve"),
         ("55000.125\n55001.5\n55007.25\n55009.75\n", "seconds or days"),
         ("time(ms),flux\n" + "\n".join(ROWS), "not seconds or days"),
+        (PLAIN.replace(ROWS[0], "x100,0.25"), "neither a header nor numbers"),
         ("time,flux\n", "no rows of numbers"),
         (b"\x01\x02\x03\x04\x00\xff" * 9, "binary data"),
     ],
@@ -85,7 +90,7 @@ def test_dates_keep_digits_that_a_float_would_lose(tmp_path):
 
 def test_missing_and_flagged_rows_are_counted(tmp_path, caplog):
     rows = [f"{row},{int(i in (3, 4))}" for i, row in enumerate(ROWS)]
-    rows[9], rows[10], rows[11] = "102.25,NaN,0", "102.50,,0", "nan,1.0,0"
+    rows[9], rows[10], rows[11] = "102.25,NaN,0", "102.50,,0", "#DIV/0!,1.0,0"
     assert read(tmp_path, "time,flux,quality\n" + "\n".join(rows)).times.size == 35
     assert "dropped 2 of 40 rows that are flagged" in caplog.text
     assert "dropped 3 of 38 rows that are NaN" in caplog.text
