@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
+from parfourier.native import Kernel
 
+_match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
+_bent_height = Kernel("candidates.kernels.fits", "bent_height")
+_best_interval = Kernel("candidates.kernels.fits", "best_interval")
 SLICES = 128
 _WIDTHS = 0.5 / 1.15 ** np.arange(29)
 # A harmonic joins a free fit if it adds more than this to the summed power.
@@ -19,14 +23,26 @@ _HARMONIC_COST = 3.0
 # A fit uses the widest pulse within this of the best in (S/N)^2, since noise flatters narrow ones.
 _NARROWING_COST = 4.0
 # Noise seldom makes some interval of a steady signal stand out by this much power.
-_TRANSIENT_POWER = 10.0
+_TRANSIENT_POWER, _SHORTEST_INTERVAL = 10.0, 0.03
 
 
 @cache
-def _shapes() -> tuple[np.ndarray, np.ndarray]:
-    shapes = np.array([mvmd_harmonics(mvmd_kappa(width), MOST_HARMONICS) for width in _WIDTHS])
-    turns = np.outer(np.arange(1, MOST_HARMONICS + 1), np.arange(1024)) / 1024
-    return shapes, np.exp(-2j * np.pi * turns)
+def _all_shapes() -> np.ndarray:
+    return np.array([mvmd_harmonics(mvmd_kappa(width), MOST_HARMONICS) for width in _WIDTHS])
+
+
+@lru_cache(maxsize=64)
+def _shapes(usable: bytes) -> np.ndarray:
+    """Pulses of every width, of unit power in the usable harmonics."""
+    shapes = _all_shapes()[:, : len(usable)] * np.frombuffer(usable, bool)
+    return shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-6)
+
+
+def best_matches(amplitudes: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The S/N of each row of harmonic amplitudes in `shapes` at its best phase, and that phase."""
+    folded, (snrs, angles) = np.empty((amplitudes.size, 8 * amplitudes.size + 8)), np.empty((2, len(shapes)))
+    _match_shapes(amplitudes, shapes, folded, np.empty(folded.shape[1]), snrs, angles)
+    return snrs, angles
 
 
 @dataclass(frozen=True)
@@ -48,28 +64,15 @@ class Pulse:
 
 def match_pulse(amplitudes: np.ndarray, usable: np.ndarray) -> Pulse:
     """Match harmonics 1, 2, ... to MVMD pulses of every width and phase."""
-    count = amplitudes.size
-    shapes, rotations = _shapes()
-    shapes = shapes[:, :count] * usable
-    shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-6)
-    rotations = rotations[:count, :: max(1, 64 >> (count - 1).bit_length())]
-    matches = shapes @ (amplitudes[:, None] * rotations).real
-    numbers = np.arange(1, count + 1)
-    aligned = amplitudes * rotations[:, matches.argmax(axis=1)].T
-    # One Newton step takes each width to its best phase between the grid points.
-    turns = np.sum(shapes * numbers * aligned.imag, axis=1) / np.maximum(
-        np.sum(shapes * numbers**2 * aligned.real, axis=1), 1e-9
-    )
-    aligned = aligned * np.exp(-1j * np.outer(np.clip(turns, -1 / count, 1 / count), numbers))
-    snrs = math.sqrt(2) * np.sum(shapes * aligned.real, axis=1)
+    shapes, numbers = _shapes(usable.tobytes()), np.arange(1, amplitudes.size + 1)
+    snrs, angles = best_matches(amplitudes, shapes)
     best = int(snrs.argmax())
     powers = np.abs(amplitudes) ** 2 * usable
     widest = int(np.argmax(snrs**2 >= snrs[best] ** 2 - _NARROWING_COST))
     left_over = powers.sum() - snrs[widest] ** 2 / 2
-    if log_noise_tail(left_over, max(int(usable.sum()) - 1, 1)) > math.log(0.003) and snrs[widest] > 0:
+    if log_noise_tail(float(left_over), max(int(usable.sum()) - 1, 1)) > math.log(0.003) and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > 0.1 * shapes[widest].max())
-        angle = 2 * np.pi * matches[widest].argmax() / matches.shape[1] + np.clip(turns[widest], -1 / count, 1 / count)
-        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angle)
+        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest])
     used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST * usable))
     used = used & (powers > _HARMONIC_COST) | (powers == powers.max())
     return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False)
@@ -87,39 +90,39 @@ class TrackFitter:
         # Steps are taken along directions in which the noise is uncorrelated and of equal size.
         self._to_bins = np.linalg.inv(np.linalg.cholesky(spread + 1e-12 * np.eye(len(axes)))).T
         self._basis = np.vstack([self._to_bins.T @ centred, np.ones(SLICES)])
+        self._steady_levers = self._levers(self.shares, np.ones(SLICES, bool))
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
-        used = np.flatnonzero(pulse.model)
-        numbers, subvectors, model = used + 1.0, subvectors[used], pulse.model[used]
-        basis = self._basis
+        subvectors, room, size = np.ascontiguousarray(subvectors), np.empty((5, SLICES)), len(self._basis)
 
-        def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
-            bent = subvectors * np.exp(-1j * np.outer(numbers, offset @ basis))
-            sums = bent.sum(axis=1)
-            if pulse.is_template:
-                return float(model @ sums.real), model[:, None] * bent
-            return float(np.sum(np.abs(sums) ** 2) / 2), sums.conj()[:, None] * bent
+        def evaluate(offset: np.ndarray) -> np.ndarray:
+            out = np.empty((2 + size, size))
+            _bent_height(subvectors, pulse.model, pulse.is_template, self._basis, offset, room, out)
+            return out
 
-        offset = np.append(np.zeros(len(self.axes)), pulse.angle)
-        height, weighted = evaluate(offset)
-        longest = 0.7 / numbers[-1]
+        offset, longest = np.zeros(size), 0.7 / (np.flatnonzero(pulse.model)[-1] + 1)
+        offset[-1] = pulse.angle
+        here = evaluate(offset)
         for _ in range(40):
-            slope = basis @ (numbers @ weighted.imag)
-            stiffness = numbers**2 @ weighted.real
-            values, vectors = np.linalg.eigh((basis * stiffness) @ basis.T)
-            step = vectors @ (vectors.T @ slope / np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-30))
-            step *= min(1.0, longest / max(np.linalg.norm(step), 1e-30))
+            # The curvature of a steady signal is the same along every axis, and near its peak that will do.
+            if 0 < here[1] @ here[1] < 0.02 * here[-1, -1] and here[2:].diagonal().min() > 0.7 * here[-1, -1]:
+                offset = offset + here[1] / here[2:].diagonal()
+                break
+            values, vectors = np.linalg.eigh(here[2:])
+            step = vectors @ (here[1] @ vectors / np.maximum(np.abs(values), 1e-3 * abs(values[-1]) + 1e-30))
+            step *= min(1.0, longest / max(math.hypot(*step), 1e-30))
+            # So small a step is sure to be a good one.
+            if here[1] @ step < 0.02:
+                offset = offset + step
+                break
             for _ in range(6):
-                trial = evaluate(offset + step)
-                if trial[0] >= height:
+                if (there := evaluate(offset + step))[0, 0] >= here[0, 0]:
                     break
                 step /= 3
             else:
                 break
-            offset, (height, weighted) = offset + step, trial
-            if slope @ step < 1e-3:
-                break
+            offset, here = offset + step, there
         change = np.zeros(3)
         change[list(self.axes)] = self._to_bins @ offset[:-1] / (2 * np.pi)
         return change
@@ -131,26 +134,27 @@ class TrackFitter:
         """
         totals = subvectors.sum(axis=1)
         weights = pulse.model * totals.conj() / np.maximum(np.abs(totals), 1e-12) / np.linalg.norm(pulse.model)
-        signal, share = (np.append(0, np.cumsum(part)) for part in ((weights @ subvectors).real, self.shares))
-        # A coarse look settles it for most signals.
-        for step in (8, 1):
-            sums, shares = (part[::step] - part[::step, None] for part in (signal, share))
-            powers = np.where((shares > 0.03) & (sums > 0), sums**2 / np.maximum(shares, 0.03), 0)
-            if powers.max() < 1.1 * signal[-1] ** 2 + _TRANSIENT_POWER / step:
-                return np.ones(SLICES, bool)
-        first, last = np.unravel_index(powers.argmax(), powers.shape)
-        return (np.arange(SLICES) >= first) & (np.arange(SLICES) < last)
+        signal, best = np.ascontiguousarray((weights @ subvectors).real), np.empty(3)
+        _best_interval(signal, self.shares, _SHORTEST_INTERVAL, best)
+        fitted = np.ones(SLICES, bool)
+        if best[2] > 1.1 * signal.sum() ** 2 + _TRANSIENT_POWER:
+            fitted[: int(best[0])] = fitted[int(best[1]) :] = False
+        return fitted
+
+    def _levers(self, signal_shares: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        inside = signal_shares * fitted
+        centred = (self.terms - (self.terms @ inside / inside.sum())[:, None]) * fitted
+        curvature = (centred * inside) @ centred.T + 1e-12 * np.eye(len(self.axes))
+        if np.any(np.linalg.eigvalsh(curvature) <= 0):
+            return self._levers(self.shares * fitted / (self.shares @ fitted), fitted)
+        return np.linalg.solve(curvature, centred)
 
     def influence(self, pulse: Pulse, signal_shares: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How noise moves the fit, for a signal spread over the slices as given, of which some are `fitted`.
 
         Noise e[k, slice] across harmonic k moves the fitted axes by sum(gains[k] * levers[:, slice] * e).
         """
-        inside = signal_shares * fitted
-        centred = (self.terms - (self.terms @ inside / inside.sum())[:, None]) * fitted
-        curvature = (centred * inside) @ centred.T + 1e-12 * np.eye(len(self.axes))
-        if np.any(np.linalg.eigvalsh(curvature) <= 0):
-            return self.influence(pulse, self.shares * fitted / (self.shares @ fitted), fitted)
+        levers = self._steady_levers if signal_shares is self.shares else self._levers(signal_shares, fitted)
         numbers = np.arange(1, pulse.model.size + 1)
         signal = pulse.model**2 if pulse.is_template else np.maximum(pulse.model**2 - 1, pulse.model**2 / 2)
-        return numbers * pulse.model / (2 * np.pi * (numbers**2 @ signal)), np.linalg.solve(curvature, centred)
+        return numbers * pulse.model / (2 * np.pi * (numbers**2 @ signal)), levers

@@ -43,7 +43,8 @@ def trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.nda
     """Rows of (divisor, k): harmonic k of the fundamental over a prime, where it is none of the present ones."""
     rows = [
         (prime, k)
-        for prime in _PRIMES
+        # A lone line can be the second or third harmonic of a pulse, but hardly the fifth.
+        for prime in _PRIMES[: 2 if used == 1 else None]
         for k in range(1, min(prime * min(max(used, 2), 4), 10))
         if k % prime and prime <= most_divisor and k < prime * most_ratio
     ]

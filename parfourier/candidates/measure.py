@@ -21,7 +21,7 @@ from parfourier.sources import Data, Events
 
 # The raw amplitude that other, known signals can put into templates at arrays of r, z and w.
 Contamination = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-_LEAST_MARGIN, _MOST_MARGIN = 120, 4000
+_LEAST_MARGIN, _MOST_MARGIN = 240, 3800
 _SPILL_BINS = 24
 # What a change of r, z and w costs, in bins of r.
 _BINS_OF_R = np.array([1, 0.13, 0.01])
@@ -46,6 +46,22 @@ class Measurement:
 
 def _uncontaminated(r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
     return np.zeros_like(r)
+
+
+def _needs(amplitudes: np.ndarray, count: int, margin: float) -> tuple[int, float]:
+    """The harmonics and the margin that a signal calls for, if they exceed those that it was read with."""
+    powers = np.abs(amplitudes) ** 2
+    upper = powers[count // 2 :]
+    if (
+        powers.size == count < MOST_HARMONICS
+        and upper.sum() > upper.size + 6
+        and log_noise_tail(upper.sum(), upper.size) < -7
+    ):
+        count = min(2 * count, MOST_HARMONICS)
+    # Cutting off the wings biases the purity by 0.2 / margin, which must stay below its error.
+    while margin < min(1.5 * math.sqrt(powers.sum()), _MOST_MARGIN):
+        margin *= 2
+    return count, margin
 
 
 class Measurer:
@@ -75,29 +91,31 @@ class Measurer:
     def _leaks(self, series: Harmonics, track: Track) -> np.ndarray:
         return self.contamination(*np.outer(track, series.numbers)) / np.sqrt(series.levels)
 
+    def _read(self, track: Track, count: int, margin: float) -> Harmonics:
+        numbers = np.arange(1, max(1, min(count, int(self.observation.nyquist_r / track.r))) + 1)
+        return Harmonics.read(self._reader, track, numbers, margin).renormalised(track, self._window)
+
     def _fit(self, track: Track, count: int) -> Fit:
         """Fit with ever more harmonics and wider stretches, until the signal needs no more."""
-        count, margin = min(max(count, 4), MOST_HARMONICS), float(_LEAST_MARGIN)
-        for _ in range(8):
-            numbers = np.arange(1, max(1, min(count, int(self.observation.nyquist_r / track.r))) + 1)
-            series = Harmonics.read(self._reader, track, numbers, margin)
+        needs, fitted = (min(max(count, 4), MOST_HARMONICS), float(_LEAST_MARGIN)), None
+        for _ in range(12):
+            series = self._read(track, *needs)
+            leaks = self._leaks(series, track)
             # Twice the leak that is expected is a bound, so a harmonic above it has power of its own.
-            usable = self._leaks(series, track) < np.maximum(np.abs(series.amplitudes(track)) / 4, 1)
+            usable = leaks < np.maximum(np.abs(series.amplitudes(track)) / 4, 1)
             usable |= not usable.any()
-            series = series.renormalised(track, self._window)
+            # A wider stretch is needed whatever the climb finds, but more harmonics need a better track first.
+            if (margin := _needs(series.amplitudes(track) * usable, *needs)[1]) > needs[1]:
+                needs = needs[0], margin
+                continue
             start, (track, fitted) = track, self._climb(series, track, usable)
-            if np.abs(np.subtract(track, start)) @ _BINS_OF_R > 0.01:
+            if np.abs(np.subtract(track, start)) @ _BINS_OF_R * np.abs(series.amplitudes(track)).max() > 2:
                 series = series.renormalised(track, self._window)
-            amplitudes = series.amplitudes(track)
-            powers = np.abs(amplitudes) ** 2 * usable
-            upper = powers[count // 2 :]
-            more = powers.size == count < MOST_HARMONICS and log_noise_tail(upper.sum(), upper.size) < -7
-            # Cutting off the wings biases the purity by 0.2 / margin, which must stay below its error.
-            wanted = min(2 * math.sqrt(powers.sum()), _MOST_MARGIN)
-            if not more and wanted <= margin:
+            if (more := _needs(series.amplitudes(track) * usable, *needs)) == needs:
                 break
-            count, margin = min(2 * count, MOST_HARMONICS) if more else count, max(margin, 1.2 * wanted)
-        return Fit(track, series, match_pulse(amplitudes, usable), usable, fitted)
+            needs = more
+        assert fitted is not None
+        return Fit(track, series, match_pulse(series.amplitudes(track), usable), usable, fitted, leaks)
 
     def _climb(self, series: Harmonics, track: Track, usable: np.ndarray) -> tuple[Track, np.ndarray]:
         """The nearest peak, and the slices of time that it is fitted to."""
@@ -140,7 +158,9 @@ class Measurer:
         track, sources = fit.track, np.sqrt(fit.powers * fit.harmonics.levels)
         gaps = series.numbers[:, None] - fit.harmonics.numbers
         leaks = sources * others * self._window.leak(gaps * track.r, np.abs(gaps) * half_sweep(track.z, track.w))
-        leak = 2 * leaks.max(axis=1) / np.sqrt(series.levels) + self._leaks(series, track)
+        leak = 2 * leaks.max(axis=1) / np.sqrt(series.levels) + (
+            fit.leaks if series is fit.harmonics else self._leaks(series, track)
+        )
         return discounted(np.maximum(np.abs(series.amplitudes(track)) - leak, 0), series.level_bins) ** 2
 
     def _better_fundamental(self, fit: Fit, box: np.ndarray) -> Fit | None:
@@ -154,12 +174,15 @@ class Measurer:
         if not len(trials):
             return None
         series = Harmonics.read(self._reader, track, trials[:, 1] / trials[:, 0], 15)
+        # Allowing for leaks is slow, and can only lower the powers.
+        if fundamental.divisor(trials, np.abs(series.amplitudes(track)) ** 2) == 1:
+            return None
         factor = fundamental.divisor(trials, self._own_powers(fit, series, np.ones(count, bool)))
         return self._fit(track.times(1 / factor), count * factor) if factor > 1 else None
 
     def _finish(self, fit: Fit) -> Measurement:
         track, series = fit.track, fit.harmonics
-        amplitudes, leaks = series.amplitudes(track), self._leaks(series, track)
+        amplitudes, leaks = series.amplitudes(track), fit.leaks
         own = np.maximum(1 - leaks / np.maximum(np.abs(amplitudes), 1e-12), 0)
         amplitudes, spill = discounted(amplitudes * own, series.level_bins), self._spill(fit) * (leaks < 1)
         if self._photons is not None:

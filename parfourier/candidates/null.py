@@ -94,7 +94,8 @@ class NullModel:
         spread = np.cov(phase_terms(centres), aweights=shares, bias=True) + 1e-14 * np.eye(3)
         # Radians of phase per bin of r, z and w, leaving out what the earlier ones can mimic.
         self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
-        self._rarities: dict[tuple[int, int], np.ndarray] = {}
+        # SUMMED indexes the last template. A class that is not used has no rarity at any S/N.
+        self._rarities = np.full((self.stages, WIDTHS.size + 1, _SNRS.size), -1e30)
         self.trials = [float(self._cells(stage, 1.0, volume.boxes[stage, 0])) for stage in range(self.stages)]
         self._tabulate()
 
@@ -202,16 +203,16 @@ class NullModel:
         # The formulae hold in the tail. Below it, a lower peak must never come out rarer than a higher one.
         self._rarities[zone, template] = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _SNRS
 
-    def rarity(self, zone: int, template: int, snr: np.ndarray | float) -> np.ndarray:
-        """The rarity of a match of S/N `snr`, or of a summed power of snr**2 / 2."""
-        if (zone, template) not in self._rarities:
-            return np.full(np.shape(snr), -np.inf)
-        return np.interp(np.maximum(snr, 0) ** 2, _SNRS**2, self._rarities[zone, template], left=-np.inf)
+    def rarity(self, zones: np.ndarray | int, templates: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+        """The rarities of matches of these S/N, or of summed powers of snr**2 / 2."""
+        above = np.clip(np.searchsorted(_SNRS, snrs), 1, _SNRS.size - 1)
+        low, high = self._rarities[zones, templates, above - 1], self._rarities[zones, templates, above]
+        return low + (high - low) * (snrs * np.abs(snrs) - _SNRS[above - 1] ** 2) / (
+            _SNRS[above] ** 2 - _SNRS[above - 1] ** 2
+        )
 
     def snr_for(self, zone: int, template: int, rarity: float) -> float:
         """The least S/N that is so rare."""
-        if (zone, template) not in self._rarities:
-            return 1e9
         return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS**2))
 
 

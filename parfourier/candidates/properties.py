@@ -42,6 +42,7 @@ class Fit:
     Attributes:
         usable: which harmonics are free of other signals.
         fitted: which slices of time the track is fitted to.
+        leaks: the most normalised amplitude that other signals can have put into each harmonic.
         noise_moments: for photons, the mean of exp(-i k phase) over the noise variance, from k = 1. A
             strongly pulsed source is noisier at some phases than at others.
         exact_powers: for events, the Poisson-normalised powers of direct sums, from harmonic 1.
@@ -52,6 +53,7 @@ class Fit:
     pulse: Pulse
     usable: np.ndarray
     fitted: np.ndarray
+    leaks: np.ndarray
     noise_moments: np.ndarray | None = None
     exact_powers: np.ndarray | None = None
 
@@ -135,7 +137,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         abs(centroid[-1] - steady_centroid) / centroid_err[-1],
         abs(variance[-1] - steady_variance) / variance_err[-1],
     )
-    shares = fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
+    shares = fitter.shares if fit.fitted.all() else fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
     if deviation > _UNSTEADY_SIGMA and whole_power > _SHAPE_POWER:
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurement, Measurer
 from parfourier.candidates.null import (
     MOST_HARMONICS,
@@ -28,7 +29,8 @@ from parfourier.results import RELATIVE, Candidate
 # Window.leak is an rms, and this covers its peaks.
 _LEAK_MARGIN = 2.0
 _NEGLIGIBLE = 0.25
-_MOST_RELATIVES = 100
+_MOST_RELATIVES = 60
+_NEIGHBOURS = np.arange(-3, 3)
 _SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
 _CERTAIN = 25.0
@@ -64,7 +66,7 @@ class _Lines:
         self._known = np.zeros((0, 5))
 
     def leak(self, lines: np.ndarray, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
-        line_r, line_z, line_w, amplitude, spill = np.moveaxis(lines, -1, 0)
+        line_r, line_z, line_w, amplitude, spill = (lines[..., column] for column in range(5))
         offset = np.abs(r - line_r)
         sweep = half_sweep(z - line_z, w - line_w)
         # A jerk lingers at its turning point, where it gathers more than an even sweep would.
@@ -81,14 +83,15 @@ class _Lines:
     def contamination(self, r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
         if not len(self._known):
             return np.zeros_like(r)
-        near = np.clip(np.searchsorted(self._known[:, 0], r)[:, None] + np.arange(-3, 3), 0, len(self._known) - 1)
-        return self.leak(self._known[near], r[:, None], z[:, None], w[:, None]).max(axis=1)
+        near = self._known.take(self._known[:, 0].searchsorted(r)[:, None] + _NEIGHBOURS, axis=0, mode="clip")
+        return self.leak(near, r[:, None], z[:, None], w[:, None]).max(axis=1)
 
 
 class _Queue:
     """The detections, with the part of each harmonic that no accepted signal explains."""
 
-    def __init__(self, detections: Detections, null: NullModel, window: Window) -> None:
+    def __init__(self, detections: Detections, null: NullModel, window: Window, least_rarity: float) -> None:
+        self._least_rarity = least_rarity
         self.detections, self._null, self._window = detections, null, window
         self._sizes = np.abs(detections.amplitudes)
         self._explained = np.zeros_like(self._sizes)
@@ -113,13 +116,9 @@ class _Queue:
         amplitudes = discounted(self.detections.amplitudes[rows] * kept, self.detections.level_bins[rows])
         columns = amplitudes.shape[1]
         weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
-        matched = np.sum(weights * amplitudes.real, axis=1) / np.linalg.norm(weights, axis=1)
+        matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
-        rarities = np.empty(rows.size)
-        for zone, template in set(zip(zones.tolist(), templates.tolist(), strict=True)):
-            members = (zones == zone) & (templates == template)
-            rarities[members] = self._null.rarity(zone, template, snrs[members])
-        return rarities
+        return self._null.rarity(zones, templates, snrs)
 
     def explain(self, parent: int, lines: np.ndarray, noise: np.ndarray, model: _Lines, endless: bool) -> None:
         """Take a signal's lines, whose raw noise amplitudes are `noise`, off the detections.
@@ -147,6 +146,9 @@ class _Queue:
         place = np.concatenate(places)
         leak = np.concatenate(leaks) / self._noise[place]
         place, leak = place[leak > _NEGLIGIBLE], leak[leak > _NEGLIGIBLE]
+        # A detection that has been dealt with already keeps its parent.
+        is_open = self.rarities[self._rows[place]] >= self._least_rarity
+        place, leak = place[is_open], leak[is_open]
         rows, where = np.unique(self._rows[place], return_inverse=True)
         before = self._explained[rows]
         after = before**2
@@ -161,15 +163,14 @@ class _Queue:
 def measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray) -> float:
     """The rarity of a measured signal in the best class that could have held it."""
     amplitudes, track = measurement.amplitudes, np.array(measurement.track)
-    turns = np.outer(np.arange(1, amplitudes.size + 1), np.arange(16 * amplitudes.size)) / (16 * amplitudes.size)
-    folded = (amplitudes[:, None] * np.exp(-2j * np.pi * turns)).real
     inside = np.all((boxes[:, :, 0] - 1 <= track) & (track <= boxes[:, :, 1] + 1), axis=1)
     zone = int(np.flatnonzero(inside).max(initial=0))
     count = min(matched_harmonics(zone, null.stages), amplitudes.size)
     shapes = truncated(pulse_templates()[: template_count(zone, null.stages)], count)
-    snrs = math.sqrt(2) * (shapes @ folded[:count]).max(axis=1)
-    summed = null.rarity(zone, SUMMED, math.sqrt(2) * float(np.linalg.norm(amplitudes[: 1 << zone])))
-    return float(max(summed, *(null.rarity(zone, template, snr) for template, snr in enumerate(snrs))))
+    snrs = np.append(
+        best_matches(amplitudes[:count], shapes)[0], math.sqrt(2) * np.linalg.norm(amplitudes[: 1 << zone])
+    )
+    return float(null.rarity(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
 
 
 def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
@@ -206,12 +207,11 @@ def distil(
     least_rarity: float,
 ) -> list[Candidate]:
     """The measured, unrelated signals among the detections, best first."""
-    queue, lines = _Queue(detections, null, window), _Lines(window)
+    queue, lines = _Queue(detections, null, window, least_rarity), _Lines(window)
     accepted: list[tuple[float, Measurement]] = []
     tracks, retried = np.zeros((0, 3)), set()
     measurer.contamination = lines.contamination
-    while queue.rarities.size and queue.rarities.max() >= least_rarity:
-        row = int(queue.rarities.argmax())
+    while queue.rarities.size and queue.rarities[row := int(queue.rarities.argmax())] >= least_rarity:
         rarity, explainer, queue.parents[row] = float(queue.rarities[row]), queue.parents[row], len(accepted)
         measured = measurer.measure(Track(*detections.tracks[row]), int(detections.classes[row, 2]), boxes[0])
         has_moved = np.any(np.abs(detections.tracks[row] - measured.track) > _SAME_TRACK)

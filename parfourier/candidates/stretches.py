@@ -10,8 +10,10 @@ import numpy as np
 
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
+from parfourier.native import Kernel
 from parfourier.observation import Observation
 
+_derotate = Kernel("candidates.kernels.fits", "derotate")
 # A level that comes from fewer bins than this is a local one, which a bright signal may have raised.
 FEW_LEVEL_BINS = 2000
 
@@ -66,21 +68,25 @@ class Harmonics:
         length = 1 << math.ceil(math.log2(2 * (numbers.max() * half_sweep(track.z, track.w) + margin) / fill))
         centres = np.rint(numbers * track.r / fill).astype(np.int64)
         bins, levels, level_bins = reader.stretches(centres.tolist(), length)
-        samples = np.fft.ifft(bins * _half_sample_delay(length))
+        samples = np.fft.ifft(bins * _half_sample_delay(length)).astype(np.complex64, copy=False)
         times = (np.arange(length) + 0.5) / (length * fill)
         return cls(numbers, samples, (centres - length // 2) * fill, times, levels, level_bins)
 
+    def _derotate(self, track: Track) -> None:
+        if ("samples", track) not in self._known:
+            out, sums = np.empty_like(self.samples), np.empty(self.numbers.size, complex)
+            _derotate(self.samples, self.times, self.numbers.astype(float), self.offsets, *map(float, track), out, sums)
+            self._known["samples", track], self._known["sums", track] = out, sums
+
     def derotated(self, track: Track) -> np.ndarray:
         """The samples with a signal on this track turned to its phase at the start."""
-        if ("samples", track) not in self._known:
-            drift = Track(0, track.z, track.w).turns(np.minimum(self.times, 1))
-            turns = (self.numbers * track.r - self.offsets)[:, None] * self.times + self.numbers[:, None] * drift
-            self._known["samples", track] = self.samples * phasors(turns)
+        self._derotate(track)
         return self._known["samples", track]
 
     def amplitudes(self, track: Track) -> np.ndarray:
         """Each harmonic's normalised Fourier amplitude on a track."""
-        return self.derotated(track).sum(axis=1, dtype=complex)
+        self._derotate(track)
+        return self._known["sums", track]
 
     def subvectors(self, derotated: np.ndarray, count: int) -> np.ndarray:
         """Sums over `count` equal slices of the duration."""
@@ -99,8 +105,10 @@ class Harmonics:
         """The powers round each harmonic once a steady signal is taken out, with offset 0 in column 0."""
         if ("residuals", track) not in self._known:
             shares = window.shares(np.arange(self.times.size + 1) * 2 * self.times[0])
-            unexplained = self.derotated(track) - self.amplitudes(track)[:, None] * shares
-            self._known["residuals", track] = np.abs(np.fft.fft(unexplained)) ** 2
+            steady = self.amplitudes(track).astype(np.complex64)[:, None] * shares.astype(np.float32)
+            # numpy keeps to single precision only when it is to scale the result.
+            bins = np.fft.fft(self.derotated(track) - steady, norm="forward")
+            self._known["residuals", track] = (bins.real**2 + bins.imag**2) * float(shares.size) ** 2
         return self._known["residuals", track]
 
     def renormalised(self, track: Track, window: Window) -> "Harmonics":

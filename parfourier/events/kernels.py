@@ -1,30 +1,15 @@
 """numba source of the direct sums over events, imported only when they must be compiled."""
 
-import math
 from typing import Any
 
-import numpy as np
-
-from parfourier.native.compiler import compiled, inlined
-
-_TWO_PI = 2 * math.pi
-
-
-@inlined
-def _phasor(turns: float) -> tuple[float, float]:
-    """(cos, -sin) of 2 pi turns to 1e-11, without the library call that would stop vectorisation."""
-    x = (turns - np.rint(turns)) * (math.pi / 2)
-    s = x * x
-    sine = x * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110)))))
-    cosine = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56 * (1 - s / 90 * (1 - s / 132)))))
-    cosine, sine = cosine * cosine - sine * sine, 2 * sine * cosine
-    return cosine * cosine - sine * sine, -2 * sine * cosine
+from parfourier.native.compiler import compiled
+from parfourier.native.simd import scalar_phasor
 
 
 @compiled
 def heterodyne(times: Any, weights: Any, frequency: float, out: Any) -> None:
     for event in range(times.size):
-        real, imag = _phasor(frequency * times[event])
+        real, imag = scalar_phasor(frequency * times[event])
         out[event] = complex(weights[event] * real, weights[event] * imag)
 
 
@@ -36,9 +21,9 @@ def recurrence_sums(turns: Any, step_turns: Any, weights: Any, state: Any, out: 
     for first in range(0, turns.size, batch):
         count = min(batch, turns.size - first)
         for event in range(count):
-            real, imag = _phasor(turns[first + event])
+            real, imag = scalar_phasor(turns[first + event])
             reals[event], imags[event] = weights[first + event] * real, weights[first + event] * imag
-            half_cosine, half_sine = _phasor(step_turns[first + event] / 2)
+            half_cosine, half_sine = scalar_phasor(step_turns[first + event] / 2)
             alphas[event], betas[event] = 2 * half_sine * half_sine, 2 * half_sine * half_cosine
         for k in range(out.size):
             real_sum = imag_sum = 0.0
@@ -58,7 +43,7 @@ def slice_moments(times: Any, weights: Any, frequency: float, edges: Any, width:
         own_times, own_weights = times[edges[part] : edges[part + 1]], weights[edges[part] : edges[part + 1]]
         real0 = imag0 = real1 = imag1 = real2 = imag2 = 0.0
         for event in range(own_times.size):
-            real, imag = _phasor(frequency * own_times[event])
+            real, imag = scalar_phasor(frequency * own_times[event])
             real, imag = real * own_weights[event], imag * own_weights[event]
             offset = own_times[event] / width - (part + 0.5)
             real0, real1, real2 = real0 + real, real1 + real * offset, real2 + real * offset * offset

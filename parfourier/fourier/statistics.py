@@ -17,6 +17,12 @@ def log_noise_tail(power: ArrayLike, numharm: int = 1) -> np.ndarray:
     >>> float(log_noise_tail(1e6))
     -1000000.0
     """
+    if isinstance(power, float) and 0 < power < 500:
+        term = series = 1.0
+        for order in range(1, numharm):
+            term *= power / order
+            series += term
+        return np.array(min(math.log(series) - power, 0.0))
     total = np.maximum(np.asarray(power, float), 1e-300)
     log_factorials = np.cumsum(np.log(np.maximum(np.arange(numharm), 1)))
     terms = np.log(total)[..., None] * np.arange(numharm) - log_factorials

@@ -26,13 +26,29 @@ def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def _address(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous:
+        raise TypeError("kernels take C-contiguous arrays")
+    # This way is three times faster than .ctypes.data, but needs some writable memory.
+    return (
+        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        if array.flags.writeable and array.size
+        else array.ctypes.data
+    )
+
+
+@cache
+def _array_type(dtype: np.dtype, ndim: int) -> str:
+    if not dtype.isnative:
+        raise TypeError("kernels take arrays in native byte order")
+    return f"{dtype.kind}{dtype.itemsize}:{ndim}"
+
+
 def _flatten(value: Any, words: list[int]) -> Any:
     """Append an argument's 64-bit words, and return its type."""
     if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous or not value.dtype.isnative:
-            raise TypeError("kernels take C-contiguous arrays in native byte order")
-        words += (value.ctypes.data, *value.shape)
-        return f"{value.dtype.kind}{value.itemsize}:{value.ndim}"
+        words += (_address(value), *value.shape)
+        return _array_type(value.dtype, value.ndim)
     if isinstance(value, tuple):
         return (type(value), *(_flatten(item, words) for item in value))
     if isinstance(value, float | np.floating):

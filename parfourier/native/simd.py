@@ -208,3 +208,14 @@ def derotate(real: Any, imag: Any, turns: Any) -> Any:
     """(real + i imag) exp(-2 pi i turns)."""
     cosine, sine = phasor(turns)
     return real * cosine + imag * sine, imag * cosine - real * sine
+
+
+@inlined
+def scalar_phasor(turns: float) -> tuple[float, float]:
+    """(cos, -sin) of 2 pi turns to 1e-11, without the library call that would stop vectorisation."""
+    x = (turns - np.rint(turns)) * (np.pi / 2)
+    s = x * x
+    sine = x * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72 * (1 - s / 110)))))
+    cosine = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56 * (1 - s / 90 * (1 - s / 132)))))
+    cosine, sine = cosine * cosine - sine * sine, 2 * sine * cosine
+    return cosine * cosine - sine * sine, -2 * sine * cosine

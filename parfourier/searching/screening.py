@@ -14,6 +14,7 @@ from parfourier.candidates.null import (
     truncated,
 )
 from parfourier.candidates.relatives import Detections
+from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
 from parfourier.searching.lane_plans import LENGTHS, plan_lanes
@@ -22,6 +23,8 @@ from parfourier.searching.scan import R_PER_W, kernel_phases
 
 _screen = Kernel("searching.kernels.screen", "screen")
 _FINE = 32
+# Beside a bright line, the other harmonics count as a signal if noise gives as much this seldom.
+_REST_CHANCE = 1e-3
 
 
 class _Bank(NamedTuple):
@@ -41,6 +44,7 @@ class _Bank(NamedTuple):
     sines: np.ndarray
     snr_floors: np.ndarray
     power_floors: np.ndarray
+    rest_floors: np.ndarray
 
 
 class _Room(NamedTuple):
@@ -119,6 +123,7 @@ class Screener:
             sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
             snr_floors=floors,
             power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
+            rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
         )
         self._room = _Room(
             track=np.empty(3),

@@ -20,6 +20,7 @@ _REACH = (1.5, 10.0, 100.0)
 _SNR_SLACK, _POWER_SLACK = 0.3, 2.0
 # Above this S/N the quick pass is accurate enough, for rank 0 measures such signals afresh.
 _BRIGHT = 12.0
+_LINE_POWER = 45.0
 
 
 @compiled
@@ -131,6 +132,21 @@ def _climb_power(bank: Any, room: Any, stage: int, steps: int) -> float:
         room.offset[1] += slope1 / (_TWO_PI * curvature)
         room.offset[2] += slope2 / (_TWO_PI * curvature)
         _confine(bank, room, stage)
+
+
+@compiled
+def _is_one_line(bank: Any, room: Any, stage: int, power: float) -> bool:
+    """Whether a sum owes itself to one bright line, which the first stage finds by itself.
+
+    Every birdie would otherwise come back at each fraction of its frequency.
+    """
+    brightest, number = 0.0, 1
+    for index in range(1 << stage):
+        own = room.sums[0, index] * room.sums[0, index] + room.sums[1, index] * room.sums[1, index]
+        if own > brightest:
+            brightest, number = own, index + 1
+    is_searched = number * room.track[0] < bank.boxes[0, 0, 1]
+    return stage > 0 and brightest > _LINE_POWER and power - brightest < bank.rest_floors[stage] and is_searched
 
 
 @compiled
@@ -252,6 +268,8 @@ def screen(
             for group in range((summed + 7) // 8):
                 _extract(bank, plans, room, spectrum, group, harmonics, margin)
             power = _climb_power(bank, room, stage, steps)
+            if _is_one_line(bank, room, stage, power):
+                break
             final = confirming or power > _BRIGHT**2 / 2
             reported = count
             if final and power > bank.power_floors[stage]:

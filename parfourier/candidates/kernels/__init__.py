@@ -1,0 +1,1 @@
+"""numba source of the inner loops of measurement, imported only when they must be compiled."""

@@ -1,0 +1,107 @@
+"""Small loops that rank 0 runs many times for each candidate, where numpy's calls would cost more than the sums."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parfourier.native.compiler import compiled
+from parfourier.native.simd import scalar_phasor
+
+_TWO_PI = 2 * math.pi
+
+
+@compiled
+def derotate(
+    samples: Any, times: Any, numbers: Any, offsets: Any, r: float, z: float, w: float, out: Any, sums: Any
+) -> None:
+    """Turn each harmonic back along its track, which stops drifting at the padding, and sum it."""
+    for row in range(numbers.size):
+        own, turned, rate = samples[row], out[row], numbers[row] * r - offsets[row]
+        quadratic, cubic, real_sum, imag_sum = numbers[row] * z / 2, numbers[row] * w, 0.0, 0.0
+        for point in range(times.size):
+            u = min(times[point], 1.0)
+            cosine, sine = scalar_phasor(
+                rate * times[point] + u * (quadratic * (u - 1) + cubic * (u * (u / 6 - 1 / 4) + 1 / 12))
+            )
+            real = own[point].real * cosine - own[point].imag * sine
+            imag = own[point].real * sine + own[point].imag * cosine
+            turned[point], real_sum, imag_sum = complex(real, imag), real_sum + real, imag_sum + imag
+        sums[row] = complex(real_sum, imag_sum)
+
+
+@compiled
+def match_shapes(amplitudes: Any, shapes: Any, folded: Any, matches: Any, snrs: Any, angles: Any) -> None:
+    """Each shape's best S/N and phase: the best of folded.shape[1] phases, then one Newton step."""
+    count, phases = folded.shape
+    for index in range(count):
+        for phase in range(phases):
+            cosine, sine = scalar_phasor((index + 1) * phase / phases)
+            folded[index, phase] = amplitudes[index].real * cosine - amplitudes[index].imag * sine
+    for shape in range(shapes.shape[0]):
+        weights, best = shapes[shape], 0
+        for phase in range(phases):
+            matches[phase] = 0
+        for index in range(count):
+            weight, row = weights[index], folded[index]
+            for phase in range(phases):
+                matches[phase] += weight * row[phase]
+        for phase in range(phases):
+            best = phase if matches[phase] > matches[best] else best
+        angles[shape] = _TWO_PI * best / phases
+        for is_last in range(2):
+            height = slope = stiffness = 0.0
+            for index in range(count):
+                cosine, sine = scalar_phasor((index + 1) * angles[shape] / _TWO_PI)
+                aligned = weights[index] * amplitudes[index] * complex(cosine, sine)
+                height += aligned.real
+                slope += (index + 1) * aligned.imag
+                stiffness += (index + 1) ** 2 * aligned.real
+            snrs[shape] = math.sqrt(2) * height
+            angles[shape] += 0 if is_last else min(max(slope / max(stiffness, 1e-9), -1 / count), 1 / count)
+
+
+@compiled
+def bent_height(subvectors: Any, model: Any, is_template: int, basis: Any, offset: Any, bent: Any, out: Any) -> None:
+    """A fit's height at an offset along the rows of `basis`, its slopes there, and minus its curvatures.
+
+    They fill out[0, 0], out[1] and out[2:]. `bent` is room for five rows of slices.
+    """
+    axes, slices = basis.shape
+    turns, slopes, stiffnesses, turned = bent[0], bent[1], bent[2], bent[3:]
+    for part in range(slices):
+        turns[part] = slopes[part] = stiffnesses[part] = 0
+        for axis in range(axes):
+            turns[part] += offset[axis] * basis[axis, part] / _TWO_PI
+    out[0, 0] = 0
+    for index in range(model.size):
+        if model[index]:
+            number, own, real_sum, imag_sum = index + 1, subvectors[index], 0.0, 0.0
+            for part in range(slices):
+                cosine, sine = scalar_phasor(number * turns[part])
+                turned[0, part] = own[part].real * cosine - own[part].imag * sine
+                turned[1, part] = own[part].real * sine + own[part].imag * cosine
+                real_sum, imag_sum = real_sum + turned[0, part], imag_sum + turned[1, part]
+            along, across = (model[index], 0.0) if is_template else (real_sum, imag_sum)
+            out[0, 0] += along * real_sum if is_template else (real_sum**2 + imag_sum**2) / 2
+            for part in range(slices):
+                slopes[part] += number * (along * turned[1, part] - across * turned[0, part])
+                stiffnesses[part] += number**2 * (along * turned[0, part] + across * turned[1, part])
+    for axis in range(axes):
+        for other in range(-1, axes):
+            total = 0.0
+            for part in range(slices):
+                total += basis[axis, part] * (slopes[part] if other < 0 else stiffnesses[part] * basis[other, part])
+            out[2 + other, axis] = total
+
+
+@compiled
+def best_interval(signal: Any, shares: Any, least_share: float, out: Any) -> None:
+    """Fill `out` with the first slice, the end and the power of the run of slices that has the most."""
+    out[0], out[1], out[2] = 0, signal.size, 0
+    for first in range(signal.size):
+        total = share = 0.0
+        for last in range(first, signal.size):
+            total, share = total + signal[last], share + shares[last]
+            if total * np.abs(total) > out[2] * share and share > least_share:
+                out[0], out[1], out[2] = first, last + 1, total * total / share
