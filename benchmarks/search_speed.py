@@ -1,5 +1,6 @@
 """Time whole searches beside PRESTO's accelsearch, then their scaling and their cost on dirty data."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,9 @@ def beside_the_peer(work, repeats):
         line = f"{name} on {ranks}: parfourier {mine}"
         if accelsearch:
             flags = [word for key, value in options.items() for word in (f"-{key}", value)]
-            theirs = run([accelsearch, "-ncpus", ranks, *flags, *paths])
+            # accelsearch 6.0.1 accepts many files but searches only the first, so it gets one call for each.
+            runs = [run([accelsearch, "-ncpus", ranks, *flags, path]) for path in paths]
+            theirs = replace(runs[0], seconds=sum(timing.seconds for timing in runs))
             line += f"; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times faster"
             rows.append((f"{name}, {ranks} core{'s' * (ranks > 1)}", mine.seconds, theirs.seconds))
         print(line, f"[{step_seconds(mine)}]" if files == 1 else "", flush=True)

@@ -27,7 +27,7 @@ from parfourier.transform.long_fft import LongFFT, reading_type
 from parfourier.transform.survey import own_blocks
 
 _SINGLE = np.dtype(np.float32)
-_GLANCE, _CHECKED = 4096, 1 << 17
+_GLANCE, _CHECKED = 4096, 1 << 15
 
 
 class Access:
@@ -36,6 +36,7 @@ class Access:
     def __init__(self, ranks: Ranks, data: Data, bins: Storage | EventSpectrum | SharedArray) -> None:
         self.ranks, self.data, self.observation, self._bins = ranks, data, data.observation, bins
         self._is_serving = False
+        self._finite_blocks: set[int] = set()
 
     @property
     def held_bytes(self) -> int:
@@ -44,9 +45,14 @@ class Access:
             return self._bins.bounds[1] * self._bins.local.itemsize
         return EventSpectrum.bytes_held(self.data) if isinstance(self.data, Events) else 0
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether the ranks hold the spectrum, which makes `fetch` collective."""
+        return isinstance(self._bins, SharedArray)
+
     def fetching(self) -> AbstractContextManager[None]:
         """The context for one `fetch` on every rank."""
-        return nullcontext() if isinstance(self._bins, SharedArray) else self.ranks.together()
+        return nullcontext() if self.is_shared else self.ranks.together()
 
     def fetch(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
         if isinstance(self._bins, SharedArray):
@@ -54,11 +60,23 @@ class Access:
             return
         for start, out in requests:
             self._bins.read(start, out)
-            if not all(
-                np.isfinite(out[at : at + _CHECKED].view(np.float32)).all() for at in range(0, out.size, _CHECKED)
-            ):
-                index = start + np.isfinite(out).argmin()
-                raise InputError(f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again.")
+            self._check_finite(start, out)
+
+    def _check_finite(self, start: int, bins: np.ndarray) -> None:
+        """A long search reads each bin a dozen times, so whole blocks are checked only once."""
+        if len(self._finite_blocks) > 1 << 18:
+            self._finite_blocks.clear()
+        for block in range(start // _CHECKED, -(-(start + bins.size) // _CHECKED)):
+            if block not in self._finite_blocks:
+                first = max(block * _CHECKED, start)
+                part = bins[first - start : (block + 1) * _CHECKED - start]
+                if not np.isfinite(part.view(np.float32)).all():
+                    index = first + np.isfinite(part).argmin()
+                    raise InputError(
+                        f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again."
+                    )
+                if part.size == _CHECKED:
+                    self._finite_blocks.add(block)
 
     @contextmanager
     def root_only(self) -> Iterator[None]:

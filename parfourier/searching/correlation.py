@@ -90,11 +90,12 @@ def correlate_band(
         range(int(low / fill) // step, int(high / fill) // step + 1),
         max(1, _ROUND_BINS // step),
     )
-    patches, best, highest = Patches(access, white), np.zeros(0, PEAK), -math.inf
+    patches, best, highest = Patches(white), np.zeros(0, PEAK), -math.inf
     for first in range(0, len(blocks), per_round * ranks.size):
         own = blocks[first + ranks.rank * per_round :][:per_round]
         needs = {0: (own[0] * step - margin, own[-1] * step - margin + length)} if own else {}
-        patches.load(white.aligned(list(needs.values())))
+        with access.fetching():
+            patches.load(white.aligned(list(needs.values())))
         for block in own:
             start = block * step - margin
             bins = patches.bins[patches.origins(needs, 1)[0] + start :][:length]

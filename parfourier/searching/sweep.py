@@ -1,6 +1,8 @@
 """Deal a plan's sections to the ranks, and search them in rounds of bounded memory and time."""
 
 import math
+import time
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,13 +27,13 @@ _ROUND_SECONDS = 2.0
 class Patches:
     """The whitened ranges of bins that this rank now holds, end to end in one array."""
 
-    def __init__(self, access: Access, white: WhiteSpectrum) -> None:
-        self._access, self._white = access, white
+    def __init__(self, white: WhiteSpectrum) -> None:
+        self._white = white
         self.bins = np.empty(0, np.complex64)
         self._starts = self._offsets = np.zeros(0, np.int64)
 
     def load(self, ranges: Sequence[tuple[int, int]]) -> None:
-        """Hold these aligned ranges in place of the present ones; with none, keep those. Collective."""
+        """Hold these aligned ranges in place of the present ones; with none, keep those. One fetch."""
         offsets = np.cumsum([0, *(stop - start for start, stop in ranges)])
         if offsets[-1] > self.bins.size:
             self.bins = np.empty(0, np.complex64)
@@ -40,8 +42,7 @@ class Patches:
             (start, self.bins[offset : offset + stop - start])
             for (start, stop), offset in zip(ranges, offsets, strict=False)
         ]
-        with self._access.fetching():
-            self._white.fetch_raw(requests)
+        self._white.fetch_raw(requests)
         if ranges:
             self._white.forget_levels()
             for start, bins in requests:
@@ -72,6 +73,8 @@ class SectionSearcher:
 
     def add_levels(self, found: Detections, white: WhiteSpectrum) -> None:
         rows, columns = np.nonzero(found.amplitudes)
+        if not rows.size:
+            return
         log_levels, level_bins = white.levels_at(
             np.rint(found.tracks[rows, 0] * (columns + 1) / self.plan.fill).astype(int)
         ).T
@@ -82,9 +85,9 @@ class SectionSearcher:
         return self._screener.screen(np.empty(0, np.complex64), np.zeros(1, np.int64), np.empty((0, 5)))
 
 
-def _batches(plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: int, seconds: float) -> list[np.ndarray]:
+def _batches(plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: int) -> list[np.ndarray]:
     """Runs of neighbouring sections, to be dealt in turn so that the ranks in a round have like work."""
-    size = max(1, min(most_sections, int(seconds / section_seconds(plan).max())))
+    size = max(1, min(most_sections, int(_ROUND_SECONDS / 2 / section_seconds(plan).max())))
     rounds = max(1, math.ceil(pending.size / (size * ranks)))
     is_apart = plan.sections[pending[1:], 0] != plan.sections[pending[:-1], 1]
     batches = []
@@ -94,49 +97,79 @@ def _batches(plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: i
     return [batch for batch in batches if batch.size]
 
 
+class _Share:
+    """One rank's batches, and its way through them."""
+
+    def __init__(self, white: WhiteSpectrum, searcher: SectionSearcher, batches: list[np.ndarray], room: int) -> None:
+        self._white, self._searcher, self._patches = white, searcher, Patches(white)
+        if 8 * sum(stop - start for start, stop in self._ranges(batches)) <= room:
+            self._loads = deque([batches] if batches else [])
+        else:
+            self._loads = deque([batch] for batch in batches)
+        self._sections: deque[int] = deque()
+
+    def _ranges(self, batches: Sequence[np.ndarray]) -> list[tuple[int, int]]:
+        plan = self._searcher.plan
+        return self._white.aligned([span for batch in batches for span in plan.needs(batch[0], batch[-1]).values()])
+
+    @property
+    def remains(self) -> bool:
+        return bool(self._sections or self._loads)
+
+    @property
+    def is_loaded(self) -> bool:
+        return bool(self._sections)
+
+    def load(self) -> None:
+        """Load the next batch if the last is finished. Exactly one fetch, either way."""
+        batches = self._loads.popleft() if self._loads and not self._sections else []
+        self._patches.load(self._ranges(batches))
+        self._sections.extend(section for batch in batches for section in batch.tolist())
+
+    def search_next(self) -> tuple[int, Detections]:
+        section = self._sections.popleft()
+        found = self._searcher.search(section, self._patches)
+        self._searcher.add_levels(found, self._white)
+        return section, found
+
+
 def sweep(
-    access: Access,
-    white: WhiteSpectrum,
-    searcher: SectionSearcher,
-    ledger: Ledger,
-    room: int,
-    progress: Progress,
+    access: Access, white: WhiteSpectrum, searcher: SectionSearcher, ledger: Ledger, room: int, progress: Progress
 ) -> None:
-    """Search the sections that rank 0's ledger lacks, within `room` bytes. Collective."""
-    ranks, plan = access.ranks, searcher.plan
+    """Search the sections that rank 0's ledger lacks, within `room` bytes. Collective.
+
+    The ranks meet after each round to hand in their work. A round ends by the clock, so that none waits
+    long, unless the ranks hold the spectrum: then they must also meet to load each batch.
+    """
+    ranks, plan, seconds = access.ranks, searcher.plan, min(_ROUND_SECONDS, ledger.every)
     total = len(plan.sections)
     pending = np.delete(np.arange(total), ranks.broadcast(ledger.done))
-    footprint = Footprint(plan, white.chunk_bins)
-    batches = _batches(plan, pending, ranks.size, footprint.sections_within(room), min(_ROUND_SECONDS, ledger.every))
-    own = batches[ranks.rank :: ranks.size]
-
-    def ranges_of(chosen: Sequence[np.ndarray]) -> list[tuple[int, int]]:
-        return white.aligned([span for batch in chosen for span in plan.needs(batch[0], batch[-1]).values()])
-
-    everything = ranges_of(own)
-    is_resident = 8 * sum(stop - start for start, stop in everything) <= room
-    patches, finished = Patches(access, white), total - pending.size
+    batches = _batches(plan, pending, ranks.size, Footprint(plan, white.chunk_bins).sections_within(room))
+    share, searched = _Share(white, searcher, batches[ranks.rank :: ranks.size], room), 0
+    assert white.overview is not None
     with deferred_stop(ranks) as check_signals:
-        for number in range(-(-len(batches) // ranks.size)):
-            batch = own[number : number + 1]
-            with progress.step("whiten"):
-                patches.load(ranges_of(batch) if not is_resident else [] if number else everything)
-            with progress.step("search"):
-                done, parts = [], []
-                with ranks.together():
-                    for section in batch[0].tolist() if batch else ():
-                        if not stop_is_pending():
-                            parts.append(searcher.search(section, patches))
-                            done.append(section)
-                            progress.update(min((finished + len(done) * ranks.size) / total, 1))
-                    found = Detections.join([searcher.nothing, *parts])
-                    searcher.add_levels(found, white)
-                owners = np.repeat(np.array(done, np.int64), [len(part.tracks) for part in parts])
-                assert white.overview is not None
-                for sections, origins, detections, maxima in ranks.gather((done, owners, found, white.overview.maxima)):
-                    ledger.add(sections, origins, detections)
-                    np.maximum(ledger.maxima, maxima, out=ledger.maxima)
-                finished += sum(map(len, batches[number * ranks.size : (number + 1) * ranks.size]))
-                with ranks.together():
-                    ledger.save(after=ledger.every)
-                check_signals()
+        while any(ranks.allgather(share.remains)):
+            done: dict[int, Detections] = {}
+            if access.is_shared:
+                with progress.step("whiten"):
+                    share.load()
+            deadline = time.monotonic() + seconds
+            with ranks.together():
+                while share.remains and not stop_is_pending() and (not done or time.monotonic() < deadline):
+                    if not share.is_loaded:
+                        if access.is_shared:
+                            break
+                        with progress.step("whiten"):
+                            share.load()
+                    with progress.step("search"):
+                        done.update([share.search_next()])
+                        searched += ranks.size
+                        progress.update(min(1 - (pending.size - searched) / total, 1))
+            owners = np.repeat(np.array(list(done), np.int64), [len(found.tracks) for found in done.values()])
+            work = (list(done), owners, Detections.join([searcher.nothing, *done.values()]), white.overview.maxima)
+            for sections, origins, detections, maxima in ranks.gather(work):
+                ledger.add(sections, origins, detections)
+                np.maximum(ledger.maxima, maxima, out=ledger.maxima)
+            with ranks.together():
+                ledger.save(after=ledger.every)
+            check_signals()
