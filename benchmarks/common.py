@@ -6,7 +6,6 @@ import os
 import platform
 import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -81,8 +80,11 @@ def median(command: list, repeats: int, environment: dict[str, str] | None = Non
             os.sync()
             time.sleep(0.5)
         timings.append(run(command, environment))
-    middle = statistics.median_low(timing.seconds for timing in timings)
-    return next(timing for timing in timings if timing.seconds == middle)
+    return middle(timings)
+
+
+def middle(timings: list[Timing]) -> Timing:
+    return sorted(timings, key=lambda timing: timing.seconds)[(len(timings) - 1) // 2]
 
 
 def peer(name: str) -> str | None:

@@ -75,15 +75,17 @@ def file_to_file(path: Path, repeats: int):
 
 
 def transform_alone(samples: int, repeats: int):
-    def middle(command, environment=None):
+    def inner_seconds(command, environment=None):
         return sorted(float(run(command, environment).output.split()[-1]) for _ in range(repeats))[repeats // 2]
 
     for engine in engines():
-        seconds = middle([*launcher(2), sys.executable, "-c", ALONE, samples], engine)
+        seconds = inner_seconds([*launcher(2), sys.executable, "-c", ALONE, samples], engine)
         print(f"distributed_rfft, {engine['PARFOURIER_FFT_ENGINE']} engine, 2 ranks: {seconds} s")
     if find_library("fftw3f_mpi") and (mpiexec := peer("mpiexec.openmpi")):
         as_root = ["--allow-run-as-root"] * (os.geteuid() == 0)
-        print(f"FFTW-MPI, 2 ranks: {middle([mpiexec, *as_root, '-n', 2, sys.executable, '-c', FFTW_MPI, samples])} s")
+        print(
+            f"FFTW-MPI, 2 ranks: {inner_seconds([mpiexec, *as_root, '-n', 2, sys.executable, '-c', FFTW_MPI, samples])} s"
+        )
 
 
 if __name__ == "__main__":

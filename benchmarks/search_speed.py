@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DT, arguments, median, ours, peer, run, spectrum, start, step_seconds
+from common import DT, arguments, median, middle, ours, peer, run, spectrum, start, step_seconds
 
 import parfourier
 from parfourier import Pulsar
@@ -41,8 +41,12 @@ def beside_the_peer(work, repeats):
 
 
 def scaling(work, repeats):
-    for power, ranks in ((23, 1), (26, 1), (26, 2), (27, 1)):
-        timing = median(search(work, [spectrum(work, f"noise{power}_0", 1 << power)], WORK["accel"][2], ranks), repeats)
+    """The cases take turns, so that a drift in the machine's speed does not pass for scaling."""
+    cases = {case: [] for case in ((23, 1), (26, 1), (26, 2), (27, 1))}
+    for (power, ranks), timings in [*cases.items()] * repeats:
+        timings.append(run(search(work, [spectrum(work, f"noise{power}_0", 1 << power)], WORK["accel"][2], ranks)))
+    for (power, ranks), timings in cases.items():
+        timing = middle(timings)
         print(f"2^{power} samples on {ranks}: {timing}, {2e9 * timing.seconds / (1 << power):.0f} ns a bin", flush=True)
 
 

@@ -147,6 +147,9 @@ def sweep(
     batches = _batches(plan, pending, ranks.size, Footprint(plan, white.chunk_bins).sections_within(room))
     share, searched = _Share(white, searcher, batches[ranks.rank :: ranks.size], room), 0
     assert white.overview is not None
+    if not access.is_shared and plan.observation.kind == "series":
+        with progress.step("whiten"):
+            white.share_levels(ranks, white.aligned(list(plan.needs(0, total - 1).values())))
     with deferred_stop(ranks) as check_signals:
         while any(ranks.allgather(share.remains)):
             done: dict[int, Detections] = {}

@@ -13,6 +13,7 @@ import numpy as np
 
 from parfourier.native import Kernel
 from parfourier.observation import Observation
+from parfourier.parallel import Ranks
 from parfourier.searching.edges import EdgeModel, fit_edges
 from parfourier.searching.overview import Overview
 from parfourier.searching.plan import Range, merge_ranges
@@ -69,6 +70,7 @@ class WhiteSpectrum:
         self._zaps = merge_ranges((math.floor(low + 0.5), math.floor(high + 0.5) + 1) for low, high in spans)
         self._zap_starts, self._zap_stops = [zap[0] for zap in self._zaps], [zap[1] for zap in self._zaps]
         self._levels: dict[int, np.ndarray] = {}
+        self._sketched: set[int] = set()
         self._keys = np.empty(2 * self._cell, np.int32)
         self._edge_model: EdgeModel | None = None
         self.overview: Overview | None = None
@@ -114,6 +116,7 @@ class WhiteSpectrum:
         """Bound the memory that remembered levels take. Call it before whitening new ranges."""
         if len(self._levels) > _MOST_CHUNKS_KEPT:
             self._levels.clear()
+            self._sketched.clear()
 
     def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         """Rows of (log level, slope, bins behind it) for the chunk's cells."""
@@ -144,6 +147,7 @@ class WhiteSpectrum:
             levels, peaks = self._chunk_levels(chunk, raw), np.empty(edges.size - 1)
             _whiten_cells(raw, first, edges, levels, peaks)
             if is_new and self.overview is not None:
+                self._sketched.add(chunk)
                 self.overview.add(first + (edges[1:] + edges[:-1]) / 2, levels[:, 0], peaks)
 
     def ensure_levels(self, indices: Sequence[int]) -> None:
@@ -154,6 +158,18 @@ class WhiteSpectrum:
             self.fetch_raw(requests)
         for chunk, (_, raw) in zip(missing, requests, strict=True):
             self._chunk_levels(chunk, raw)
+
+    def share_levels(self, ranks: Ranks, ranges: Sequence[Range]) -> None:
+        """Measure these ranges' levels once between all ranks, if they can be kept. Collective; fetches are not."""
+        spans = [range(self._chunk_of(start), self._chunk_of(stop - 1) + 1) for start, stop in ranges]
+        if ranks.size == 1 or sum(map(len, spans)) > _MOST_CHUNKS_KEPT:
+            return
+        own = [chunk for span in spans for chunk in span][ranks.rank :: ranks.size]
+        with ranks.together():
+            for chunk in own:
+                self.ensure_levels([chunk * self.chunk_bins])
+        for levels in ranks.allgather({chunk: self._levels[chunk] for chunk in own}):
+            self._levels |= levels
 
     def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> np.ndarray:
         edges = self._edges(chunk) + chunk * self.chunk_bins

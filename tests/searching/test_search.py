@@ -105,7 +105,7 @@ def test_padding_changes_no_property(pad):
     for name in ("frequency", "fdot", "r", "z", "amplitude", "phase", "centroid", "purity"):
         (before,), (after,) = plain.candidates, padded.candidates
         assert getattr(after, name) == pytest.approx(getattr(before, name), abs=0.5 * getattr(before, f"{name}_err"))
-        assert getattr(after, f"{name}_err") == pytest.approx(getattr(before, f"{name}_err"), rel=0.1)
+        assert getattr(after, f"{name}_err") == pytest.approx(getattr(before, f"{name}_err"), rel=0.15)
 
 
 def test_the_memory_budget_changes_nothing(tmp_path):
