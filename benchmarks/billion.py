@@ -29,7 +29,8 @@ if __name__ == "__main__":
     best = parfourier.read_results(args.work / "out/long.candidates.h5").candidates[0]
     allowed = (parse_size(args.memory) + OVERHEAD) / 2**20
     print(
-        f"{samples} samples on {args.ranks} ranks: {timing} a rank, of {allowed:.0f} MB allowed [{step_seconds(timing)}]"
+        f"{samples} samples on {args.ranks} ranks: {timing} a rank, of {allowed:.0f} MB "
+        f"allowed [{step_seconds(timing)}]"
     )
     print(f"best: {best.frequency:.9f} Hz, z {best.z:.2f} +- {best.z_err:.2f}, sigma {best.sigma:.1f}")
     if abs(best.frequency - args.frequency) > 5 * best.frequency_err or abs(best.z - Z) > 5 * best.z_err:

@@ -33,7 +33,8 @@ def beside_stingray(path, python):
         mine = 1e9 * (time.perf_counter() - began) / (2 * harmonics * 10 * result.observation.duration)
         version, theirs = run([python, "-c", STINGRAY, path, harmonics]).output.split()[-2:]
         print(
-            f"{harmonics} harmonics: {mine:.1f} ns a trial; Stingray {version} {float(theirs):.0f}; {float(theirs) / mine:.0f} times"
+            f"{harmonics} harmonics: {mine:.1f} ns a trial; "
+            f"Stingray {version} {float(theirs):.0f}; {float(theirs) / mine:.0f} times"
         )
 
 

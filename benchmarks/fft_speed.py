@@ -35,7 +35,8 @@ fftw.fftwf_mpi_init()
 world, n = c.byref(c.c_char.in_dll(mpi, "ompi_mpi_comm_world")), c.c_ssize_t(int(sys.argv[1]) // 2)
 sizes = [c.c_ssize_t() for _ in range(4)]
 fftw.fftwf_mpi_local_size_1d.restype, fftw.fftwf_mpi_plan_dft_1d.restype = c.c_ssize_t, c.c_void_p
-data = numpy.random.default_rng(0).random(2 * fftw.fftwf_mpi_local_size_1d(n, world, -1, 64, *map(c.byref, sizes)), "f4")
+count = fftw.fftwf_mpi_local_size_1d(n, world, -1, 64, *map(c.byref, sizes))
+data = numpy.random.default_rng(0).random(2 * count, "f4")
 place = c.c_void_p(data.ctypes.data)
 plan = c.c_void_p(fftw.fftwf_mpi_plan_dft_1d(n, place, place, world, -1, 64))
 mpi.MPI_Barrier(world)
@@ -63,7 +64,8 @@ def file_to_file(path: Path, repeats: int):
         for ranks, options in ((1, ()), (2, ()), (2, ("--memory", "256M"))):
             timing = median(ours("fft", path, "-o", out, *options, ranks=ranks), repeats, engine, out)
             print(
-                f"parfourier, {engine['PARFOURIER_FFT_ENGINE']} engine, {ranks} ranks {' '.join(options)}: {timing} a rank",
+                f"parfourier, {engine['PARFOURIER_FFT_ENGINE']} engine, "
+                f"{ranks} ranks {' '.join(options)}: {timing} a rank",
                 flush=True,
             )
     if realfft := peer("realfft"):
@@ -84,7 +86,8 @@ def transform_alone(samples: int, repeats: int):
     if find_library("fftw3f_mpi") and (mpiexec := peer("mpiexec.openmpi")):
         as_root = ["--allow-run-as-root"] * (os.geteuid() == 0)
         print(
-            f"FFTW-MPI, 2 ranks: {inner_seconds([mpiexec, *as_root, '-n', 2, sys.executable, '-c', FFTW_MPI, samples])} s"
+            "FFTW-MPI, 2 ranks:",
+            f"{inner_seconds([mpiexec, *as_root, '-n', 2, sys.executable, '-c', FFTW_MPI, samples])} s",
         )
 
 

@@ -53,7 +53,8 @@ if __name__ == "__main__":
     # The customary count for an FFT, then 6 for the template and 3 for the power.
     operations = (5 * np.log2(length) + 9) / seconds
     print(
-        f"product, {length}-point FFT, power and threshold: {1e9 * seconds:.2f} ns a point, {operations / 1e9:.0f} Gop/s"
+        f"product, {length}-point FFT, power and threshold: "
+        f"{1e9 * seconds:.2f} ns a point, {operations / 1e9:.0f} Gop/s"
     )
     if has_feature("avx2"):
         print(f"peak: {(peak := peak_rate()) / 1e9:.0f} Gop/s; the kernel reaches {operations / peak:.0%}")

@@ -29,7 +29,8 @@ if __name__ == "__main__":
     alone = time.perf_counter() - began
     timing = run(ours("search", "--list", folder / "list", "--force", "-o", folder / "out"))
     print(
-        f"{args.files} files: {timing} in one call, {alone:.2f} s of searches in process; {timing.seconds / alone:.2f} times"
+        f"{args.files} files: {timing} in one call, {alone:.2f} s of searches in process; "
+        f"{timing.seconds / alone:.2f} times"
     )
     for signal in parfourier.sift(folder / "out"):
         if not signal.flags:

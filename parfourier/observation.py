@@ -19,7 +19,7 @@ class Observation:
         duration: T, the length of the real data; trailing padding is not counted.
         span: the length that is transformed, padding included. Fourier bin k lies at k / span Hz.
         n_samples: samples with padding, or the number of events or light-curve points.
-        dt: sample time, or a light curve's usual cadence; 0 for events.
+        dt: sample time, or a light curve's usual cadence. For events it is their frame time, or 0.
         good_times: sorted, disjoint (start, stop) intervals of real data; empty when there are no gaps.
         epoch: MJD of time zero as (day, fraction), since one float resolves only 0.6 microseconds.
         barycentred: None when the input does not say.
@@ -53,7 +53,7 @@ class Observation:
 
     @property
     def n_bins(self) -> int:
-        """Fourier bins below the Nyquist frequency; events have no such limit."""
+        """Fourier bins below the Nyquist frequency; events with no frame time have no such limit."""
         if self.kind == "series":
             return (self.n_samples + 1) // 2
         return int(self.span / (2 * self.dt)) if self.dt else 1 << 52

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger(__name__)
+# The log level of ranks whose warnings would only repeat those of rank 0.
+NOT_ROOT_LEVEL = logging.WARNING + 1
 _BAR_WIDTH = 30
 _BAR_SECONDS, _LINE_SECONDS = 0.2, 30.0
 

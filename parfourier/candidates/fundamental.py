@@ -45,7 +45,7 @@ def trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.nda
         (prime, k)
         # A lone line can be the second or third harmonic of a pulse, but hardly the fifth.
         for prime in _PRIMES[: 2 if used == 1 else None]
-        for k in range(1, min(prime * min(max(used, 2), 4), 10))
+        for k in range(1, min(prime * max(used, 2), max(10, used)))
         if k % prime and prime <= most_divisor and k < prime * most_ratio
     ]
     return np.array(rows, int).reshape(-1, 2)

@@ -35,13 +35,14 @@ class Measurement:
         amplitudes: of its harmonics, discounted for the uncertainty of the noise level. What other
             signals can have leaked into them is taken off.
         spill: the amplitude round each harmonic that a steady signal on its track does not explain.
+        is_in_doubt: whether other signals or extra noise make its detection's rarity unreliable.
     """
 
     candidate: Candidate
     track: Track
     amplitudes: np.ndarray
     spill: np.ndarray
-    is_contaminated: bool
+    is_in_doubt: bool
 
 
 def _uncontaminated(r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -190,4 +191,4 @@ class Measurer:
             variance = noise_sums[0].real
             fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
         candidate = describe(fit, self._fitter, self.observation, self._scale)
-        return Measurement(candidate, track, amplitudes, spill, bool(leaks.max() > 1))
+        return Measurement(candidate, track, amplitudes, spill, bool(leaks.max() > 1) or series.was_raised)

@@ -31,6 +31,7 @@ _LEAK_MARGIN = 2.0
 _NEGLIGIBLE = 0.25
 _MOST_RELATIVES = 60
 _NEIGHBOURS = np.arange(-3, 3)
+_NARROW_PULSE = 8
 _SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
 _CERTAIN = 25.0
@@ -90,8 +91,10 @@ class _Lines:
 class _Queue:
     """The detections, with the part of each harmonic that no accepted signal explains."""
 
-    def __init__(self, detections: Detections, null: NullModel, window: Window, least_rarity: float) -> None:
-        self._least_rarity = least_rarity
+    def __init__(
+        self, detections: Detections, null: NullModel, window: Window, least_rarity: float, nyquist: float
+    ) -> None:
+        self._least_rarity, self._nyquist = least_rarity, nyquist
         self.detections, self._null, self._window = detections, null, window
         self._sizes = np.abs(detections.amplitudes)
         self._explained = np.zeros_like(self._sizes)
@@ -135,12 +138,17 @@ class _Queue:
                 first, last = np.searchsorted(self._lines[0], (line[0] - reach, line[0] + reach))
                 places.append(np.arange(first, last))
                 leaks.append(model.leak(line, *self._lines[:, first:last]))
-        if endless:
-            places.append(np.arange(np.searchsorted(self._lines[0], lines[-1, 0]), self._rows.size))
-            beyond = np.rint(self._lines[0, places[-1]] / lines[0, 0])[:, None] * (*lines[0, :3], 0, 0)
-            beyond[:, 3:] = lines[-8:, 3:].max(axis=0)
-            beyond[:, 4] += beyond[:, 3]
-            leaks.append(model.leak(beyond, *self._lines[:, places[-1]]))
+        for base, sign in ((0, 1), (2 * self._nyquist, -1), (2 * self._nyquist, 1)) if endless else ():
+            # Harmonics beyond the Nyquist frequency come back mirrored.
+            r, z, w = sign * self._lines + np.array([[base], [0], [0]])
+            numbers = np.rint(r / lines[0, 0])
+            places.append(place := np.flatnonzero(numbers > len(lines)))
+            beyond = numbers[place, None] * (*lines[0, :3], 0, 0)
+            beyond[:, 3:] = lines[-min(8, len(lines) // 2) :, 3:].max(axis=0) * np.sqrt(
+                len(lines) / numbers[place, None]
+            )
+            beyond[:, 4] += beyond[:, 3] / 2
+            leaks.append(model.leak(beyond, r[place], z[place], w[place]))
         if not places:
             return
         place = np.concatenate(places)
@@ -173,6 +181,17 @@ def measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray
     return float(null.rarity(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
 
 
+def _confirmed(detected: float, measured: float, is_doubtful: bool) -> float:
+    """The rarity to report, when a detection's own may be too low or too high.
+
+    A bright signal raises its own noise level in the search. One that others partly explain, or that lies on
+    a step in the noise, must stand up when it is measured.
+    """
+    if not is_doubtful and measured > detected / 2:
+        return max(detected, measured)
+    return measured if measured > _CERTAIN else min(detected, measured + 1)
+
+
 def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
     """What a folded detection is to its parent; empty for the parent itself, seen by another stage."""
     ratio, tolerance = track.r / parent.r, half_sweep(track.z - parent.z, track.w - parent.w) + 2
@@ -198,6 +217,25 @@ def _relatives(queue: _Queue, rows: np.ndarray, parent: Measurement, duration: f
     return np.array(table, RELATIVE)
 
 
+def _families(accepted: list[tuple[float, Measurement]]) -> dict[int, tuple[float, list[int]]]:
+    """Each parent's best rarity and members. Of a very narrow pulse, a high harmonic can be accepted first."""
+    families = {index: (rarity, [index]) for index, (rarity, _) in enumerate(accepted)}
+    found = [measured.candidate for _, measured in accepted]
+    r, r_err, z, z_err = (np.array([getattr(row, name) for row in found]) for name in ("r", "r_err", "z", "z_err"))
+    for parent in np.argsort(r).tolist():
+        if parent in families and found[parent].numharm >= _NARROW_PULSE:
+            numbers = np.rint(r / r[parent])
+            is_harmonic = (numbers > 1) & (numbers <= 2 * found[parent].numharm)
+            for values, errors, slack in ((r, r_err, 0.02), (z, z_err, 0.2)):
+                is_harmonic &= (
+                    np.abs(values - numbers * values[parent]) <= 4 * np.hypot(errors, numbers * errors[parent]) + slack
+                )
+            for member in families.keys() & np.flatnonzero(is_harmonic).tolist():
+                rarity, members = families.pop(member)
+                families[parent] = max(rarity, families[parent][0]), families[parent][1] + members
+    return families
+
+
 def distil(
     detections: Detections,
     measurer: Measurer,
@@ -205,12 +243,21 @@ def distil(
     window: Window,
     boxes: np.ndarray,
     least_rarity: float,
+    zapped: np.ndarray,
 ) -> list[Candidate]:
-    """The measured, unrelated signals among the detections, best first."""
-    queue, lines = _Queue(detections, null, window, least_rarity), _Lines(window)
+    """The measured, unrelated signals among the detections, best first.
+
+    `zapped` holds rows of (r, raw amplitude, raw noise amplitude) of removed lines, whose wings remain.
+    """
+    nyquist = measurer.observation.nyquist_r
+    queue, lines = _Queue(detections, null, window, least_rarity, nyquist), _Lines(window)
     accepted: list[tuple[float, Measurement]] = []
     tracks, retried = np.zeros((0, 3)), set()
     measurer.contamination = lines.contamination
+    # With its core gone, a line no longer cancels in templates beside it, so it counts as spill too.
+    removed = zapped[:, [0, 1, 1, 1, 1]] * (1, 0, 0, 1, 0.5)
+    queue.explain(-1, removed, zapped[:, 2], lines, endless=False)
+    lines.add(removed)
     while queue.rarities.size and queue.rarities[row := int(queue.rarities.argmax())] >= least_rarity:
         rarity, explainer, queue.parents[row] = float(queue.rarities[row]), queue.parents[row], len(accepted)
         measured = measurer.measure(Track(*detections.tracks[row]), int(detections.classes[row, 2]), boxes[0])
@@ -222,31 +269,27 @@ def distil(
         if same.size:
             queue.parents[row], queue.rarities[row] = same[0], -np.inf
             continue
-        is_touched = measured.is_contaminated or queue.first_rarities[row] > rarity + 1
+        is_touched = measured.is_in_doubt or queue.first_rarities[row] > rarity + 1
         if is_touched or rarity > _CERTAIN:
-            # What others have explained in part must also stand up when it is measured.
-            again = measured_rarity(measured, null, boxes)
-            is_doubtful = is_touched or has_moved
-            rarity = (
-                again
-                if again > _CERTAIN and is_doubtful
-                else min(rarity, again + 1)
-                if is_doubtful
-                else max(rarity, again)
-            )
+            rarity = _confirmed(rarity, measured_rarity(measured, null, boxes), bool(is_touched or has_moved))
             if rarity < least_rarity:
                 queue.parents[row], queue.rarities[row] = explainer, -np.inf
                 continue
         table = measured.candidate.harmonics
         sizes, noise = np.sqrt(table["power"]) * (measured.amplitudes != 0), np.sqrt(table["noise_level"])
         own = np.column_stack([np.outer(table["number"], measured.track), sizes * noise, measured.spill * noise])
-        queue.explain(len(accepted), own, noise, lines, len(own) == MOST_HARMONICS and np.median(sizes[-8:]) > 1.5)
+        is_cut_off = len(own) == MOST_HARMONICS or (len(own) + 1) * measured.track.r > nyquist
+        endless = is_cut_off and np.count_nonzero(sizes > 3) > 2 and np.mean(sizes[-min(8, len(own) // 2) :] ** 2) > 3
+        queue.explain(len(accepted), own, noise, lines, bool(endless))
         lines.add(own[sizes > 4])
         accepted.append((rarity, measured))
         tracks = np.vstack([tracks, measured.track])
     candidates = []
-    for parent, (rarity, measured) in enumerate(accepted):
-        rows = np.flatnonzero((queue.parents == parent) & (queue.first_rarities >= least_rarity))
+    for parent, (rarity, members) in _families(accepted).items():
+        measured = accepted[parent][1]
+        rows = np.flatnonzero(
+            np.any(queue.parents == np.array(members)[:, None], axis=0) & (queue.first_rarities >= least_rarity)
+        )
         relatives = _relatives(queue, rows, measured, measurer.observation.duration, not window.is_plain)
         candidates.append(replace(measured.candidate, sigma=sigma_of_rarity(rarity), relatives=relatives))
     return sorted(candidates, key=lambda candidate: -candidate.sigma)

@@ -10,7 +10,8 @@ from parfourier.candidates.stretches import Harmonics, StretchReader, phasors
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 
-_MOST_ALIASES = 12
+# Aliases within so many bins are searched as one patch of the plane, and this many more one by one.
+_NEAR_ALIASES, _MOST_ALIASES = 200, 12
 
 
 def _best_in_plane(
@@ -31,19 +32,17 @@ def _best_in_plane(
 
 def rival(reader: StretchReader, window: Window, line: Track, zmax: float) -> tuple[float, Track]:
     """The raw power and track of the best peak that one spectral line could really be."""
-    offsets = window.aliases[0][:_MOST_ALIASES]
-    reach = min(zmax, 20.0)
+    offsets, reach = window.aliases[0], min(zmax, 20.0)
     peaks = [
         _best_in_plane(
             reader, line, np.linspace(-zmax, zmax, 2 * int(zmax / 2) + 1) if zmax > 2 else np.array([line.z]), 2, 4
         )
     ]
     if offsets.size:
-        peaks.append(_best_in_plane(reader, line, line.z + np.arange(-reach, reach + 0.1), 8, 12))
-        shifted = (line._replace(r=line.r + offset) for offset in (*offsets, *-offsets) if abs(offset) > 12)
-        peaks += [
-            _best_in_plane(reader, alias, np.array([line.z]), 16, 0.5 - 2 * half_sweep(line.z, line.w))
-            for alias in shifted
-            if alias.r > 1
-        ]
+        near = min(offsets.max() + 4, _NEAR_ALIASES)
+        peaks.append(_best_in_plane(reader, line, line.z + np.arange(-reach, reach + 0.1), 8, near))
+        far = offsets[offsets > near][:_MOST_ALIASES]
+        shifted = (line._replace(r=line.r + offset) for offset in (*far, *-far) if line.r + offset > 1)
+        slack = 0.5 - 2 * half_sweep(line.z, line.w)
+        peaks += [_best_in_plane(reader, alias, np.array([line.z]), 16, slack) for alias in shifted]
     return max(peaks)

@@ -51,6 +51,7 @@ class Harmonics:
         samples: (harmonic, time), mixed down by `offsets` bins and derotated along no track yet.
         times: the samples' fractions of the duration. Those beyond 1 are padding.
         levels, level_bins: the raw noise power that the samples are divided by, and the bins behind it.
+        was_raised: whether some level has proved too low.
     """
 
     numbers: np.ndarray
@@ -59,6 +60,7 @@ class Harmonics:
     times: np.ndarray
     levels: np.ndarray
     level_bins: np.ndarray
+    was_raised: bool = False
     _known: dict[tuple[str, Track], np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -112,26 +114,27 @@ class Harmonics:
         return self._known["residuals", track]
 
     def renormalised(self, track: Track, window: Window) -> "Harmonics":
-        """With noise levels that a bright signal has not raised by its own wings."""
+        """With local noise levels measured again beside the signal, once it and its wings are taken out."""
         if self.level_bins.min() >= FEW_LEVEL_BINS:
             return self
         scales, level_bins, exposure = np.ones(self.numbers.size), self.level_bins.copy(), window.exposure
         powers, residuals = np.abs(self.amplitudes(track)) ** 2, self.residuals(track, window)
-        for row in np.flatnonzero((powers > 30) & (level_bins < FEW_LEVEL_BINS)):
+        for row in np.flatnonzero((powers > 15) & (level_bins < FEW_LEVEL_BINS)):
             reach = int(min(residuals.shape[1] // 3, 256, self.numbers[row] * track.r / 3))
             if reach >= 16:
-                near = np.concatenate([residuals[row, 1 : reach + 1], residuals[row, -reach:]])
-                # The higher side decides, which is the safe one on a slope.
-                level = max(np.partition(side, reach // 2)[reach // 2] for side in (near[:reach], near[reach:]))
-                level = np.partition(near, reach)[reach] if self.numbers[row] * track.r > 6 * reach else level
-                level /= math.log(2)
-                # A level that only differs by chance is left alone, so that errors are not biased low.
-                if 1e-12 < level < 1 - 2 / math.sqrt(reach * exposure):
+                sides = np.array([residuals[row, 1 : reach + 1], residuals[row, -reach:]])
+                low, high = sorted(np.partition(sides, reach // 2)[:, reach // 2] / math.log(2))
+                # On a slope or at a step, the higher side is the safe one.
+                level = high if self.numbers[row] * track.r < 6 * reach or high > 3 * low else (low + high) / 2
+                # A level that only differs by chance is left alone, so that errors are not biased.
+                chance = 2 / math.sqrt(reach * exposure)
+                if (1e-12 < level < 1 - chance and powers[row] > 30) or level > 1.5 + 3 * chance:
                     scales[row], level_bins[row] = level, max(level_bins[row], reach * exposure)
-        if scales.min() == 1:
+        if np.all(scales == 1):
             return self
         samples = self.samples / np.sqrt(scales).astype(np.float32)[:, None]
-        return replace(self, samples=samples, levels=self.levels * scales, level_bins=level_bins)
+        was_raised = self.was_raised or bool(scales.max() > 1)
+        return replace(self, samples=samples, levels=self.levels * scales, level_bins=level_bins, was_raised=was_raised)
 
 
 def discounted(amplitudes: np.ndarray, level_bins: np.ndarray) -> np.ndarray:

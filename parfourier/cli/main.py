@@ -7,12 +7,14 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
 from parfourier import __version__
 from parfourier.errors import InputError, describe
+from parfourier.progress import NOT_ROOT_LEVEL
 
 # Each is a module here with EXAMPLES, add_arguments(parser) and run(args, ranks) -> exit status.
 COMMANDS = {
@@ -83,12 +85,21 @@ def _start_log(level: int) -> None:
     log.setLevel(level)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports make many objects and no garbage, and collecting them, then and at exit, takes 50 ms."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    # Imports make many objects and no garbage, and collecting during them and at exit takes 50 ms.
-    gc.disable()
     # numpy reads those when it is first imported, which is here.
     from parfourier.parallel.launch import Alarm, is_first_task, join_world
     from parfourier.parallel.signals import Stopped, stop_on_signals
@@ -101,10 +112,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     alarm = Alarm(ranks)
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
-        _start_log(logging.ERROR if not ranks.is_root else logging.WARNING if args.quiet else logging.INFO)
-        gc.freeze()
-        gc.enable()
+        with _without_collection():
+            args = _parse(sys.argv[1:] if argv is None else argv)
+        _start_log(NOT_ROOT_LEVEL if not ranks.is_root else logging.WARNING if args.quiet else logging.INFO)
         with stop_on_signals():
             return args.run(args, ranks)
     except (InputError, OSError, MemoryError) as error:

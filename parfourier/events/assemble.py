@@ -102,7 +102,7 @@ def make_events(
             f"{origin}: photon weights must be 0 or more, and not all 0. For fluxes give --kind lightcurve."
         )
     good = good_times.infer(times) if good is None else good_times.trim(good, times)
-    return _assemble(name, origin, "events", times, weights, good, 0.0, clock, facts)
+    return _assemble(name, origin, "events", times, weights, good, good_times.frame_time(times), clock, facts)
 
 
 def make_light_curve(

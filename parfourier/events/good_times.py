@@ -64,3 +64,12 @@ def trim(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
         if np.diff(np.clip(intervals, *unseen)).sum() > longest:
             ends[side] = limit
     return unite(np.clip(intervals, *ends))
+
+
+def frame_time(times: np.ndarray) -> float:
+    """The step of sorted times that come from a clock or a CCD's frames, if it is coarse enough to show; else 0."""
+    waits = np.diff(times)
+    waits = waits[waits > 1e-7]
+    steps = waits / waits.min(initial=np.inf)
+    is_framed = np.count_nonzero(steps < 1.02) >= 10 and not np.any((steps > 1.1) & (steps < 1.9))
+    return float(waits[steps < 1.02].mean()) if is_framed else 0.0

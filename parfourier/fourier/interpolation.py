@@ -53,7 +53,7 @@ def bend(subvectors: np.ndarray, times: np.ndarray, r: ArrayLike, z: ArrayLike, 
     `times` are the sub-vectors' fractions of the observation.
     """
     drifts = np.array([Track(0, value, w).turns(times) for value in np.atleast_1d(z)])
-    return subvectors * np.exp(-2j * np.pi * drifts) @ np.exp(-2j * np.pi * np.outer(times, r))
+    return subvectors * np.exp(-2j * np.pi * drifts) @ np.exp(-2j * np.pi * np.outer(times, np.asarray(r)))
 
 
 def stretch(samples: np.ndarray, z: float, r: float) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from parfourier import notation
 from parfourier.fourier.statistics import search_sigma
 from parfourier.io.atomic import atomic_output, write_text
-from parfourier.io.inf import format_inf, must_write_inf
+from parfourier.io.inf import ACCEL_ANALYST, format_inf, must_write_inf
 from parfourier.observation import Observation
 from parfourier.results import Candidate, SearchResult
 
@@ -127,7 +127,9 @@ def _as_stored(result: SearchResult) -> Observation:
         n = result.options["input_samples"]
         return replace(observation, n_samples=n, span=n * observation.dt)
     n = 2 * math.ceil(observation.span * result.stages[-1].fmax * result.stages[-1].numharm)
-    return replace(observation, n_samples=n, dt=observation.span / n)
+    return replace(
+        observation, n_samples=n, dt=observation.span / n, header={**observation.header, "analyst": ACCEL_ANALYST}
+    )
 
 
 def write_accel(folder: Path, result: SearchResult) -> None:

@@ -38,7 +38,7 @@ def check_space(needs: Sequence[tuple[Path, int]]) -> None:
 
 @contextmanager
 def shared_file(ranks: Ranks, label: Path, size: int = 0) -> Iterator[Path]:
-    """A new file beside `label`, with room for `size` bytes, that every rank can see, which is gone when the block ends."""
+    """A new file of `size` bytes beside `label` that every rank can see. It is gone when the block ends."""
     path = partial_name(label)
     try:
         with ranks.together(), writing(label):

@@ -177,4 +177,6 @@ def write_events(path: Path, events: Events) -> None:
         table.header.update(MJDREFI=observation.epoch[0], MJDREFF=observation.epoch[1])
     columns = [fits.Column("START", "D", "s", array=starts), fits.Column("STOP", "D", "s", array=stops)]
     with atomic_output(path) as partial:
-        fits.HDUList([fits.PrimaryHDU(), table, fits.BinTableHDU.from_columns(columns, name="GTI")]).writeto(partial)
+        fits.HDUList([fits.PrimaryHDU(), table, fits.BinTableHDU.from_columns(columns, name="GTI")]).writeto(
+            partial, overwrite=True
+        )

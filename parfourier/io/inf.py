@@ -46,6 +46,9 @@ _OPTICAL = ("filter", "field", "wavelength", "bandpass")
 _DEFAULTS = {"ra": "00:00:00.0000", "dec": "00:00:00.0000", "channels": "1", "filter": "none"}
 _LONGEST = {"name": 199, "telescope": 39, "band": 39, "filter": 6}
 _MOST_PAIRS = 39
+_DESCRIBED = (".dat", ".sdat", ".fft", ".events")
+# Marks an .inf that was made up for events, with a length that follows the search's band.
+ACCEL_ANALYST = "parfourier"
 # An epoch of 0 stands for none, since the format needs one.
 _NO_EPOCH = "0.000000000000000"
 
@@ -161,10 +164,13 @@ def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
 
 def must_write_inf(inf: Path, observation: Observation, output: Path) -> bool:
     """Whether `output` needs a new .inf. One that another data file relies on is never replaced."""
-    others = [other for other in map(inf.with_suffix, (".dat", ".sdat", ".fft")) if other != output and other.exists()]
+    others = [other for other in map(inf.with_suffix, _DESCRIBED) if other != output and other.exists()]
     if not others or not inf.exists():
         return True
     old = read_inf(inf, observation.name)
-    if old.n_samples != observation.n_samples or not math.isclose(old.dt, observation.dt, rel_tol=1e-12):
-        raise InputError(f"{output}: its .inf would replace the different one of {others[0].name}. Write it elsewhere.")
-    return False
+    facts = [(own.n_samples, own.dt, own.duration, own.mjd(0) or 0, own.dm or 0) for own in (old, observation)]
+    if all(math.isclose(before, after, rel_tol=1e-12) for before, after in zip(*facts, strict=True)):
+        return False
+    if old.header.get("analyst") == ACCEL_ANALYST and others[0].suffix == ".events":
+        return True
+    raise InputError(f"{output}: its .inf would replace the different one of {others[0].name}. Write it elsewhere.")

@@ -72,7 +72,7 @@ class FileArray:
 
     def read(self, start: int, out: np.ndarray) -> None:
         is_plain = out.dtype == self.dtype and out.flags.c_contiguous and 0 < out.nbytes < _LARGEST_CALL
-        if not is_plain or os.preadv(self._descriptor, (out,), self._offset + start * out.itemsize) < out.nbytes:
+        if not is_plain or os.preadv(self._descriptor, (out.data,), self._offset + start * out.itemsize) < out.nbytes:
             self.read_rows(start, out.size, out[None])
 
     def write(self, start: int, values: np.ndarray) -> None:

@@ -199,7 +199,8 @@ def read_text_data(path: Path, name: str, selection: Selection) -> Series | Even
         return make_events(name, path, times[keep], None if weights is None else weights[keep], clock)
     selection.refuse_event_options(path)
     values = _chosen(table, selection.column) if selection.column else _find(table, _VALUE_WORDS)
-    if values is None and (values := column + 1) == len(table.columns):
+    values = column + 1 if values is None else values
+    if values == len(table.columns):
         raise InputError(f"{path}: a light curve needs a column of values after its times")
     flags = _find(table, {"quality", "flag", "flags"})
     flagged = None if flags is None else np.nan_to_num(table.numbers(flags)) != 0

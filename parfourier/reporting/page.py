@@ -111,7 +111,8 @@ def _candidate_section(result: SearchResult, number: int, candidate: Candidate) 
     ]
     more = f", and {len(candidate.relatives) - len(relatives)} more" * (len(candidate.relatives) > len(relatives))
     return (
-        f'<section id="candidate-{number}"><h2>{number}. {_shown(candidate, "frequency")} Hz, sigma {candidate.sigma:.1f}</h2>'
+        f'<section id="candidate-{number}">'
+        f"<h2>{number}. {_shown(candidate, 'frequency')} Hz, sigma {candidate.sigma:.1f}</h2>"
         f"<p>{escape(reading(candidate, result.observation))}</p>"
         + _picture(
             f"plots of candidate {number}",

@@ -1,5 +1,6 @@
 """Get from any input to a spectrum that every rank can read, transforming it if need be."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -26,6 +27,8 @@ from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
 from parfourier.transform.survey import own_blocks
 
+log = logging.getLogger(__name__)
+_TOY_BINS, _ROUNDING, _TOY_NOISE = 1 << 20, 1e-13, 1e-7
 _SINGLE = np.dtype(np.float32)
 _GLANCE, _CHECKED = 4096, 1 << 15
 
@@ -111,12 +114,10 @@ class Access:
         """Collective."""
         if isinstance(self.data, Events):
             assert isinstance(self._bins, EventSpectrum)
-            scale, photons, level = *_event_noise(self.data, normalise), self._bins.noise_level
-            window = _window_of(self.data)
+            (scale, photons), window = _event_noise(self.data, normalise), _window_of(self.data)
+            fixed = self._bins.noise_level if normalise in ("variance", "photon") else None
         else:
-            scale, photons, level = self._series_noise(normalise)
-            window = Window.of(self.observation)
-        fixed = level if normalise in ("variance", "photon") else None
+            (scale, photons, fixed), window = self._series_noise(normalise), Window.of(self.observation)
         white = WhiteSpectrum(self.observation, self.fetch, zaps, fixed, normalise == "mean")
         if fixed is None and self.observation.kind == "series":
             first = np.empty(white.bounds(0)[1], np.complex64)
@@ -125,7 +126,7 @@ class Access:
             white.remove_edges(first)
         return Noise(white, window, scale, photons)
 
-    def _series_noise(self, normalise: str) -> tuple[Scale, PhotonTail | None, float]:
+    def _series_noise(self, normalise: str) -> tuple[Scale, PhotonTail | None, float | None]:
         observation, origin = self.observation, self.data.origin
         if observation.n_bins < 2:
             raise InputError(f"{origin}: {observation.n_samples} samples are too few to search")
@@ -148,11 +149,17 @@ class Access:
         is_photons = normalise == "photon" or (total >= 10 and 0.7 < typical / total < 1.3)
         has_mean = is_photons or (total > 0 and observation.header.get("band") in ("X-ray", "Gamma"))
         scale = Scale(count, total / count if has_mean else math.nan, is_photons)
-        return (
-            scale,
-            PhotonTail(total) if is_photons else None,
-            self._mean_power() if normalise == "variance" else total,
-        )
+        return scale, PhotonTail(total) if is_photons else None, self._fixed_level(normalise, total, typical)
+
+    def _fixed_level(self, normalise: str, total: float, typical: float) -> float | None:
+        """The raw noise power of every bin, or None if it is to be measured locally."""
+        if normalise in ("variance", "photon"):
+            return total if normalise == "photon" else self._mean_power()
+        # People try a search on a pure sinusoid, whose only noise is rounding, or none at all.
+        if self.observation.n_bins <= _TOY_BINS and typical < _ROUNDING * (mean := self._mean_power()):
+            log.warning("%s: holds no noise, so its sigmas and errors mean nothing", self.data.origin)
+            return _TOY_NOISE * mean
+        return None
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.null import NullModel
-from parfourier.candidates.relatives import distil
+from parfourier.candidates.relatives import Detections, distil
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.fourier.statistics import log_chance_of
@@ -15,7 +17,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
-from parfourier.results import SearchResult, Stage
+from parfourier.results import Candidate, SearchResult, Stage
 from parfourier.searching.access import Noise, open_access
 from parfourier.searching.checkpoint import Ledger
 from parfourier.searching.costs import Footprint
@@ -82,6 +84,10 @@ def check_request(plan: SearchPlan, data: Data, budget: int) -> Footprint:
             data.origin,
             _DOPPLER * plan.boxes[0, 0, 1] / observation.duration,
         )
+    if (plan.options.fmax or 0) * observation.duration > 1.001 * plan.nyquist:
+        log.warning(
+            "%s: the search stops at the Nyquist frequency, %g Hz", data.origin, plan.nyquist / observation.duration
+        )
     return footprint
 
 
@@ -102,6 +108,19 @@ def _searcher(plan: SearchPlan, noise: Noise) -> SectionSearcher:
         _last_searcher.clear()
         _last_searcher[key] = searcher
     return searcher
+
+
+def _candidates(detections: Detections, data: Data, noise: Noise, searcher: SectionSearcher) -> tuple[Candidate, ...]:
+    plan = searcher.plan
+    measurer = Measurer(noise.white, noise.window, noise.scale, plan.axes, data)
+    rows, columns = np.nonzero(detections.amplitudes)
+    zapped = noise.white.zapped_lines(np.sort(detections.tracks[rows, 0] * (columns + 1)) / plan.fill) * (
+        plan.fill,
+        1,
+        1,
+    )
+    found = distil(detections, measurer, searcher.null, noise.window, plan.boxes, searcher.least_rarity, zapped)
+    return tuple(candidate for candidate in found if candidate.sigma >= plan.options.sigma)
 
 
 def run_search(
@@ -139,16 +158,7 @@ def run_search(
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
                     ledger.save(after=_WORTH_SAVING)
-                    measurer = Measurer(noise.white, noise.window, noise.scale, plan.axes, data)
-                    found = distil(
-                        ledger.detections(),
-                        measurer,
-                        searcher.null,
-                        noise.window,
-                        plan.boxes,
-                        searcher.least_rarity,
-                    )
-                    candidates = tuple(candidate for candidate in found if candidate.sigma >= options.sigma)
+                    candidates = _candidates(ledger.detections(), data, noise, searcher)
                     result = SearchResult(observation, candidates, coverage(plan, searcher.null.trials))
         except (Stopped, KeyboardInterrupt):
             ledger.save()

@@ -30,6 +30,7 @@ _REST_CHANCE = 1e-3
 class _Bank(NamedTuple):
     fill: float
     nyquist: float
+    summed_template: int
     boxes: np.ndarray
     harmonics: np.ndarray
     numbers: np.ndarray
@@ -109,6 +110,7 @@ class Screener:
         self._bank = _Bank(
             fill=plan.fill,
             nyquist=plan.nyquist,
+            summed_template=SUMMED,
             boxes=plan.boxes,
             harmonics=harmonics,
             numbers=numbers,

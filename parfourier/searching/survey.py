@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from parfourier.errors import InputError, describe
 from parfourier.io.inputs import Input, stem
 from parfourier.io.text import read_lines
 from parfourier.parallel import Ranks
+from parfourier.progress import NOT_ROOT_LEVEL
 from parfourier.results import SearchResult
 from parfourier.searching.job import Job
 
@@ -78,6 +79,18 @@ def deal(jobs: Sequence[Job], ranks: int) -> list[int | None]:
     return owners
 
 
+@contextmanager
+def _heard(group: Ranks) -> Iterator[None]:
+    """The command line silences all ranks but the first. One that has a file to itself must still warn."""
+    logger = logging.getLogger("parfourier")
+    level = logger.level
+    logger.setLevel(logging.WARNING if group.is_root and level == NOT_ROOT_LEVEL else level)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[tuple[int, SearchResult | str]]:
     """Yield (index, result or error message) for each job, on one rank. Collective."""
     owners = ranks.broadcast(deal(jobs, ranks.size) if ranks.is_root else [])
@@ -85,7 +98,8 @@ def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[tuple[int, SearchR
         for index in (index for index, chosen in enumerate(owners) if chosen == owner):
             outcome: SearchResult | str
             try:
-                outcome = jobs[index].run(group, is_alone=False)
+                with _heard(group):
+                    outcome = jobs[index].run(group, is_alone=False)
             except (InputError, OSError) as error:
                 outcome = describe(error)
             if group.is_root:

@@ -22,7 +22,7 @@ _measure_levels = Kernel("searching.kernels.levels", "measure_levels")
 _whiten_cells = Kernel("searching.kernels.levels", "whiten_cells")
 _CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
 _MOST_CHUNKS_KEPT = 4096
-_EXACT = 1e12
+_EXACT, _WING = 1e12, 2000
 _FAR_NOISIER = math.log(4)
 # Fills each array with raw bins from its start on. It is collective where the ranks share the spectrum.
 Fetch = Callable[[Sequence[tuple[int, np.ndarray]]], None]
@@ -139,14 +139,10 @@ class WhiteSpectrum:
         """Whiten in place the raw bins of an aligned range."""
         for chunk in range(self._chunk_of(start), self._chunk_of(start + bins.size - 1) + 1):
             first, last = self.bounds(chunk)
-            raw, edges, is_new = (
-                bins[first - start : last - start],
-                self._edges(chunk),
-                chunk not in self._levels,
-            )
+            raw, edges = bins[first - start : last - start], self._edges(chunk)
             levels, peaks = self._chunk_levels(chunk, raw), np.empty(edges.size - 1)
             _whiten_cells(raw, first, edges, levels, peaks)
-            if is_new and self.overview is not None:
+            if chunk not in self._sketched and self.overview is not None:
                 self._sketched.add(chunk)
                 self.overview.add(first + (edges[1:] + edges[:-1]) / 2, levels[:, 0], peaks)
 
@@ -175,7 +171,9 @@ class WhiteSpectrum:
         edges = self._edges(chunk) + chunk * self.chunk_bins
         cells = np.searchsorted(edges, indices, side="right") - 1
         level, slope, behind = levels[cells].T
-        return np.column_stack([level + slope * np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1)), behind])
+        distance = np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1))
+        # Below the middle of the first cell the level is an extrapolation, and soon a poor one.
+        return np.column_stack([level + slope * distance, behind / (1 + (4 * np.minimum(distance, 0)) ** 2)])
 
     def levels_at(self, indices: np.ndarray) -> np.ndarray:
         """Rows of (log level, bins behind it) at an array of bins."""
@@ -195,6 +193,23 @@ class WhiteSpectrum:
             return tuple(self.levels_at(np.array([index]))[0])
         level, slope, behind = self._levels[chunk][offset // self._cell].tolist()
         return level + slope * math.log(index / (index - offset % self._cell + (self._cell - 1) / 2)), behind
+
+    def zapped_lines(self, near: np.ndarray) -> np.ndarray:
+        """Rows of (bin, raw amplitude, raw noise amplitude) of the bright lines zapped close to these sorted bins."""
+        rows = []
+        for low, high in self._zaps:
+            low, high = max(low, 1), min(high, self.observation.n_bins)
+            # A line's wings come from the part of its zap that is nearest to them.
+            for start, stop in merge_ranges([(low, min(low + _WING, high)), (max(high - _WING, low), high)]):
+                if start < stop and np.diff(near.searchsorted((start - _WING, stop + _WING))):
+                    raw = np.empty(stop - start, np.complex64)
+                    self._fetch([(start, raw)])
+                    powers = np.abs(raw.astype(complex)) ** 2
+                    peak = int(powers.argmax())
+                    power = powers[max(peak - 2, 0) : peak + 3].sum()
+                    noise = np.exp(self.levels_at(np.array([low - 1, high]))[:, 0].min())
+                    rows += [(start + peak, math.sqrt(power), math.sqrt(noise))] * bool(power > 25 * noise)
+        return np.array(rows).reshape(-1, 3)
 
     def remove_edges(self, raw: np.ndarray) -> None:
         """Fit the step between the ends of a series to its first chunk, `raw`, and take it out of later reads."""

@@ -177,7 +177,7 @@ def test_one_bad_file_does_not_stop_the_others(run, tmp_path):
         (tmp_path / folder).mkdir()
         write_dat(tmp_path / folder / "a.dat", noise(4096, 1) + sinusoid(4096, 200, 300 if folder == "x" else 500))
     write_dat(tmp_path / "bad.dat", np.full(1 << 20, np.nan))
-    write_dat(tmp_path / "z z.dat", noise(4096, 2))
+    write_dat(tmp_path / "z z.dat", noise(4097, 2))
     (tmp_path / "list").write_bytes("# trials\r\ny/a.dat\r\n\r\nz z.dat\r\ngone.dat".encode("utf-8-sig"))
     done = run("search", "x/a.dat", "bad.dat", "--list", "list", "-o", "out", ranks=2, status=2, cwd=tmp_path)
     assert [done.stderr.count(text) for text in ("bad.dat: sample 0 is NaN", "gone.dat: No such", "2 of 5 inputs")] == [
@@ -185,6 +185,7 @@ def test_one_bad_file_does_not_stop_the_others(run, tmp_path):
         1,
         1,
     ]
+    assert done.stderr.count("z z.dat: has an odd number") == 1
     found = {
         path.name.split(".")[0]: parfourier.read_results(path).candidates for path in (tmp_path / "out").glob("*.h5")
     }

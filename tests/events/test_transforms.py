@@ -99,3 +99,9 @@ def test_interval_algebra_matches_sets(first, second):
     a, b = (good_times.unite(np.array(intervals, float)) for intervals in (first, second))
     assert members(a) == members(first)
     assert members(good_times.intersect(a, b)) == members(first) & members(second)
+
+
+def test_times_in_frames_are_searched_as_binned_data():
+    times = np.floor(photons(200_000, 1000, 7, frequency=3.0, fraction=0.3) / 0.1) * 0.1
+    (found,) = parfourier.search(times, kind="events", fmax=20, zmax=0, sigma=3).candidates
+    assert (found.frequency, found.pulsed_fraction) == pytest.approx((3.0, 0.3), abs=0.012)

@@ -87,6 +87,14 @@ def test_zapping_removes_birdies_and_leaves_the_noise_level(tmp_path):
     assert (found.r, found.harmonics["noise_level"][0] / N) == pytest.approx((12_200, 1), abs=0.15)
 
 
+@pytest.mark.parametrize("width", [0, 3, 12])
+def test_the_wings_of_a_zapped_line_are_no_candidates(tmp_path, width):
+    birdies = 7000.5 + 13_111.17 * np.arange(8)
+    samples = noise(N, 14) + sum(sinusoid(N, 100 * 3**i, r) for i, r in enumerate(birdies)) + sinusoid(N, 70, 7100.0)
+    (tmp_path / "a.zaplist").write_text("".join(f"{r} {width}\n" for r in birdies))
+    assert [round(found.r) for found in search(samples, zaplist=tmp_path / "a.zaplist").candidates] == [7100]
+
+
 @pytest.mark.parametrize("normalise", ["median", "mean", "variance", "photon"])
 def test_each_normalisation_gives_the_poisson_power(normalise):
     counts = np.random.default_rng(10).poisson(3 * (1 + 0.02 * np.cos(2 * np.pi * 77_000 * np.arange(N) / N)))
@@ -126,3 +134,27 @@ def test_a_spectrum_in_numpys_form_gives_what_its_samples_give():
     samples = noise(N, 13) + pulses(N, 20, 0.1, 800.5)
     (direct,), (transformed,) = search(samples).candidates, search(np.fft.rfft(samples), dt=1 / N).candidates
     assert (transformed.r, transformed.amplitude) == pytest.approx((direct.r, direct.amplitude), rel=1e-4)
+
+
+@pytest.mark.parametrize(("height", "duty"), [(3, 0.001), (30, 0.002), (8, 0.01)])
+def test_a_needle_of_a_pulse_is_one_row_at_its_fundamental(height, duty):
+    result = search(noise(N, 15) + height * (np.arange(N) / N * 300.37 % 1 < duty))
+    assert [found.r for found in result.candidates] == pytest.approx([300.37], abs=0.01)
+
+
+def test_harmonics_that_alias_past_the_nyquist_frequency_are_folded():
+    phases = np.arange(N) / N * 30_011.3
+    result = search(noise(N, 16) + 1.5 * np.exp(60 * (np.cos(2 * np.pi * phases) - 1)))
+    assert [found.r for found in result.candidates] == pytest.approx([30_011.3], abs=0.01)
+
+
+def test_a_cliff_in_the_noise_gives_no_candidate():
+    bins = np.fft.rfft(noise(N, 17))
+    bins[40_000:] *= 1e-3
+    assert search(np.fft.irfft(bins), sigma=4).candidates == ()
+
+
+@pytest.mark.parametrize("r", [5000, 5000.3, 1024])
+def test_a_sinusoid_with_no_noise(r):
+    (found,) = search(np.sin(2 * np.pi * r * np.arange(100_000) / 100_000)).candidates
+    assert (found.r, found.amplitude) == pytest.approx((r, 1), abs=0.01)

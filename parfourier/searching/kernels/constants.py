@@ -11,5 +11,3 @@ R_LOSS, Z_LOSS = 3.29, 0.055
 
 # Spare bins on each side of a harmonic when a survivor is first screened, and when it is confirmed.
 QUICK_MARGIN, FULL_MARGIN = 12, 64
-# The template number of a detection by summed power.
-SUMMED = -1

@@ -117,7 +117,8 @@ def measure_levels(
     while first < count:
         # The runs are the nodes of a binary tree: try the largest that starts here, then its halves.
         width = first & -first if first else 1 << 30
-        while not _fit_power_law(cells, first, min(first + width, count), levels):
+        # The very first cell must have a slope, which takes two.
+        while not _fit_power_law(cells, first, min(first + width, count), levels) and (width > 2 or start or first):
             width //= 2
         first += width
 

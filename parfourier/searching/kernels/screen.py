@@ -10,7 +10,7 @@ from typing import Any
 
 from parfourier.native.compiler import compiled, inlined
 from parfourier.native.simd import derotate, gather_pairs, largest, load, maximum, splat, store, total
-from parfourier.searching.kernels.constants import FULL_MARGIN, QUICK_MARGIN, SUMMED
+from parfourier.searching.kernels.constants import FULL_MARGIN, QUICK_MARGIN
 from parfourier.searching.kernels.lane_fft import transform
 
 _TWO_PI = 2 * math.pi
@@ -273,7 +273,7 @@ def screen(
             final = confirming or power > _BRIGHT**2 / 2
             reported = count
             if final and power > bank.power_floors[stage]:
-                _report(bank, room, stage, SUMMED, summed, found[count], amplitudes[count])
+                _report(bank, room, stage, bank.summed_template, summed, found[count], amplitudes[count])
                 count += 1
             for group in range((summed + 7) // 8, (harmonics + 7) // 8):
                 _extract(bank, plans, room, spectrum, group, harmonics, margin)
