@@ -31,7 +31,7 @@ _NARROW_FAVOUR = 1.25
 # With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
 _PHOTONS_FOR_SUMS = 3000
 # The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise.
-_MATCH_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.8, 0.65, 0.8
+_MATCH_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.8, 0.65, 0.65
 # With n photons, widths share more of their peaks, by a factor of 1 + this / n that was counted likewise.
 _PHOTON_SHARING = 40
 # The share of a peak's power that the first pass's best cell keeps, the noise that it adds, and the

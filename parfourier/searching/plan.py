@@ -178,6 +178,8 @@ class SearchPlan:
             # A lone harmonic loses most on the coarse grid, so the first stage lets more through.
             per_bin = _SURVIVOR_RATE * math.sqrt(templates) * (1 if stage else 2)
             per_bin = min(max(per_bin, _LEAST_SURVIVORS / (stop - start)), 1.0)
+            # So does the last, since narrow pulses have much of their power beyond the harmonics it sums.
+            per_bin *= 2 if 0 < stage == self.stages - 1 else 1
             thresholds.append(detection_threshold(min(per_bin / templates, 0.5), 1 << stage))
         return Volume(self.boxes, self.nyquist, np.array(thresholds))
 
