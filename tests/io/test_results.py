@@ -1,6 +1,7 @@
 import re
 import struct
 from dataclasses import astuple
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -71,3 +72,18 @@ def test_accel_records_are_means_over_a_padded_file(tmp_path):
     parfourier.search(tmp_path / "b.fft", tmp_path, presto=True)
     r, _, z, *_ = next(struct.iter_unpack("<df4xdf4xd12f", (tmp_path / "b_ACCEL_200.cand").read_bytes()))
     assert ((r - z / 2) / 1.5, z / 1.5**2) == pytest.approx((4990, 20), abs=0.25)
+
+
+def test_files_of_format_version_1_still_open():
+    """These small simulated files must never be made again: they stand for what users have stored."""
+    folder = Path(__file__).parent / "version-1"
+    for name in ("series.h5", "spectrum.h5"):
+        facts = parfourier.info(folder / name)
+        assert (facts["samples"], facts["intervals"], facts["dm"], facts["start_mjd"]) == (1024, 2, 7.5, 60000)
+    samples = parfourier.fft(folder / "spectrum.h5", inverse=True)
+    assert np.fft.rfft(samples) == pytest.approx(parfourier.fft(folder / "series.h5"), abs=1e-3)
+    result = parfourier.read_results(folder / "spectrum.candidates.h5")
+    (found,) = result.candidates
+    assert found.frequency == pytest.approx(12.5, abs=0.01)
+    assert abs(found.subvectors.sum(axis=1)) ** 2 == pytest.approx(found.harmonics["power"], rel=1e-4)
+    assert (result.options["zmax"], len(result.stages), found.plain_subvectors.size) == (4, 2, 128)
