@@ -17,6 +17,7 @@ from parfourier.progress import Progress, format_duration
 from parfourier.sources import Series, Spectrum
 from parfourier.transform.layout import padded_series, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
+from parfourier.transform.survey import working_precision
 
 log = logging.getLogger(__name__)
 
@@ -89,6 +90,9 @@ def fft(
         _precision(data, path, precision),
         memory_budget(ranks, memory),
     )
+    stored = np.dtype(real if inverse else np.result_type(real, np.complex64))
+    if isinstance(data, Series) and precision is None:
+        real = np.result_type(real, working_precision(ranks, data))
     wide = isinstance(data, Series) and reading_type(data.samples.dtype, real) != real
     layout = plan_layout(
         observation.n_samples,
@@ -107,9 +111,9 @@ def fft(
     progress = Progress(observation.name)
     transform = LongFFT(ranks, layout, path and scratch_name(Path(scratch) if scratch else None, path), progress.update)
     transform.check_space(path)
-    size, dtype = (layout.n, real) if inverse else (layout.n // 2, layout.complex)
+    size = layout.n if inverse else layout.n // 2
     if path is not None:
-        with progress.step("transform"), array_output(ranks, path, observation, dtype, size) as out:
+        with progress.step("transform"), array_output(ranks, path, observation, stored, size) as out:
             transform.forward(data, out) if isinstance(data, Series) else transform.inverse(data, out)
         where = "in memory" if layout.in_core else "out of core"
         log.info(
@@ -122,8 +126,8 @@ def fft(
         return None
     shared = transform.forward(data) if isinstance(data, Series) else transform.inverse(data)
     assert shared is not None
-    whole = np.empty(size + (not inverse), dtype)
+    whole = np.empty(size + (not inverse), shared.local.dtype)
     shared.fetch([(0, whole[:size])])
     if not inverse:
         whole[-1], whole[0] = whole[0].imag, whole[0].real
-    return whole
+    return whole.astype(stored, copy=False)

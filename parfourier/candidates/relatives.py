@@ -32,6 +32,8 @@ _NEGLIGIBLE = 0.25
 _MOST_RELATIVES = 60
 _NEIGHBOURS = np.arange(-3, 3)
 _NARROW_PULSE = 8
+# Weak correlations have all sorts of phases, and cancel.
+_LOOSE = 0.05
 _SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
 _CERTAIN = 25.0
@@ -121,6 +123,13 @@ class _Queue:
         weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
         matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
+        # Gaps correlate the harmonics of a period that is close to theirs, and noise then adds up in phase.
+        if self._window.aliases[0].size and columns > 1:
+            overlaps = [np.sum(weights[:, lag:] * weights[:, :-lag], axis=1) for lag in range(1, columns)]
+            responses = self._window.response(np.arange(1, columns)[:, None] * self.detections.tracks[rows, 0])
+            snrs /= np.sqrt(
+                1 + 2 * np.sum(overlaps * np.maximum(responses - _LOOSE, 0), axis=0) / np.sum(weights**2, axis=1)
+            )
         return self._null.rarity(zones, templates, snrs)
 
     def explain(self, parent: int, lines: np.ndarray, noise: np.ndarray, model: _Lines, endless: bool) -> None:

@@ -97,8 +97,9 @@ class Window:
         return np.abs(np.fft.rfft(self.slices(1 << 14)[1], 1 << 17))
 
     def response(self, offset: np.ndarray) -> np.ndarray:
-        """A steady signal's amplitude `offset` bins away, up to 8192."""
-        return self._response[np.minimum(np.rint(8 * offset).astype(int), self._response.size - 1)]
+        """A steady signal's amplitude `offset` bins away, up to 8192, where it is more than photon noise."""
+        response = self._response[np.rint(np.minimum(8 * offset, self._response.size - 1)).astype(int)]
+        return response * ((offset < 8192) & (response**2 > min(0.25, 15 * self._noise_floor)))
 
     @cached_property
     def aliases(self) -> tuple[np.ndarray, np.ndarray]:

@@ -25,11 +25,10 @@ from parfourier.searching.whitening import WhiteSpectrum
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
-from parfourier.transform.survey import own_blocks
+from parfourier.transform.survey import own_blocks, working_precision
 
 log = logging.getLogger(__name__)
 _TOY_BINS, _ROUNDING, _TOY_NOISE = 1 << 20, 1e-13, 1e-7
-_SINGLE = np.dtype(np.float32)
 _GLANCE, _CHECKED = 4096, 1 << 15
 
 
@@ -194,15 +193,9 @@ def _window_of(events: Events) -> Window:
 
 def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) -> tuple[Layout, bool]:
     """How to transform a series, and whether its spectrum then stays in memory with `reserve` bytes to spare."""
-    wide = reading_type(series.samples.dtype, _SINGLE) != _SINGLE
-    arguments = (
-        series.observation.n_samples,
-        _SINGLE,
-        ranks.size,
-        budget,
-        series.origin,
-        len(set(hosts(ranks))) == 1,
-    )
+    real = working_precision(ranks, series)
+    wide = reading_type(series.samples.dtype, real) != real
+    arguments = (series.observation.n_samples, real, ranks.size, budget, series.origin, len(set(hosts(ranks))) == 1)
     layout = plan_layout(*arguments, slabs=1, wide=wide)
     if layout is not None and -(-layout.bin_rows // ranks.size) * layout.rows * 8 + reserve <= budget:
         return layout, True
@@ -228,6 +221,7 @@ def open_access(
         with progress.step("transform"):
             shared = transform.forward(data, must_vary=True)
         assert shared is not None
+        shared.local = shared.local.astype(np.complex64, copy=False)
         yield Access(ranks, data, shared)
         return
     path, keep = scratch.with_name(f"{scratch.stem}-{key[:16]}.h5"), False

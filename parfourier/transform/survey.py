@@ -11,6 +11,8 @@ from parfourier.sources import Series, Storage
 
 _BLOCK = 1 << 20
 _GLANCES, _GLANCE = 16, 1024
+# Rounding leaves lines of about 5e-7 of the highest bin, whose ratio to white noise must stay below this.
+_SINGLE_RANGE = 5e5
 
 
 def own_blocks(ranks: Ranks, values: Storage) -> Iterator[tuple[int, np.ndarray]]:
@@ -21,6 +23,23 @@ def own_blocks(ranks: Ranks, values: Storage) -> Iterator[tuple[int, np.ndarray]
         yield index * _BLOCK, block
 
 
+def _glances(samples: Storage) -> np.ndarray:
+    """A few short runs from all along the samples."""
+    glances = np.empty((_GLANCES, min(_GLANCE, samples.size)))
+    samples.read_rows(0, (samples.size - glances.shape[1]) // (_GLANCES - 1), glances)
+    return glances
+
+
+def working_precision(ranks: Ranks, series: Series) -> np.dtype:
+    """Single precision, unless red noise is so strong that its rounding would make lines in the spectrum."""
+    with ranks.together(), np.errstate(all="ignore"):
+        glances = _glances(series.samples)
+        bends = np.sort(np.abs(np.diff(glances, 2)), axis=None)
+        white = bends[bends.size // 2] / 1.65 if bends.size else 0.0
+        is_steep = 0 < white * _SINGLE_RANGE < glances.std() * math.sqrt(series.samples.size)
+    return np.dtype(np.float64 if is_steep else np.float32)
+
+
 def typical_value(ranks: Ranks, series: Series) -> tuple[float, bool]:
     """A value to take off the samples before a single-precision transform, and whether they are constant.
 
@@ -28,8 +47,7 @@ def typical_value(ranks: Ranks, series: Series) -> tuple[float, bool]:
     """
     samples = series.samples
     with ranks.together(), np.errstate(all="ignore"):
-        glances = np.empty((_GLANCES, min(_GLANCE, samples.size)))
-        samples.read_rows(0, (samples.size - glances.shape[1]) // (_GLANCES - 1), glances)
+        glances = _glances(samples)
         mean, is_flat = float(glances.mean()), bool(np.ptp(glances) == 0)
     if not is_flat and samples.size == series.observation.n_samples:
         return mean, False

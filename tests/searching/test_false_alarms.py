@@ -38,3 +38,9 @@ def test_poisson_events(count, good):
 def test_a_binned_series_of_few_photons():
     counts = (np.random.default_rng(seed).poisson(150 / N, N) for seed in range(30))
     check([parfourier.search(samples, dt=1, zmax=20, sigma=-2) for samples in counts])
+
+
+def test_rounding_of_very_strong_red_noise_makes_no_lines():
+    for seed in range(12):
+        samples = red_noise(4 * N, seed, 6000, 4).astype("f4")
+        assert parfourier.search(samples, dt=1, zmax=0, sigma=3.5).candidates == ()
