@@ -18,11 +18,12 @@ _CLEAR_POWER = 40.0
 
 def _log_chance(numbers: np.ndarray, powers: np.ndarray) -> float:
     """ln of the chance that noise gives the harmonics that only the lower fundamental explains."""
-    strongest = numbers[powers.argmax()]
-    kept = numbers % strongest != 0 if strongest > 1 else numbers > 0
-    if not kept.any():
-        return 0.0
-    return min(float(log_noise_tail(powers[kept].sum(), int(kept.sum()))), 1 - powers[0])
+    strongest, chances = int(numbers[powers.argmax()]), []
+    # The stray line's own fundamental is some divisor of the strongest harmonic.
+    for stray in [number for number in range(2, strongest + 1) if strongest % number == 0] or [numbers.max() + 1]:
+        kept = numbers % stray != 0
+        chances.append(float(log_noise_tail(powers[kept].sum(), int(kept.sum()))) if kept.any() else 0.0)
+    return min(max(chances), 1 - powers[0])
 
 
 def multiple(powers: np.ndarray, own_powers: np.ndarray, most: float) -> int:

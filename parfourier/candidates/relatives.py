@@ -130,7 +130,9 @@ class _Queue:
             snrs /= np.sqrt(
                 1 + 2 * np.sum(overlaps * np.maximum(responses - _LOOSE, 0), axis=0) / np.sum(weights**2, axis=1)
             )
-        return self._null.rarity(zones, templates, snrs)
+        # No source halves its frequency, and the harmonics of such a track would all share the same few bins.
+        r, z, w = self.detections.tracks[rows].T
+        return np.where(half_sweep(z, w) < r / 2 + 1, self._null.rarity(zones, templates, snrs), -np.inf)
 
     def explain(self, parent: int, lines: np.ndarray, noise: np.ndarray, model: _Lines, endless: bool) -> None:
         """Take a signal's lines, whose raw noise amplitudes are `noise`, off the detections.
