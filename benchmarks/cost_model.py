@@ -6,7 +6,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     add = parser.add_argument
     add("--transform", type=float, default=27, help="measured core-ns a sample, in memory")
-    add("--search", type=float, default=330, help="measured core-ns a bin, at the default settings")
+    add("--search", type=float, default=430, help="measured core-ns a bin, at the default settings")
     add("--candidate", type=float, default=5, help="measured ms for rank 0 to measure a candidate")
     add("--candidates", type=int, default=1000, help="assumed")
     add("--disk", type=float, default=5, help="assumed GB/s of the shared file system")

@@ -33,7 +33,7 @@ def test_a_search_without_the_extras_and_then_with_them(wheel, source, tmp_path)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    url = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
+    url = wheel if source == "wheel" else "git+" + ROOT.as_uri().replace("://", "://localhost")
     call(sys.executable, "-m", "venv", programs.parent)
     call("pip", "install", "-q", f"parfourier @ {url}")
     # This hides an MPI library that the machine may have.
