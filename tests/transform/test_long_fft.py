@@ -60,7 +60,7 @@ def round_trip(ranks, folder, n, real, lines, way):
     tolerance = 100 * float(np.finfo(real).eps)
     assert np.abs(np.append(stored[1:], stored[0].imag) - exact[1:]).max() < tolerance * np.sqrt(n)
     transform.inverse_values(bins, complex(stored[0]), FileArray(paths[2], real, n, writable=True))
-    assert np.fromfile(paths[2], real) == pytest.approx(samples, abs=30 * tolerance)
+    assert np.abs(np.fromfile(paths[2], real) - samples).max() <= 30 * tolerance
     ranks.barrier()
 
 
@@ -167,3 +167,9 @@ def test_offsets_beyond_32_bits(tmp_path):
     values.read_rows(5 << 30, 1 << 32, out)
     assert out.ravel().tolist() == list(range(6))
     assert (tmp_path / "sparse").stat().st_size == 4 * ((9 << 30) + 3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("n", [16, 2 * 1_000_003])
+def test_out_of_core_at_lengths_that_no_budget_sends_there(comm, shared_path, n):
+    round_trip(Ranks(comm), shared_path, n, "f4", 1, "disk")
