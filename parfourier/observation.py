@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from parfourier.errors import InputError
 
-SECONDS_PER_DAY = 86400.0
+SECONDS_PER_DAY, JD_OF_MJD_ZERO = 86400.0, 2400000.5
 Kind = Literal["series", "events", "lightcurve"]
 
 

@@ -16,7 +16,7 @@ from parfourier.events.assemble import Clock, make_events, make_light_curve
 from parfourier.events.good_times import intersect, unite
 from parfourier.io.atomic import atomic_output
 from parfourier.io.selection import Selection, within
-from parfourier.observation import SECONDS_PER_DAY
+from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 from parfourier.sources import Events
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,6 @@ _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
 _VALUE_COLUMNS = ("PDCSAP_FLUX", "RATE", "RATE1", "FLUX", "SAP_FLUX", "COUNTS", "COUNT_RATE")
 _UNITS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3}
 _UNITS |= dict.fromkeys(("d", "day", "days", "mjd", "bjd", "jd"), SECONDS_PER_DAY)
-_JD_OF_MJD_ZERO = 2400000.5
 
 
 class _Table:
@@ -111,7 +110,7 @@ def _good_times(tables: list[_Table], data: _Table, path: Path, origin: int) -> 
 def _clock(table: _Table, origin: int) -> Clock:
     epoch = table.split("MJDREF", "MJDREFI", "MJDREFF")
     if epoch is None and (julian := table.split("BJDREF", "BJDREFI", "BJDREFF")):
-        epoch = (julian[0] - math.ceil(_JD_OF_MJD_ZERO), julian[1] + 0.5)
+        epoch = (julian[0] - math.ceil(JD_OF_MJD_ZERO), julian[1] + 0.5)
     reference = table.get("TIMEREF")
     return Clock(epoch, origin, None if reference is None else str(reference).upper() == "SOLARSYSTEM")
 

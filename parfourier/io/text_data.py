@@ -14,7 +14,7 @@ from parfourier.events.assemble import Clock, make_events, make_light_curve
 from parfourier.io.selection import Selection, within
 from parfourier.io.storage import SlicedArray
 from parfourier.io.table import Table, read_table
-from parfourier.observation import SECONDS_PER_DAY, sampled
+from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY, sampled
 from parfourier.sources import Events, Series
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _VALUE_WORDS = {"flux", "rate", "counts", "mag", "magnitude", "value", "intensit
 _WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
 _PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
 _ERROR_WORDS = {"err", "error", "e", "sigma", "unc", "uncertainty", "bkg", "corr"}
-_MJD_RANGE, _JD_OF_MJD_ZERO = (35000, 80000), 2400000.5
+_MJD_RANGE = (35000, 80000)
 
 
 def _words(name: str) -> list[str]:
@@ -101,7 +101,7 @@ def _stated_unit(table: Table, column: int) -> str | None:
 def _guess_unit(table: Table, column: int, origin: int, times: np.ndarray, kind: str) -> str:
     """The unit of times that no header names: days for what can only be dates, and otherwise seconds."""
     low, high = origin + np.nanmin(times), origin + np.nanmax(times)
-    like_dates = any(_MJD_RANGE[0] < low - zero and high - zero < _MJD_RANGE[1] for zero in (0, _JD_OF_MJD_ZERO))
+    like_dates = any(_MJD_RANGE[0] < low - zero and high - zero < _MJD_RANGE[1] for zero in (0, JD_OF_MJD_ZERO))
     if kind == "events":
         # Dates are useless for timing with fewer decimals than this.
         decimals = max(len(re.split("[eEdD]", cell)[0].partition(".")[2]) for cell in table.columns[column][:200])
@@ -127,7 +127,7 @@ def clock_for(unit: str, origin: int, first: float) -> Clock:
     """The clock of times counted from `origin`, given one of them. Days are dates if they look like MJD or JD."""
     if unit == "s":
         return Clock(offset=origin)
-    for zero in (0, _JD_OF_MJD_ZERO):
+    for zero in (0, JD_OF_MJD_ZERO):
         if _MJD_RANGE[0] < origin + first - zero < _MJD_RANGE[1]:
             return Clock((math.floor(origin - zero), (origin - zero) % 1))
     return Clock(offset=origin * SECONDS_PER_DAY)
