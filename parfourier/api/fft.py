@@ -17,7 +17,7 @@ from parfourier.progress import Progress, format_duration
 from parfourier.sources import Series, Spectrum
 from parfourier.transform.layout import padded_series, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
-from parfourier.transform.survey import working_precision
+from parfourier.transform.checks import working_precision
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ from parfourier.searching.whitening import WhiteSpectrum
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
-from parfourier.transform.survey import own_blocks, working_precision
+from parfourier.transform.checks import own_blocks, working_precision
 
 log = logging.getLogger(__name__)
 _TOY_BINS, _ROUNDING, _TOY_NOISE = 1 << 20, 1e-13, 1e-7

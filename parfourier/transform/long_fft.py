@@ -15,7 +15,7 @@ from parfourier.sources import Series, Spectrum, Storage
 from parfourier.transform.layout import Layout
 from parfourier.transform.matrices import FileMatrix, ScratchMatrix, SlabMatrix
 from parfourier.transform.passes import Middle, Passes, Progress
-from parfourier.transform.survey import explain_non_finite, typical_value
+from parfourier.transform.checks import explain_non_finite, typical_value
 
 _IO_STEP = 1 << 22
 
