@@ -9,10 +9,10 @@ from parfourier.fourier.responses import Modulation
 from parfourier.io.inputs import Input
 from parfourier.io.selection import split_options
 from parfourier.parallel import Ranks
-from parfourier.searching.correlation import correlate_band
-from parfourier.searching.opening import open_data, whitened
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import r_range
+from parfourier.spectrum.correlation import correlate_band
+from parfourier.spectrum.opening import open_data, whitened
 
 
 def correlate(

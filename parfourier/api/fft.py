@@ -15,9 +15,9 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, hosts, memory_budget
 from parfourier.progress import Progress, format_duration
 from parfourier.sources import Series, Spectrum
+from parfourier.transform.checks import working_precision
 from parfourier.transform.layout import padded_series, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
-from parfourier.transform.checks import working_precision
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from parfourier.io.selection import split_options
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.results import Candidate
-from parfourier.searching.opening import checked_track, open_data, whitened
+from parfourier.spectrum.opening import checked_track, open_data, whitened
 
 
 @dataclass(frozen=True)

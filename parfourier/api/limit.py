@@ -13,11 +13,11 @@ from parfourier.fourier.track import Track
 from parfourier.io.inputs import Input
 from parfourier.io.selection import split_options
 from parfourier.parallel import Ranks
-from parfourier.searching.access import Access, Noise
-from parfourier.searching.correlation import correlate_band
-from parfourier.searching.opening import checked_track, open_data, whitened
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import r_range
+from parfourier.spectrum.access import Access, Noise
+from parfourier.spectrum.correlation import correlate_band
+from parfourier.spectrum.opening import checked_track, open_data, whitened
 
 # On a half-bin grid a signal may be a quarter of a bin from the nearest trial.
 _WORST_RESPONSE = float(np.sinc(0.25))

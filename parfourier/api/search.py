@@ -9,10 +9,10 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
 from parfourier.io.selection import Selection
+from parfourier.jobs.request import PathLike, make_jobs
+from parfourier.jobs.survey import run_survey
 from parfourier.parallel import Ranks
 from parfourier.results import SearchResult
-from parfourier.searching.request import PathLike, make_jobs
-from parfourier.searching.survey import run_survey
 
 
 def search(

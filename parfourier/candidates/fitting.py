@@ -6,12 +6,12 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parfourier.candidates.null import MOST_HARMONICS
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
+from parfourier.searching.null import MOST_HARMONICS
 
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
 _bent_height = Kernel("candidates.kernels.fits", "bent_height")

@@ -8,7 +8,6 @@ import numpy as np
 
 from parfourier.candidates import fundamental
 from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
-from parfourier.candidates.null import MOST_HARMONICS
 from parfourier.candidates.properties import Fit, Scale, describe
 from parfourier.candidates.rivals import rival
 from parfourier.candidates.stretches import FEW_LEVEL_BINS, Harmonics, StretchReader, discounted
@@ -17,6 +16,7 @@ from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import Candidate
+from parfourier.searching.null import MOST_HARMONICS
 from parfourier.sources import Data, Events
 
 # The raw amplitude that other, known signals can put into templates at arrays of r, z and w.

@@ -6,13 +6,13 @@ import numpy as np
 
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurement
-from parfourier.candidates.null import NullModel, Volume, sigma_of_rarity
-from parfourier.candidates.photon_tail import PhotonTail
 from parfourier.candidates.relatives import measured_rarity
 from parfourier.candidates.stretches import Harmonics, StretchReader
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
+from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
+from parfourier.spectrum.photon_tail import PhotonTail
 
 # How far from the guess the fundamental is looked for, in r and z; then how far a fit of w can stray.
 _REACH = np.array([2.0, 12.0, 40.0])

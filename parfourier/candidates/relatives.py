@@ -11,7 +11,11 @@ import numpy as np
 
 from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurement, Measurer
-from parfourier.candidates.null import (
+from parfourier.candidates.stretches import discounted
+from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.window import Window
+from parfourier.results import RELATIVE, Candidate
+from parfourier.searching.null import (
     MOST_HARMONICS,
     SUMMED,
     NullModel,
@@ -21,10 +25,6 @@ from parfourier.candidates.null import (
     template_count,
     truncated,
 )
-from parfourier.candidates.stretches import discounted
-from parfourier.fourier.track import Track, half_sweep
-from parfourier.fourier.window import Window
-from parfourier.results import RELATIVE, Candidate
 
 # Window.leak is an rms, and this covers its peaks.
 _LEAK_MARGIN = 2.0

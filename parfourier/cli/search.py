@@ -10,15 +10,15 @@ from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
 from parfourier.io.selection import split_options
+from parfourier.jobs.job import Job
+from parfourier.jobs.pipeline import describe_stage
+from parfourier.jobs.request import make_jobs
+from parfourier.jobs.survey import read_input_list, run_survey
 from parfourier.notation import measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 from parfourier.progress import format_duration
 from parfourier.results import SearchResult
-from parfourier.searching.job import Job
-from parfourier.searching.pipeline import describe_stage
-from parfourier.searching.request import make_jobs
-from parfourier.searching.survey import read_input_list, run_survey
 
 log = logging.getLogger(__name__)
 EXAMPLES = """\

@@ -1,1 +1,1 @@
-"""The search of a spectrum: plan, whitening, plane scan and screening."""
+"""From a whitened spectrum to detections: the plan, the scan, screening, and the statistics that rank them."""

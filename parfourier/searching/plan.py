@@ -7,12 +7,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parfourier.candidates.null import Volume, matched_harmonics
 from parfourier.errors import InputError
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.observation import Observation
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
 from parfourier.searching.lane_plans import LENGTHS, length_for
+from parfourier.searching.null import Volume, matched_harmonics
 from parfourier.searching.options import SearchOptions
 
 _LOWEST_BIN = 4.0

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.null import (
+from parfourier.candidates.relatives import Detections
+from parfourier.fourier.statistics import detection_threshold
+from parfourier.fourier.window import Window
+from parfourier.native import Kernel, aligned_empty
+from parfourier.searching.lane_plans import LENGTHS, plan_lanes
+from parfourier.searching.null import (
     SUMMED,
     NullModel,
     matched_harmonics,
@@ -13,11 +18,6 @@ from parfourier.candidates.null import (
     template_count,
     truncated,
 )
-from parfourier.candidates.relatives import Detections
-from parfourier.fourier.statistics import detection_threshold
-from parfourier.fourier.window import Window
-from parfourier.native import Kernel, aligned_empty
-from parfourier.searching.lane_plans import LENGTHS, plan_lanes
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import R_PER_W, kernel_phases
 

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parfourier.candidates.null import NullModel
 from parfourier.candidates.relatives import Detections
 from parfourier.fourier.window import Window
+from parfourier.jobs.checkpoint import Ledger
+from parfourier.jobs.costs import Footprint, section_seconds
 from parfourier.native import aligned_empty
 from parfourier.parallel.signals import deferred_stop, stop_is_pending
 from parfourier.progress import Progress
-from parfourier.searching.access import Access
-from parfourier.searching.checkpoint import Ledger
-from parfourier.searching.costs import Footprint, section_seconds
+from parfourier.searching.null import NullModel
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import Scanner
 from parfourier.searching.screening import Screener
-from parfourier.searching.whitening import WhiteSpectrum
+from parfourier.spectrum.access import Access
+from parfourier.spectrum.whitening import WhiteSpectrum
 
 _ROUND_SECONDS = 2.0
 

@@ -12,10 +12,10 @@ from parfourier.io.storage import FileArray
 from parfourier.parallel import Ranks
 from parfourier.parallel.exchange import SharedArray
 from parfourier.sources import Series, Spectrum, Storage
+from parfourier.transform.checks import explain_non_finite, typical_value
 from parfourier.transform.layout import Layout
 from parfourier.transform.matrices import FileMatrix, ScratchMatrix, SlabMatrix
 from parfourier.transform.passes import Middle, Passes, Progress
-from parfourier.transform.checks import explain_non_finite, typical_value
 
 _IO_STEP = 1 << 22
 

@@ -14,12 +14,12 @@ import numpy as np
 from parfourier.native import Kernel
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
-from parfourier.searching.edges import EdgeModel, fit_edges
-from parfourier.searching.overview import Overview
 from parfourier.searching.plan import Range, merge_ranges
+from parfourier.spectrum.edges import EdgeModel, fit_edges
+from parfourier.spectrum.overview import Overview
 
-_measure_levels = Kernel("searching.kernels.levels", "measure_levels")
-_whiten_cells = Kernel("searching.kernels.levels", "whiten_cells")
+_measure_levels = Kernel("spectrum.kernels.levels", "measure_levels")
+_whiten_cells = Kernel("spectrum.kernels.levels", "whiten_cells")
 _CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
 _MOST_CHUNKS_KEPT = 4096
 _EXACT, _WING = 1e12, 2000

@@ -10,11 +10,11 @@ from parfourier.errors import InputError
 from parfourier.io.inputs import Input, stem
 from parfourier.io.selection import Selection
 from parfourier.io.zaplist import read_zaplist
+from parfourier.jobs.job import Job, Settings
+from parfourier.jobs.survey import output_names
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import memory_budget
-from parfourier.searching.job import Job, Settings
 from parfourier.searching.options import SearchOptions
-from parfourier.searching.survey import output_names
 
 PathLike = str | os.PathLike[str]
 

@@ -12,9 +12,9 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.fourier.responses import Modulation, modulation
 from parfourier.fourier.window import Window
-from parfourier.searching.access import Access
 from parfourier.searching.sweep import Patches
-from parfourier.searching.whitening import WhiteSpectrum
+from parfourier.spectrum.access import Access
+from parfourier.spectrum.whitening import WhiteSpectrum
 
 PEAK = np.dtype([(name, "f8") for name in ("frequency", "r", "power", "phase")])
 _EDGE, _SHORTEST, _LONGEST_SWEEP = 64, 1 << 13, 1 << 19

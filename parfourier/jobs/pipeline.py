@@ -8,24 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.null import NullModel
 from parfourier.candidates.relatives import Detections, distil
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.fourier.statistics import log_chance_of
+from parfourier.jobs.checkpoint import Ledger
+from parfourier.jobs.costs import Footprint
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
 from parfourier.results import Candidate, SearchResult, Stage
-from parfourier.searching.access import Noise, open_access
-from parfourier.searching.checkpoint import Ledger
-from parfourier.searching.costs import Footprint
-from parfourier.searching.overview import Overview
+from parfourier.searching.null import NullModel
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.sweep import SectionSearcher, sweep
-from parfourier.searching.whitening import chunk_size
 from parfourier.sources import Data, Events
+from parfourier.spectrum.access import Noise, open_access
+from parfourier.spectrum.overview import Overview
+from parfourier.spectrum.whitening import chunk_size
 
 log = logging.getLogger(__name__)
 # Earth's orbit shifts frequencies by up to this fraction.

@@ -11,13 +11,13 @@ from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
 from parfourier.io.inputs import Input, open_input
 from parfourier.io.selection import Selection
+from parfourier.jobs.request import PathLike, read_zaps
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import memory_budget
 from parfourier.progress import Progress
-from parfourier.searching.access import Access, Noise, open_access
 from parfourier.searching.options import SearchOptions
-from parfourier.searching.request import PathLike, read_zaps
 from parfourier.sources import Data, Series
+from parfourier.spectrum.access import Access, Noise, open_access
 from parfourier.transform.layout import padded_series
 
 _RESERVE, _MOST_SWEEP = 32 << 20, 20_000

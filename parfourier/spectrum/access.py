@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from parfourier.candidates.photon_tail import PhotonTail
 from parfourier.candidates.properties import Scale
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
@@ -21,11 +20,12 @@ from parfourier.parallel.exchange import SharedArray
 from parfourier.parallel.memory import hosts
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
-from parfourier.searching.whitening import WhiteSpectrum
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
+from parfourier.spectrum.photon_tail import PhotonTail
+from parfourier.spectrum.whitening import WhiteSpectrum
+from parfourier.transform.checks import own_blocks, working_precision
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
-from parfourier.transform.checks import own_blocks, working_precision
 
 log = logging.getLogger(__name__)
 _TOY_BINS, _ROUNDING, _TOY_NOISE = 1 << 20, 1e-13, 1e-7

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parfourier.candidates.null import matched_harmonics
+from parfourier.searching.null import matched_harmonics
 from parfourier.searching.plan import SearchPlan
 from parfourier.sources import Data, Events, Series
 

@@ -15,17 +15,17 @@ from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.inputs import Input, open_merged, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.io.selection import Selection
+from parfourier.jobs.checkpoint import fingerprint
+from parfourier.jobs.costs import core_seconds
+from parfourier.jobs.pipeline import Workspace, check_request, coverage, describe_stage, run_search
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD
 from parfourier.progress import Progress
 from parfourier.results import SearchResult, Stage
-from parfourier.searching.access import transform_layout
-from parfourier.searching.checkpoint import fingerprint
-from parfourier.searching.costs import core_seconds
 from parfourier.searching.options import SearchOptions
-from parfourier.searching.pipeline import Workspace, check_request, coverage, describe_stage, run_search
 from parfourier.searching.plan import SearchPlan
 from parfourier.sources import Data, Events, Series
+from parfourier.spectrum.access import transform_layout
 from parfourier.transform.layout import padded_series
 
 log = logging.getLogger(__name__)

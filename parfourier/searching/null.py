@@ -12,11 +12,11 @@ from functools import cache
 
 import numpy as np
 
-from parfourier.candidates.photon_tail import PhotonTail
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_chance_of_any, log_noise_tail, sigma_of
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
+from parfourier.spectrum.photon_tail import PhotonTail
 
 SUMMED = -1
 MOST_HARMONICS = 64

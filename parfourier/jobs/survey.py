@@ -13,10 +13,10 @@ import numpy as np
 from parfourier.errors import InputError, describe
 from parfourier.io.inputs import Input, stem
 from parfourier.io.text import read_lines
+from parfourier.jobs.job import Job
 from parfourier.parallel import Ranks
 from parfourier.progress import NOT_ROOT_LEVEL
 from parfourier.results import SearchResult
-from parfourier.searching.job import Job
 
 log = logging.getLogger(__name__)
 # Sharing out a file of this many bytes gains less than it costs.

@@ -1,0 +1,1 @@
+"""Run searches: their settings, many inputs, checkpoints, forecasts and output files."""

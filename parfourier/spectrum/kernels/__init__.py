@@ -1,0 +1,1 @@
+"""numba source of the noise-level kernels, imported only when they must be compiled."""
