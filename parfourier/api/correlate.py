@@ -7,12 +7,10 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.fourier.responses import Modulation
 from parfourier.io.inputs import Input
-from parfourier.io.selection import split_options
 from parfourier.parallel import Ranks
-from parfourier.searching.options import SearchOptions
-from parfourier.searching.plan import r_range
 from parfourier.spectrum.correlation import correlate_band
-from parfourier.spectrum.opening import open_data, whitened
+from parfourier.spectrum.opening import OpenInput
+from parfourier.spectrum.ranges import r_range
 
 
 def correlate(
@@ -45,8 +43,7 @@ def correlate(
     """
     if keep < 1 or not 1 <= oversample <= 64:
         raise InputError("`keep` must be 1 or more, and `oversample` from 1 to 64")
-    ranks, (selection, rest) = Ranks(comm), split_options(options)
-    data = open_data(ranks, source, selection)
-    low, high = r_range(data.observation, SearchOptions(fmin=fmin, fmax=fmax))
-    with whitened(ranks, data, **rest) as (access, noise):
+    opened = OpenInput(Ranks(comm), source, options)
+    low, high = r_range(opened.observation, fmin, fmax)
+    with opened.whitened() as (access, noise):
         return correlate_band(access, noise.white, low, high, phase, amplitude, keep, oversample).peaks

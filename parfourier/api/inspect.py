@@ -10,11 +10,10 @@ from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import best_nearby, local_sigma
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
-from parfourier.io.selection import split_options
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.results import Candidate
-from parfourier.spectrum.opening import checked_track, open_data, whitened
+from parfourier.spectrum.opening import OpenInput
 
 
 @dataclass(frozen=True)
@@ -55,14 +54,14 @@ def inspect(
         comm: an mpi4py communicator; None is this process alone.
         options: as for `search`: normalise, zaplist, baryv, memory, scratch and the input options.
     """
-    ranks, (selection, rest) = Ranks(comm), split_options(options)
-    data = open_data(ranks, source, selection)
+    opened = OpenInput(Ranks(comm), source, options)
+    ranks, data = opened.ranks, opened.data
     observation = data.observation
-    track = checked_track(data, frequency, fdot, fddot or 0.0)
+    track = opened.track(frequency, fdot, fddot or 0.0)
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
     result = None
-    with whitened(ranks, data, **rest) as (access, noise), access.root_only():
+    with opened.whitened() as (access, noise), access.root_only():
         if ranks.is_root:
             axes = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
             measurer = Measurer(noise.white, noise.window, noise.scale, axes, data)

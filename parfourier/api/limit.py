@@ -11,13 +11,12 @@ from parfourier.errors import InputError
 from parfourier.fourier.statistics import detection_threshold, signal_power_exceeding
 from parfourier.fourier.track import Track
 from parfourier.io.inputs import Input
-from parfourier.io.selection import split_options
 from parfourier.parallel import Ranks
-from parfourier.searching.options import SearchOptions
-from parfourier.searching.plan import r_range
-from parfourier.spectrum.access import Access, Noise
+from parfourier.spectrum.access import Access
 from parfourier.spectrum.correlation import correlate_band
-from parfourier.spectrum.opening import checked_track, open_data, whitened
+from parfourier.spectrum.noise import Noise
+from parfourier.spectrum.opening import OpenInput
+from parfourier.spectrum.ranges import r_range
 
 # On a half-bin grid a signal may be a quarter of a bin from the nearest trial.
 _WORST_RESPONSE = float(np.sinc(0.25))
@@ -93,16 +92,12 @@ def limit(
         raise InputError("--confidence and --false-alarm must be between 0 and 1, such as 0.95 and 0.01")
     if frequency is not None and (fmin, fmax) != (None, None):
         raise InputError("give either --frequency or a band, not both")
-    ranks, (selection, rest) = Ranks(comm), split_options(options)
-    data = open_data(ranks, source, selection)
+    opened = OpenInput(Ranks(comm), source, options)
+    data = opened.data
     observation, duration = data.observation, data.observation.duration
-    track = checked_track(data, frequency, fdot) if frequency is not None else Track(0, fdot * duration**2)
-    low, high = (
-        (track.r, track.r)
-        if frequency is not None
-        else r_range(observation, SearchOptions(fmin=fmin, fmax=fmax, zmax=abs(track.z)))
-    )
-    with whitened(ranks, data, **rest) as (access, noise):
+    track = opened.track(frequency, fdot) if frequency is not None else Track(0, fdot * duration**2)
+    low, high = (track.r, track.r) if frequency is not None else r_range(observation, fmin, fmax)
+    with opened.whitened() as (access, noise):
         if frequency is not None:
             (power, level), trials, response = _at_frequency(access, noise, track), 1.0, 1.0
         else:

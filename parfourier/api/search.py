@@ -8,9 +8,9 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
-from parfourier.io.selection import Selection
-from parfourier.jobs.request import PathLike, make_jobs
-from parfourier.jobs.survey import run_survey
+from parfourier.jobs.settings import Settings
+from parfourier.jobs.survey import make_jobs, run_survey
+from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.results import SearchResult
 
@@ -80,36 +80,15 @@ def search(
     Raises:
         InputError: for bad input or options. Of a list, all the good inputs are searched first.
     """
+    keywords = {name: value for name, value in locals().items() if name not in ("source", "comm")}
     ranks = Ranks(comm)
     is_single = isinstance(source, str | os.PathLike | np.ndarray)
     sources: list[Any] = [source] if is_single else list(source)  # type: ignore[arg-type]
     if not all(isinstance(item, str | os.PathLike | np.ndarray) for item in sources):
         raise InputError("give a path, a numpy array, or a list of them")
-    jobs = make_jobs(
-        ranks,
-        sources,
-        Selection(dt, kind, time_unit, column, weights, energy, channels),
-        output=output,
-        zmax=zmax,
-        wmax=wmax,
-        numharm=numharm,
-        fmin=fmin,
-        fmax=fmax,
-        sigma=sigma,
-        normalise=normalise,
-        zaplist=zaplist,
-        baryv=baryv,
-        pad=pad,
-        merge=merge,
-        memory=memory,
-        scratch=scratch,
-        checkpoint_every=checkpoint_every,
-        presto=presto,
-        report=report,
-        force=force,
-    )
+    jobs = make_jobs(sources, Settings.from_keywords(ranks, keywords))
     if is_single or merge:
-        return jobs[0].run(ranks, is_alone=True)
+        return jobs[0].run(ranks, is_verbose=True)
     outcomes = dict(pair for own in ranks.allgather(list(run_survey(ranks, jobs))) for pair in own)
     ordered = [outcomes[index] for index in range(len(jobs))]
     if failures := [outcome for outcome in ordered if isinstance(outcome, str)]:

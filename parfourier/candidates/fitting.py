@@ -11,7 +11,7 @@ from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
-from parfourier.searching.null import MOST_HARMONICS
+from parfourier.searching.templates import MOST_HARMONICS
 
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
 _bent_height = Kernel("candidates.kernels.fits", "bent_height")

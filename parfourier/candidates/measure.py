@@ -8,16 +8,17 @@ import numpy as np
 
 from parfourier.candidates import fundamental
 from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
-from parfourier.candidates.properties import Fit, Scale, describe
+from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.rivals import rival
 from parfourier.candidates.stretches import FEW_LEVEL_BINS, Harmonics, StretchReader, discounted
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.statistics import log_noise_tail
-from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import Candidate
-from parfourier.searching.null import MOST_HARMONICS
+from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Data, Events
+from parfourier.spectrum.noise import Scale
 
 # The raw amplitude that other, known signals can put into templates at arrays of r, z and w.
 Contamination = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -75,7 +76,7 @@ class Measurer:
         self.observation = reader.observation
         self.contamination: Contamination = _uncontaminated
 
-    def measure(self, track: Track, harmonics: int, box: np.ndarray | None = None) -> Measurement:
+    def measure(self, track: Track, harmonics: int, box: Box | None = None) -> Measurement:
         """Climb from `track` with at least so many harmonics.
 
         Given a `box` of bounds on r, z and w, the signal may move to a higher peak or another fundamental in it.
@@ -137,15 +138,15 @@ class Measurer:
         excess = residuals[:, :_SPILL_BINS].sum(axis=1) + residuals[:, -_SPILL_BINS:].sum(axis=1) - 2 * _SPILL_BINS
         return np.sqrt(np.maximum(excess - 4 * math.sqrt(2 * _SPILL_BINS / self._window.exposure), 0))
 
-    def _higher_peak(self, fit: Fit, box: np.ndarray) -> Fit | None:
+    def _higher_peak(self, fit: Fit, box: Box) -> Fit | None:
         series, powers = fit.harmonics, fit.powers
         row = int(powers.argmax())
         is_suspect = powers[row] < 500 if series.level_bins[row] < FEW_LEVEL_BINS else False
-        if not (is_suspect or self._window.aliases[0].size or self._spill(fit)[row] ** 2 > 0.3 * powers[row]):
+        if not (is_suspect or self._window.has_aliases or self._spill(fit)[row] ** 2 > 0.3 * powers[row]):
             return None
-        raw_power, line = rival(self._reader, self._window, fit.track.times(row + 1), box[1, 1])
+        raw_power, line = rival(self._reader, self._window, fit.track.times(row + 1), box.high.z)
         track = line.times(1 / (row + 1))
-        if raw_power < 1.01 * powers[row] * series.levels[row] or not box[0, 0] - 1 < track.r < box[0, 1] + 1:
+        if raw_power < 1.01 * powers[row] * series.levels[row] or not box.low.r - 1 < track.r < box.high.r + 1:
             return None
         if self.contamination(*np.array(line)[:, None])[0] ** 2 > raw_power / 4:
             return None
@@ -164,14 +165,14 @@ class Measurer:
         )
         return discounted(np.maximum(np.abs(series.amplitudes(track)) - leak, 0), series.level_bins) ** 2
 
-    def _better_fundamental(self, fit: Fit, box: np.ndarray) -> Fit | None:
+    def _better_fundamental(self, fit: Fit, box: Box) -> Fit | None:
         track, count = fit.track, fit.powers.size
         if fit.powers.argmax():
             own = self._own_powers(fit, fit.harmonics, ~np.eye(count, dtype=bool))
-            if (factor := fundamental.multiple(fit.powers, own, box[0, 1] / track.r)) > 1:
+            if (factor := fundamental.multiple(fit.powers, own, box.high.r / track.r)) > 1:
                 return self._fit(track.times(factor), -(-count // factor))
         used = np.flatnonzero(fit.pulse.model)[-1] + 1
-        trials = fundamental.trial_harmonics(used, track.r / box[0, 0], self.observation.nyquist_r / track.r)
+        trials = fundamental.trial_harmonics(used, track.r / box.low.r, self.observation.nyquist_r / track.r)
         if not len(trials):
             return None
         series = Harmonics.read(self._reader, track, trials[:, 1] / trials[:, 0], 15)

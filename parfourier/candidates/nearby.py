@@ -9,7 +9,7 @@ from parfourier.candidates.measure import Measurement
 from parfourier.candidates.relatives import measured_rarity
 from parfourier.candidates.stretches import Harmonics, StretchReader
 from parfourier.fourier.interpolation import bend
-from parfourier.fourier.track import Track
+from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
 from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
 from parfourier.spectrum.photon_tail import PhotonTail
@@ -43,6 +43,6 @@ def local_sigma(measured: Measurement, axes: tuple[int, ...], window: Window, ph
     """The significance of a measurement, counting the nearby tracks, pulse widths and phases that were tried."""
     reach = np.where(np.isin(np.arange(3), axes), _REACH, 1e-9)
     stages = min(max(measured.amplitudes.size.bit_length() - 1, 2), 6) if measured.amplitudes.size > 1 else 1
-    boxes = np.tile(np.array(measured.track)[:, None] + np.outer(reach, (-1, 1)), (stages, 1, 1))
+    boxes = (Box(Track(*(measured.track - reach)), Track(*(measured.track + reach))),) * stages
     null = NullModel(Volume(boxes, math.inf, np.zeros(stages)), window, photons)
     return sigma_of_rarity(max(measured_rarity(measured, null, boxes), -3.0))

@@ -12,27 +12,13 @@ from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
 from parfourier.results import HARMONIC, RELATIVE, Candidate
+from parfourier.spectrum.noise import Scale
 
 # A centroid or purity this many standard errors from a steady signal's changes how errors are computed.
 _UNSTEADY_SIGMA = 4.0
 # From this power up, the slices show how the signal varies well enough to rely on.
 _SHAPE_POWER = 200.0
 _WANDER_SLICES, _WANDER_CHANCE = 16, math.log(1e-3)
-
-
-@dataclass(frozen=True)
-class Scale:
-    """What turns Fourier amplitudes into the input's units.
-
-    Attributes:
-        count: the real samples or points; for events the exposure, which gives a rate.
-        mean: the data's mean in those units, or NaN where a pulsed fraction has no meaning.
-        is_photons: whether the data are events or Poisson counts.
-    """
-
-    count: float
-    mean: float = math.nan
-    is_photons: bool = False
 
 
 @dataclass(frozen=True)

@@ -5,23 +5,23 @@ the others is taken off those. A detection that is no longer significant was a r
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurement, Measurer
 from parfourier.candidates.stretches import discounted
-from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import RELATIVE, Candidate
-from parfourier.searching.null import (
+from parfourier.searching.detections import Detections
+from parfourier.searching.null import NullModel, sigma_of_rarity
+from parfourier.searching.templates import (
     MOST_HARMONICS,
     SUMMED,
-    NullModel,
     matched_harmonics,
     pulse_templates,
-    sigma_of_rarity,
     template_count,
     truncated,
 )
@@ -37,28 +37,6 @@ _LOOSE = 0.05
 _SAME_TRACK = (0.6, 5, 50)
 # Beyond this rarity a signal may have raised its own noise level, and is scored again once measured.
 _CERTAIN = 25.0
-
-
-@dataclass(frozen=True)
-class Detections:
-    """The peaks that passed screening, a row each.
-
-    Attributes:
-        classes: (zone, template, number of harmonics).
-        tracks: (r, z, w) of the fundamental.
-        amplitudes: of each harmonic, real where they match the template.
-        levels, level_bins: the raw noise power that each was whitened by, and the bins behind that.
-    """
-
-    classes: np.ndarray
-    tracks: np.ndarray
-    amplitudes: np.ndarray
-    levels: np.ndarray
-    level_bins: np.ndarray
-
-    @classmethod
-    def join(cls, parts: list["Detections"]) -> "Detections":
-        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
 
 
 class _Lines:
@@ -116,7 +94,11 @@ class _Queue:
         self.rarities = self.first_rarities.copy()
 
     def _rarities(self, rows: np.ndarray) -> np.ndarray:
-        zones, templates, counts = self.detections.classes[rows].T
+        zones, templates, counts = (
+            self.detections.zones[rows],
+            self.detections.templates[rows],
+            self.detections.counts[rows],
+        )
         kept = np.maximum(1 - self._explained[rows] / np.maximum(self._sizes[rows], 1e-20), 0)
         amplitudes = discounted(self.detections.amplitudes[rows] * kept, self.detections.level_bins[rows])
         columns = amplitudes.shape[1]
@@ -124,7 +106,7 @@ class _Queue:
         matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
         # Gaps correlate the harmonics of a period that is close to theirs, and noise then adds up in phase.
-        if self._window.aliases[0].size and columns > 1:
+        if self._window.has_aliases and columns > 1:
             overlaps = [np.sum(weights[:, lag:] * weights[:, :-lag], axis=1) for lag in range(1, columns)]
             responses = self._window.response(np.arange(1, columns)[:, None] * self.detections.tracks[rows, 0])
             snrs /= np.sqrt(
@@ -179,10 +161,9 @@ class _Queue:
         self.rarities[rows] = np.minimum(self.rarities[rows], self._rarities(rows))
 
 
-def measured_rarity(measurement: Measurement, null: NullModel, boxes: np.ndarray) -> float:
+def measured_rarity(measurement: Measurement, null: NullModel, boxes: tuple[Box, ...]) -> float:
     """The rarity of a measured signal in the best class that could have held it."""
-    amplitudes, track = measurement.amplitudes, np.array(measurement.track)
-    inside = np.all((boxes[:, :, 0] - 1 <= track) & (track <= boxes[:, :, 1] + 1), axis=1)
+    amplitudes, inside = measurement.amplitudes, [box.holds(measurement.track, slack=1) for box in boxes]
     zone = int(np.flatnonzero(inside).max(initial=0))
     count = min(matched_harmonics(zone, null.stages), amplitudes.size)
     shapes = truncated(pulse_templates()[: template_count(zone, null.stages)], count)
@@ -252,7 +233,7 @@ def distil(
     measurer: Measurer,
     null: NullModel,
     window: Window,
-    boxes: np.ndarray,
+    boxes: tuple[Box, ...],
     least_rarity: float,
     zapped: np.ndarray,
 ) -> list[Candidate]:
@@ -271,7 +252,7 @@ def distil(
     lines.add(removed)
     while queue.rarities.size and queue.rarities[row := int(queue.rarities.argmax())] >= least_rarity:
         rarity, explainer, queue.parents[row] = float(queue.rarities[row]), queue.parents[row], len(accepted)
-        measured = measurer.measure(Track(*detections.tracks[row]), int(detections.classes[row, 2]), boxes[0])
+        measured = measurer.measure(Track(*detections.tracks[row]), int(detections.counts[row]), boxes[0])
         has_moved = np.any(np.abs(detections.tracks[row] - measured.track) > _SAME_TRACK)
         # A detection that led to another signal gets a second turn, if that signal does not explain it.
         queue.rarities[row] = rarity if has_moved and row not in retried else -np.inf

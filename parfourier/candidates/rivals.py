@@ -32,7 +32,7 @@ def _best_in_plane(
 
 def rival(reader: StretchReader, window: Window, line: Track, zmax: float) -> tuple[float, Track]:
     """The raw power and track of the best peak that one spectral line could really be."""
-    offsets, reach = window.aliases[0], min(zmax, 20.0)
+    offsets, reach = window.aliases, min(zmax, 20.0)
     peaks = [
         _best_in_plane(
             reader, line, np.linspace(-zmax, zmax, 2 * int(zmax / 2) + 1) if zmax > 2 else np.array([line.z]), 2, 4

@@ -8,7 +8,7 @@ from typing import Any
 
 from parfourier.io.selection import KINDS
 from parfourier.io.text import printable
-from parfourier.searching.options import NORMALISATIONS
+from parfourier.spectrum.options import NORMALISATIONS
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:

@@ -9,11 +9,10 @@ from pathlib import Path
 from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
-from parfourier.io.selection import split_options
+from parfourier.jobs.forecast import describe_stage
 from parfourier.jobs.job import Job
-from parfourier.jobs.pipeline import describe_stage
-from parfourier.jobs.request import make_jobs
-from parfourier.jobs.survey import read_input_list, run_survey
+from parfourier.jobs.settings import Settings
+from parfourier.jobs.survey import make_jobs, read_input_list, run_survey
 from parfourier.notation import measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
@@ -129,13 +128,13 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
     with ranks.together():
         sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
-    selection, options = split_options(common.keywords(args, "inputs", "list", "part", "dry_run"))
-    jobs = _part(make_jobs(ranks, sources, selection, **options), args.part)
+    settings = Settings.from_keywords(ranks, common.keywords(args, "inputs", "list", "part", "dry_run"))
+    jobs = _part(make_jobs(sources, settings), args.part)
     if args.dry_run:
         if failures := _dry_run(jobs, ranks):
             raise InputError("\n".join(failures))
     elif len(jobs) == 1:
-        result = jobs[0].run(ranks, is_alone=True)
+        result = jobs[0].run(ranks, is_verbose=True)
         if ranks.is_root:
             _print_result(jobs[0], result)
     else:

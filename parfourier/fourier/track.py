@@ -35,6 +35,24 @@ class Track(NamedTuple):
         return cls(frequency * duration + w / 24, fdot * duration**2, w)
 
 
+class Box(NamedTuple):
+    """The tracks whose r, z and w all lie between those of `low` and `high`."""
+
+    low: Track
+    high: Track
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Its extent in r, z and w, in bins."""
+        return np.subtract(self.high, self.low)
+
+    def holds(self, track: Track, slack: float = 0.0) -> bool:
+        """Whether a track is inside, or at most `slack` bins outside on each axis."""
+        return all(
+            low - slack <= own <= high + slack for low, own, high in zip(self.low, track, self.high, strict=True)
+        )
+
+
 def half_sweep(z: Any, w: Any) -> Any:
     """How many bins the frequency can stray from r."""
     return abs(z) / 2 + abs(w) / 10

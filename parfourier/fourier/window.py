@@ -9,7 +9,14 @@ from numpy.typing import ArrayLike
 
 from parfourier.observation import Observation
 
+# The slices that photons are counted in, and the most aliases that are listed.
 _FINE_SLICES, _MOST_ALIASES = 1 << 18, 200
+# The response is tabulated from so many slices, at so many points in each bin.
+_RESPONSE_SLICES, _OVERSAMPLE = 1 << 14, 8
+# An alias is strong if it has this much of the signal's amplitude, which data that are nearly full cannot give.
+_STRONG_ALIAS, _NEARLY_FULL = 0.5, 0.9
+# Photon noise in the window exceeds this many times its mean power once in 3 million bins.
+_NOISE_PEAK = 15
 
 
 class Window:
@@ -60,7 +67,7 @@ class Window:
         """The integral of the window's power spectrum, at every half bin of offset."""
         power = np.abs(np.fft.rfft(self.slices(_FINE_SLICES)[1], 2 * _FINE_SLICES)) ** 2
         # Photon noise in the window is no alias.
-        power[power < min(0.3, 15 * self._noise_floor)] = 0
+        power[power < min(0.3, _NOISE_PEAK * self._noise_floor)] = 0
         return np.concatenate([[0], np.cumsum(power[1:] + power[:-1]) / 4])
 
     def leak(self, offset: ArrayLike, sweep: ArrayLike = 0.0) -> np.ndarray:
@@ -94,20 +101,25 @@ class Window:
 
     @cached_property
     def _response(self) -> np.ndarray:
-        return np.abs(np.fft.rfft(self.slices(1 << 14)[1], 1 << 17))
+        return np.abs(np.fft.rfft(self.slices(_RESPONSE_SLICES)[1], _OVERSAMPLE * _RESPONSE_SLICES))
 
     def response(self, offset: np.ndarray) -> np.ndarray:
         """A steady signal's amplitude `offset` bins away, up to 8192, where it is more than photon noise."""
-        response = self._response[np.rint(np.minimum(8 * offset, self._response.size - 1)).astype(int)]
-        return response * ((offset < 8192) & (response**2 > min(0.25, 15 * self._noise_floor)))
+        response = self._response[np.rint(np.minimum(_OVERSAMPLE * offset, self._response.size - 1)).astype(int)]
+        return response * ((offset < _RESPONSE_SLICES / 2) & (response**2 > min(0.25, _NOISE_PEAK * self._noise_floor)))
 
     @cached_property
-    def aliases(self) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets in bins of a signal's strong aliases on one side, and their amplitudes, highest first."""
-        if self.exposure > 0.9:
-            return np.zeros(0), np.zeros(0)
+    def aliases(self) -> np.ndarray:
+        """The offsets in bins of a signal's strong aliases on one side, strongest first."""
+        if self.exposure > _NEARLY_FULL:
+            return np.zeros(0)
         response = self._response
         inner = response[1:-1]
-        peaks = 1 + np.flatnonzero((inner > response[:-2]) & (inner >= response[2:]) & (inner > 0.5))
+        peaks = 1 + np.flatnonzero((inner > response[:-2]) & (inner >= response[2:]) & (inner > _STRONG_ALIAS))
         peaks = peaks[np.argsort(-response[peaks])][:_MOST_ALIASES]
-        return peaks / 8, response[peaks]
+        return peaks / _OVERSAMPLE
+
+    @property
+    def has_aliases(self) -> bool:
+        """Whether gaps give a signal copies that noise could lift above it."""
+        return self.aliases.size > 0

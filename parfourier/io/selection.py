@@ -1,7 +1,6 @@
 """What the user says about an input, beyond its name."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -44,11 +43,3 @@ class Selection:
 
 def within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     return (values >= bounds[0]) & (values <= bounds[1])
-
-
-def split_options(options: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
-    """Keyword arguments as those about reading the input, and the rest."""
-    reading = Selection.__dataclass_fields__.keys()
-    return Selection(**{k: v for k, v in options.items() if k in reading}), {
-        k: v for k, v in options.items() if k not in reading
-    }

@@ -1,4 +1,4 @@
-"""Many inputs in one call: name their outputs, deal them to the ranks, and outlive the bad ones."""
+"""Many inputs in one call: name their outputs, _deal them to the ranks, and outlive the bad ones."""
 
 import logging
 import os
@@ -14,6 +14,7 @@ from parfourier.errors import InputError, describe
 from parfourier.io.inputs import Input, stem
 from parfourier.io.text import read_lines
 from parfourier.jobs.job import Job
+from parfourier.jobs.settings import Settings
 from parfourier.parallel import Ranks
 from parfourier.progress import NOT_ROOT_LEVEL
 from parfourier.results import SearchResult
@@ -21,10 +22,12 @@ from parfourier.results import SearchResult
 log = logging.getLogger(__name__)
 # Sharing out a file of this many bytes gains less than it costs.
 _ALWAYS_SMALL = 1 << 20
+# A rank needs about this many times the size of a file to search it alone, in memory.
+_MEMORY_PER_BYTE = 4
 
 
 def read_input_list(path: Path) -> list[Path]:
-    """One file a line, relative to the current folder or, if it is not there, to the list's."""
+    """The files that a --list names, one on a line, relative to the current folder or else to the list's."""
     names = [line.strip() for line in read_lines(path)]
     files = [Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"]
     if not files:
@@ -34,7 +37,7 @@ def read_input_list(path: Path) -> list[Path]:
     ]
 
 
-def output_names(sources: Sequence[Input]) -> list[str]:
+def _output_names(sources: Sequence[Input]) -> list[str]:
     """Each input's stem. Where several share one, the folder, the suffix or a number tells them apart."""
     names = [stem(source) for source in sources]
     paths = [Path("array" if isinstance(source, np.ndarray) else os.path.abspath(source)) for source in sources]
@@ -59,6 +62,15 @@ def output_names(sources: Sequence[Input]) -> list[str]:
     return names
 
 
+def make_jobs(sources: Sequence[Input], settings: Settings) -> list[Job]:
+    """A job for each input, or one for all of them if they are to be merged."""
+    if not sources:
+        raise InputError("there is no input. Name a file to search.")
+    if settings.merge:
+        return [Job(stem(sources[0]) + "_merged" * (len(sources) > 1), sources, settings)]
+    return [Job(name, [source], settings) for name, source in zip(_output_names(sources), sources, strict=True)]
+
+
 def _size(job: Job) -> int:
     with suppress(OSError):
         return sum(
@@ -67,20 +79,20 @@ def _size(job: Job) -> int:
     return 0
 
 
-def deal(jobs: Sequence[Job], ranks: int) -> list[int | None]:
+def _deal(jobs: Sequence[Job], ranks: int) -> list[int | None]:
     """The rank that takes each job whole, or None for a job that all ranks share."""
     sizes = [_size(job) for job in jobs]
     loads, owners = np.zeros(ranks), list[int | None]([None] * len(jobs))
     fair = max(sum(sizes) / ranks, _ALWAYS_SMALL)
     for index in sorted(range(len(jobs)), key=lambda index: -sizes[index]):
-        if sizes[index] <= min(fair, jobs[index].settings.budget / 4):
+        if sizes[index] <= min(fair, jobs[index].settings.resources.budget / _MEMORY_PER_BYTE):
             owners[index] = owner = int(loads.argmin())
             loads[owner] += sizes[index] + 1
     return owners
 
 
 @contextmanager
-def _heard(group: Ranks) -> Iterator[None]:
+def _warning_allowed(group: Ranks) -> Iterator[None]:
     """The command line silences all ranks but the first. One that has a file to itself must still warn."""
     logger = logging.getLogger("parfourier")
     level = logger.level
@@ -93,13 +105,13 @@ def _heard(group: Ranks) -> Iterator[None]:
 
 def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[tuple[int, SearchResult | str]]:
     """Yield (index, result or error message) for each job, on one rank. Collective."""
-    owners = ranks.broadcast(deal(jobs, ranks.size) if ranks.is_root else [])
+    owners = ranks.broadcast(_deal(jobs, ranks.size) if ranks.is_root else [])
     for owner, group in ((None, ranks), (ranks.rank, Ranks())):
         for index in (index for index, chosen in enumerate(owners) if chosen == owner):
             outcome: SearchResult | str
             try:
-                with _heard(group):
-                    outcome = jobs[index].run(group, is_alone=False)
+                with _warning_allowed(group):
+                    outcome = jobs[index].run(group, is_verbose=False)
             except (InputError, OSError) as error:
                 outcome = describe(error)
             if group.is_root:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The lengths that the passes can make: 4, 5, 6 or 7 times a power of two.
 LENGTHS = tuple(odd << twos for twos in range(3, 14) for odd in (4, 5, 6, 7))
 _MOST_PASSES = 8
 
@@ -47,6 +48,7 @@ def _words(values: np.ndarray, fixed_point: bool) -> np.ndarray:
 
 
 def plan_lanes(lengths: Sequence[int], fixed_point: bool) -> LanePlans:
+    """The tables for transforms of these lengths, in 16-bit fixed point or in float32."""
     passes = np.zeros((len(lengths), _MOST_PASSES, 3), np.int64)
     twiddles, slots, ramps = [], [], []
     used = 0

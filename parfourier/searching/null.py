@@ -1,29 +1,26 @@
-"""How often noise alone gives a detection, anywhere in a search.
+"""The null model: how often noise alone gives a detection, anywhere in a search.
 
-A detection is a local maximum of a smooth random field, so their expected number above a level follows
-from the field's Euler characteristic. Detections come in classes: a zone of the search volume, and either
-a pulse template or the plain sum of powers. Each class has a fixed share of the false alarms, and a
-detection's rarity is -ln of the number of equally good ones that noise should give in all classes.
+Stage s sums 2**s harmonics, and covers a box of r, z and w that lies within the box of the stage before.
+Zone s is the part of that box which the next stage does not cover. A detection's class is its zone together
+with what found it: one of the pulse templates, or the plain sum of powers. Each class is given a fixed share
+of the false alarms.
+
+A detection is a local maximum of a smooth random field, so the expected number above a level follows from
+the field's Euler characteristic. Its rarity is -ln of the number of equally good detections that noise should
+give in all the classes together.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_chance_of_any, log_noise_tail, sigma_of
-from parfourier.fourier.track import phase_terms
+from parfourier.fourier.track import Box, phase_terms
 from parfourier.fourier.window import Window
+from parfourier.searching.templates import SUMMED, WIDTHS, matched_harmonics, pulse_templates, template_count, truncated
 from parfourier.spectrum.photon_tail import PhotonTail
 
-SUMMED = -1
-MOST_HARMONICS = 64
-# Neighbouring templates differ enough to be worth trying, and lose at most 1% of S/N between them.
-WIDTHS = 0.5 / 1.55 ** np.arange(10)
-# A stage is matched only to pulses that keep this much of their power in the harmonics it sums.
-_LEAST_SUMMED = 0.7
 # Shares of the false alarms. Pulsars crowd into the top zone, the one of slow spin and little drift.
 _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 # Most pulsars there have narrow pulses, so each narrower template gets this many times the share.
@@ -34,37 +31,17 @@ _PHOTONS_FOR_SUMS = 3000
 _MATCH_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.8, 0.65, 0.65
 # With n photons, widths share more of their peaks, by a factor of 1 + this / n that was counted likewise.
 _PHOTON_SHARING = 40
-# The share of a peak's power that the first pass's best cell keeps, the noise that it adds, and the
+# The share of a peak's power that the scan's best cell keeps, the noise that it adds, and the
 # share of the signal that varies with that noise.
 _ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
+# The fractions of peaks that are unshared, or that pass the scan, are never taken to be below this.
+_LEAST_FRACTION = 0.05
+# The S/N at which rarities are tabulated.
 _SNRS = np.concatenate([np.linspace(1.5, 12, 106), np.geomspace(12.5, 1e7, 120)])
 
 
-@cache
-def pulse_templates() -> np.ndarray:
-    """Harmonic amplitudes of unit total power, a row for each of WIDTHS."""
-    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), MOST_HARMONICS) for width in WIDTHS])
-    return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True)
-
-
-def truncated(templates: np.ndarray, harmonics: int) -> np.ndarray:
-    """Templates of unit power in their first harmonics."""
-    kept = templates[..., :harmonics]
-    return kept / np.linalg.norm(kept, axis=-1, keepdims=True)
-
-
-def matched_harmonics(stage: int, stages: int) -> int:
-    """How many harmonics the survivors of a stage are matched over: twice those summed, unless only one is."""
-    return 1 if stages == 1 else 2 << stage
-
-
-def template_count(stage: int, stages: int) -> int:
-    """How many of the templates, widest first, a stage tries."""
-    kept = np.sum(pulse_templates()[:, : 1 << stage] ** 2, axis=1)
-    return 1 if stages == 1 else int(np.count_nonzero(kept > _LEAST_SUMMED))
-
-
 def _normal_cdf(x: np.ndarray) -> np.ndarray:
+    """The Gaussian distribution function, by a tanh fit that is good to 0.0002 and needs no scipy."""
     return 0.5 + 0.5 * np.tanh(0.7979 * x * (1 + 0.0447 * np.minimum(x * x, 100)))
 
 
@@ -73,19 +50,22 @@ class Volume:
     """What a search covers.
 
     Attributes:
-        boxes: (stage, axis, 2) bounds on the fundamental's r, z and w. Each box lies within the one
-            before, and a zone is what a box does not share with the next.
+        boxes: each stage's bounds on the fundamental.
         nyquist: the highest r that the spectrum holds.
-        scan_thresholds: the summed power that each stage's first pass asks for.
+        scan_thresholds: the summed power that the scan asks for in each stage.
     """
 
-    boxes: np.ndarray
+    boxes: tuple[Box, ...]
     nyquist: float
     scan_thresholds: np.ndarray
 
 
 class NullModel:
-    """The rarity of detections in noise. `photons` gives the skewed tails of few events."""
+    """The rarity of detections in noise. `photons` gives the skewed tails of few events.
+
+    Attributes:
+        trials: the independent (r, z, w) that each stage covers.
+    """
 
     def __init__(self, volume: Volume, window: Window, photons: PhotonTail | None = None) -> None:
         self._volume, self._window, self._photons = volume, window, photons
@@ -96,16 +76,22 @@ class NullModel:
         self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
         # SUMMED indexes the last template. A class that is not used has no rarity at any S/N.
         self._rarities = np.full((self.stages, WIDTHS.size + 1, _SNRS.size), -1e30)
-        self.trials = [float(self._cells(stage, 1.0, volume.boxes[stage, 0])) for stage in range(self.stages)]
+        self.trials = [
+            float(self._cells(stage, 1.0, (box.low.r, box.high.r))) for stage, box in enumerate(volume.boxes)
+        ]
         self._tabulate()
 
-    def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: np.ndarray | tuple) -> np.ndarray:
+    def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple) -> np.ndarray:
         """The resolution elements in a stage's box between two r, for peaks of the given sharpness."""
-        lengths = np.diff(self._volume.boxes[stage])[:, 0]
-        lengths[0] = max(0.0, min(r_range[1], self._volume.boxes[stage, 0, 1]) - r_range[0])
+        box, (low, high) = self._volume.boxes[stage], r_range
+        lengths = box.lengths
+        lengths[0] = max(0.0, min(high, box.high.r) - low)
         per_unit = np.asarray(sharpness)[..., None] * lengths * self._scales / math.sqrt(2 * math.pi)
-        holds_start = r_range[0] <= self._volume.boxes[stage, 0, 0] < r_range[1]
+        holds_start = low <= box.low.r < high
         return np.prod(per_unit + (holds_start, 1, 1), axis=-1)
+
+    def _r_range(self, stage: int) -> tuple[float, float]:
+        return self._volume.boxes[stage].low.r, self._volume.boxes[stage].high.r
 
     def _zone_cells(self, zone: int, sharpness: np.ndarray, r_range: tuple) -> np.ndarray:
         inner = self._cells(zone + 1, sharpness, r_range) if zone + 1 < self.stages else 0
@@ -113,7 +99,7 @@ class NullModel:
 
     def _log_matched_peaks(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
         """ln of the expected peaks above `snr` of the match to one template, in Gaussian noise."""
-        low, high = self._volume.boxes[zone, 0]
+        low, high = self._r_range(zone)
         most, count = matched_harmonics(zone, self.stages), np.zeros_like(snr)
         # Ever fewer harmonics lie below the Nyquist frequency. A few steps follow that closely enough.
         steps = sorted({*range(most, 1 << zone, -max(1, most // 8)), 1 << zone}, reverse=True)
@@ -132,11 +118,12 @@ class NullModel:
         return np.log(np.maximum(_MATCH_EFFICIENCY * count, 1e-300)) - snr**2 / 2
 
     def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:
+        """ln of the expected peaks of a stage's summed power above snr**2 / 2."""
         summed, power = 1 << zone, snr**2 / 2
         rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
         sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
-        efficiency = _SUM_EFFICIENCY * (_GAP_EFFICIENCY if self._window.aliases[0].size else 1)
-        peaks = efficiency * self._cells(zone, sharpness, self._volume.boxes[zone, 0])
+        efficiency = _SUM_EFFICIENCY * (_GAP_EFFICIENCY if self._window.has_aliases else 1)
+        peaks = efficiency * self._cells(zone, sharpness, self._r_range(zone))
         return np.log(peaks) + log_noise_tail(power, summed)
 
     def _unshared(self, shapes: np.ndarray, template: int, snr: np.ndarray) -> np.ndarray:
@@ -147,22 +134,25 @@ class NullModel:
             return 1 - _normal_cdf(apart[:, None] * snr)
 
         neighbours = shapes[[other for other in (template - 1, template + 1) if 0 <= other < len(shapes)]]
-        fraction = np.maximum(1 - topped(neighbours @ shapes[template]).sum(axis=0), 0.05)
-        if not (offsets := self._window.aliases[0]).size:
+        fraction = np.maximum(1 - topped(neighbours @ shapes[template]).sum(axis=0), _LEAST_FRACTION)
+        if not self._window.has_aliases:
             return fraction
+        offsets = self._window.aliases
         # Harmonic k of an alias is k times as far off, so it sees the window's response there.
         aliases = topped(
             self._window.response(np.outer(offsets, np.arange(1, shapes.shape[1] + 1))) @ shapes[template] ** 2
         )
         # The aliases on the two sides of a comb cannot both be higher; scattered ones can.
         return (
-            _GAP_EFFICIENCY * fraction * np.clip(1 - 2 * aliases.max(axis=0), 0.05, 1 / (1 + 2 * aliases.sum(axis=0)))
+            _GAP_EFFICIENCY
+            * fraction
+            * np.clip(1 - 2 * aliases.max(axis=0), _LEAST_FRACTION, 1 / (1 + 2 * aliases.sum(axis=0)))
         )
 
     def _log_surviving(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
-        """ln of the fraction of a template's peaks that the coarse first pass lets through, at its best stage."""
+        """ln of the fraction of a template's peaks that the coarse scan lets through, at its best stage."""
         shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
-        best = np.full_like(snr, 0.05)
+        best = np.full_like(snr, _LEAST_FRACTION)
         for stage in range(zone + 1):
             summed = 1 << stage
             signal = _ON_GRID * np.sum(shape[:summed] ** 2) * snr**2 / 2
@@ -172,6 +162,7 @@ class NullModel:
         return np.log(best)
 
     def _zone_shares(self) -> np.ndarray:
+        """Each zone's share of the false alarms. An empty zone gets none."""
         shares = np.full(self.stages, (1 - _TOP_ZONE_SHARE - _FIRST_ZONE_SHARE) / max(self.stages - 2, 1))
         shares[0], shares[-1] = _FIRST_ZONE_SHARE, _TOP_ZONE_SHARE
         sizes = np.array(self.trials) - [*self.trials[1:], 0]
@@ -179,6 +170,7 @@ class NullModel:
         return shares / shares.sum()
 
     def _tabulate(self) -> None:
+        """Fill the table of rarity against S/N for every class."""
         zone_shares = self._zone_shares()
         with_sums = self.stages > 1 and (self._photons is None or self._photons.count >= _PHOTONS_FOR_SUMS)
         for zone in range(self.stages):
@@ -191,7 +183,7 @@ class NullModel:
                 snr, log_ratio = _SNRS, 0.0 * _SNRS
                 if self._photons is not None:
                     shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
-                    dimensions = 1 + int(np.count_nonzero(np.diff(self._volume.boxes[zone])))
+                    dimensions = 1 + int(np.count_nonzero(self._volume.boxes[zone].lengths))
                     snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
                     log_ratio -= math.log(min(1 + _PHOTON_SHARING / self._photons.count, 2))
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio

@@ -1,19 +1,21 @@
-"""The settings that decide a search's result."""
+"""The options that say what a search covers."""
 
 import math
+import operator
 from dataclasses import dataclass
 
 from parfourier.errors import InputError
+from parfourier.spectrum.ranges import check_band
 
-NORMALISATIONS = ("median", "mean", "variance", "photon")
 NUMHARMS = (1, 2, 4, 8, 16, 32)
+# In bins. A signal that drifts further is better sought in shorter stretches of the data.
 MOST_Z, MOST_W = 4000, 10000
 LEAST_SIGMA = -10
 
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """See `parfourier.search`. `zaps` holds (low, high) intervals in Hz."""
+    """The range of a search and the least sigma to report. See `parfourier.search` for each."""
 
     zmax: float = 200
     wmax: float = 0
@@ -21,10 +23,13 @@ class SearchOptions:
     fmin: float | None = None
     fmax: float | None = None
     sigma: float = 2
-    normalise: str = "median"
-    zaps: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
+        # Plain numbers give one fingerprint however they were typed.
+        object.__setattr__(self, "numharm", operator.index(self.numharm))
+        for name in ("zmax", "wmax", "fmin", "fmax", "sigma"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, float(getattr(self, name)))
         if self.numharm not in NUMHARMS:
             raise InputError(f"--numharm must be 1, 2, 4, 8, 16 or 32, not {self.numharm}")
         for name, value, most in (("zmax", self.zmax, MOST_Z), ("wmax", self.wmax, MOST_W)):
@@ -32,9 +37,4 @@ class SearchOptions:
                 raise InputError(f"--{name} must be from 0 to {most}, not {value:g}. Search a shorter stretch of data.")
         if not LEAST_SIGMA <= self.sigma < math.inf:
             raise InputError(f"--sigma must be a number from {LEAST_SIGMA} up, not {self.sigma:g}")
-        if self.fmin is not None and not 0 <= self.fmin < math.inf:
-            raise InputError(f"--fmin must be a frequency from 0 Hz up, not {self.fmin:g}")
-        if self.fmax is not None and not (self.fmin or 0) < self.fmax < math.inf:
-            raise InputError(f"--fmax must be a frequency above --fmin ({self.fmin or 0:g} Hz), not {self.fmax:g}")
-        if self.normalise not in NORMALISATIONS:
-            raise InputError(f"--normalise must be one of {', '.join(NORMALISATIONS)}, not {self.normalise!r}")
+        check_band(self.fmin, self.fmax)

@@ -1,142 +1,57 @@
 """What a search covers and how it is cut up. Nothing here depends on the number of ranks."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.fourier.statistics import detection_threshold
+from parfourier.fourier.track import Box, Track
 from parfourier.observation import Observation
+from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
-from parfourier.searching.lane_plans import LENGTHS, length_for
-from parfourier.searching.null import Volume, matched_harmonics
+from parfourier.searching.null import Volume
 from parfourier.searching.options import SearchOptions
+from parfourier.searching.templates import matched_harmonics
+from parfourier.spectrum.ranges import Range, merge_ranges, r_range
 
-_LOWEST_BIN = 4.0
-_Z_STEP, _W_STEP = 4.5, 40.0
-# With long gaps a coarse grid would too often rank an alias above the signal in the same cell.
-_ALIASED_Z_STEP = 2.5
-# Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
-_EDGE = 5
-# In the cost of a row: its set-up as so many points, and the length at which cache misses add a pass.
-_ROW_OVERHEAD, _CACHE_POINTS = 40, 1500
+# The widest template in bins, set by the longest of the short FFTs.
 _MOST_SWEEP = 12000
+# Beyond the first, a float64 loses fractions of a bin; beyond the second, the list of sections fills the memory.
 _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
-# A section is cut to about so many FFT points of work, and so many bins read.
-_SECTION_CELLS, _SECTION_BINS = 1e8, 1 << 21
+# A section is cut to about so many FFT points of work, which take 0.1 s, and so many bins read.
+_SECTION_POINTS, _SECTION_BINS = 1e8, 1 << 21
+# Survivors of the scan in each bin, over the root of its templates: screening then takes a sixth of its time.
+# A small search can afford more, so each stage lets at least the second number through.
 _SURVIVOR_RATE, _LEAST_SURVIVORS = 1.5e-4, 2000
-Range = tuple[int, int]
-
-
-@dataclass(frozen=True)
-class Fraction:
-    """The plane that one harmonic of a sum comes from: `numerator` / numharm of the top harmonic's."""
-
-    numerator: int
-    z_step: float
-    margin: int
-    length: int
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """The grid of the first pass. Row n of layer m lies at z = n z_step, w = m w_step, and is shifted
-    by half a bin when n + m is odd. A tile is LANES lanes of `lane_bins` bins of the top harmonic."""
-
-    numharm: int
-    fill: float
-    rows: range
-    layers: range
-    w_step: float
-    lane_bins: int
-    fractions: tuple[Fraction, ...]
-
-    def cost(self, harmonics: int) -> float:
-        """FFT points per bin of the top harmonic, each weighted by its share of a 1024-point transform's work."""
-        top, points = self.fractions[0], 0.0
-        for fraction in self.fractions[:harmonics]:
-            rows = len(self.rows)
-            if top.z_step:
-                sweep = (rows - 1) * top.z_step * fraction.numerator / self.numharm
-                rows = min(2 * rows, round(sweep / fraction.z_step) + (1 if fraction is top else 2))
-            weight = (math.log2(fraction.length) + 3 + fraction.length / _CACHE_POINTS) / 14.5
-            points += (fraction.length * weight + _ROW_OVERHEAD) * (rows * len(self.layers) + 3)
-        return points / self.lane_bins
-
-
-@lru_cache(maxsize=8)
-def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_aliases: bool) -> Geometry:
-    """The cheapest block lengths for this range of templates."""
-    last_row, last_layer = (
-        math.ceil(zmax / (_ALIASED_Z_STEP if has_aliases else _Z_STEP)),
-        math.ceil(wmax / _W_STEP - 0.5),
-    )
-    z_step = zmax / last_row if last_row else 0.0
-    # Each stage adds the harmonics halfway between those that it already has.
-    numerators = [
-        numharm,
-        *(k * numharm >> stage for stage in range(1, numharm.bit_length()) for k in range(1, 1 << stage, 2)),
-    ]
-
-    def with_lanes(lane_bins: int) -> Geometry:
-        fractions = []
-        for numerator in numerators:
-            ratio = numerator / numharm
-            # The low harmonics cost little and hold most of a pulsar's power, so their grids are finer.
-            step = z_step / (2 if ratio <= 0.25 else 1)
-            margin = math.ceil((ratio * (zmax / 2 + last_layer * _W_STEP / 10) + _EDGE) / fill)
-            fractions.append(Fraction(numerator, step, margin, length_for(lane_bins * ratio + 2 * margin + 1)))
-        rows = range(-last_row, last_row + 1) if last_row else range(2)
-        layers = range(-last_layer, last_layer + 1)
-        return Geometry(numharm, fill, rows, layers, _W_STEP, lane_bins, tuple(fractions))
-
-    unit, edges = max(CELL, numharm), 2 * with_lanes(0).fractions[0].margin + 1
-    longest = [length for length in LENGTHS if edges + 4 * unit <= length <= max(2048, min(8 * edges, 20480))]
-    choices = {(length - edges) // unit * unit - spare * unit for length in longest for spare in range(3)}
-    return min((with_lanes(lane_bins) for lane_bins in sorted(choices)), key=lambda choice: choice.cost(numharm))
-
-
-def merge_ranges(ranges: Iterable[Range]) -> list[Range]:
-    merged: list[Range] = []
-    for start, stop in sorted(ranges):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
-        else:
-            merged.append((start, stop))
-    return merged
-
-
-def r_range(observation: Observation, options: SearchOptions) -> tuple[float, float]:
-    """The lowest and highest r of a fundamental."""
-    nyquist = observation.nyquist_r
-    if options.fmax is None and observation.kind == "events":
-        raise InputError(f"{observation.name}: events have no Nyquist frequency. Give --fmax, in Hz.")
-    low = min(_LOWEST_BIN, nyquist / 4) if options.fmin is None else options.fmin * observation.duration
-    low = max(low, 1.0)
-    high = nyquist if options.fmax is None else min(nyquist, options.fmax * observation.duration)
-    if low >= high:
-        raise InputError(
-            f"{observation.name}: nothing to search from {low / observation.duration:g} Hz to "
-            f"{high / observation.duration:g} Hz. Choose --fmin and --fmax between one cycle in the data "
-            "and the Nyquist frequency."
-        )
-    return low, high
+# With less good time than this fraction, the window's aliases rival the signal.
+_ALIASED_EXPOSURE = 0.6
+# Screening can move a harmonic by up to so many bins of r from the survivor that it started at.
+_SCREENING_DRIFT = 16
+# A run of tiles [first, end), and the highest stage that covers any of it.
+SECTION = np.dtype([("first", "i8"), ("end", "i8"), ("top_stage", "i8")])
 
 
 class SearchPlan:
     """The stages of one search, and its sections: runs of tiles that are the unit of work and of checkpoints.
 
-    r counts cycles in the observation's duration; a bin counts cycles in its span, padding included.
+    Stage s sums 2**s harmonics. The scan goes through the spectrum by the frequency of the top one, so that
+    all stages share the same tiles. r counts cycles in the observation's duration; a bin counts cycles in
+    its span, padding included.
+
+    Attributes:
+        stages, numharm: how many stages there are, and the harmonics that the last one sums.
+        boxes: each stage's bounds on the fundamental's r, z and w.
+        axes: which of r, z and w (0, 1, 2) are searched, and so fitted.
+        covered: each stage's range of bins of its top harmonic.
     """
 
     def __init__(self, observation: Observation, options: SearchOptions) -> None:
         self.observation, self.options = observation, options
         self.fill = observation.fill
         self.nyquist = observation.nyquist_r
-        low, high = r_range(observation, options)
+        low, high = r_range(observation, options.fmin, options.fmax)
         # A stage needs its top harmonic below the Nyquist frequency.
         self.stages = sum(low < self.nyquist / (1 << stage) for stage in range(options.numharm.bit_length()))
         self.numharm = 1 << self.stages - 1
@@ -146,35 +61,35 @@ class SearchPlan:
                 f"{observation.name}: padded {1 / self.fill:.3g}-fold, templates would span over {_MOST_SWEEP} "
                 "bins. Pad less, or lower --zmax and --wmax."
             )
-        self.boxes = np.array(
-            [
-                [
-                    (low, min(high, self.nyquist / summed)),
-                    (-zmax / summed, zmax / summed),
-                    (-wmax / summed, wmax / summed),
-                ]
-                for summed in 2.0 ** np.arange(self.stages)
-            ]
+        sums = [1 << stage for stage in range(self.stages)]
+        self.boxes = tuple(
+            Box(
+                Track(low, -zmax / summed, -wmax / summed),
+                Track(min(high, self.nyquist / summed), zmax / summed, wmax / summed),
+            )
+            for summed in sums
         )
         self.axes = (0, *([1] if zmax or wmax else []), *([2] if wmax else []))
-        has_aliases = observation.exposure < 0.6 * observation.duration
+        has_aliases = observation.exposure < _ALIASED_EXPOSURE * observation.duration
         self.geometry = choose_geometry(zmax, wmax, self.numharm, self.fill, has_aliases)
         self.tile_bins = LANES * self.geometry.lane_bins
-        tops = self.boxes[:, 0] * 2.0 ** np.arange(self.stages)[:, None] / self.fill
-        self.covered = np.column_stack([np.floor(tops[:, 0]), np.ceil(tops[:, 1]) + 1]).astype(np.int64)
-        if self.covered.max() > _MOST_BINS:
+        self.covered: list[Range] = [
+            (math.floor(box.low.r * summed / self.fill), math.ceil(box.high.r * summed / self.fill) + 1)
+            for box, summed in zip(self.boxes, sums, strict=True)
+        ]
+        if max(stop for _, stop in self.covered) > _MOST_BINS:
             raise InputError(f"{observation.name}: --fmax lies beyond bin 2^46. Lower it, or search a shorter span.")
         tile_cost = self.tile_bins * self.geometry.cost(self.numharm)
         self.section_tiles = max(
-            1, int(min(_SECTION_CELLS / tile_cost, _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins))
+            1, int(min(_SECTION_POINTS / tile_cost, _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins))
         )
 
     @cached_property
     def volume(self) -> Volume:
+        """What the null model needs to know, including the scan's threshold in each stage."""
         templates = len(self.geometry.rows) * len(self.geometry.layers)
         thresholds = []
         for stage, (start, stop) in enumerate(self.covered):
-            # Screening gets about a sixth of the time of the scan, and a small search can afford more.
             # A lone harmonic loses most on the coarse grid, so the first stage lets more through.
             per_bin = _SURVIVOR_RATE * math.sqrt(templates) * (1 if stage else 2)
             per_bin = min(max(per_bin, _LEAST_SURVIVORS / (stop - start)), 1.0)
@@ -185,20 +100,21 @@ class SearchPlan:
 
     @cached_property
     def sections(self) -> np.ndarray:
-        """Rows of (first tile, end tile, highest stage that it holds)."""
-        tiles = [(start // self.tile_bins, -(-stop // self.tile_bins)) for start, stop in self.covered.tolist()]
+        """SECTION rows, in order of frequency."""
+        tiles = [(start // self.tile_bins, -(-stop // self.tile_bins)) for start, stop in self.covered]
         runs = []
-        for first, last in merge_ranges(tiles):
-            if last - first > _MOST_SECTIONS * self.section_tiles:
+        for first, end in merge_ranges(tiles):
+            if end - first > _MOST_SECTIONS * self.section_tiles:
                 raise InputError(
-                    f"{self.observation.name}: {(last - first) * self.tile_bins:.2g} bins are too many for one "
+                    f"{self.observation.name}: {(end - first) * self.tile_bins:.2g} bins are too many for one "
                     "search. Narrow --fmin and --fmax, or lower --numharm."
                 )
-            starts = np.arange(first, last, self.section_tiles)
-            stops, highest = np.minimum(starts + self.section_tiles, last), np.zeros_like(starts)
+            run = np.zeros(-(-(end - first) // self.section_tiles), SECTION)
+            run["first"] = np.arange(first, end, self.section_tiles)
+            run["end"] = np.minimum(run["first"] + self.section_tiles, end)
             for stage, (low, high) in enumerate(tiles):
-                highest[(starts < high) & (stops > low)] = stage
-            runs.append(np.column_stack([starts, stops, highest]))
+                run["top_stage"][(run["first"] < high) & (run["end"] > low)] = stage
+            runs.append(run)
         return np.concatenate(runs)
 
     @cached_property
@@ -208,14 +124,17 @@ class SearchPlan:
         return 1 << math.ceil(math.log2(needed + 1))
 
     def needs(self, section: int, through: int | None = None) -> dict[int, Range]:
-        """The bins that a section, or a run of neighbours, reads: by k, those at k / numharm times its own."""
+        """The bins that a section reads, or a run of neighbours up to `through`.
+
+        Key k gives those at k / numharm times the sections' own frequency.
+        """
         run = self.sections[section : (section if through is None else through) + 1]
-        first, last, highest = int(run[0, 0]), int(run[-1, 1]), int(run[:, 2].max())
-        start, stop = first * self.tile_bins, last * self.tile_bins
-        margin = self.longest_stretch // 2 + math.ceil(16 / self.fill) + 2 * CELL
+        start, stop = int(run["first"][0]) * self.tile_bins, int(run["end"][-1]) * self.tile_bins
+        top_stage = int(run["top_stage"].max())
+        margin = self.longest_stretch // 2 + math.ceil(_SCREENING_DRIFT / self.fill) + 2 * CELL
         scanned = {fraction.numerator: fraction.length for fraction in self.geometry.fractions}
-        step, needs = self.numharm >> highest, {}
-        for k in range(step, step * matched_harmonics(highest, self.stages) + 1, step):
+        step, needs = self.numharm >> top_stage, {}
+        for k in range(step, step * matched_harmonics(top_stage, self.stages) + 1, step):
             low, high = start * k // self.numharm - margin, stop * k // self.numharm + margin
             if k in scanned:
                 needs[k] = (low, max(high, (stop - self.geometry.lane_bins) * k // self.numharm + scanned[k]))

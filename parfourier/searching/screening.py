@@ -1,33 +1,53 @@
-"""Set up and call the second pass, kernels/screen.py."""
+"""Set up and call screening, whose inner loops are in kernels/screen.py."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.relatives import Detections
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
+from parfourier.searching.detections import Detections
 from parfourier.searching.lane_plans import LENGTHS, plan_lanes
-from parfourier.searching.null import (
+from parfourier.searching.null import NullModel
+from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import R_PER_W, SURVIVOR_FIELDS, kernel_phases
+from parfourier.searching.templates import (
     SUMMED,
-    NullModel,
     matched_harmonics,
     pulse_templates,
     template_count,
     truncated,
 )
-from parfourier.searching.plan import SearchPlan
-from parfourier.searching.scan import R_PER_W, kernel_phases
 
 _screen = Kernel("searching.kernels.screen", "screen")
+# A survivor's harmonics are summed into this many sub-vectors while data fill at least the second fraction of the span.
+_SLICES, _USUAL_FILL = 16, 0.7
+# The points in each slice at which the window is sampled.
 _FINE = 32
+# A template's harmonics below this fraction of its fundamental are skipped while its phase is sought.
+_FAINT_HARMONIC = 0.02
 # Beside a bright line, the other harmonics count as a signal if noise gives as much this seldom.
 _REST_CHANCE = 1e-3
 
 
 class _Bank(NamedTuple):
+    """The plan, the pulse templates and the thresholds as the kernel takes them.
+
+    Attributes:
+        boxes: (stage, axis, 2) bounds on r, z and w.
+        harmonics, template_counts: how many of each a stage's survivors are matched to.
+        numbers: 1, 2, 3, ... as floats.
+        phases: `kernel_phases` at each point of each length of stretch.
+        basis, to_track: from `_bending_basis`.
+        profiles: (template, harmonics in use, harmonic) amplitudes of unit power.
+        template_harmonics: how many harmonics of each template matter.
+        angles, cosines, sines: the trial pulse phases, and those functions of each harmonic's.
+        snr_floors, power_floors: what a detection needs, by zone and template, and as a sum of powers by stage.
+        rest_floors: the power that a stage's other harmonics need beside one bright line.
+    """
+
     fill: float
     nyquist: float
     summed_template: int
@@ -48,7 +68,18 @@ class _Bank(NamedTuple):
     rest_floors: np.ndarray
 
 
-class _Room(NamedTuple):
+class _Buffers(NamedTuple):
+    """The kernel's working memory, since it can allocate none.
+
+    Attributes:
+        track, offset: the (r, z, w) that the sub-vectors were made on, and the climb's way from it along `basis`.
+        origins, starts, lanes: where each harmonic's bins are, and each lane's first bin, centre and scale.
+        block, work, series: a stretch's bins, the FFT's scratch, and the stretch in the time domain.
+        subvectors, turns: each harmonic's sums in slices of time, and the bend of each slice.
+        sums: each harmonic's amplitude and its moments along the three directions, as real and imaginary rows.
+        folded, matches: each harmonic's, and each template's, response at each trial pulse phase.
+    """
+
     track: np.ndarray
     offset: np.ndarray
     origins: np.ndarray
@@ -71,7 +102,7 @@ def _bending_basis(window: Window, plan: SearchPlan, slices: int) -> tuple[np.nd
     terms = kernel_phases((edges[1:] + edges[:-1]) / 2, plan.fill).astype(float)
     terms[0] /= plan.fill
     terms -= (terms @ shares)[:, None]
-    free = np.flatnonzero(np.diff(plan.boxes[0])[:, 0])
+    free = np.flatnonzero(plan.boxes[0].lengths)
     spread = (terms[free] * shares) @ terms[free].T + 1e-12 * np.eye(free.size)
     to_track = np.zeros((3, 3))
     to_track[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(spread)).T
@@ -88,11 +119,11 @@ def _spread_angles(count: int) -> np.ndarray:
 
 
 class Screener:
-    """Screens survivors, and keeps those that noise would give with at most `least_rarity`."""
+    """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `least_rarity` or more."""
 
     def __init__(self, plan: SearchPlan, window: Window, null: NullModel, least_rarity: float) -> None:
         stages = range(plan.stages)
-        slices = 16 << max(0, math.ceil(math.log2(0.7 / plan.fill)))
+        slices = _SLICES << max(0, math.ceil(math.log2(_USUAL_FILL / plan.fill)))
         lengths = [length for length in LENGTHS if length % slices == 0 and length <= plan.longest_stretch]
         self._plans = plan_lanes(lengths, fixed_point=False)
         times = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
@@ -111,7 +142,7 @@ class Screener:
             fill=plan.fill,
             nyquist=plan.nyquist,
             summed_template=SUMMED,
-            boxes=plan.boxes,
+            boxes=np.array(plan.boxes).transpose(0, 2, 1).copy(),
             harmonics=harmonics,
             numbers=numbers,
             phases=np.ascontiguousarray(kernel_phases(times, plan.fill).T),
@@ -119,7 +150,7 @@ class Screener:
             to_track=to_track,
             profiles=profiles,
             template_counts=counts,
-            template_harmonics=np.count_nonzero(templates > 0.02 * templates[:, :1], axis=1),
+            template_harmonics=np.count_nonzero(templates > _FAINT_HARMONIC * templates[:, :1], axis=1),
             angles=angles,
             cosines=np.cos(np.outer(numbers, angles)).astype(np.float32),
             sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
@@ -127,7 +158,7 @@ class Screener:
             power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
             rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
         )
-        self._room = _Room(
+        self._buffers = _Buffers(
             track=np.empty(3),
             offset=np.empty(3),
             origins=np.empty(width + 1, np.int64),
@@ -145,10 +176,19 @@ class Screener:
 
     def screen(self, spectrum: np.ndarray, origins: np.ndarray, survivors: np.ndarray) -> Detections:
         """The detections among rows from `Scanner.scan`, with their levels still to be filled in."""
-        found = np.empty((2 * len(survivors), 6))
+        rows = survivors.view(float).reshape(-1, SURVIVOR_FIELDS)
+        found = np.empty((2 * len(rows), 6))
         amplitudes = np.empty((len(found), self._most), np.complex64)
-        count = _screen(self._bank, self._plans, self._room, spectrum, origins, survivors, found, amplitudes)
-        tracks = found[:count, 3:].copy()
-        tracks[:, 0] += R_PER_W * tracks[:, 2]
+        count = _screen(self._bank, self._plans, self._buffers, spectrum, origins, rows, found, amplitudes)
+        zones, templates, counts, r, z, w = found[:count].T
         levels, level_bins = np.ones((2, count, self._most))
-        return Detections(found[:count, :3].astype(np.int64), tracks, amplitudes[:count].copy(), levels, level_bins)
+        tracks = np.column_stack([r + R_PER_W * w, z, w])
+        return Detections(
+            zones.astype(int),
+            templates.astype(int),
+            counts.astype(int),
+            tracks,
+            amplitudes[:count].copy(),
+            levels,
+            level_bins,
+        )

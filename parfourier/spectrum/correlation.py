@@ -12,13 +12,15 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.fourier.responses import Modulation, modulation
 from parfourier.fourier.window import Window
-from parfourier.searching.sweep import Patches
 from parfourier.spectrum.access import Access
+from parfourier.spectrum.patches import Patches
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 PEAK = np.dtype([(name, "f8") for name in ("frequency", "r", "power", "phase")])
-_EDGE, _SHORTEST, _LONGEST_SWEEP = 64, 1 << 13, 1 << 19
-_ROUND_BINS = 1 << 20
+# Spare bins at each end of a block, which keep 99.7% of a signal's power.
+_EDGE = 64
+# In bins: the shortest block, the widest template either way, and what a rank loads at once.
+_SHORTEST, _LONGEST_SWEEP, _ROUND_BINS = 1 << 13, 1 << 19, 1 << 20
 # A template's width is that which holds all but this much of its power.
 _WINGS = 1e-3
 
@@ -36,6 +38,7 @@ class Correlation:
 
 
 def _template(phase: Modulation | None, amplitude: Modulation | None, length: int, fill: float) -> np.ndarray:
+    """The template at `length` times across the span, of which the fraction `fill` is data."""
     template = modulation(np.minimum((np.arange(length) + 0.5) / (length * fill), 1), phase, amplitude)
     if template.shape != (length,) or not np.isfinite(template).all() or not template.any():
         raise InputError("a template's phase and amplitude must give one finite value for each u, and not all zeros")
@@ -114,7 +117,7 @@ def correlate_band(
             found["phase"] = (np.angle(amplitudes[peaks]) - delay[peaks]) % (2 * np.pi)
             best = _highest([best, found], keep)
             inside = np.clip(np.arange(start + margin, start + margin + step, 4), round(low / fill), round(high / fill))
-            levels = white.levels_at(inside)[:, 0]
+            levels = white.levels_at(inside).log_level
             highest = max(highest, levels[np.isfinite(levels)].max(initial=-math.inf))
     everyone, highests = zip(*ranks.allgather((best, highest)), strict=True)
     return Correlation(_highest(list(everyone), keep), math.exp(max(highests)))

@@ -12,7 +12,16 @@ import numpy as np
 
 from parfourier.observation import Observation
 
-_CLIP, _CHI_SQUARED = 2.5, 25.0
+# Whitened amplitudes are clipped here, which keeps bright lines from pulling the fit and spares 99.8% of noise.
+_CLIP = 2.5
+# The gain in chi-squared that shows a step at all (5 sigma), and that is worth another round of the fit.
+_FIRST_GAIN, _FURTHER_GAIN, _MOST_ROUNDS = 25.0, 4, 6
+# A step is sought in no fewer bins than this, and only if the lowest bins have so many times the white noise.
+_FEWEST_BINS, _LOWEST_BINS, _RED_EXCESS = 256, 32, 4
+# Noise whose level falls by less than this factor over an octave is white.
+_FLAT = 1.1
+# Padding of fewer samples than this makes no step of its own.
+_LEAST_PADDING = 8
 # The step is left in where it is below this fraction of the white noise's amplitude.
 _NEGLIGIBLE = 0.03
 
@@ -21,7 +30,7 @@ def _shapes(bins: np.ndarray, observation: Observation) -> np.ndarray:
     """The transforms of a step and a kink at the start, and at the end too if padding follows it."""
     step = 0.5 - 0.5j / np.tan(np.pi * bins / observation.n_samples)
     shapes = np.array([step, step**2 * (2 * np.pi / observation.n_samples)])
-    if observation.span - observation.duration < 8 * observation.dt:
+    if observation.span - observation.duration < _LEAST_PADDING * observation.dt:
         return shapes
     return np.concatenate([shapes, shapes * np.exp(-2j * np.pi * (bins * observation.fill % 1))])
 
@@ -35,6 +44,7 @@ class EdgeModel:
     reach: int
 
     def subtract(self, start: int, bins: np.ndarray) -> None:
+        """Take the steps and kinks out of raw `bins`, the first of which is bin `start`."""
         for at in range(0, min(bins.size, self.reach - start), 1 << 16):
             part = bins[at : min(at + (1 << 16), self.reach - start)]
             part -= self.sizes @ _shapes(np.arange(start + at, start + at + part.size), self.observation)
@@ -46,16 +56,15 @@ def fit_edges(
     """Fit the bins from 0 in `raw`, if they show a step. `levels_of` gives the noise power of each such bin."""
     levels = levels_of(raw)[1:]
     known = np.isfinite(levels) & (raw[1:] != 0)
-    if known.sum() < 256 or levels[known][:32].mean() < 4 * levels[known][-1]:
+    if known.sum() < _FEWEST_BINS or levels[known][:_LOWEST_BINS].mean() < _RED_EXCESS * levels[known][-1]:
         return None
     shapes = _shapes(np.arange(1, raw.size), observation) * known
     sizes, residual = np.zeros(len(shapes)), raw.copy()
-    for turn in range(6):
+    for turn in range(_MOST_ROUNDS):
         weighted, white = shapes / np.sqrt(levels), residual[1:] / np.sqrt(levels)
-        # Clipping keeps bright lines from pulling the fit.
         projections = (weighted.conj() @ (white / np.maximum(np.abs(white) / _CLIP, 1))).real
         change = np.linalg.lstsq((weighted.conj() @ weighted.T).real, projections, rcond=1e-14)[0]
-        if 2 * change @ projections < (4 if turn else _CHI_SQUARED):
+        if 2 * change @ projections < (_FURTHER_GAIN if turn else _FIRST_GAIN):
             break
         sizes += change
         residual[1:] = raw[1:] - sizes @ shapes
@@ -64,5 +73,5 @@ def fit_edges(
         return None
     reach = np.abs(sizes).sum() * observation.n_samples / (2 * np.pi * _NEGLIGIBLE * np.sqrt(levels[known][-1]))
     # If the noise is still red at the end of these bins, its white level is unknown.
-    is_white = levels[known][known.sum() // 2] < 1.1 * levels[known][-1]
+    is_white = levels[known][known.sum() // 2] < _FLAT * levels[known][-1]
     return EdgeModel(observation, sizes, int(min(reach, observation.n_bins)) if is_white else observation.n_bins)

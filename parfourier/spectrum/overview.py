@@ -10,21 +10,28 @@ _POINTS = 1200
 
 
 class Overview:
-    """The highest noise level and whitened power in log-spaced bands. Adding a part twice changes nothing."""
+    """The highest noise level and whitened power in log-spaced bands. Adding a part twice changes nothing.
+
+    Attributes:
+        maxima: a row of log noise levels and a row of powers, which ranks merge by taking the larger.
+    """
 
     def __init__(self, low_bin: float, high_bin: float) -> None:
         self._low, self._log_range = low_bin, math.log(high_bin / low_bin)
         self.maxima = np.full((2, _POINTS), -np.inf)
 
     def add(self, bins: np.ndarray, log_levels: np.ndarray, powers: np.ndarray) -> None:
+        """Note the log noise levels and the highest whitened powers of the cells centred on `bins`."""
         bands = np.log(bins / self._low) / self._log_range * _POINTS
         inside = (bands >= 0) & (bands < _POINTS) & np.isfinite(log_levels)
         for maxima, values in zip(self.maxima, (log_levels, powers), strict=True):
             np.maximum.at(maxima, bands[inside].astype(int), values[inside])
 
     def table(self, span: float) -> np.ndarray:
-        bands = np.flatnonzero(np.isfinite(self.maxima[0]))
+        """OVERVIEW rows of the bands that were seen, for a transform of `span` seconds."""
+        log_levels, powers = self.maxima
+        bands = np.flatnonzero(np.isfinite(log_levels))
         table = np.zeros(bands.size, OVERVIEW)
         table["frequency"] = self._low * np.exp((bands + 0.5) / _POINTS * self._log_range) / span
-        table["noise_level"], table["max_power"] = np.exp(self.maxima[0, bands]), self.maxima[1, bands]
+        table["noise_level"], table["max_power"] = np.exp(log_levels[bands]), powers[bands]
         return table

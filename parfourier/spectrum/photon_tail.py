@@ -3,7 +3,10 @@
 import numpy as np
 
 _PHASES = np.arange(256) / 256
+# Weighted photons are put in so many groups of like weight.
 _GROUPS = 16
+# The saddlepoint's exponential tilts run from this, at S/N 0.05, to where one photon counts exp(this) times.
+_LEAST_TILT, _MOST_EXPONENT = 0.05, 30
 
 
 class PhotonTail:
@@ -29,7 +32,7 @@ class PhotonTail:
         angles = 2 * np.pi * np.outer(_PHASES, numbers)
         pulse, slope = np.sqrt(2) * np.cos(angles) @ shape, np.sin(angles) @ (shape * numbers)
         scores = self._weights[:, None] * pulse
-        tilts = np.geomspace(0.05, 30 / scores.max(), 200)
+        tilts = np.geomspace(_LEAST_TILT, _MOST_EXPONENT / scores.max(), 200)
         tilted = np.exp(tilts[:, None, None] * scores)
         totals = tilted.sum(axis=-1)
         means = (tilted * scores).sum(axis=-1) / totals

@@ -1,36 +1,53 @@
 """Zap birdies and bring the noise power of every bin to 1.
 
-The spectrum is cut into fixed chunks whose levels depend on their own bins alone, so any rank can whiten
-any part of it and get the same numbers.
+The noise level is measured in cells of about 128 bins, and pooled over the cells of a chunk of about 32,768.
+A chunk's levels depend on its own bins alone, so any rank can whiten any chunk and get the same numbers.
 """
 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from parfourier.native import Kernel
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
-from parfourier.searching.plan import Range, merge_ranges
 from parfourier.spectrum.edges import EdgeModel, fit_edges
 from parfourier.spectrum.overview import Overview
+from parfourier.spectrum.ranges import Range, merge_ranges
 
 _measure_levels = Kernel("spectrum.kernels.levels", "measure_levels")
 _whiten_cells = Kernel("spectrum.kernels.levels", "whiten_cells")
+# Bins in a cell, cells in a chunk, and bins in the narrowest cells at the red end.
 _CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
+# The levels of a chunk take 6 kB, so this many take 25 MB.
 _MOST_CHUNKS_KEPT = 4096
-_EXACT, _WING = 1e12, 2000
+# The number of bins that a level which is known exactly is said to rest on.
+_EXACT = 1e12
+# The wings of a zapped line are followed for so many bins, if its normalised power exceeds the second number.
+_WING, _BRIGHT_LINE = 2000, 25
+# Bins with more than 4 times the noise of a stretch's centre are turned down.
 _FAR_NOISIER = math.log(4)
 # Fills each array with raw bins from its start on. It is collective where the ranks share the spectrum.
 Fetch = Callable[[Sequence[tuple[int, np.ndarray]]], None]
 
 
+class Levels(NamedTuple):
+    """The noise at some bins: ln of its raw power, and the number of bins that the estimate is worth."""
+
+    log_level: np.ndarray
+    bins_behind: np.ndarray
+
+
 @lru_cache(maxsize=16)
 def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
-    """Cells grow with frequency at the red end, where the spectrum can be steep. Bin 0 is in none."""
+    """The bins at which a chunk's cells start and end, counted from its first.
+
+    Cells are narrow at the red end, where the spectrum can be steep, and grow with frequency. Bin 0 is in none.
+    """
     edges = [int(is_first)]
     while is_first and (width := max(_FIRST_CELL * cell // _CELL, edges[-1] // 4)) < cell:
         edges.append(edges[-1] + width)
@@ -40,7 +57,7 @@ def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
 
 
 def chunk_size(observation: Observation) -> int:
-    """Gaps and padding correlate neighbouring bins, so cells must then be wider to hold as much."""
+    """The bins in a chunk. Gaps and padding correlate neighbouring bins, so it then needs more of them."""
     return _CELL * _CHUNK_CELLS << min(4, round(math.log2(observation.span / observation.exposure)))
 
 
@@ -79,6 +96,7 @@ class WhiteSpectrum:
         return min(max(index, 0) // self.chunk_bins, self._last_chunk)
 
     def bounds(self, chunk: int) -> Range:
+        """The bins of a chunk. The last one runs on to the Nyquist frequency."""
         stop = self.observation.n_bins if chunk == self._last_chunk else (chunk + 1) * self.chunk_bins
         return chunk * self.chunk_bins, stop
 
@@ -167,30 +185,30 @@ class WhiteSpectrum:
         for levels in ranks.allgather({chunk: self._levels[chunk] for chunk in own}):
             self._levels |= levels
 
-    def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> Levels:
         edges = self._edges(chunk) + chunk * self.chunk_bins
         cells = np.searchsorted(edges, indices, side="right") - 1
         level, slope, behind = levels[cells].T
         distance = np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1))
         # Below the middle of the first cell the level is an extrapolation, and soon a poor one.
-        return np.column_stack([level + slope * distance, behind / (1 + (4 * np.minimum(distance, 0)) ** 2)])
+        return Levels(level + slope * distance, behind / (1 + (4 * np.minimum(distance, 0)) ** 2))
 
-    def levels_at(self, indices: np.ndarray) -> np.ndarray:
-        """Rows of (log level, bins behind it) at an array of bins."""
-        out, indices = np.empty((indices.size, 2)), np.clip(indices, 1, self.observation.n_bins - 1)
+    def levels_at(self, indices: np.ndarray) -> Levels:
+        """The noise at an array of bins."""
+        out, indices = np.empty((2, indices.size)), np.clip(indices, 1, self.observation.n_bins - 1)
         chunks = np.minimum(indices // self.chunk_bins, self._last_chunk)
         order = np.argsort(chunks, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else ():
             chunk = int(chunks[members[0]])
             self.ensure_levels([chunk * self.chunk_bins])
-            out[members] = self._levels_in(chunk, self._levels[chunk], indices[members])
-        return out
+            out[:, members] = self._levels_in(chunk, self._levels[chunk], indices[members])
+        return Levels(*out)
 
     def _level_at(self, index: int) -> tuple[float, float]:
-        """One row of `levels_at`, at a tenth of its cost beyond the red end."""
+        """`levels_at` for one bin, at a tenth of its cost beyond the red end."""
         chunk, offset = divmod(index, self.chunk_bins)
         if not 0 < chunk < self._last_chunk:
-            return tuple(self.levels_at(np.array([index]))[0])
+            return tuple(values[0] for values in self.levels_at(np.array([index])))
         level, slope, behind = self._levels[chunk][offset // self._cell].tolist()
         return level + slope * math.log(index / (index - offset % self._cell + (self._cell - 1) / 2)), behind
 
@@ -207,20 +225,20 @@ class WhiteSpectrum:
                     powers = np.abs(raw.astype(complex)) ** 2
                     peak = int(powers.argmax())
                     power = powers[max(peak - 2, 0) : peak + 3].sum()
-                    noise = np.exp(self.levels_at(np.array([low - 1, high]))[:, 0].min())
-                    rows += [(start + peak, math.sqrt(power), math.sqrt(noise))] * bool(power > 25 * noise)
+                    noise = np.exp(self.levels_at(np.array([low - 1, high])).log_level.min())
+                    rows += [(start + peak, math.sqrt(power), math.sqrt(noise))] * bool(power > _BRIGHT_LINE * noise)
         return np.array(rows).reshape(-1, 3)
 
     def remove_edges(self, raw: np.ndarray) -> None:
         """Fit the step between the ends of a series to its first chunk, `raw`, and take it out of later reads."""
 
         def levels_of(bins: np.ndarray) -> np.ndarray:
-            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1))[:, 0])
+            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1)).log_level)
 
         self._edge_model = fit_edges(self.observation, raw, levels_of)
 
     def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """See `candidates.stretches.StretchReader`.
+        """Rows of `length` bins round each centre, the raw noise power there, and the bins that it rests on.
 
         One level serves a whole stretch, which keeps the signal's shape. At the red end, bins with far more
         noise than the centre are turned down.
@@ -232,7 +250,7 @@ class WhiteSpectrum:
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
         for row in np.flatnonzero(np.array(centres) < 2.5 * length).tolist():
             start = centres[row] - length // 2
-            around = self.levels_at(np.arange(start, max(start, 4 * centres[row] // 5)))[:, 0]
+            around = self.levels_at(np.arange(start, max(start, 4 * centres[row] // 5))).log_level
             bins[row, : around.size] *= (
                 np.exp(-0.5 * np.maximum(around - log_levels[row] - _FAR_NOISIER, 0)) if scales[row] else 0
             )

@@ -146,7 +146,7 @@ def test_a_limit_on_file_size(run, path, tmp_path):
 def test_a_failure_on_one_rank_ends_both(command, path, tmp_path, fault, saying):
     patch = f"""
     from mpi4py import MPI
-    from parfourier.searching.sweep import SectionSearcher
+    from parfourier.searching.sections import SectionSearcher
     if MPI.COMM_WORLD.rank == 1:
         SectionSearcher.search = lambda *_: {fault}
     """

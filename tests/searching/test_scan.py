@@ -18,11 +18,12 @@ def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
     plan = SearchPlan(sampled("x", n, 1.0, "x"), SearchOptions(zmax, wmax, numharm))
     spectrum = np.pad(np.fft.fft(series)[: n // 2], pad).astype(np.complex64)
     scanner, origins = Scanner(plan), np.full(2 * numharm + 1, pad)
-    found = np.concatenate([scanner.scan(spectrum, origins, tile) for tile in range(plan.sections[-1, 1])])
+    found = np.concatenate([scanner.scan(spectrum, origins, tile) for tile in range(plan.sections["end"][-1])])
     geometry = plan.geometry
     for stage, threshold in enumerate(plan.volume.scan_thresholds):
         sums = reference_sums(series, geometry, stage)
-        _, r, z, w, power = (found[found[:, 0] == stage] * (1, 1 << stage, 1 << stage, 1 << stage, 1)).T
+        own = found[found["stage"] == stage]
+        r, z, w, power = *(own[axis] * (1 << stage) for axis in "rzw"), own["power"]
         step = geometry.fractions[0].z_step
         rows = np.rint(z / step).astype(int) - geometry.rows[0] if step else (2 * r % 2).astype(int)
         layers = np.rint(w / geometry.w_step).astype(int) - geometry.layers[0]

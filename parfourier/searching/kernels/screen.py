@@ -1,4 +1,4 @@
-"""The second stage: climb from each survivor to the best coherent match of its harmonics to a pulse.
+"""Screening: climb from each survivor to the best coherent match of its harmonics to a pulse.
 
 Eight harmonics share a vector. Their stretches of spectrum are taken to the time domain, derotated
 along the survivor's track and summed into a few sub-vectors, which are then bent to try nearby tracks.
@@ -20,13 +20,20 @@ _REACH = (1.5, 10.0, 100.0)
 _SNR_SLACK, _POWER_SLACK = 0.3, 2.0
 # Above this S/N the quick pass is accurate enough, for rank 0 measures such signals afresh.
 _BRIGHT = 12.0
+# One harmonic of this power is sure to be found by the first stage alone.
 _LINE_POWER = 45.0
+# A pulse that holds this much of the summed power needs no second entry as a sum.
+_PULSE_SHARE = 0.8
+# A Newton step trusts the measured curvature down to this fraction of a steady signal's.
+_LEAST_CURVATURE = 0.7
+# Newton steps in the quick pass and in the confirming one.
+_QUICK_STEPS, _FULL_STEPS = 2, 5
 
 
 @compiled
-def _extract(bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmonics: int, margin: int) -> None:
-    """The sub-vectors of harmonics 8 group + 1 onwards, along room.track."""
-    r, z, w = room.track[0], room.track[1], room.track[2]
+def _extract(bank: Any, plans: Any, buffers: Any, spectrum: Any, group: int, harmonics: int, margin: int) -> None:
+    """The sub-vectors of harmonics 8 group + 1 onwards, along buffers.track."""
+    r, z, w = buffers.track[0], buffers.track[1], buffers.track[2]
     highest = min(8 * group + 8, harmonics)
     needed = (highest * (abs(z) + abs(w) / 5) + 2 * margin) / bank.fill
     plan = 0
@@ -36,20 +43,20 @@ def _extract(bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmon
     for lane in range(8):
         number = min(8 * group + lane + 1, highest)
         start = int(number * r / bank.fill + 0.5) - length // 2
-        room.starts[lane] = room.origins[number] + start
-        room.lanes[0, lane] = number * r / bank.fill - start
-        room.lanes[1, lane] = 1 / length if 8 * group + lane < harmonics else 0
-    slots, starts, block, series = plans.slots[first:], room.starts, room.block, room.series
+        buffers.starts[lane] = buffers.origins[number] + start
+        buffers.lanes[0, lane] = number * r / bank.fill - start
+        buffers.lanes[1, lane] = 1 / length if 8 * group + lane < harmonics else 0
+    slots, starts, block, series = plans.slots[first:], buffers.starts, buffers.block, buffers.series
     for point in range(0, length, 2):
         real, imag, next_real, next_imag = gather_pairs(spectrum, starts, point)
         store(block, 2 * slots[point], imag)
         store(block, 2 * slots[point] + 1, real)
         store(block, 2 * slots[point + 1], next_imag)
         store(block, 2 * slots[point + 1] + 1, next_real)
-    transform(plans, plan, block, plans.ramps[2 * first :], room.work, None, series)
-    centres, scale, numbers = load(room.lanes, 0), load(room.lanes, 1), load(bank.numbers, group)
+    transform(plans, plan, block, plans.ramps[2 * first :], buffers.work, None, series)
+    centres, scale, numbers = load(buffers.lanes, 0), load(buffers.lanes, 1), load(bank.numbers, group)
     zs, ws, phases = numbers * splat(z), numbers * splat(w), bank.phases[first:]
-    slices, subvectors = room.subvectors.shape[1], room.subvectors[group]
+    slices, subvectors = buffers.subvectors.shape[1], buffers.subvectors[group]
     points = length // slices
     for part in range(slices):
         real_sum = imag_sum = splat(0)
@@ -63,18 +70,18 @@ def _extract(bank: Any, plans: Any, room: Any, spectrum: Any, group: int, harmon
 
 
 @compiled
-def _bend(bank: Any, room: Any, harmonics: int, angle: float) -> None:
-    """Set room.sums: each harmonic's amplitude and three moments at room.offset, with the pulse at `angle`."""
-    basis, offset = bank.basis, room.offset
+def _bend(bank: Any, buffers: Any, harmonics: int, angle: float) -> None:
+    """Set buffers.sums: each harmonic's amplitude and three moments at buffers.offset, with the pulse at `angle`."""
+    basis, offset = bank.basis, buffers.offset
     for part in range(basis.shape[0]):
         bend = offset[0] * basis[part, 0] + offset[1] * basis[part, 1] + offset[2] * basis[part, 2]
-        room.turns[part] = bend + angle / _TWO_PI
-    vectors = room.sums.shape[1] // 8
+        buffers.turns[part] = bend + angle / _TWO_PI
+    vectors = buffers.sums.shape[1] // 8
     for group in range((harmonics + 7) // 8):
-        numbers, subvectors = load(bank.numbers, group), room.subvectors[group]
+        numbers, subvectors = load(bank.numbers, group), buffers.subvectors[group]
         real_sum = imag_sum = real0 = imag0 = real1 = imag1 = real2 = imag2 = splat(0)
         for part in range(basis.shape[0]):
-            turns = numbers * splat(room.turns[part])
+            turns = numbers * splat(buffers.turns[part])
             real, imag = derotate(load(subvectors, 2 * part), load(subvectors, 2 * part + 1), turns)
             real_sum += real
             imag_sum += imag
@@ -84,14 +91,14 @@ def _bend(bank: Any, room: Any, harmonics: int, angle: float) -> None:
             imag1 += imag * splat(basis[part, 1])
             real2 += real * splat(basis[part, 2])
             imag2 += imag * splat(basis[part, 2])
-        store(room.sums, group, real_sum)
-        store(room.sums, vectors + group, imag_sum)
-        store(room.sums, 2 * vectors + group, real0)
-        store(room.sums, 3 * vectors + group, imag0)
-        store(room.sums, 4 * vectors + group, real1)
-        store(room.sums, 5 * vectors + group, imag1)
-        store(room.sums, 6 * vectors + group, real2)
-        store(room.sums, 7 * vectors + group, imag2)
+        store(buffers.sums, group, real_sum)
+        store(buffers.sums, vectors + group, imag_sum)
+        store(buffers.sums, 2 * vectors + group, real0)
+        store(buffers.sums, 3 * vectors + group, imag0)
+        store(buffers.sums, 4 * vectors + group, real1)
+        store(buffers.sums, 5 * vectors + group, imag1)
+        store(buffers.sums, 6 * vectors + group, real2)
+        store(buffers.sums, 7 * vectors + group, imag2)
 
 
 @inlined
@@ -101,22 +108,22 @@ def _shift(bank: Any, offset: Any, axis: int) -> float:
 
 
 @compiled
-def _confine(bank: Any, room: Any, stage: int) -> None:
-    """Pull room.offset back within reach of the track and within the stage's range."""
+def _confine(bank: Any, buffers: Any, stage: int) -> None:
+    """Pull buffers.offset back within reach of the track and within the stage's range."""
     for axis in range(2, -1, -1):
         if bank.to_track[axis, axis]:
-            shift, reach = _shift(bank, room.offset, axis), _REACH[axis] / (1 << stage)
-            lowest = max(-reach, bank.boxes[stage, axis, 0] - room.track[axis])
-            highest = min(reach, bank.boxes[stage, axis, 1] - room.track[axis])
-            room.offset[axis] += (min(max(shift, lowest), highest) - shift) / bank.to_track[axis, axis]
+            shift, reach = _shift(bank, buffers.offset, axis), _REACH[axis] / (1 << stage)
+            lowest = max(-reach, bank.boxes[stage, axis, 0] - buffers.track[axis])
+            highest = min(reach, bank.boxes[stage, axis, 1] - buffers.track[axis])
+            buffers.offset[axis] += (min(max(shift, lowest), highest) - shift) / bank.to_track[axis, axis]
 
 
 @compiled
-def _climb_power(bank: Any, room: Any, stage: int, steps: int) -> float:
+def _climb_power(bank: Any, buffers: Any, stage: int, steps: int) -> float:
     """Newton steps on the summed power of the stage's harmonics. Returns it."""
-    sums, summed = room.sums, 1 << stage
+    sums, summed = buffers.sums, 1 << stage
     while True:
-        _bend(bank, room, summed, 0.0)
+        _bend(bank, buffers, summed, 0.0)
         power = curvature = slope0 = slope1 = slope2 = 0.0
         for index in range(summed):
             real, imag, number = sums[0, index], sums[1, index], index + 1
@@ -128,34 +135,34 @@ def _climb_power(bank: Any, room: Any, stage: int, steps: int) -> float:
         if steps == 0 or curvature == 0:
             return power
         steps -= 1
-        room.offset[0] += slope0 / (_TWO_PI * curvature)
-        room.offset[1] += slope1 / (_TWO_PI * curvature)
-        room.offset[2] += slope2 / (_TWO_PI * curvature)
-        _confine(bank, room, stage)
+        buffers.offset[0] += slope0 / (_TWO_PI * curvature)
+        buffers.offset[1] += slope1 / (_TWO_PI * curvature)
+        buffers.offset[2] += slope2 / (_TWO_PI * curvature)
+        _confine(bank, buffers, stage)
 
 
 @compiled
-def _is_one_line(bank: Any, room: Any, stage: int, power: float) -> bool:
+def _is_one_line(bank: Any, buffers: Any, stage: int, power: float) -> bool:
     """Whether a sum owes itself to one bright line, which the first stage finds by itself.
 
     Every birdie would otherwise come back at each fraction of its frequency.
     """
     brightest, number = 0.0, 1
     for index in range(1 << stage):
-        own = room.sums[0, index] * room.sums[0, index] + room.sums[1, index] * room.sums[1, index]
+        own = buffers.sums[0, index] * buffers.sums[0, index] + buffers.sums[1, index] * buffers.sums[1, index]
         if own > brightest:
             brightest, number = own, index + 1
-    is_searched = number * room.track[0] < bank.boxes[0, 0, 1]
+    is_searched = number * buffers.track[0] < bank.boxes[0, 0, 1]
     return stage > 0 and brightest > _LINE_POWER and power - brightest < bank.rest_floors[stage] and is_searched
 
 
 @compiled
-def _zone(bank: Any, room: Any, stage: int) -> int:
+def _zone(bank: Any, buffers: Any, stage: int) -> int:
     """The highest stage whose range holds the present position."""
     for zone in range(bank.boxes.shape[0] - 1, stage, -1):
         inside = True
         for axis in range(3):
-            value = room.track[axis] + _shift(bank, room.offset, axis)
+            value = buffers.track[axis] + _shift(bank, buffers.offset, axis)
             inside &= bank.boxes[zone, axis, 0] <= value <= bank.boxes[zone, axis, 1]
         if inside:
             return zone
@@ -163,25 +170,25 @@ def _zone(bank: Any, room: Any, stage: int) -> int:
 
 
 @compiled
-def _best_pulse(bank: Any, room: Any, stage: int, harmonics: int) -> tuple[int, float]:
+def _best_pulse(bank: Any, buffers: Any, stage: int, harmonics: int) -> tuple[int, float]:
     """The template and pulse phase that stand highest above their threshold."""
-    _bend(bank, room, harmonics, 0.0)
+    _bend(bank, buffers, harmonics, 0.0)
     vectors = max(2, 1 << stage)
     for index in range(harmonics):
-        real, imag = splat(room.sums[0, index]), splat(room.sums[1, index])
-        cosines, sines, folded = bank.cosines[index], bank.sines[index], room.folded[index]
+        real, imag = splat(buffers.sums[0, index]), splat(buffers.sums[1, index])
+        cosines, sines, folded = bank.cosines[index], bank.sines[index], buffers.folded[index]
         for vector in range(vectors):
             store(folded, vector, real * load(cosines, vector) + imag * load(sines, vector))
-    zone = _zone(bank, room, stage)
+    zone = _zone(bank, buffers, stage)
     best, chosen, peak = -math.inf, 0, 0.0
     for template in range(bank.template_counts[stage]):
-        weights, matches = bank.profiles[template, harmonics], room.matches[template]
+        weights, matches = bank.profiles[template, harmonics], buffers.matches[template]
         highest = splat(-math.inf)
         for vector in range(0, vectors, 2):
             match = next_match = splat(0)
             for index in range(min(harmonics, bank.template_harmonics[template])):
-                match += splat(weights[index]) * load(room.folded[index], vector)
-                next_match += splat(weights[index]) * load(room.folded[index], vector + 1)
+                match += splat(weights[index]) * load(buffers.folded[index], vector)
+                next_match += splat(weights[index]) * load(buffers.folded[index], vector + 1)
             store(matches, vector, match)
             store(matches, vector + 1, next_match)
             highest = maximum(highest, maximum(match, next_match))
@@ -190,20 +197,20 @@ def _best_pulse(bank: Any, room: Any, stage: int, harmonics: int) -> tuple[int, 
         if excess > best:
             best, chosen, peak = excess, template, top
     phase = 0
-    while phase < 8 * vectors - 1 and room.matches[chosen, phase] < peak:
+    while phase < 8 * vectors - 1 and buffers.matches[chosen, phase] < peak:
         phase += 1
     return chosen, bank.angles[phase]
 
 
 @compiled
 def _climb_match(
-    bank: Any, room: Any, stage: int, harmonics: int, template: int, angle: float, steps: int
+    bank: Any, buffers: Any, stage: int, harmonics: int, template: int, angle: float, steps: int
 ) -> tuple[float, float]:
     """Newton steps on the match to one template. Returns its S/N and pulse phase."""
-    weights, sums = bank.profiles[template, harmonics], room.sums
+    weights, sums = bank.profiles[template, harmonics], buffers.sums
     vectors = sums.shape[1] // 8
     while True:
-        _bend(bank, room, harmonics, angle)
+        _bend(bank, buffers, harmonics, angle)
         match = curvature = expected = turn = slope0 = slope1 = slope2 = splat(0)
         for group in range((harmonics + 7) // 8):
             weight, numbers = load(weights, group), load(bank.numbers, group)
@@ -219,33 +226,33 @@ def _climb_match(
         if steps == 0 or height <= 0:
             return math.sqrt(2) * height, angle
         steps -= 1
-        stiffness = max(total(curvature), 0.7 * height * total(expected))
+        stiffness = max(total(curvature), _LEAST_CURVATURE * height * total(expected))
         angle += total(turn) / stiffness
-        room.offset[0] += total(slope0) / (_TWO_PI * stiffness)
-        room.offset[1] += total(slope1) / (_TWO_PI * stiffness)
-        room.offset[2] += total(slope2) / (_TWO_PI * stiffness)
-        _confine(bank, room, stage)
+        buffers.offset[0] += total(slope0) / (_TWO_PI * stiffness)
+        buffers.offset[1] += total(slope1) / (_TWO_PI * stiffness)
+        buffers.offset[2] += total(slope2) / (_TWO_PI * stiffness)
+        _confine(bank, buffers, stage)
 
 
 @compiled
-def _move_track(bank: Any, room: Any) -> None:
+def _move_track(bank: Any, buffers: Any) -> None:
     for axis in range(3):
-        room.track[axis] += _shift(bank, room.offset, axis)
-    room.offset[0] = room.offset[1] = room.offset[2] = 0
+        buffers.track[axis] += _shift(bank, buffers.offset, axis)
+    buffers.offset[0] = buffers.offset[1] = buffers.offset[2] = 0
 
 
 @compiled
-def _report(bank: Any, room: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any) -> None:
+def _report(bank: Any, buffers: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any) -> None:
     found[0], found[1], found[2] = zone, template, harmonics
     for axis in range(3):
-        found[3 + axis] = room.track[axis] + _shift(bank, room.offset, axis)
+        found[3 + axis] = buffers.track[axis] + _shift(bank, buffers.offset, axis)
     for index in range(amplitudes.size):
-        amplitudes[index] = complex(room.sums[0, index], room.sums[1, index]) if index < harmonics else 0
+        amplitudes[index] = complex(buffers.sums[0, index], buffers.sums[1, index]) if index < harmonics else 0
 
 
 @compiled
 def screen(
-    bank: Any, plans: Any, room: Any, spectrum: Any, origins: Any, survivors: Any, found: Any, amplitudes: Any
+    bank: Any, plans: Any, buffers: Any, spectrum: Any, origins: Any, survivors: Any, found: Any, amplitudes: Any
 ) -> int:
     """Write up to two detections for each survivor, and count them.
 
@@ -258,39 +265,38 @@ def screen(
         summed = 1 << stage
         for axis in range(3):
             value = survivors[survivor, 1 + axis]
-            room.track[axis] = min(max(value, bank.boxes[stage, axis, 0]), bank.boxes[stage, axis, 1])
-            room.offset[axis] = 0
-        harmonics = max(summed, min(bank.harmonics[stage], int(bank.nyquist / room.track[0])))
+            buffers.track[axis] = min(max(value, bank.boxes[stage, axis, 0]), bank.boxes[stage, axis, 1])
+            buffers.offset[axis] = 0
+        harmonics = max(summed, min(bank.harmonics[stage], int(bank.nyquist / buffers.track[0])))
         for number in range(1, harmonics + 1):
-            room.origins[number] = origins[number << (stages - 1 - stage)]
+            buffers.origins[number] = origins[number << (stages - 1 - stage)]
         for confirming in range(2):
-            margin, steps = (FULL_MARGIN, 5) if confirming else (QUICK_MARGIN, 2)
+            margin, steps = (FULL_MARGIN, _FULL_STEPS) if confirming else (QUICK_MARGIN, _QUICK_STEPS)
             for group in range((summed + 7) // 8):
-                _extract(bank, plans, room, spectrum, group, harmonics, margin)
-            power = _climb_power(bank, room, stage, steps)
-            if _is_one_line(bank, room, stage, power):
+                _extract(bank, plans, buffers, spectrum, group, harmonics, margin)
+            power = _climb_power(bank, buffers, stage, steps)
+            if _is_one_line(bank, buffers, stage, power):
                 break
             final = confirming or power > _BRIGHT**2 / 2
             reported = count
             if final and power > bank.power_floors[stage]:
-                _report(bank, room, stage, bank.summed_template, summed, found[count], amplitudes[count])
+                _report(bank, buffers, stage, bank.summed_template, summed, found[count], amplitudes[count])
                 count += 1
             for group in range((summed + 7) // 8, (harmonics + 7) // 8):
-                _extract(bank, plans, room, spectrum, group, harmonics, margin)
-            template, angle = _best_pulse(bank, room, stage, harmonics)
-            snr, angle = _climb_match(bank, room, stage, harmonics, template, angle, steps)
+                _extract(bank, plans, buffers, spectrum, group, harmonics, margin)
+            template, angle = _best_pulse(bank, buffers, stage, harmonics)
+            snr, angle = _climb_match(bank, buffers, stage, harmonics, template, angle, steps)
             if confirming:
-                template, angle = _best_pulse(bank, room, stage, harmonics)
-                snr, angle = _climb_match(bank, room, stage, harmonics, template, angle, steps)
-            zone = _zone(bank, room, stage)
+                template, angle = _best_pulse(bank, buffers, stage, harmonics)
+                snr, angle = _climb_match(bank, buffers, stage, harmonics, template, angle, steps)
+            zone = _zone(bank, buffers, stage)
             if final:
                 if snr > bank.snr_floors[zone, template]:
-                    # A bright pulse needs no second entry as a sum of powers.
-                    count = reported if snr * snr / 2 > 0.8 * power else count
-                    _report(bank, room, zone, template, harmonics, found[count], amplitudes[count])
+                    count = reported if snr * snr / 2 > _PULSE_SHARE * power else count
+                    _report(bank, buffers, zone, template, harmonics, found[count], amplitudes[count])
                     count += 1
                 break
             if snr < bank.snr_floors[zone, template] - _SNR_SLACK and power < bank.power_floors[stage] - _POWER_SLACK:
                 break
-            _move_track(bank, room)
+            _move_track(bank, buffers)
     return count

@@ -1,0 +1,59 @@
+"""Everything about a search but its inputs, as one object."""
+
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from parfourier.errors import InputError
+from parfourier.io.selection import Selection
+from parfourier.keywords import take
+from parfourier.parallel import Ranks
+from parfourier.searching.options import SearchOptions
+from parfourier.spectrum.options import NoiseOptions, Resources
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `parfourier.search`, which describes them, grouped by the step that uses them.
+
+    A keyword goes to whichever of these dataclasses has a field of its name.
+    """
+
+    selection: Selection
+    noise: NoiseOptions
+    search: SearchOptions
+    resources: Resources
+    pad: float | None
+    merge: bool
+    output: Path | None
+    checkpoint_every: float
+    presto: bool
+    report: bool
+    force: bool
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.checkpoint_every <= math.inf:
+            raise InputError(f"--checkpoint-every must be a number of seconds from 0 up, not {self.checkpoint_every:g}")
+        if self.output is None and (self.presto or self.report):
+            raise InputError("`presto` and `report` write files, so they need an `output` folder")
+
+    @classmethod
+    def from_keywords(cls, ranks: Ranks, keywords: dict[str, Any]) -> "Settings":
+        """Check and group the keywords, and read the files that they name. Collective."""
+        rest = dict(keywords)
+        pad, output = rest.pop("pad"), rest.pop("output")
+        return cls(
+            Selection(**take(rest, Selection)),
+            NoiseOptions.take_from(rest, ranks),
+            SearchOptions(**take(rest, SearchOptions)),
+            Resources.take_from(rest, ranks),
+            pad=None if pad is None else float(pad),
+            output=None if output is None else Path(output),
+            **rest,
+        )
+
+    @property
+    def deciding(self) -> dict[str, Any]:
+        """The settings that decide the result, by name. They are kept with it, and go into its fingerprint."""
+        return {**asdict(self.search), **asdict(self.noise), **asdict(self.selection), "pad": self.pad}

@@ -1,0 +1,62 @@
+"""Search one section: scan its tiles, screen the survivors, and note the noise under each detection."""
+
+import math
+
+import numpy as np
+
+from parfourier.fourier.statistics import log_chance_of
+from parfourier.searching.detections import Detections
+from parfourier.searching.null import NullModel
+from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import SURVIVOR, Scanner
+from parfourier.searching.screening import Screener
+from parfourier.spectrum.noise import Noise
+from parfourier.spectrum.patches import Patches
+from parfourier.spectrum.whitening import WhiteSpectrum
+
+# A bright signal raises its own noise level, so a detection this rare (sigma 6.7) is measured whatever --sigma is.
+_ALWAYS_MEASURED = 25.0
+_last_searcher: dict[object, "SectionSearcher"] = {}
+
+
+class SectionSearcher:
+    """The scan and screening of one plan, in one kind of noise.
+
+    Attributes:
+        null: how often that noise gives detections.
+        least_rarity: what a detection must reach to be kept.
+    """
+
+    def __init__(self, plan: SearchPlan, noise: Noise) -> None:
+        self.plan, self.null = plan, NullModel(plan.volume, noise.window, noise.photons)
+        expected_in_noise = max(-log_chance_of(-plan.options.sigma), 1e-300)
+        self.least_rarity = min(-math.log(expected_in_noise), _ALWAYS_MEASURED)
+        self._scanner, self._screener = Scanner(plan), Screener(plan, noise.window, self.null, self.least_rarity)
+
+    def search(self, section: int, patches: Patches, white: WhiteSpectrum) -> Detections:
+        """The detections in a section whose bins `patches` holds."""
+        origins = patches.origins(self.plan.needs(section), 2 * self.plan.numharm + 1)
+        tiles = range(self.plan.sections["first"][section], self.plan.sections["end"][section])
+        survivors = np.concatenate([self._scanner.scan(patches.bins, origins, tile) for tile in tiles])
+        found = self._screener.screen(patches.bins, origins, survivors)
+        rows, columns = np.nonzero(found.amplitudes)
+        noise = white.levels_at(np.rint(found.r[rows] * (columns + 1) / self.plan.fill).astype(int))
+        found.levels[rows, columns], found.level_bins[rows, columns] = np.exp(noise.log_level), noise.bins_behind
+        return found
+
+    @property
+    def nothing(self) -> Detections:
+        """No detections, in arrays of the right shapes."""
+        return self._screener.screen(np.empty(0, np.complex64), np.zeros(1, np.int64), np.empty(0, SURVIVOR))
+
+
+def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
+    """A searcher, which is the last one again for series of the same shape, such as DM trials."""
+    observation = plan.observation
+    if observation.kind != "series" or noise.photons is not None:
+        return SectionSearcher(plan, noise)
+    key = (observation.n_samples, observation.dt, observation.duration, observation.good_times, plan.options)
+    if key not in _last_searcher:
+        _last_searcher.clear()
+        _last_searcher[key] = SectionSearcher(plan, noise)
+    return _last_searcher[key]

@@ -1,0 +1,129 @@
+"""Work out what kind of noise the data hold, and set up their whitening."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.events.spectrum import EventSpectrum
+from parfourier.fourier.window import Window
+from parfourier.sources import Events
+from parfourier.spectrum.access import Access
+from parfourier.spectrum.options import NoiseOptions
+from parfourier.spectrum.photon_tail import PhotonTail
+from parfourier.spectrum.whitening import WhiteSpectrum
+
+log = logging.getLogger(__name__)
+# The bins that a series' white noise is first judged from. Their median is good to 2%.
+_SAMPLE_BINS = 4096
+# Poisson counts have a noise power equal to their sum. Dead time can move it by about this fraction.
+_POISSON_TOLERANCE, _FEWEST_PHOTONS = 0.3, 10
+# A short series whose noise is below this fraction of its mean power holds only the rounding of float32.
+# It is given a noise level of the last fraction, so that it can be searched at all.
+_NOISELESS_BINS, _ROUNDING, _STAND_IN_NOISE = 1 << 20, 1e-13, 1e-7
+# A light curve's mean counts as a flux if it is so many standard errors, and this much of the scatter, above 0.
+_MEAN_SIGMA, _MEAN_FRACTION = 10, 0.1
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What turns Fourier amplitudes into the input's units.
+
+    Attributes:
+        count: the real samples or points; for events the exposure in seconds, which gives a rate.
+        mean: the data's mean in those units, or NaN where a pulsed fraction has no meaning.
+        is_photons: whether the data are events or Poisson counts.
+    """
+
+    count: float
+    mean: float = math.nan
+    is_photons: bool = False
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The whitened spectrum, and what else the statistics need to know about the data.
+
+    Attributes:
+        window: when the data were taken.
+        photons: the tail of the noise, for photons; None where it is Gaussian.
+    """
+
+    white: WhiteSpectrum
+    window: Window
+    scale: Scale
+    photons: PhotonTail | None
+
+
+def characterise(access: Access, options: NoiseOptions) -> Noise:
+    """The noise of the data behind a spectrum. Collective."""
+    data, observation = access.data, access.observation
+    if isinstance(data, Events):
+        assert isinstance(access.bins, EventSpectrum)
+        (scale, photons), window = _event_noise(data, options.normalise), _event_window(data)
+        fixed_level = access.bins.noise_level if options.normalise in ("variance", "photon") else None
+    else:
+        (scale, photons, fixed_level), window = _series_noise(access, options.normalise), Window.of(observation)
+    white = WhiteSpectrum(observation, access.fetch, options.zaps, fixed_level, options.normalise == "mean")
+    if fixed_level is None and observation.kind == "series":
+        first_chunk = np.empty(white.bounds(0)[1], np.complex64)
+        with access.fetching():
+            white.fetch_raw([(0, first_chunk)])
+        white.remove_edges(first_chunk)
+    return Noise(white, window, scale, photons)
+
+
+def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | None, float | None]:
+    """A series' scale, its photon statistics if it is counts, and its noise level if that is not local."""
+    observation, origin = access.observation, access.data.origin
+    if observation.n_bins < 2:
+        raise InputError(f"{origin}: {observation.n_samples} samples are too few to search")
+    size = min(_SAMPLE_BINS, observation.n_bins // 2)
+    bin_zero, low, high = (np.empty(length, np.complex64) for length in (1, size, size))
+    with access.fetching():
+        access.fetch([(0, bin_zero), (min(1, size), low), (max(3 * observation.n_bins // 4 - size, size), high)])
+    if not (low.any() or high.any() or access.mean_power() > 0):
+        raise InputError(f"{origin}: the data are constant, so there is nothing to search")
+    count = observation.exposure / observation.dt
+    total = float(bin_zero[0].real) * count / observation.n_samples
+    if normalise == "photon" and total <= 0:
+        raise InputError(f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon.")
+    white_level = float(np.sort(np.abs(high))[size // 2]) ** 2 / math.log(2)
+    looks_poisson = total >= _FEWEST_PHOTONS and abs(white_level / total - 1) < _POISSON_TOLERANCE
+    is_photons = normalise == "photon" or looks_poisson
+    has_mean = is_photons or (total > 0 and observation.header.get("band") in ("X-ray", "Gamma"))
+    scale = Scale(count, total / count if has_mean else math.nan, is_photons)
+    return scale, PhotonTail(total) if is_photons else None, _fixed_level(access, normalise, total, white_level)
+
+
+def _fixed_level(access: Access, normalise: str, total: float, white_level: float) -> float | None:
+    """The raw noise power of every bin, or None if it is to be measured locally."""
+    if normalise in ("variance", "photon"):
+        return total if normalise == "photon" else access.mean_power()
+    # People try a search on a pure sinusoid, whose only noise is rounding, or none at all.
+    if access.observation.n_bins <= _NOISELESS_BINS and white_level < _ROUNDING * (mean := access.mean_power()):
+        log.warning("%s: holds no noise, so its sigmas and errors mean nothing", access.data.origin)
+        return _STAND_IN_NOISE * mean
+    return None
+
+
+def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | None]:
+    observation, weights = events.observation, events.weights
+    if observation.kind == "events":
+        scale = Scale(observation.exposure, weights.sum() / observation.exposure, is_photons=True)
+        return scale, PhotonTail(weights.size, None if weights.min() == weights.max() else weights)
+    if normalise == "photon":
+        raise InputError(
+            f"{events.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
+        )
+    # Relative fluxes and magnitudes scatter about zero, and have no pulsed fraction.
+    has_mean = weights.mean() > weights.std() * max(_MEAN_SIGMA / math.sqrt(weights.size), _MEAN_FRACTION)
+    return Scale(weights.size, weights.mean() if has_mean else math.nan), None
+
+
+def _event_window(events: Events) -> Window:
+    observation = events.observation
+    weights = events.weights**2 if observation.kind == "events" else None
+    return Window(np.array(observation.intervals) / observation.duration, events.times / observation.duration, weights)

@@ -1,0 +1,45 @@
+"""The parts of the whitened spectrum that one rank holds while it works on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parfourier.native import aligned_empty
+from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.whitening import WhiteSpectrum
+
+
+class Patches:
+    """Whitened ranges of bins, end to end in the one array `bins` so that a kernel can take them all."""
+
+    def __init__(self, white: WhiteSpectrum) -> None:
+        self._white = white
+        self.bins = np.empty(0, np.complex64)
+        self._starts = self._offsets = np.zeros(0, np.int64)
+
+    def load(self, ranges: Sequence[Range]) -> None:
+        """Hold these ranges of whole chunks in place of the present ones; with none, keep those.
+
+        It makes exactly one fetch, so ranks that share the spectrum stay in step.
+        """
+        offsets = np.cumsum([0, *(stop - start for start, stop in ranges)])
+        if offsets[-1] > self.bins.size:
+            self.bins = np.empty(0, np.complex64)
+            self.bins = aligned_empty(int(offsets[-1]), np.complex64)
+        requests = [
+            (start, self.bins[offset : offset + stop - start])
+            for (start, stop), offset in zip(ranges, offsets, strict=False)
+        ]
+        self._white.fetch_raw(requests)
+        if ranges:
+            self._white.forget_levels()
+            for start, bins in requests:
+                self._white.whiten(start, bins)
+            self._starts, self._offsets = np.array([start for start, _ in ranges]), offsets
+
+    def origins(self, needs: dict[int, Range], count: int) -> np.ndarray:
+        """An array of `count` offsets, such that bin b of the range needs[k] is bins[origins[k] + b]."""
+        origins = np.zeros(count, np.int64)
+        held = np.searchsorted(self._starts, [start for start, _ in needs.values()], side="right") - 1
+        origins[list(needs)] = self._offsets[held] - self._starts[held]
+        return origins
