@@ -7,6 +7,8 @@ from typing import Any, Literal
 from parfourier.errors import InputError
 
 SECONDS_PER_DAY, JD_OF_MJD_ZERO = 86400.0, 2400000.5
+# A sample time outside these seconds comes from a damaged header.
+_SHORTEST_DT, _LONGEST_DT = 1e-15, 1e12
 Kind = Literal["series", "events", "lightcurve"]
 
 
@@ -65,6 +67,7 @@ class Observation:
 
     @property
     def nyquist_r(self) -> float:
+        """The Nyquist frequency as cycles in the duration."""
         return self.n_bins * self.fill
 
     def mjd(self, time: float) -> float | None:
@@ -78,7 +81,7 @@ def sampled(
     name: str, n: int, dt: float, origin: object, real_ranges: Sequence[tuple[int, int]] = (), **facts: Any
 ) -> Observation:
     """A series of `n` samples, of which those in the [start, stop) `real_ranges` are not padding."""
-    if not 1e-15 < dt < 1e12:
+    if not _SHORTEST_DT < dt < _LONGEST_DT:
         raise InputError(f"{origin}: a sample time of {dt:g} s is not possible. Correct the header or --dt.")
     if n < 2:
         raise InputError(f"{origin}: {n} samples are too few to transform")

@@ -13,10 +13,14 @@ from parfourier.fourier.profiles import mvmd, mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.responses import orbit_phase
 
 BLOCK = 1 << 20
+# Points in one turn of a tabulated pulse.
 _TABLE = 1 << 15
+# Keep the random streams of one seed apart.
 _WHITE, _EVENTS, _RED = 0, 1, 2
 # Red noise is a sum of octaves, each drawn on a grid of its own and smoothed by a cubic spline.
 _POINTS_PER_DRAW = 4096
+# An octave is left out if its power is below this fraction of the white noise.
+_FAINT_OCTAVE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,12 @@ class Pulsar:
 
     @cached_property
     def kappa(self) -> float:
+        """The MVMD's concentration that gives this width."""
         return mvmd_kappa(self.width)
 
     def turns(self, times: np.ndarray, duration: float) -> np.ndarray:
+        """The pulse phase at `times` seconds into an observation of `duration` seconds."""
+
         def spin(since_middle: np.ndarray | float) -> np.ndarray | float:
             return since_middle * (self.frequency + since_middle * (self.fdot / 2 + since_middle * self.fddot / 6))
 
@@ -77,6 +84,7 @@ class Pulsar:
         return turns
 
     def is_on(self, times: np.ndarray, duration: float) -> np.ndarray:
+        """At which of these times, in seconds, it shines."""
         return (times >= self.on[0] * duration) & (times < self.on[1] * duration)
 
     def exposure(self, good: np.ndarray, duration: float) -> float:
@@ -124,7 +132,9 @@ class SeriesMaker:
         variances = steps ** (index - 1)
         variances /= np.sum(variances * steps * np.sinc(knee * steps) ** 8)
         return [
-            (level, math.sqrt(variances[level])) for level in levels.tolist() if variances[level] * steps[level] > 1e-3
+            (level, math.sqrt(variances[level]))
+            for level in levels.tolist()
+            if variances[level] * steps[level] > _FAINT_OCTAVE
         ]
 
     def _red(self, start: int, stop: int) -> np.ndarray:
@@ -149,6 +159,7 @@ class SeriesMaker:
         return np.convolve(spline, np.array([1, 4, 1]) / 6, "same")[start - first : stop - first]
 
     def block(self, index: int) -> np.ndarray:
+        """The samples of block number `index`, which has BLOCK of them unless it is the last."""
         start, stop, duration = index * BLOCK, min((index + 1) * BLOCK, self._n), self._n * self._dt
         samples = np.random.default_rng((self._seed, _WHITE, index)).standard_normal(stop - start, np.float32)
         if self._octaves:
@@ -191,6 +202,7 @@ class EventMaker:
         return self._good[interval, 1] - (ends[interval] - live)
 
     def block(self, index: int) -> np.ndarray:
+        """The sorted times, in seconds, of the events in one of `blocks` equal shares of the exposure."""
         random = np.random.default_rng((self._seed, _EVENTS, index))
         parts = [self._uniform(random, index, self._background)]
         for pulsar, profile, rate in zip(self._pulsars, self._profiles, self._rates, strict=True):

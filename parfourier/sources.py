@@ -12,10 +12,12 @@ class Storage(Protocol):
     """A long one-dimensional array, of which any rank can read any part."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of elements."""
 
     @property
-    def dtype(self) -> np.dtype: ...
+    def dtype(self) -> np.dtype:
+        """Their type as stored. Reading converts to the type of `out`."""
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the elements from `start` on."""

@@ -11,6 +11,10 @@ from parfourier.results import Candidate
 EVOLUTION = np.dtype([(name, "f8") for name in ("time", "phase", "phase_err", "amplitude", "amplitude_err")])
 # Each slice should have about this S/N, and slices with less of their share of the data than this are left out.
 _SLICE_SNR, _LEAST_SHARE = 4.0, 0.1
+# Real sources flicker, so a centroid or purity must differ from a steady one's by 3 errors and by these amounts.
+_CENTROID_FLICKER, _PURITY_FLICKER = 0.05, 0.1
+# A sidelobe has a purity of sqrt(3) times a steady signal's, and few variable sources exceed this.
+_SIDELOBE_PURITY = 1.45
 
 
 def evolution(candidate: Candidate, observation: Observation, slices: int | None = None) -> np.ndarray:
@@ -67,10 +71,9 @@ def reading(candidate: Candidate, observation: Observation) -> str:
     times, shares = Window.of(observation).slices(4096)
     centroid = shares @ times
     purity = math.sqrt(12 * shares @ (times - centroid) ** 2)
-    # Real sources flicker, so a small difference means little however well it is measured.
-    late = (candidate.centroid - centroid) / max(3 * candidate.centroid_err, 0.05)
-    spread = (candidate.purity - purity) / max(3 * candidate.purity_err, 0.1)
-    if spread > 1 and candidate.purity > 1.45 * purity:
+    late = (candidate.centroid - centroid) / max(3 * candidate.centroid_err, _CENTROID_FLICKER)
+    spread = (candidate.purity - purity) / max(3 * candidate.purity_err, _PURITY_FLICKER)
+    if spread > 1 and candidate.purity > _SIDELOBE_PURITY * purity:
         return "Sidelobe: its power comes from the ends of the observation, as for a sideband of a modulated signal."
     if spread < -1:
         return (

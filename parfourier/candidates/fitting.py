@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,26 @@ from parfourier.searching.templates import MOST_HARMONICS
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
 _bent_height = Kernel("candidates.kernels.fits", "bent_height")
 _best_interval = Kernel("candidates.kernels.fits", "best_interval")
+# Each harmonic is summed into so many sub-vectors, in equal slices of time.
 SLICES = 128
+# In turns, from a sinusoid down to 1%.
 _WIDTHS = 0.5 / 1.15 ** np.arange(29)
 # A harmonic joins a free fit if it adds more than this to the summed power.
 _HARMONIC_COST = 3.0
 # A fit uses the widest pulse within this of the best in (S/N)^2, since noise flatters narrow ones.
 _NARROWING_COST = 4.0
 # Noise seldom makes some interval of a steady signal stand out by this much power.
-_TRANSIENT_POWER, _SHORTEST_INTERVAL = 10.0, 0.03
+_TRANSIENT_POWER, _TRANSIENT_GAIN, _SHORTEST_INTERVAL = 10.0, 1.1, 0.03
+# A template explains a pulse unless noise leaves as much power over with this chance, which is 3 sigma.
+_MISFIT_CHANCE = math.log(0.003)
+# A template's harmonics below this fraction of its strongest add nothing to a fit.
+_FAINT_HARMONIC = 0.1
+# A climb ends when a step would gain less power than this.
+_SMALL_GAIN = 0.02
+# A peak is nearly round if no axis has less than this fraction of the curvature of a steady signal.
+_NEARLY_ROUND = 0.7
+# The longest step of a climb, in rms radians of the highest harmonic.
+_LONGEST_STEP = 0.7
 
 
 @cache
@@ -70,12 +83,20 @@ def match_pulse(amplitudes: np.ndarray, usable: np.ndarray) -> Pulse:
     powers = np.abs(amplitudes) ** 2 * usable
     widest = int(np.argmax(snrs**2 >= snrs[best] ** 2 - _NARROWING_COST))
     left_over = powers.sum() - snrs[widest] ** 2 / 2
-    if log_noise_tail(float(left_over), max(int(usable.sum()) - 1, 1)) > math.log(0.003) and snrs[widest] > 0:
-        model = shapes[widest] * (shapes[widest] > 0.1 * shapes[widest].max())
+    if log_noise_tail(float(left_over), max(int(usable.sum()) - 1, 1)) > _MISFIT_CHANCE and snrs[widest] > 0:
+        model = shapes[widest] * (shapes[widest] > _FAINT_HARMONIC * shapes[widest].max())
         return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest])
     used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST * usable))
     used = used & (powers > _HARMONIC_COST) | (powers == powers.max())
     return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False)
+
+
+class _Surface(NamedTuple):
+    """How good a fit is at one offset, with its slopes and minus its curvatures. The last axis is the pulse phase."""
+
+    height: float
+    slope: np.ndarray
+    curvature: np.ndarray
 
 
 class TrackFitter:
@@ -94,30 +115,31 @@ class TrackFitter:
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
-        subvectors, room, size = np.ascontiguousarray(subvectors), np.empty((5, SLICES)), len(self._basis)
+        subvectors, work, size = np.ascontiguousarray(subvectors), np.empty((5, SLICES)), len(self._basis)
 
-        def evaluate(offset: np.ndarray) -> np.ndarray:
+        def evaluate(offset: np.ndarray) -> _Surface:
             out = np.empty((2 + size, size))
-            _bent_height(subvectors, pulse.model, pulse.is_template, self._basis, offset, room, out)
-            return out
+            _bent_height(subvectors, pulse.model, pulse.is_template, self._basis, offset, work, out)
+            return _Surface(out[0, 0], out[1], out[2:])
 
-        offset, longest = np.zeros(size), 0.7 / (np.flatnonzero(pulse.model)[-1] + 1)
+        offset, longest = np.zeros(size), _LONGEST_STEP / (np.flatnonzero(pulse.model)[-1] + 1)
         offset[-1] = pulse.angle
         here = evaluate(offset)
         for _ in range(40):
             # The curvature of a steady signal is the same along every axis, and near its peak that will do.
-            if 0 < here[1] @ here[1] < 0.02 * here[-1, -1] and here[2:].diagonal().min() > 0.7 * here[-1, -1]:
-                offset = offset + here[1] / here[2:].diagonal()
+            along_axes = here.curvature.diagonal()
+            steady = along_axes[-1]
+            if 0 < here.slope @ here.slope < _SMALL_GAIN * steady and along_axes.min() > _NEARLY_ROUND * steady:
+                offset = offset + here.slope / along_axes
                 break
-            values, vectors = np.linalg.eigh(here[2:])
-            step = vectors @ (here[1] @ vectors / np.maximum(np.abs(values), 1e-3 * abs(values[-1]) + 1e-30))
+            values, vectors = np.linalg.eigh(here.curvature)
+            step = vectors @ (here.slope @ vectors / np.maximum(np.abs(values), 1e-3 * abs(values[-1]) + 1e-30))
             step *= min(1.0, longest / max(math.hypot(*step), 1e-30))
-            # So small a step is sure to be a good one.
-            if here[1] @ step < 0.02:
+            if here.slope @ step < _SMALL_GAIN:
                 offset = offset + step
                 break
             for _ in range(6):
-                if (there := evaluate(offset + step))[0, 0] >= here[0, 0]:
+                if (there := evaluate(offset + step)).height >= here.height:
                     break
                 step /= 3
             else:
@@ -137,8 +159,9 @@ class TrackFitter:
         signal, best = np.ascontiguousarray((weights @ subvectors).real), np.empty(3)
         _best_interval(signal, self.shares, _SHORTEST_INTERVAL, best)
         fitted = np.ones(SLICES, bool)
-        if best[2] > 1.1 * signal.sum() ** 2 + _TRANSIENT_POWER:
-            fitted[: int(best[0])] = fitted[int(best[1]) :] = False
+        first, end, power = best
+        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + _TRANSIENT_POWER:
+            fitted[: int(first)] = fitted[int(end) :] = False
         return fitted
 
     def _levers(self, signal_shares: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -18,7 +18,12 @@ from parfourier.spectrum.noise import Scale
 _UNSTEADY_SIGMA = 4.0
 # From this power up, the slices show how the signal varies well enough to rely on.
 _SHAPE_POWER = 200.0
+# Phase wander is tested in so many slices, and believed if noise gives as much this seldom.
 _WANDER_SLICES, _WANDER_CHANCE = 16, math.log(1e-3)
+# That test needs so many degrees of freedom, and each slice needs this part of its share of the data.
+_LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
+# Slices of fewer turns cut pulses in two, which scatters their phases.
+_LEAST_TURNS = 8
 
 
 @dataclass(frozen=True)
@@ -82,10 +87,9 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
         part.reshape(_WANDER_SLICES, -1).sum(axis=1)
         for part in ((levers * directions.conj() @ subvectors).imag * fit.fitted, fitter.shares * fit.fitted)
     )
-    kept = shares > 0.3 / _WANDER_SLICES
+    kept = shares > _LEAST_SHARE / _WANDER_SLICES
     freedom = int(kept.sum()) - len(fitter.axes) - 1
-    # Slices of few turns cut pulses in two, which scatters their phases.
-    if freedom < 4 or fit.track.r < 8 * _WANDER_SLICES:
+    if freedom < _LEAST_FREEDOM or fit.track.r < _LEAST_TURNS * _WANDER_SLICES:
         return 1.0
     chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
         np.sum(levers**2) / 2 * fit.inflation(1j * levers * directions)

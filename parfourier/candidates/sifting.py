@@ -26,6 +26,9 @@ _RATIOS = np.array(
         4 / 5,
     ]
 )
+# Two detections agree within so many standard errors, plus some bins of r and of z for what the fits leave out.
+# A harmonic must agree more closely than the signal itself, since there are many chances for one.
+_ERRORS, _SAME_R, _HARMONIC_R, _SAME_Z = 4, 1.0, 0.2, 6
 
 
 @dataclass(frozen=True)
@@ -74,15 +77,14 @@ def group(hits: Sequence[Hit], zero_dm: float) -> list[Signal]:
         if not is_free[index]:
             continue
         bin_width, targets = 1 / hits[index].duration, _RATIOS * frequency[index]
-        # A harmonic must agree more closely than the signal itself, since there are many chances for one.
-        slack = np.where(_RATIOS == 1, 1.0, 0.2) * bin_width + 4 * _RATIOS * error[index]
-        firsts, lasts = (np.searchsorted(frequency, targets + side * (slack + 4 * widest)) for side in (-1, 1))
+        slack = np.where(_RATIOS == 1, _SAME_R, _HARMONIC_R) * bin_width + _ERRORS * _RATIOS * error[index]
+        firsts, lasts = (np.searchsorted(frequency, targets + side * (slack + _ERRORS * widest)) for side in (-1, 1))
         same: list[Hit] = []
         harmonics: list[Hit] = []
         for which in np.flatnonzero(lasts > firsts):
             near, ratio = np.arange(firsts[which], lasts[which]), _RATIOS[which]
-            agrees = np.abs(frequency[near] - targets[which]) <= slack[which] + 4 * error[near]
-            agrees &= np.abs(fdot[near] - ratio * fdot[index]) <= 6 * bin_width**2 + 4 * (
+            agrees = np.abs(frequency[near] - targets[which]) <= slack[which] + _ERRORS * error[near]
+            agrees &= np.abs(fdot[near] - ratio * fdot[index]) <= _SAME_Z * bin_width**2 + _ERRORS * (
                 fdot_err[near] + ratio * fdot_err[index]
             )
             near = near[agrees & is_free[near]]

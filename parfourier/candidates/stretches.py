@@ -19,8 +19,11 @@ FEW_LEVEL_BINS = 2000
 
 
 class StretchReader(Protocol):
+    """Gives the stretches of spectrum round some bins. `WhiteSpectrum` is one."""
+
     @property
-    def observation(self) -> Observation: ...
+    def observation(self) -> Observation:
+        """What the spectrum is of."""
 
     def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Bins from length // 2 below each centre, with unit noise power at the centre.

@@ -12,6 +12,7 @@ from parfourier.spectrum.options import NORMALISATIONS
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that fill a `Selection`."""
     group = parser.add_argument_group("reading the input")
     group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
     group.add_argument("--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)")
@@ -24,6 +25,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_noise_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that fill `NoiseOptions`."""
     group = parser.add_argument_group("noise")
     group.add_argument(
         "--normalise",
@@ -37,6 +39,7 @@ def add_noise_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_memory_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that fill `Resources`."""
     group = parser.add_argument_group("memory")
     group.add_argument(
         "--memory", metavar="SIZE", help="budget per rank, such as 512M or 4G (default: from the machine)"
@@ -47,6 +50,7 @@ def add_memory_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_pad_option(parser: argparse.ArgumentParser) -> None:
+    """Add --pad, whose factor may be left out."""
     parser.add_argument(
         "--pad",
         type=float,
@@ -58,6 +62,7 @@ def add_pad_option(parser: argparse.ArgumentParser) -> None:
 
 
 def add_json_option(parser: argparse.ArgumentParser) -> None:
+    """Add --json, for output that programs read."""
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
@@ -67,6 +72,8 @@ def keywords(args: argparse.Namespace, *left_out: str) -> dict[str, Any]:
 
 
 def print_json(value: Any) -> None:
+    """Print strict JSON, in which NaN and infinity become null."""
+
     def plain(item: Any) -> Any:
         if isinstance(item, Mapping):
             return {key: plain(part) for key, part in item.items()}
@@ -78,6 +85,7 @@ def print_json(value: Any) -> None:
 
 
 def print_facts(facts: Mapping[str, Any]) -> None:
+    """Print a name and a value on each line, leaving out those that are unknown."""
     shown = {name: value for name, value in facts.items() if value is not None and value == value and value != ""}
     for name, value in shown.items():
         text = f"{value:.12g}" if isinstance(value, float) else printable(str(value))
@@ -85,5 +93,6 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of text in right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     print("\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows))

@@ -15,6 +15,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier fft`, named as the keywords of its Python function."""
     add = parser.add_argument
     add("source", metavar="INPUT", help="a time series, or with --inverse a spectrum")
     add("-o", "--output", required=True, metavar="OUT", help=".fft or .h5; with --inverse, .dat or .h5")
@@ -27,5 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Write the transform. Returns the exit status. Collective."""
     fft(**common.keywords(args), comm=ranks.comm)
     return 0

@@ -15,6 +15,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier info`, named as the keywords of its Python function."""
     parser.add_argument("source", nargs="?", metavar="INPUT", help="any input, or a results file")
     parser.add_argument("--slurm-functions", action="store_true", help="print the file that the batch scripts source")
     common.add_json_option(parser)
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Print the facts. Returns the exit status. Collective."""
     if args.slurm_functions:
         print(files("parfourier.parallel") / "slurm_functions.sh")
         return 0

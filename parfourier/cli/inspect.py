@@ -21,6 +21,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier inspect`, named as the keywords of its Python function."""
     add = parser.add_argument
     add("source", metavar="INPUT", help="a series, spectrum, event list or light curve")
     add(
@@ -84,6 +85,7 @@ def _print(result: Inspection) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Print the measurement, and save its plot if asked. Returns the exit status. Collective."""
     result = inspect(**common.keywords(args, "plot"), comm=ranks.comm)
     with ranks.together():
         if ranks.is_root and args.json:

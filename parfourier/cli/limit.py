@@ -15,6 +15,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier limit`, named as the keywords of its Python function."""
     add = parser.add_argument
     add("source", metavar="INPUT", help="a series, spectrum, event list or light curve")
     add(
@@ -41,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Print the limit. Returns the exit status. Collective."""
     facts = asdict(limit(**common.keywords(args), comm=ranks.comm))
     if ranks.is_root and args.json:
         common.print_json(facts)

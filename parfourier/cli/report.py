@@ -15,6 +15,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier report`, named as the keywords of its Python function."""
     add = parser.add_argument
     add("results", metavar="RESULTS", help="a search's *.candidates.h5; the data are not needed")
     add("-o", "--output", metavar="OUT", help="the page, or a folder for it (default: beside the results)")
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Write the page and print its path. Returns the exit status. Collective."""
     path = report(**common.keywords(args), comm=ranks.comm)
     if ranks.is_root:
         print(path)

@@ -31,6 +31,7 @@ _SHOWN = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier search`, named as the keywords of its Python function."""
     add = parser.add_argument
     add(
         "inputs",
@@ -126,6 +127,7 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Search each input, or forecast the searches, and print the outcome. Returns the exit status. Collective."""
     with ranks.together():
         sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
     settings = Settings.from_keywords(ranks, common.keywords(args, "inputs", "list", "part", "dry_run"))

@@ -18,6 +18,7 @@ _SHOWN = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier sift`, named as the keywords of its Python function."""
     add = parser.add_argument
     add("results", nargs="+", metavar="RESULTS", help="*.candidates.h5 files, or folders of them")
     add("-o", "--output", default=".", metavar="DIR", help="folder for sifted.csv and sifted.png (default: .)")
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Write the sifted table and print its best signals. Returns the exit status. Collective."""
     signals = sift(**common.keywords(args), comm=ranks.comm)
     if ranks.is_root:
         rows = [["", "sigma", "frequency (Hz)", "DM", "hits", "flags", "best in"]]

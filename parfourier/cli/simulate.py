@@ -24,6 +24,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `parfourier simulate`, named as the keywords of its Python function."""
     add = parser.add_argument
     add(
         "-o",
@@ -77,5 +78,6 @@ def _pulsar(text: str) -> Pulsar:
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Write the simulated data. Returns the exit status. Collective."""
     simulate(**common.keywords(args, "pulsars"), pulsars=[_pulsar(text) for text in args.pulsars], comm=ranks.comm)
     return 0

@@ -14,8 +14,14 @@ from parfourier.observation import SECONDS_PER_DAY, Kind, Observation
 from parfourier.sources import Events
 
 log = logging.getLogger(__name__)
+# Fewer rows cannot fix a mean, an amplitude, a phase and a frequency.
 _FEWEST = 4
-_LONGEST = 1e13
+# Seconds that no observation exceeds or falls short of, and the largest value whose transform fits in float32.
+_LONGEST, _SHORTEST, _LARGEST_VALUE = 1e13, 1e-9, 1e30
+# An event this many seconds outside a good time is on its edge, and was rounded.
+_EDGE_SLACK = 1e-6
+# In an evenly sampled light curve, a step of more than so many cadences has missed a point.
+_GAP_CADENCES = 1.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Clock:
     barycentred: bool | None = None
 
     def epoch(self, time: float) -> tuple[int, float] | None:
+        """The MJD of a time in seconds, as (day, fraction), or None if there is no reference."""
         if self.reference is None:
             return None
         days, seconds = divmod(self.offset, SECONDS_PER_DAY)
@@ -45,7 +52,7 @@ def _in_order(origin: object, times: np.ndarray, values: np.ndarray) -> tuple[np
     times, values = _kept(origin, np.isfinite(times) & np.isfinite(values), "are NaN or missing", times, values)
     if times.size < _FEWEST or times.min() == times.max():
         raise InputError(f"{origin}: only {np.unique(times).size} different times are usable, which is too few")
-    if not (np.abs(times).max() < _LONGEST and np.ptp(times) > 1e-9 and np.abs(values).max() < 1e30):
+    if not (np.abs(times).max() < _LONGEST and np.ptp(times) > _SHORTEST and np.abs(values).max() < _LARGEST_VALUE):
         raise InputError(f"{origin}: holds times or values of an impossible size. Check its columns and units.")
     if np.any(times[1:] < times[:-1]):
         order = np.argsort(times, kind="stable")
@@ -94,7 +101,7 @@ def make_events(
     """Photons at `times` seconds. Without `good` times, gaps are found from the events."""
     weights = np.ones(times.size) if weights is None else weights
     if good is not None:
-        inside = good_times.contains(good, times, slack=1e-6) | ~np.isfinite(times)
+        inside = good_times.contains(good, times, slack=_EDGE_SLACK) | ~np.isfinite(times)
         times, weights = _kept(origin, inside, "lie outside the good times", times, weights)
     times, weights = _in_order(origin, times, weights)
     if weights.min() < 0 or not weights.any():
@@ -122,10 +129,10 @@ def make_light_curve(
         raise InputError(f"{origin}: the data are constant, so there is nothing to search. Check the column.")
     steps = np.diff(times)
     cadence = float(np.median(steps[steps > 0]))
-    usual = steps[np.abs(steps - cadence) < 0.05 * cadence]
+    usual = steps[np.abs(steps - cadence) < good_times.CADENCE_JITTER * cadence]
     is_even = usual.size > steps.size / 2
     cadence = float(usual.mean()) if is_even else cadence
-    good = good_times.runs(times, 1.5 * cadence if is_even else good_times.usual_wait(times)[1], cadence / 2)
+    good = good_times.runs(times, _GAP_CADENCES * cadence if is_even else good_times.usual_wait(times)[1], cadence / 2)
     return _assemble(name, origin, "lightcurve", times, values, good, cadence, clock, facts)
 
 

@@ -63,5 +63,6 @@ def subvectors(
         turned = weights[first : first + _CHUNK] * np.exp(-2j * np.pi * (track.turns(u) % 1))
         index = np.minimum((u * slices).astype(np.int64), slices - 1)
         sums += [np.bincount(index, part, slices) for part in (turned.real, turned.imag, u, None)]
-    real, imag, total_time, counts = sums[:, sums[3] > 0]
+    *_, counts = sums
+    real, imag, total_time, counts = sums[:, counts > 0]
     return SubVectors(real + 1j * imag, total_time / counts, counts.astype(np.int64), float(stop - start))

@@ -6,10 +6,16 @@ import numpy as np
 
 # A gap is real when Poisson arrivals would leave one so long, anywhere, with a chance of exp(-7).
 _SURPRISE = 7.0
+# Steps within this fraction of the cadence count as even. Barycentring and rounding move them by less.
+CADENCE_JITTER = 0.05
+# Events closer than this, in seconds, have the same time stamp.
+_SAME_TIME = 1e-7
+# Times are framed if so many waits are one step, to 2%, and none lies between 1.1 and 1.9 steps.
+_FRAME_WAITS, _ONE_STEP, _BETWEEN_STEPS = 10, 1.02, (1.1, 1.9)
 
 
 def unite(intervals: np.ndarray) -> np.ndarray:
-    """Sorted and disjoint, without empty ones."""
+    """The same times as sorted, disjoint intervals, without empty ones."""
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     if not len(intervals):
         return intervals
@@ -20,6 +26,7 @@ def unite(intervals: np.ndarray) -> np.ndarray:
 
 
 def contains(intervals: np.ndarray, times: np.ndarray, slack: float = 0.0) -> np.ndarray:
+    """Which times lie in the sorted intervals, or within `slack` seconds of one."""
     if not len(intervals):
         return np.zeros(times.size, bool)
     index = np.searchsorted(intervals[:, 0], times + slack, side="right") - 1
@@ -27,6 +34,7 @@ def contains(intervals: np.ndarray, times: np.ndarray, slack: float = 0.0) -> np
 
 
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The times that lie in both of two sorted lists of intervals."""
     edges = np.unique(np.concatenate([first, second]))
     middles = (edges[1:] + edges[:-1]) / 2
     return unite(np.column_stack([edges[:-1], edges[1:]])[contains(first, middles) & contains(second, middles)])
@@ -69,7 +77,8 @@ def trim(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
 def frame_time(times: np.ndarray) -> float:
     """The step of sorted times that come from a clock or a CCD's frames, if it is coarse enough to show; else 0."""
     waits = np.diff(times)
-    waits = waits[waits > 1e-7]
+    waits = waits[waits > _SAME_TIME]
     steps = waits / waits.min(initial=np.inf)
-    is_framed = np.count_nonzero(steps < 1.02) >= 10 and not np.any((steps > 1.1) & (steps < 1.9))
-    return float(waits[steps < 1.02].mean()) if is_framed else 0.0
+    is_between = (steps > _BETWEEN_STEPS[0]) & (steps < _BETWEEN_STEPS[1])
+    is_framed = np.count_nonzero(steps < _ONE_STEP) >= _FRAME_WAITS and not np.any(is_between)
+    return float(waits[steps < _ONE_STEP].mean()) if is_framed else 0.0

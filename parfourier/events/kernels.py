@@ -8,6 +8,7 @@ from parfourier.native.simd import scalar_phasor
 
 @compiled
 def heterodyne(times: Any, weights: Any, frequency: float, out: Any) -> None:
+    """out = weights exp(-2 pi i frequency times), which moves that frequency, in Hz, to zero."""
     for event in range(times.size):
         real, imag = scalar_phasor(frequency * times[event])
         out[event] = complex(weights[event] * real, weights[event] * imag)

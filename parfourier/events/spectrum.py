@@ -10,6 +10,7 @@ from parfourier.sources import Events
 
 _heterodyne = Kernel("events.kernels", "heterodyne")
 _slice_moments = Kernel("events.kernels", "slice_moments")
+# Up to so many bins, sub-vectors are cheaper than a block of the NUFFT.
 _SHORT_READ = 1 << 13
 # Single precision adds noise of under 1% of the data's rms to blocks up to this size. That is nothing beside
 # Poisson noise, but too much for the light curve of a strong variable.
@@ -100,6 +101,7 @@ class EventSpectrum:
         return bins
 
     def read(self, start: int, out: np.ndarray) -> None:
+        """Fill `out` with the bins from number `start` on."""
         if out.size <= _SHORT_READ:
             out[:] = self._compute(start, out.size)
             return

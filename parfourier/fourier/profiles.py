@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from parfourier.fourier.statistics import detection_threshold, signal_power_exceeding
 
-_SINUSOID = 1e-7
+# Below the first kappa a profile is a sinusoid to rounding; below the second, ln cosh needs its series.
+_SINUSOID, _SMALL_KAPPA = 1e-7, 1e-4
 
 
 def mvmd(phase: ArrayLike, kappa: float) -> np.ndarray:
@@ -41,7 +42,7 @@ def mvmd_width(kappa: float) -> float:
     >>> round(mvmd_width(5), 4)
     0.1696
     """
-    if kappa < 1e-4:
+    if kappa < _SMALL_KAPPA:
         return math.acos(kappa / 2) / math.pi
     log_cosh = kappa + math.log1p(math.exp(-2 * kappa)) - math.log(2)
     return math.acos(log_cosh / kappa) / math.pi

@@ -14,7 +14,12 @@ from parfourier.fourier.track import Track, half_sweep
 
 # A function of the fraction u of the observation: phase in turns, or relative amplitude.
 Modulation = Callable[[np.ndarray], np.ndarray]
+# Gauss-Legendre nodes in each turn of phase, which reach rounding error.
 _NODES = 12
+# Below this |z| the Fresnel integrals cancel to nothing.
+_TINY_Z = 1e-3
+# An orbit's top speed over c, up to which three rounds find the time of emission; and Kepler's equation's tolerance.
+_FASTEST_ORBIT, _ANOMALY_RADIANS = 0.1, 1e-12
 
 
 def sinc_response(offset: ArrayLike) -> np.ndarray:
@@ -62,7 +67,7 @@ def modulation(u: np.ndarray, phase: Modulation | None, amplitude: Modulation | 
 def chirp_response(offset: ArrayLike, z: float, w: float = 0.0) -> np.ndarray:
     """A drifting sinusoid: Fresnel integrals where they are well behaved, and quadrature elsewhere."""
     offset = np.asarray(offset, float)
-    if w or 0 < abs(z) < 1e-3:
+    if w or 0 < abs(z) < _TINY_Z:
         return modulated_response(offset, Track(0, z, w).turns, sweep=float(half_sweep(z, w)))
     if z == 0:
         return sinc_response(offset)
@@ -94,7 +99,7 @@ def orbit_phase(
         node: seconds from the start to the ascending node; with eccentricity, to periastron less omega / 2 pi orbits.
         omega: the longitude of periastron, in radians.
     """
-    if not (period > 0 and 0 <= eccentricity < 1 and 2 * math.pi * abs(radius) < 0.1 * period):
+    if not (period > 0 and 0 <= eccentricity < 1 and 2 * math.pi * abs(radius) < _FASTEST_ORBIT * period):
         raise ValueError("an orbit needs a positive period, an eccentricity below 1 and a speed below 0.1 c")
 
     def delay(time: np.ndarray) -> np.ndarray:
@@ -103,7 +108,7 @@ def orbit_phase(
         for _ in range(30 if eccentricity else 0):
             step = (anomaly - eccentricity * np.sin(anomaly) - mean) / (1 - eccentricity * np.cos(anomaly))
             anomaly = anomaly - step
-            if np.abs(step).max(initial=0) < 1e-12:
+            if np.abs(step).max(initial=0) < _ANOMALY_RADIANS:
                 break
         across = math.sqrt(1 - eccentricity**2) * math.cos(omega) * np.sin(anomaly)
         return radius * (math.sin(omega) * (np.cos(anomaly) - eccentricity) + across)

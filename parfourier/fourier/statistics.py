@@ -10,6 +10,13 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
+# A chance below exp(this) equals the expected count, to rounding.
+_LOG_RARE = -30
+# float64 ends at exp(-745). These keep clear of that, as a log chance, as a summed power and as a sigma.
+_LOG_UNDERFLOW, _LARGEST_PLAIN_POWER, _LARGEST_PLAIN_SIGMA = -600, 500, 30
+# Above this log chance, the complement is the more accurate.
+_LOG_LIKELY = -0.5
+
 
 def log_noise_tail(power: ArrayLike, numharm: int = 1) -> np.ndarray:
     """ln of the chance that `numharm` noise powers sum to at least `power`.
@@ -17,7 +24,7 @@ def log_noise_tail(power: ArrayLike, numharm: int = 1) -> np.ndarray:
     >>> float(log_noise_tail(1e6))
     -1000000.0
     """
-    if isinstance(power, float) and 0 < power < 500:
+    if isinstance(power, float) and 0 < power < _LARGEST_PLAIN_POWER:
         term = series = 1.0
         for order in range(1, numharm):
             term *= power / order
@@ -32,7 +39,7 @@ def log_noise_tail(power: ArrayLike, numharm: int = 1) -> np.ndarray:
 
 def log_chance_of_any(log_expected: float) -> float:
     """ln of the chance of at least one event when exp(log_expected) are expected."""
-    return log_expected if log_expected < -30 else math.log(-math.expm1(-math.exp(min(log_expected, 700))))
+    return log_expected if log_expected < _LOG_RARE else math.log(-math.expm1(-math.exp(min(log_expected, 700))))
 
 
 def sigma_of(log_chance: float) -> float:
@@ -41,9 +48,9 @@ def sigma_of(log_chance: float) -> float:
     >>> round(sigma_of(math.log(0.00135)), 2)
     3.0
     """
-    if log_chance > -0.5:
+    if log_chance > _LOG_LIKELY:
         return NormalDist().inv_cdf(max(-math.expm1(log_chance), 1e-300))
-    if log_chance > -600:
+    if log_chance > _LOG_UNDERFLOW:
         return -NormalDist().inv_cdf(math.exp(log_chance))
     sigma = math.sqrt(-2 * log_chance)
     for _ in range(4):
@@ -55,7 +62,7 @@ def log_chance_of(sigma: float) -> float:
     """ln of the one-sided Gaussian tail beyond `sigma`."""
     if sigma < 0:
         return math.log1p(-0.5 * math.erfc(-sigma / math.sqrt(2)))
-    if sigma < 30:
+    if sigma < _LARGEST_PLAIN_SIGMA:
         return math.log(0.5 * math.erfc(sigma / math.sqrt(2)))
     return -(sigma**2) / 2 - math.log(sigma * math.sqrt(2 * math.pi)) + math.log1p(3 / sigma**4 - 1 / sigma**2)
 
@@ -72,7 +79,7 @@ def false_candidates(sigma: float) -> float:
 def search_sigma(power: float, numharm: int = 1, trials: float = 1) -> float:
     """The significance of a summed power that was the best of `trials` independent ones."""
     log_single = float(log_noise_tail(power, numharm))
-    if log_single < -30:
+    if log_single < _LOG_RARE:
         return sigma_of(log_chance_of_any(log_single + math.log(trials)))
     log_none = trials * math.log(max(-math.expm1(log_single), 1e-300))
     return sigma_of(math.log(-math.expm1(log_none)))

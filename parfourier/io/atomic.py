@@ -38,6 +38,7 @@ def atomic_output(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file that is complete or absent."""
     with atomic_output(path) as partial:
         partial.write_bytes(text.encode(errors="replace"))
 

@@ -144,6 +144,7 @@ def _read(hdus: Any, path: Path, name: str, selection: Selection) -> Events:
 
 
 def read_fits(path: Path, name: str, selection: Selection) -> Events:
+    """The event list or light curve in a FITS file, as the observation called `name`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "File may have been truncated")

@@ -50,6 +50,7 @@ def _damage_named(path: Path) -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Open one of our files of this kind. Any damage that shows in the block becomes an InputError."""
     with _open(path) as file, _damage_named(path):
         if _kind(file, path) != kind:
             raise InputError(f"{path}: is not a parfourier {kind} file")
@@ -71,18 +72,22 @@ def creating(path: Path, kind: str) -> Iterator[h5py.File]:
 
 
 def write_json(file: h5py.File, name: str, value: Any) -> None:
+    """Store plain values as one dataset of JSON text."""
     file[name] = json.dumps(value)
 
 
 def read_json(file: h5py.File, name: str) -> Any:
+    """The values that `write_json` stored."""
     return json.loads(file[name][()])
 
 
 def write_observation(file: h5py.File, observation: Observation) -> None:
+    """Store an observation's metadata."""
     write_json(file, "observation", asdict(observation))
 
 
 def read_observation(file: h5py.File, **changes: Any) -> Observation:
+    """The stored metadata, with any `changes` to its fields."""
     facts = read_json(file, "observation")
     facts["good_times"] = tuple(map(tuple, facts["good_times"]))
     facts["epoch"] = facts["epoch"] and tuple(facts["epoch"])

@@ -97,6 +97,7 @@ def _real_ranges(pairs: list[str], n: int, path: Path) -> list[tuple[int, int]]:
 
 
 def read_inf(path: Path, name: str) -> Observation:
+    """The observation, called `name`, that an .inf file describes."""
     values, pairs = _fields(read_lines(path, most_bytes=1 << 20))
     for key in ("n", "dt"):
         if key not in values:

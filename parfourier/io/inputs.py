@@ -37,6 +37,10 @@ _SUFFIXES = _BINARY | {
     ".ecsv",
     ".asc",
 }
+# A .dat is taken for text if more than so many of its first bytes are all printable.
+_FEWEST_TEXT_BYTES = 20
+# Relative rounding allowed in the Nyquist bin's imaginary part, and between --dt and a file's own.
+_NYQUIST_ROUNDING, _DT_ROUNDING = 1e-4, 1e-6
 
 
 def stem(source: Input) -> str:
@@ -82,7 +86,7 @@ def _from_array(array: np.ndarray, name: str, origin: str, selection: Selection)
     if selection.dt is None:
         raise InputError(f"{origin}: has no sample time. Give it with --dt, or --kind events for arrival times.")
     if array.dtype.kind == "c":
-        if abs(array[-1].imag) > 1e-4 * abs(array[-1]):
+        if abs(array[-1].imag) > _NYQUIST_ROUNDING * abs(array[-1]):
             raise InputError(f"{origin}: complex values must be numpy's rfft of an even number of real samples")
         bins = np.array(array[:-1])
         bins[:1] = bins[:1].real + 1j * array[-1].real
@@ -107,7 +111,9 @@ def _from_file(path: Path, name: str, selection: Selection) -> Data:
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
     # People also call text tables .dat.
-    is_text = len(start) > 20 and not start.translate(None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf")
+    is_text = len(start) > _FEWEST_TEXT_BYTES and not start.translate(
+        None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
+    )
     if suffix not in _BINARY or (suffix == ".dat" and is_text):
         return read_text_data(path, name, selection)
     selection.refuse_event_options(path)
@@ -125,7 +131,7 @@ def open_input(source: Input, selection: Selection, name: str | None = None) -> 
         return _from_array(source, name, "the array", selection)
     data = _from_file(Path(source), name, selection)
     dt = data.observation.dt
-    if selection.dt is not None and abs(selection.dt - dt) > 1e-6 * dt:
+    if selection.dt is not None and abs(selection.dt - dt) > _DT_ROUNDING * dt:
         raise InputError(f"{source}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
     return data
 
@@ -150,6 +156,7 @@ def files_of(source: Input) -> list[Path]:
 
 
 def protect_inputs(output: Path, sources: Sequence[Any]) -> None:
+    """Refuse an output path that is one of the input files."""
     for source in sources:
         if output.exists() and any(file.exists() and file.samefile(output) for file in files_of(source)):
             raise InputError(f"{output}: is an input, and would be overwritten. Choose another name.")

@@ -11,6 +11,7 @@ _TYPES = {".dat": "<f4", ".sdat": "<i2", ".fft": "<c8"}
 
 
 def read_presto(path: Path, name: str) -> Series | Spectrum:
+    """A series or a spectrum, by its suffix, if its length matches its .inf."""
     inf, suffix = path.with_suffix(".inf"), path.suffix.lower()
     if not inf.exists():
         raise InputError(f"{path}: needs {inf.name} beside it for the sample time. Copy that file here too.")

@@ -17,10 +17,12 @@ _ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS
 
 
 def format_cell(value: float) -> str:
+    """A number with all its digits, or nothing for NaN."""
     return "" if math.isnan(value) else repr(value)
 
 
 def format_csv(result: SearchResult) -> str:
+    """The text of the candidate table."""
     rows = [[format_cell(getattr(candidate, name)) for name in COLUMNS] for candidate in result.candidates]
     return "".join(",".join(row) + "\n" for row in (COLUMNS, *rows))
 
@@ -40,6 +42,7 @@ def _unstacked(stacked: np.ndarray, dtype: np.dtype, count: int) -> list[np.ndar
 
 
 def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> None:
+    """Write the HDF5 results file. A later search with the same `fingerprint` reuses it."""
     found = result.candidates
     with atomic_output(path) as partial, creating(partial, "candidates") as file:
         file.attrs["fingerprint"] = fingerprint

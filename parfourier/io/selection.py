@@ -37,9 +37,11 @@ class Selection:
         return [(names, bounds) for names, bounds in named if bounds is not None]
 
     def refuse_event_options(self, origin: object) -> None:
+        """Raise an error if options that need an event list were given for this other input."""
         if self.cuts or self.weights:
             raise InputError(f"{origin}: --energy, --channels and --weights need an event list with named columns")
 
 
 def within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+    """Which values lie between the (lowest, highest) bounds, both included."""
     return (values >= bounds[0]) & (values <= bounds[1])

@@ -57,6 +57,7 @@ def _sexagesimal(packed: float) -> str:
 
 
 def read_tim(path: Path, name: str) -> Series:
+    """The series in a .tim file, as the observation called `name`."""
     with path.open("rb") as file:
         header = _read_header(file, path)
         offset = file.tell()

@@ -39,7 +39,7 @@ class FileArray:
         self._closer = weakref.finalize(self, os.close, self._descriptor)
 
     def close(self) -> None:
-        """Network file systems show other nodes what was written only after this."""
+        """Close the file. Network file systems show other nodes what was written only after this."""
         with writing(self._label):
             self._closer()
 
@@ -52,6 +52,7 @@ class FileArray:
         return ((row.data, first + index * step) for index, row in enumerate(rows.view(np.uint8)) if rows.size)
 
     def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
+        """Fill row i of `out` with the elements from start + i * stride on."""
         stored = out if out.dtype == self.dtype and out.flags.c_contiguous else np.empty(out.shape, self.dtype)
         for piece, position in self._calls(start, stride, stored):
             while (count := os.preadv(self._descriptor, (piece,), position)) < len(piece):
@@ -71,11 +72,13 @@ class FileArray:
                     piece, position = piece[count:], position + count
 
     def read(self, start: int, out: np.ndarray) -> None:
+        """Fill `out` with the elements from `start` on."""
         is_plain = out.dtype == self.dtype and out.flags.c_contiguous and 0 < out.nbytes < _LARGEST_CALL
         if not is_plain or os.preadv(self._descriptor, (out.data,), self._offset + start * out.itemsize) < out.nbytes:
             self.read_rows(start, out.size, out[None])
 
     def write(self, start: int, values: np.ndarray) -> None:
+        """Write `values` from element `start` on."""
         self.write_rows(start, values.size, values[None])
 
 
@@ -87,9 +90,11 @@ class SlicedArray:
         self.size, self.dtype = len(array), np.dtype(array.dtype)
 
     def read(self, start: int, out: np.ndarray) -> None:
+        """Fill `out` with the elements from `start` on."""
         out[...] = self._array[start : start + out.size]
 
     def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
+        """Fill row i of `out` with the elements from start + i * stride on."""
         for row, target in enumerate(out):
             self.read(start + row * stride, target)
 

@@ -17,7 +17,12 @@ _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "null", "none", "-", "--", "
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 _MISSING |= {error.lower() for error in _SPREADSHEET_ERRORS}
 _EMPTY_ROW = ' \t,;|"'
+# The delimiter is judged from about so many lines.
 _SAMPLE = 400
+# A cell of more words than this is part of a title, not the name of a column.
+_MOST_NAME_WORDS = 4
+# Values this many times their range lose digits as floats. Beyond the second size they are not times.
+_FAR_FROM_ZERO, _LARGEST_ORIGIN = 100, 1e15
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,10 @@ class Table:
         """A column as a whole origin and offsets from it, which keep digits that one float would lose."""
         values = self.numbers(column)
         finite = np.isfinite(values)
-        if not finite.any() or not 100 * np.ptp(values[finite]) < abs(values[finite].min()) < 1e15:
+        if (
+            not finite.any()
+            or not _FAR_FROM_ZERO * np.ptp(values[finite]) < abs(values[finite].min()) < _LARGEST_ORIGIN
+        ):
             return 0, values
         origin, cells = int(values[finite].min()), self.columns[column]
         values[finite] = [Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()]
@@ -132,7 +140,7 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
         joined = re.sub(r"\s+(?=[(\[])", "", line) if not line.lstrip().startswith(("(", "[")) else line
         options = (_split(line, delimiter), _split(joined, None), _split(line, ","))
         fits = [cells[:width] for cells in options if len(cells) >= width and not any(cells[width:])]
-        if fits and not any(len(cell.split()) > 4 for cell in fits[0]):
+        if fits and not any(len(cell.split()) > _MOST_NAME_WORDS for cell in fits[0]):
             found.insert(0, fits[0])
         if not fits or not all(re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|\S*/\S*|", cell) for cell in fits[0]):
             break
@@ -140,6 +148,7 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
 
 
 def read_table(path: Path) -> Table:
+    """The table in a text file, with its delimiter, header and decimal mark worked out."""
     lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_EMPTY_ROW)]
     first = next(
         (i for i, (_, line) in enumerate(lines) if not _is_comment(line) and _starts_data(line)),

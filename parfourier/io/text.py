@@ -57,6 +57,7 @@ def standard_spelling(number: str) -> str:
 
 
 def is_number(text: str) -> bool:
+    """Whether text is a plain decimal number, in any spelling that `standard_spelling` knows."""
     return bool(_NUMBER.fullmatch(standard_spelling(text)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.events.assemble import Clock, make_events, make_light_curve
+from parfourier.events.good_times import CADENCE_JITTER
 from parfourier.io.selection import Selection, within
 from parfourier.io.storage import SlicedArray
 from parfourier.io.table import Table, read_table
@@ -26,7 +27,14 @@ _VALUE_WORDS = {"flux", "rate", "counts", "mag", "magnitude", "value", "intensit
 _WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
 _PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
 _ERROR_WORDS = {"err", "error", "e", "sigma", "unc", "uncertainty", "bkg", "corr"}
+# The years 1954 to 2077.
 _MJD_RANGE = (35000, 80000)
+# Times are nearly even if this fraction of their steps are.
+_EVEN_STEPS = 0.6
+# Dates with fewer decimals than this (86 microseconds) are useless for timing events.
+_TIMING_DECIMALS = 9
+# Times beyond any Julian date must be seconds, and so must a step that is round to this precision.
+_BEYOND_DATES, _ROUND = 1e7, 1e-6
 
 
 def _words(name: str) -> list[str]:
@@ -53,7 +61,7 @@ def _cadence(times: np.ndarray) -> float | None:
     """The usual step of times that are nearly even."""
     steps = np.diff(np.sort(times[np.isfinite(times)]))
     step = float(np.median(steps)) if steps.size else 0.0
-    return step if step > 0 and np.mean(np.abs(steps / step - 1) < 0.05) > 0.6 else None
+    return step if step > 0 and np.mean(np.abs(steps / step - 1) < CADENCE_JITTER) > _EVEN_STEPS else None
 
 
 def _detect_kind(table: Table, selection: Selection, times: np.ndarray) -> str:
@@ -103,13 +111,12 @@ def _guess_unit(table: Table, column: int, origin: int, times: np.ndarray, kind:
     low, high = origin + np.nanmin(times), origin + np.nanmax(times)
     like_dates = any(_MJD_RANGE[0] < low - zero and high - zero < _MJD_RANGE[1] for zero in (0, JD_OF_MJD_ZERO))
     if kind == "events":
-        # Dates are useless for timing with fewer decimals than this.
         decimals = max(len(re.split("[eEdD]", cell)[0].partition(".")[2]) for cell in table.columns[column][:200])
-        is_clear = not like_dates or decimals >= 9
+        is_clear = not like_dates or decimals >= _TIMING_DECIMALS
     else:
         step = _cadence(times)
-        is_round = step is not None and any(abs(x - round(x)) < 1e-6 * x for x in (1000 * step, 1 / step))
-        is_clear = like_dates != (is_round or high > 1e7)
+        is_round = step is not None and any(abs(x - round(x)) < _ROUND * x for x in (1000 * step, 1 / step))
+        is_clear = like_dates != (is_round or high > _BEYOND_DATES)
     if not is_clear:
         raise InputError(
             f"{table.path}: times from {low:.10g} to {high:.10g} could be seconds or days. "
@@ -163,6 +170,7 @@ def _read_series(table: Table, name: str, selection: Selection) -> Series:
 
 
 def read_text_data(path: Path, name: str, selection: Selection) -> Series | Events:
+    """The events, light curve or samples in a text table. docs/formats.md has the rules that tell which."""
     table = read_table(path)
     if selection.kind == "series":
         return _read_series(table, name, selection)

@@ -7,7 +7,8 @@ from parfourier.errors import InputError
 from parfourier.io.text import read_lines, to_number
 
 log = logging.getLogger(__name__)
-_MOST_HARMONICS = 100_000
+# Values beyond these are mistakes: harmonics on one line, Hz, and a velocity over c.
+_MOST_HARMONICS, _HIGHEST_FREQUENCY, _FASTEST = 100_000, 1e12, 0.1
 
 
 def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], ...]:
@@ -16,7 +17,7 @@ def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], .
     A line is `[B] frequency width [harmonics [grow [barycentric]]]`, which covers both formats.
     Frequencies that are not barycentric are multiplied by 1 + baryv.
     """
-    if not abs(baryv) < 0.1:
+    if not abs(baryv) < _FASTEST:
         raise InputError(f"--baryv is a fraction of the speed of light, about 1e-4 at most, not {baryv:g}")
     zaps = []
     for number, line in enumerate(read_lines(path, most_bytes=1 << 26), 1):
@@ -32,7 +33,10 @@ def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], .
             raise InputError(f"{where}: expected `frequency width [harmonics [grow [barycentric]]]`")
         frequency, width, harmonics, grow, is_barycentric = values + [1, 0, 0][len(values) - 2 :]
         if not (
-            0 <= frequency < 1e12 and 0 <= width < 1e12 and 1 <= harmonics <= _MOST_HARMONICS and harmonics % 1 == 0
+            0 <= frequency < _HIGHEST_FREQUENCY
+            and 0 <= width < _HIGHEST_FREQUENCY
+            and 1 <= harmonics <= _MOST_HARMONICS
+            and harmonics % 1 == 0
         ):
             raise InputError(
                 f"{where}: needs a frequency and a width in Hz from 0 up, and 1 to {_MOST_HARMONICS} harmonics"

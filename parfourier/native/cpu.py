@@ -20,6 +20,7 @@ def cpu() -> tuple[str, str]:
 
 
 def has_feature(feature: str) -> bool:
+    """Whether the CPU has a feature, named as LLVM does, such as "avx2"."""
     return f"+{feature}" in cpu()[1].split(",")
 
 
@@ -29,6 +30,7 @@ def vector_bits() -> int:
 
 
 def target_machine() -> llvm.TargetMachine:
+    """LLVM's code generator for this CPU."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())

@@ -42,6 +42,7 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    """Emit a vector of the chosen lanes of two others, numbered through both."""
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
 
 
@@ -52,12 +53,14 @@ def broadcast(builder: Any, scalar: Any) -> Any:
 
 
 def data_pointer(context: Any, builder: Any, kind: Any, array: Any, element: Any = None) -> Any:
+    """Emit the address of an array's data, as a pointer to `element` if that is given."""
     data = context.make_array(kind)(context, builder, array).data
     return data if element is None else builder.bitcast(data, element.as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
+    """Vector number `index` of an array."""
     kind = floats if array.dtype == types.float32 else shorts
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -69,6 +72,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Set vector number `index` of an array."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         start = data_pointer(context, builder, array, values[0], vector.layout)
         builder.store(values[2], builder.gep(start, [values[1]]), align=2)

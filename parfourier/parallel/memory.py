@@ -24,6 +24,7 @@ def parse_size(size: str | int) -> int:
 
 
 def format_size(size: float) -> str:
+    """Bytes as --memory takes them, such as 1.5G."""
     unit = max((unit for unit in _UNITS if _UNITS[unit] <= max(size, 1)), key=_UNITS.__getitem__)
     return f"{size / _UNITS[unit]:.4g}{unit or ' bytes'}"
 

@@ -29,6 +29,7 @@ class Ranks:
 
     @property
     def is_root(self) -> bool:
+        """Whether this is rank 0."""
         return self.rank == 0
 
     def share(self, count: int) -> range:
@@ -49,9 +50,11 @@ class Ranks:
         return [pickle.loads(parcel.data) for parcel in inbox]
 
     def allgather(self, value: T) -> list[T]:
+        """Every rank's value, in rank order, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
     def barrier(self) -> None:
+        """Wait for all the ranks."""
         if self.size > 1:
             self.comm.Barrier()
 

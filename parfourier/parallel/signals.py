@@ -45,6 +45,7 @@ def stop_on_signals() -> Iterator[None]:
 
 
 def stop_is_pending() -> bool:
+    """Whether this rank has had a signal that `deferred_stop` is holding back."""
     return bool(_state.received)
 
 

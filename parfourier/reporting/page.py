@@ -139,6 +139,7 @@ def _settings(result: SearchResult) -> str:
 
 
 def write_page(path: Path, result: SearchResult, top: int = PLOTTED) -> None:
+    """Write the report, with plots of the `top` best candidates."""
     observation, folder = result.observation, files("parfourier.reporting")
     facts = {
         "source": observation.source,

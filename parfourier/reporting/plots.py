@@ -187,6 +187,7 @@ def candidate_figure(candidate: Candidate, observation: Observation) -> Figure:
 
 
 def spectrum_figure(result: SearchResult) -> Figure:
+    """The whitened spectrum beside the noise level that was divided out."""
     figure = Figure(figsize=(12, 3.2), layout="constrained")
     whitened, noise = figure.subplots(1, 2, width_ratios=(2, 1))
     plot_spectrum(whitened, result)
@@ -201,12 +202,14 @@ def spectrum_figure(result: SearchResult) -> Figure:
 
 
 def sift_figure(signals: Sequence[Signal]) -> Figure:
+    """Sigma against DM for the signals from `sift`."""
     figure = Figure(figsize=(8, 5), layout="constrained")
     plot_sigma_against_dm(figure.subplots(), signals)
     return figure
 
 
 def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that the suffix names."""
     if path.suffix[1:].lower() not in _FORMATS:
         raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
     with atomic_output(path) as partial:

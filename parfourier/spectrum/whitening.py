@@ -248,6 +248,7 @@ class WhiteSpectrum:
         self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
+        # Only these stretches reach below 4/5 of their centre, where a steep spectrum is far higher.
         for row in np.flatnonzero(np.array(centres) < 2.5 * length).tolist():
             start = centres[row] - length // 2
             around = self.levels_at(np.arange(start, max(start, 4 * centres[row] // 5))).log_level

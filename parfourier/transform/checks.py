@@ -10,7 +10,10 @@ from parfourier.parallel import Ranks
 from parfourier.sources import Series, Storage
 
 _BLOCK = 1 << 20
-_GLANCES, _GLANCE = 16, 1024
+# A first look at a series reads so many excerpts of so many samples.
+_EXCERPTS, _EXCERPT = 16, 1024
+# The median size of the second differences of unit white noise.
+_MEDIAN_BEND = 1.65
 # Rounding leaves lines of about 5e-7 of the highest bin, whose ratio to white noise must stay below this.
 _SINGLE_RANGE = 5e5
 
@@ -23,37 +26,37 @@ def own_blocks(ranks: Ranks, values: Storage) -> Iterator[tuple[int, np.ndarray]
         yield index * _BLOCK, block
 
 
-def _glances(samples: Storage) -> np.ndarray:
+def _excerpts(samples: Storage) -> np.ndarray:
     """A few short runs from all along the samples."""
-    glances = np.empty((_GLANCES, min(_GLANCE, samples.size)))
-    samples.read_rows(0, (samples.size - glances.shape[1]) // (_GLANCES - 1), glances)
-    return glances
+    excerpts = np.empty((_EXCERPTS, min(_EXCERPT, samples.size)))
+    samples.read_rows(0, (samples.size - excerpts.shape[1]) // (_EXCERPTS - 1), excerpts)
+    return excerpts
 
 
 def working_precision(ranks: Ranks, series: Series) -> np.dtype:
     """Single precision, unless red noise is so strong that its rounding would make lines in the spectrum."""
     with ranks.together(), np.errstate(all="ignore"):
-        glances = _glances(series.samples)
-        bends = np.sort(np.abs(np.diff(glances, 2)), axis=None)
-        white = bends[bends.size // 2] / 1.65 if bends.size else 0.0
-        is_steep = 0 < white * _SINGLE_RANGE < glances.std() * math.sqrt(series.samples.size)
+        excerpts = _excerpts(series.samples)
+        bends = np.sort(np.abs(np.diff(excerpts, 2)), axis=None)
+        white = bends[bends.size // 2] / _MEDIAN_BEND if bends.size else 0.0
+        is_steep = 0 < white * _SINGLE_RANGE < excerpts.std() * math.sqrt(series.samples.size)
     return np.dtype(np.float64 if is_steep else np.float32)
 
 
 def typical_value(ranks: Ranks, series: Series) -> tuple[float, bool]:
     """A value to take off the samples before a single-precision transform, and whether they are constant.
 
-    It is the exact mean if the series is to be padded with it, and otherwise comes from a few glances.
+    It is the exact mean if the series is to be padded with it, and otherwise comes from a few excerpts.
     """
     samples = series.samples
     with ranks.together(), np.errstate(all="ignore"):
-        glances = _glances(samples)
-        mean, is_flat = float(glances.mean()), bool(np.ptp(glances) == 0)
+        excerpts = _excerpts(samples)
+        mean, is_flat = float(excerpts.mean()), bool(np.ptp(excerpts) == 0)
     if not is_flat and samples.size == series.observation.n_samples:
         return mean, False
     with ranks.together(), np.errstate(all="ignore"):
         own = [
-            (block.sum(dtype=float), bool(np.all(block == glances[0, 0]))) for _, block in own_blocks(ranks, samples)
+            (block.sum(dtype=float), bool(np.all(block == excerpts[0, 0]))) for _, block in own_blocks(ranks, samples)
         ]
     sums, flat = zip(*(block for blocks in ranks.allgather(own) for block in blocks), strict=True)
     return math.fsum(sums) / samples.size if np.isfinite(sums).all() else math.nan, all(flat)

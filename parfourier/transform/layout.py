@@ -12,10 +12,15 @@ from parfourier.sources import Series
 from parfourier.transform.engine import panel_rows
 
 log = logging.getLogger(__name__)
+# Bytes between two exchanges. Larger blocks are no faster.
 _LARGEST_BLOCK = 128 << 20
 # Below this many bytes a piece, strided file access is slower than one more transpose.
 _SHORTEST_PIECE = 2048
-MOST_SAMPLES = 1 << 44
+MOST_SAMPLES, _MOST_PADDING = 1 << 44, 16
+# From about this prime factor up, FFT libraries use a convolution, which takes far more memory.
+_LARGE_PRIME = 200
+# A matrix whose long side is this many times the root of its size owes that to a large prime.
+_LOPSIDED = 4
 
 
 def _prime_factors(n: int) -> list[int]:
@@ -49,8 +54,8 @@ def fast_length(n: int) -> int:
 def padded_series(series: Series, pad: float | None) -> Series:
     """The series as it is transformed: to the next fast length (pad 1), by a factor, or to an even length."""
     observation = series.observation
-    if pad is not None and not 1 <= pad <= 16:
-        raise InputError(f"--pad takes a factor from 1 to 16, not {pad:g}")
+    if pad is not None and not 1 <= pad <= _MOST_PADDING:
+        raise InputError(f"--pad takes a factor from 1 to {_MOST_PADDING}, not {pad:g}")
     n = observation.n_samples
     if n % 2 and pad is None:
         log.warning("%s: has an odd number of samples, so one of padding is added", series.origin)
@@ -81,10 +86,12 @@ class Layout:
 
     @property
     def n(self) -> int:
+        """The samples in the series."""
         return self.rows * self.columns
 
     @property
     def complex(self) -> np.dtype:
+        """The complex type of the same precision as `real`."""
         return np.result_type(self.real, np.complex64)
 
     @property
@@ -99,6 +106,7 @@ class Layout:
 
     @property
     def scratch(self) -> int:
+        """The bytes of its scratch file."""
         return 0 if self.in_core else self.half_rows * self.columns * self.complex.itemsize
 
 
@@ -122,7 +130,7 @@ def plan_layout(
     line = max((rows + 2) * size, 2 * (columns + 1) * size)
     # A length with a large prime factor takes a convolution of over twice its size, with tables to match.
     work = max(
-        2 * size * length * (2 * panel_rows(length) + (4 if _prime_factors(length)[-1:] < [200] else 28))
+        2 * size * length * (2 * panel_rows(length) + (4 if _prime_factors(length)[-1:] < [_LARGE_PRIME] else 28))
         for length in (rows, columns)
     )
     slab = max(-(-(rows // 2 + 1) // ranks) * columns * 2 * size, -(-rows // ranks) * columns * size)
@@ -147,6 +155,6 @@ def plan_layout(
         return out_of_core
     needed = format_size(1.01 * (work + 3.5 * line))
     remedy = f"Give --memory {needed} or more"
-    if max(rows, columns) > 4 * math.isqrt(n):
+    if max(rows, columns) > _LOPSIDED * math.isqrt(n):
         remedy += f", or --pad to avoid its prime factor {_prime_factors(n)[-1]}"
     raise InputError(f"{origin}: a transform of {n} samples does not fit in {format_size(budget)} a rank. {remedy}.")

@@ -95,7 +95,10 @@ class LongFFT:
     def forward_values(
         self, samples: Storage | SharedArray, dtype: np.dtype, offset: float, out: FileArray | None
     ) -> SharedArray | None:
-        """Raises FloatingPointError on all ranks if a sample is not finite."""
+        """Transform samples read as `dtype`, with `offset` taken off meanwhile to spare their precision.
+
+        Raises FloatingPointError on all ranks if a sample is not finite.
+        """
         layout, passes = self._layout, Passes(self._ranks, self._layout, self._progress)
         with np.errstate(all="ignore"), self._middle(passes) as (middle, between):
             offset = float(dtype.type(offset))
@@ -115,7 +118,7 @@ class LongFFT:
         return shared
 
     def inverse_values(self, bins: Storage | SharedArray, ends: complex, out: FileArray | None) -> SharedArray | None:
-        """`ends` is bin 0. Raises FloatingPointError on all ranks if a bin is not finite."""
+        """Invert bins, of which `ends` is bin 0. Raises FloatingPointError on all ranks if one is not finite."""
         layout, passes = self._layout, Passes(self._ranks, self._layout, self._progress)
         with np.errstate(all="ignore"), self._middle(passes) as (middle, between):
             passes.inverse_rows(self._source(bins, layout.bin_rows, layout.rows, layout.complex, 0), ends.imag, middle)
@@ -138,6 +141,7 @@ class LongFFT:
             raise explain_non_finite(self._ranks, series.samples, series.origin, "sample") from None
 
     def inverse(self, spectrum: Spectrum, out: FileArray | None = None) -> SharedArray | None:
+        """The n samples of a spectrum that `forward` made."""
         ends = np.empty(1, complex)
         with self._ranks.together():
             spectrum.bins.read(0, ends)

@@ -18,9 +18,13 @@ Parts = Sequence[range]
 
 
 class Matrix(Protocol):
-    def get_columns(self, parts: Parts, block: np.ndarray) -> None: ...
+    """A matrix whose columns the ranks take and give back in blocks."""
 
-    def put_columns(self, parts: Parts, block: np.ndarray) -> None: ...
+    def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Fill `block` with this rank's columns."""
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Store this rank's columns from `block`."""
 
 
 class SlabMatrix:
@@ -30,7 +34,7 @@ class SlabMatrix:
         self._ranks, self._rows = ranks, rows
         self._own = ranks.share(rows)
         self.slab = np.empty((len(self._own), columns), dtype)
-        self._room = np.empty(0, dtype)
+        self._buffer = np.empty(0, dtype)
 
     def shared(self, size: int) -> SharedArray:
         """The first `size` elements, row after row."""
@@ -38,38 +42,42 @@ class SlabMatrix:
         first, last = bounds[self._ranks.rank : self._ranks.rank + 2]
         return SharedArray(self._ranks, self.slab.reshape(-1)[: last - first], bounds)
 
-    def _room_for(self, parts: Parts) -> np.ndarray:
+    def _buffer_for(self, parts: Parts) -> np.ndarray:
         size = len(self._own) * sum(map(len, parts))
-        if self._room.size < size:
-            self._room = np.empty(size, self.slab.dtype)
-        return self._room
+        if self._buffer.size < size:
+            self._buffer = np.empty(size, self.slab.dtype)
+        return self._buffer
 
     def release(self) -> None:
-        self._room = np.empty(0, self.slab.dtype)
+        """Free the buffer that transposes go through."""
+        self._buffer = np.empty(0, self.slab.dtype)
 
     def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Fill `block` with this rank's columns."""
         widths, tiles = [len(part) for part in parts], [block]
         if self._ranks.size > 1:
-            tiles = row_tiles(self._ranks, self._rows, self._room_for(parts), widths)
+            tiles = row_tiles(self._ranks, self._rows, self._buffer_for(parts), widths)
         for part, tile in zip(parts, tiles, strict=True):
             own = self.slab[:, part.start : part.stop]
             tile[:, : own.shape[1]] = own
         if self._ranks.size > 1:
-            transpose(self._ranks, block, self._room, widths, to_rows=False)
+            transpose(self._ranks, block, self._buffer, widths, to_rows=False)
 
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Store this rank's columns from `block`."""
         tiles = [block]
         if self._ranks.size > 1:
-            tiles = transpose(self._ranks, block, self._room_for(parts), [len(part) for part in parts], to_rows=True)
+            tiles = transpose(self._ranks, block, self._buffer_for(parts), [len(part) for part in parts], to_rows=True)
         for part, tile in zip(parts, tiles, strict=True):
             own = self.slab[:, part.start : part.stop]
             own[:] = tile[:, : own.shape[1]]
 
-    def get_rows(self, rows: range, room: np.ndarray) -> np.ndarray:
-        """Some of this rank's own rows. They are not copied, so `room` stays untouched."""
+    def get_rows(self, rows: range, buffer: np.ndarray) -> np.ndarray:
+        """Some of this rank's own rows. They are not copied, so `buffer` stays untouched."""
         return self.slab[rows.start - self._own.start : rows.stop - self._own.start]
 
     def put_rows(self, rows: range, values: np.ndarray) -> None:
+        """Store some of this rank's own rows."""
         self.get_rows(rows, values)[:] = values
 
 
@@ -85,6 +93,7 @@ class FileMatrix:
         return whole, max(self._storage.size - whole * self._columns - part.start, 0) if whole < rows else 0
 
     def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Fill `block` with this rank's columns."""
         part = parts[self._ranks.rank]
         with self._ranks.together():
             whole, rest = self._extent(part, len(block))
@@ -94,6 +103,7 @@ class FileMatrix:
                 self._storage.read(whole * self._columns + part.start, block[whole, :rest])
 
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Store this rank's columns from `block`."""
         part = parts[self._ranks.rank]
         assert isinstance(self._storage, FileArray)
         with self._ranks.together():
@@ -112,24 +122,28 @@ class ScratchMatrix:
         self._blocks = [part for parts in rounds for part in parts if part]
 
     def get_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Fill `block` with this rank's columns."""
         with self._ranks.together():
             self.file.read(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
 
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Store this rank's columns from `block`."""
         with self._ranks.together():
             self.file.write(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
 
-    def get_rows(self, rows: range, room: np.ndarray) -> np.ndarray:
+    def get_rows(self, rows: range, buffer: np.ndarray) -> np.ndarray:
+        """Read some rows into `buffer`, and return it."""
         with self._ranks.together():
             for part in self._blocks:
                 self.file.read_rows(
                     part.start * self._rows + rows.start * len(part),
                     len(part),
-                    room[:, part.start : part.stop],
+                    buffer[:, part.start : part.stop],
                 )
-        return room
+        return buffer
 
     def put_rows(self, rows: range, values: np.ndarray) -> None:
+        """Write some rows, a piece into each block of columns."""
         with self._ranks.together():
             for part in self._blocks:
                 self.file.write_rows(

@@ -19,6 +19,7 @@ _gather = Kernel("transform.kernels", "columns_to_rows")
 _scatter = Kernel("transform.kernels", "rows_to_columns")
 _mirror_rows = Kernel("transform.kernels", "mirror_rows")
 _twiddle = Kernel("transform.kernels", "twiddle")
+# Twiddles come from tables of so many points, and local transposes go through tiles of so many rows.
 _TWIDDLE_RUN, _TILE = 128, 64
 Middle = SlabMatrix | ScratchMatrix
 # Told the fraction of a pass that is done, on all ranks.
@@ -57,15 +58,15 @@ class Passes:
         self.column_rounds = _rounds(layout.columns, ranks.size, layout.block // ((layout.rows + 2) * size))
         self._row_rounds = _rounds(layout.half_rows, ranks.size, layout.block // (2 * (layout.columns + 1) * size))
         self._table = np.empty(_TWIDDLE_RUN + 1, layout.complex)
-        self._rooms: dict[str, np.ndarray] = {}
+        self._buffers: dict[str, np.ndarray] = {}
 
-    def _room(self, name: str, rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    def _buffer(self, name: str, rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
         """Memory that is used again in each round, since fresh pages are slow."""
         size = rows * columns * dtype.itemsize
-        if name not in self._rooms or self._rooms[name].size < size:
-            self._rooms.pop(name, None)
-            self._rooms[name] = np.empty(max(size, self._layout.block), np.uint8)
-        return self._rooms[name][:size].view(dtype).reshape(rows, columns)
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers.pop(name, None)
+            self._buffers[name] = np.empty(max(size, self._layout.block), np.uint8)
+        return self._buffers[name][:size].view(dtype).reshape(rows, columns)
 
     def _each(self, rounds: list[Parts], half: int) -> Iterator[tuple[Parts, range]]:
         for number, parts in enumerate(rounds, 1):
@@ -77,15 +78,18 @@ class Passes:
 
     def _halves(self, count: int) -> np.ndarray:
         layout = self._layout
-        return self._room("out", 2 * layout.bin_rows, count, layout.complex).reshape(2, layout.bin_rows, count)
+        return self._buffer("out", 2 * layout.bin_rows, count, layout.complex).reshape(2, layout.bin_rows, count)
 
     def forward_columns(self, samples: Matrix, dtype: np.dtype, offset: float, middle: Middle) -> bool:
-        """Returns whether all the samples were finite. They are read as `dtype`, and lose `offset`."""
+        """Transform the columns into `middle`, and return whether all the samples were finite.
+
+        They are read as `dtype`, and lose `offset`.
+        """
         layout, is_finite = self._layout, True
         panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=False)
         for parts, own in self._each(self.column_rounds, 0):
-            block = self._room("in", layout.rows, len(own), dtype)
-            out = self._room("out", layout.half_rows, len(own), layout.complex)
+            block = self._buffer("in", layout.rows, len(own), dtype)
+            out = self._buffer("out", layout.half_rows, len(own), layout.complex)
             samples.get_columns(parts, block)
             for column in range(0, len(own), len(panel.source)):
                 count = min(len(panel.source), len(own) - column)
@@ -97,12 +101,12 @@ class Passes:
         return all(self._ranks.allgather(is_finite))
 
     def forward_rows(self, middle: Middle, bins: Matrix) -> complex:
-        """Returns bin 0 with the Nyquist bin as its imaginary part, which the caller must store."""
+        """Transform the rows into `bins`. Returns bin 0 with the Nyquist bin as its imaginary part, to be stored."""
         layout, ends = self._layout, 0j
         panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=False)
         nyquist_row = layout.n // 2 % layout.rows
         for parts, own in self._each(self._row_rounds, 1):
-            rows = middle.get_rows(own, self._room("in", len(own), layout.columns, layout.complex))
+            rows = middle.get_rows(own, self._buffer("in", len(own), layout.columns, layout.complex))
             lower, upper = self._halves(len(own))
             for row in range(0, len(own), len(panel.source)):
                 done = own[row : row + len(panel.source)]
@@ -120,12 +124,12 @@ class Passes:
         return sum(self._ranks.allgather(ends))
 
     def inverse_rows(self, bins: Matrix, nyquist: float, middle: Middle) -> None:
-        """Bin 0 is left out, for the caller to add as the mean."""
+        """Undo `forward_rows`. Bin 0 is left out, for the caller to add as the mean."""
         layout, split = self._layout, self._layout.bin_rows
         panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=True)
         nyquist_row, mirrored = layout.n // 2 % layout.rows, layout.columns // 2
         for parts, own in self._each(self._row_rounds, 0):
-            rows = self._room("in", len(own), layout.columns, layout.complex)
+            rows = self._buffer("in", len(own), layout.columns, layout.complex)
             lower, upper = self._halves(len(own))
             bins.get_columns(parts, lower)
             bins.get_columns(self._mirrors(parts), upper)
@@ -144,12 +148,12 @@ class Passes:
             middle.put_rows(own, rows)
 
     def inverse_columns(self, middle: Middle, mean: float, samples: Matrix) -> bool:
-        """Returns whether all the bins were finite."""
+        """Undo `forward_columns`, and return whether all the bins were finite."""
         layout, is_finite = self._layout, True
         panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=True)
         for parts, own in self._each(self.column_rounds, 1):
-            block = self._room("in", layout.half_rows, len(own), layout.complex)
-            out = self._room("out", layout.rows, len(own), layout.real)
+            block = self._buffer("in", layout.half_rows, len(own), layout.complex)
+            out = self._buffer("out", layout.rows, len(own), layout.real)
             middle.get_columns(parts, block)
             for column in range(0, len(own), len(panel.source)):
                 count = min(len(panel.source), len(own) - column)

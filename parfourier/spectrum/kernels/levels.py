@@ -9,9 +9,13 @@ from parfourier.native.compiler import compiled, inlined
 
 # A run of cells is split when some part of it is this many standard errors off its power law.
 _SPLIT_SIGMA = 4.2
+# A fit may be as steep as this power law, or change ln(level) by the second number in a cell, if that is steeper.
 _STEEPEST, _STEEPEST_PER_CELL = 8.0, 0.2
 _LOG_2 = math.log(2)
+# One octave of power, in the top half of a float64. A median is found to 1/256 of that.
 _MANTISSA = 1 << 20
+# A cell is whitened by one number if its level changes by less than this fraction across it.
+_FLAT_CELL = 0.01
 
 
 @inlined
@@ -131,7 +135,7 @@ def whiten_cells(bins: Any, start: int, edges: Any, levels: Any, peaks: Any) -> 
         first, slope = start + edges[cell], levels[cell, 1]
         centre = first + (part.size - 1) / 2
         scale = np.float32(math.exp(-0.5 * levels[cell, 0]))
-        if abs(slope) * part.size > 0.01 * centre:
+        if abs(slope) * part.size > _FLAT_CELL * centre:
             for index in range(part.size):
                 part[index] *= np.float32(scale * ((first + index) / centre) ** (-0.5 * slope))
             scale = np.float32(1)
