@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
     # numpy reads those when it is first imported, which is here.
-    from parfourier.parallel.launch import Alarm, is_first_task, join_world
+    from parfourier.parallel.launch import FailureReporter, is_first_task, join_world
     from parfourier.parallel.signals import Stopped, stop_on_signals
 
     try:
@@ -110,7 +110,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if is_first_task():
             _complain(str(error))
         return BAD_INPUT
-    alarm = Alarm(ranks)
+    reporter = FailureReporter(ranks)
     try:
         with _without_collection():
             args = _parse(sys.argv[1:] if argv is None else argv)
@@ -119,10 +119,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return args.run(args, ranks)
     except (InputError, OSError, MemoryError) as error:
         message = describe(error)
-        return alarm.fail(lambda: _complain(message), BAD_INPUT)
+        return reporter.fail(lambda: _complain(message), BAD_INPUT)
     except Stopped as stop:
         message = str(stop)
-        return alarm.fail(lambda: _complain(message), SIGNALLED + stop.number)
+        return reporter.fail(lambda: _complain(message), SIGNALLED + stop.number)
     except Exception:
         trace = traceback.format_exc()
-        return alarm.fail(lambda: _complain(f"a bug stopped rank {ranks.rank}.\n{trace}"), CRASH)
+        return reporter.fail(lambda: _complain(f"a bug stopped rank {ranks.rank}.\n{trace}"), CRASH)

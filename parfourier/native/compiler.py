@@ -14,7 +14,6 @@ from numba import types
 from numba.core import cgutils
 
 from parfourier.native.cpu import target_machine
-from parfourier.native.kernel import ENTRY
 
 # Its functions are called without their first argument, which no annotation can say.
 intrinsic: Any = numba.extending.intrinsic
@@ -76,8 +75,8 @@ def _unpacking(kind: Any, words: Iterator[int], scope: dict[str, Any]) -> str:
     return f"array({word}, ({shape}), {code})"
 
 
-def compile_kernel(module: str, name: str, signature: tuple[Any, ...]) -> bytes:
-    """Object code whose ENTRY unpacks a frame of 64-bit words and calls the function."""
+def compile_kernel(module: str, name: str, signature: tuple[Any, ...], entry_name: str) -> bytes:
+    """Object code whose `entry_name` unpacks a frame of 64-bit words and calls the function."""
     function = getattr(import_module(module), name)
     scope = {"function": function, "array": _array, "as_float": _as_float}
     words = count()
@@ -87,9 +86,9 @@ def compile_kernel(module: str, name: str, signature: tuple[Any, ...]) -> bytes:
     frame = (types.CPointer(types.int64),)
     entry.compile(types.int64(*frame))
     code = llvm.parse_assembly(entry.inspect_llvm(frame))
-    code.get_function(entry.overloads[frame].fndesc.mangled_name).name = ENTRY
+    code.get_function(entry.overloads[frame].fndesc.mangled_name).name = entry_name
     for symbol in (*code.functions, *code.global_variables):
-        if not symbol.is_declaration and symbol.name != ENTRY:
+        if not symbol.is_declaration and symbol.name != entry_name:
             symbol.linkage = "internal"
     machine = target_machine()
     passes = llvm.create_new_module_pass_manager()

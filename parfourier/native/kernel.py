@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-ENTRY = "parfourier_entry"
+# The name of the function in each object file.
+_ENTRY = "parfourier_entry"
 _PACKAGE = Path(__file__).parent.parent
 # numba's calling convention: a status from (result, exception, arguments).
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
@@ -107,7 +108,7 @@ class Kernel:
         def build() -> bytes:
             from parfourier.native.compiler import compile_kernel
 
-            return compile_kernel(f"parfourier.{self._module}", self._name, signature)
+            return compile_kernel(f"parfourier.{self._module}", self._name, signature, _ENTRY)
 
         folder = _PACKAGE.joinpath(*self._module.split(".")[:-1])
         identity = (self._module, _layout(signature), cpu(), llvm.get_process_triple(), llvmlite.__version__)
@@ -117,7 +118,7 @@ class Kernel:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        return _PROTOTYPE(engine.get_function_address(ENTRY)), engine
+        return _PROTOTYPE(engine.get_function_address(_ENTRY)), engine
 
 
 def _layout(kind: Any) -> Any:

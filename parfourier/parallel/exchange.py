@@ -2,16 +2,14 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from parfourier.errors import InputError
 
-if TYPE_CHECKING:
-    from parfourier.parallel.ranks import Ranks
-
 _TAG = 2002
+# An array, and the rank that it goes to or comes from.
 Parcel = tuple[int, np.ndarray]
 
 
@@ -32,43 +30,13 @@ def _pieces(parcels: Sequence[Parcel], skip: int) -> Iterator[Parcel]:
             yield from ((rank, raw[start : start + cap]) for start in range(0, raw.size, cap))
 
 
-def exchange(ranks: "Ranks", sends: Sequence[Parcel], receives: Sequence[Parcel]) -> None:
+def exchange(comm: Any, sends: Sequence[Parcel], receives: Sequence[Parcel]) -> None:
     """Send and receive contiguous arrays, given as (rank, array). Each pair of ranks lists them in one order."""
-    requests = [ranks.comm.Irecv(piece, rank, _TAG) for rank, piece in _pieces(receives, ranks.rank)]
-    requests += [ranks.comm.Isend(piece, rank, _TAG) for rank, piece in _pieces(sends, ranks.rank)]
-    own = ([array for rank, array in parcels if rank == ranks.rank] for parcels in (sends, receives))
+    own_rank = 0 if comm is None else comm.Get_rank()
+    requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in _pieces(receives, own_rank)]
+    requests += [comm.Isend(piece, rank, _TAG) for rank, piece in _pieces(sends, own_rank)]
+    own = ([array for rank, array in parcels if rank == own_rank] for parcels in (sends, receives))
     for source, target in zip(*own, strict=True):
         target[...] = source
     if requests:
         type(requests[0]).Waitall(requests)
-
-
-class SharedArray:
-    """A long array of which rank p holds elements [bounds[p], bounds[p + 1])."""
-
-    def __init__(self, ranks: "Ranks", local: np.ndarray, bounds: Sequence[int]) -> None:
-        self.ranks, self.local, self.bounds = ranks, local, tuple(bounds)
-
-    def fetch(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
-        """Fill each (start, array) from the ranks that hold it. Collective."""
-        first, last = self.bounds[self.ranks.rank : self.ranks.rank + 2]
-        sends, receives = [], []
-        for rank, wanted in enumerate(self.ranks.allgather([(start, start + out.size) for start, out in requests])):
-            overlaps = ((max(start, first), min(stop, last)) for start, stop in wanted)
-            sends += [(rank, self.local[low - first : high - first]) for low, high in overlaps if low < high]
-        for start, out in requests:
-            for rank in range(self.ranks.size):
-                low, high = max(start, self.bounds[rank]), min(start + out.size, self.bounds[rank + 1])
-                if low < high:
-                    receives.append((rank, out[low - start : high - start]))
-        exchange(self.ranks, sends, receives)
-
-    def fetch_for_root(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
-        """`fetch` on rank 0, while the others are in `serve`."""
-        self.ranks.broadcast(True)
-        self.fetch(requests)
-
-    def serve(self) -> None:
-        """On rank 0, end the service; elsewhere, answer rank 0's fetches until it does."""
-        while self.ranks.broadcast(False):
-            self.fetch([])

@@ -45,7 +45,7 @@ def join_world() -> Ranks:
     return Ranks(MPI.COMM_WORLD)
 
 
-class Alarm:
+class FailureReporter:
     """Reports a failure once and ends every rank, whether one rank failed or all did. Made collectively."""
 
     def __init__(self, ranks: Ranks) -> None:

@@ -46,7 +46,7 @@ class Ranks:
             return [value]
         packed = np.frombuffer(pickle.dumps(value), np.uint8)
         inbox = [np.empty(size, np.uint8) for size in self.comm.gather(packed.size) or []]
-        exchange(self, [(0, packed)], list(enumerate(inbox)))
+        exchange(self.comm, [(0, packed)], list(enumerate(inbox)))
         return [pickle.loads(parcel.data) for parcel in inbox]
 
     def allgather(self, value: T) -> list[T]:

@@ -51,7 +51,7 @@ def transpose(
     else:
         bounds = even_bounds(by_columns.shape[0], ranks.size)
         bands = [(rank, by_columns[bounds[rank] : bounds[rank + 1]]) for rank in range(ranks.size)]
-        exchange(ranks, *((bands, list(enumerate(tiles))) if to_rows else (list(enumerate(tiles)), bands)))
+        exchange(ranks.comm, *((bands, list(enumerate(tiles))) if to_rows else (list(enumerate(tiles)), bands)))
     return tiles
 
 

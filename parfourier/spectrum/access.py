@@ -12,8 +12,8 @@ from parfourier.events.spectrum import EventSpectrum
 from parfourier.io.array_output import array_output
 from parfourier.io.hdf5 import read_hdf5
 from parfourier.parallel import Ranks
-from parfourier.parallel.exchange import SharedArray
 from parfourier.parallel.memory import hosts
+from parfourier.parallel.shared_array import SharedArray
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
 from parfourier.sources import Data, Events, Series, Spectrum, Storage

@@ -6,7 +6,7 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.parallel import Ranks
-from parfourier.parallel.exchange import SharedArray
+from parfourier.parallel.shared_array import SharedArray
 from parfourier.transform.layout import plan_layout
 from parfourier.transform.long_fft import LongFFT
 

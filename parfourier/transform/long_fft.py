@@ -10,7 +10,7 @@ from parfourier.errors import InputError
 from parfourier.io.array_output import check_space, shared_file
 from parfourier.io.storage import FileArray
 from parfourier.parallel import Ranks
-from parfourier.parallel.exchange import SharedArray
+from parfourier.parallel.shared_array import SharedArray
 from parfourier.sources import Series, Spectrum, Storage
 from parfourier.transform.checks import explain_non_finite, typical_value
 from parfourier.transform.layout import Layout

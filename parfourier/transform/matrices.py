@@ -10,7 +10,7 @@ import numpy as np
 
 from parfourier.io.storage import FileArray
 from parfourier.parallel import Ranks, even_bounds
-from parfourier.parallel.exchange import SharedArray
+from parfourier.parallel.shared_array import SharedArray
 from parfourier.parallel.transpose import row_tiles, transpose
 from parfourier.sources import Storage
 

@@ -3,7 +3,7 @@ import pytest
 
 import parfourier
 from parfourier.parallel import Ranks
-from parfourier.parallel.exchange import SharedArray
+from parfourier.parallel.shared_array import SharedArray
 
 pytestmark = pytest.mark.mpi
 
