@@ -1,6 +1,7 @@
 """Joining the ranks that a launcher started, and ending them all when one fails."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 
@@ -11,7 +12,9 @@ from parfourier.parallel.ranks import Ranks
 _TASK_COUNTS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _TASK_NUMBERS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
 _UNCOUNTED_LAUNCHERS = ("PMIX_RANK", "PALS_RANKID", "PMI_PORT")
+# How long a failed rank waits for the others to fail too, before it aborts them.
 _GRACE_SECONDS = 2.0
+_PRINT_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
 
 
 def _first_number(names: tuple[str, ...]) -> int | None:
@@ -27,8 +30,6 @@ def join_world() -> Ranks:
     """All the ranks that the launcher started. A lone process never loads MPI, which is slow to start."""
     tasks = _first_number(_TASK_COUNTS)
     if tasks == 1 or (tasks is None and not any(name in os.environ for name in _UNCOUNTED_LAUNCHERS)):
-        # mpi4py-fft imports mpi4py even when only its FFTW plans are wanted.
-        os.environ.setdefault("MPI4PY_RC_INITIALIZE", "0")
         return Ranks()
     try:
         from mpi4py import MPI
@@ -73,8 +74,11 @@ class FailureReporter:
 
 def mpi_library() -> str | None:
     """The name and version of the MPI library that mpi4py loads, if there is one."""
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        return None
-    return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())
+    if "mpi4py.MPI" in sys.modules:
+        text = sys.modules["mpi4py.MPI"].Get_library_version()
+    else:
+        import subprocess
+
+        # Importing it here would start MPI, or keep the caller from starting it.
+        text = subprocess.run([sys.executable, "-c", _PRINT_LIBRARY], capture_output=True, text=True).stdout
+    return " ".join(text.partition("\n")[0].strip("\0").split()) or None

@@ -7,9 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from parfourier.native import aligned_empty
-from parfourier.parallel.transpose import fftw_engine
+from parfourier.transform.fftw import plan_rows, use_fftw
 
+# A panel of so many points stays in the L2 cache, and 16 rows fill whole cache lines when they are transposed.
 _PANEL_POINTS, _MOST_ROWS = 1 << 18, 16
+# Plans up to this length are small enough to keep.
+_LONGEST_KEPT = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -22,34 +25,33 @@ class Panel:
 
 
 def engine_name() -> str:
-    module = fftw_engine()
-    return f"numpy {np.__version__}" if module is None else f"FFTW through mpi4py-fft {module.__version__}"
+    """The library and version that make the short transforms."""
+    from importlib.metadata import version
+
+    return f"FFTW through mpi4py-fft {version('mpi4py-fft')}" if use_fftw() else f"numpy {np.__version__}"
 
 
 def panel_rows(length: int) -> int:
+    """How many rows of this length are transformed together."""
     return min(max(_PANEL_POINTS // length, 1), _MOST_ROWS)
 
 
 def plan_panel(length: int, real: np.dtype, is_real: bool, inverse: bool) -> Panel:
     """Transforms of `length` points, from or to real ones if `is_real`. Short plans are kept for the next file."""
-    plan = _plan if length <= 1 << 16 else _plan.__wrapped__
-    return plan(length, real, is_real, inverse, fftw_engine() is not None)
+    plan = _plan if length <= _LONGEST_KEPT else _plan.__wrapped__
+    return plan(length, real, is_real, inverse, use_fftw())
 
 
 @lru_cache(maxsize=4)
-def _plan(length: int, real: np.dtype, is_real: bool, inverse: bool, use_fftw: bool) -> Panel:
+def _plan(length: int, real: np.dtype, is_real: bool, inverse: bool, with_fftw: bool) -> Panel:
     rows, complex_ = panel_rows(length), np.result_type(real, np.complex64)
     times = aligned_empty((rows, length), real if is_real else complex_)
     frequencies = aligned_empty((rows, length // 2 + 1 if is_real else length), complex_)
     times[:], frequencies[:] = 0, 0
     source, target = (frequencies, times) if inverse else (times, frequencies)
+    if with_fftw:
+        return Panel(source, target, plan_rows(source, target, is_real, inverse))
     name = "i" * inverse + "r" * is_real + "fft"
-    module = fftw_engine()
-    if use_fftw and module is not None and real.char.upper() in module.fftlib:
-        # An estimated plan is the same on every rank, so the result does not depend on their number.
-        flags = (module.fftw.FFTW_ESTIMATE,)
-        plan = getattr(module.fftw, f"{name}n")(source, s=(length,), axes=(1,), flags=flags, output_array=target)
-        return Panel(source, target, plan)
     # numpy leaves single precision when its scale factor is the integer 1, so the factor is undone here.
     function, scale = getattr(np.fft, name), real.type(length)
 

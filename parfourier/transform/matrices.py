@@ -11,8 +11,8 @@ import numpy as np
 from parfourier.io.storage import FileArray
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.shared_array import SharedArray
-from parfourier.parallel.transpose import row_tiles, transpose
 from parfourier.sources import Storage
+from parfourier.transform.transpose import row_tiles, transpose
 
 Parts = Sequence[range]
 

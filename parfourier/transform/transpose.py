@@ -1,35 +1,14 @@
 """The global transpose of the six-step FFT, through mpi4py-fft where it is installed."""
 
-import os
 from collections.abc import Sequence
-from functools import cache
+from importlib import import_module
 from types import ModuleType
 
 import numpy as np
 
-from parfourier.errors import InputError
 from parfourier.parallel.exchange import exchange, message_cap
 from parfourier.parallel.ranks import Ranks, even_bounds
-
-
-@cache
-def _import_mpi4py_fft() -> ModuleType | None:
-    try:
-        import mpi4py_fft
-    except (ImportError, RuntimeError):
-        return None
-    return mpi4py_fft
-
-
-def fftw_engine() -> ModuleType | None:
-    """mpi4py-fft, unless it cannot be imported or PARFOURIER_FFT_ENGINE asks for the bundled engine."""
-    choice = os.environ.get("PARFOURIER_FFT_ENGINE", "")
-    if choice not in ("", "fftw", "numpy"):
-        raise InputError(f"PARFOURIER_FFT_ENGINE must be fftw or numpy, not {choice!r}")
-    module = None if choice == "numpy" else _import_mpi4py_fft()
-    if module is None and choice == "fftw":
-        raise InputError("PARFOURIER_FFT_ENGINE is fftw, but mpi4py-fft cannot be imported. Install the `fftw` extra.")
-    return module
+from parfourier.transform.fftw import use_fftw
 
 
 def transpose(
@@ -37,7 +16,7 @@ def transpose(
 ) -> list[np.ndarray]:
     """Move a matrix between its two distributions, in the direction that `to_rows` says. Collective.
 
-    Rank p has all rows of widths[p] columns in `by_columns`. The flat array `by_rows` is room for all
+    Rank p has all rows of widths[p] columns in `by_columns`. The flat array `by_rows` has space for all
     columns of an even share of the rows, laid out as the tiles that `row_tiles` gives.
     """
     tiles = row_tiles(ranks, by_columns.shape[0], by_rows, widths)
@@ -59,16 +38,18 @@ def _transfer_module(ranks: Ranks, rows: int, widths: Sequence[int], itemsize: i
     """mpi4py-fft if its Transfer can do this: even, non-empty blocks, each within the message cap."""
     is_even = list(widths) == np.diff(even_bounds(sum(widths), ranks.size)).tolist()
     fits = -(-rows // ranks.size) * max(widths) * itemsize <= message_cap()
-    return fftw_engine() if 1 < ranks.size <= rows and min(widths) > 0 and is_even and fits else None
+    is_possible = 1 < ranks.size <= rows and min(widths) > 0 and is_even and fits
+    # With more than one rank MPI has started already, so the import does no harm.
+    return import_module("mpi4py_fft") if is_possible and use_fftw() else None
 
 
-def row_tiles(ranks: Ranks, rows: int, room: np.ndarray, widths: Sequence[int]) -> list[np.ndarray]:
-    """Views of `room` that hold this rank's rows of each rank's columns."""
+def row_tiles(ranks: Ranks, rows: int, buffer: np.ndarray, widths: Sequence[int]) -> list[np.ndarray]:
+    """Views of `buffer` that hold this rank's rows of each rank's columns."""
     height = int(np.diff(even_bounds(rows, ranks.size))[ranks.rank])
     edges = np.cumsum([0, *widths]).tolist()
-    if _transfer_module(ranks, rows, widths, room.itemsize) is not None:
-        return np.split(room[: height * edges[-1]].reshape(height, -1), edges[1:-1], axis=1)
+    if _transfer_module(ranks, rows, widths, buffer.itemsize) is not None:
+        return np.split(buffer[: height * edges[-1]].reshape(height, -1), edges[1:-1], axis=1)
     return [
-        room[height * low : height * high].reshape(height, high - low)
+        buffer[height * low : height * high].reshape(height, high - low)
         for low, high in zip(edges, edges[1:], strict=False)
     ]
