@@ -5,57 +5,84 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 log = logging.getLogger(__name__)
 # The log level of ranks whose warnings would only repeat those of rank 0.
 NOT_ROOT_LEVEL = logging.WARNING + 1
-_BAR_WIDTH = 30
+# Seconds between two drawings of the bar, and between two lines in a log.
 _BAR_SECONDS, _LINE_SECONDS = 0.2, 30.0
+_BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
 
 
 class Progress:
-    """Times the steps of one job and shows how far the present one is, if the log is at INFO level."""
+    """Times the steps of one job and shows how far the present one is, if the log is at INFO level.
 
-    def __init__(self, name: str, shown: bool = True) -> None:
-        self._name, self._shown = name, shown and log.isEnabledFor(logging.INFO)
-        self._has_bar, self._is_drawn = self._shown and sys.stderr.isatty(), False
-        self._step, self._started, self._told = "", 0.0, time.monotonic()
-        self._first: dict[str, tuple[float, float]] = {}
+    Attributes:
+        seconds: the wall time of each step so far.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name, self._is_shown = name, log.isEnabledFor(logging.INFO)
+        self._step, self._logged_at = "", time.monotonic()
+        self._first_reports: dict[str, tuple[float, float]] = {}
+        self._bar: Any = None
+        self._depth = 0
         self.seconds: dict[str, float] = {}
 
     @contextmanager
-    def step(self, name: str) -> Iterator[None]:
-        self._step = name
-        self._started = time.monotonic()
+    def one_bar(self) -> Iterator[None]:
+        """A block whose steps share a bar, which is cleared at its end."""
+        self._depth += 1
         try:
             yield
         finally:
-            self.seconds[name] = self.seconds.get(name, 0.0) + time.monotonic() - self._started
-            if self._is_drawn:
-                print("\r\033[K", end="", file=sys.stderr, flush=True)
-                self._is_drawn = False
+            self._depth -= 1
+            if self._bar is not None and not self._depth:
+                self._bar.close()
+                self._bar = None
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """A block whose time is added to the step of this name."""
+        self._step, started = name, time.monotonic()
+        try:
+            with self.one_bar():
+                yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.monotonic() - started
 
     def update(self, fraction: float) -> None:
+        """Say what fraction of the present step is done."""
+        if self._is_shown:
+            self._draw(fraction) if sys.stderr.isatty() else self._log(fraction)
+
+    def _draw(self, fraction: float) -> None:
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                desc=self._step,
+                total=1,
+                initial=fraction,
+                leave=False,
+                mininterval=_BAR_SECONDS,
+                delay=_BAR_SECONDS,
+                bar_format=_BAR_FORMAT,
+            )
+        self._bar.update(fraction - self._bar.n)
+
+    def _log(self, fraction: float) -> None:
         now = time.monotonic()
         # A resumed search does not start from 0, so the pace is taken from the first report on.
-        since, done_then = self._first.setdefault(self._step, (now, fraction))
-        if (
-            not self._shown
-            or fraction <= done_then
-            or now - self._told < (_BAR_SECONDS if self._has_bar else _LINE_SECONDS)
-        ):
-            return
-        self._told = now
-        status = f"{fraction:4.0%}, {format_duration((now - since) * (1 - fraction) / (fraction - done_then))} left"
-        if self._has_bar:
-            bar = "#" * round(_BAR_WIDTH * fraction)
-            print(f"\r\033[K{self._step} [{bar:<{_BAR_WIDTH}}] {status}", end="", file=sys.stderr, flush=True)
-            self._is_drawn = True
-        else:
-            log.info("%s: %s %s", self._name, self._step, status)
+        since, done_then = self._first_reports.setdefault(self._step, (now, fraction))
+        if fraction > done_then and now - self._logged_at >= _LINE_SECONDS:
+            self._logged_at, left = now, (now - since) * (1 - fraction) / (fraction - done_then)
+            log.info("%s: %s %.0f%%, %s left", self._name, self._step, 100 * fraction, format_duration(left))
 
 
 def format_duration(seconds: float) -> str:
+    """Seconds as people read them, such as 0.25 s or 3.5 h."""
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.1f} {unit}"

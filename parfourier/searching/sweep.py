@@ -98,7 +98,7 @@ def sweep(
     if not access.is_shared and plan.observation.kind == "series":
         with progress.step("whiten"):
             white.share_levels(ranks, white.aligned(list(plan.needs(0, total - 1).values())))
-    with deferred_stop(ranks) as check_signals:
+    with progress.one_bar(), deferred_stop(ranks) as check_signals:
         while any(ranks.allgather(share.remains)):
             done: dict[int, Detections] = {}
             if access.is_shared:

@@ -1,7 +1,11 @@
+import fcntl
 import json
 import os
 import pty
+import re
+import struct
 import subprocess
+import termios
 
 import pytest
 from signals import read_csv
@@ -35,8 +39,9 @@ def test_search_tells_its_coverage_candidates_and_times(run, folder):
 
 def test_a_terminal_gets_a_progress_bar(command, folder):
     reader, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     subprocess.run(command("search", "a.dat", "--wmax", 300, "-o", "bar"), cwd=folder, stderr=terminal, check=True)
-    assert b"search [##" in os.read(reader, 1 << 16)
+    assert re.search(rb"search +\d+%\|.*\| \d\d:\d\d left", os.read(reader, 1 << 16))
 
 
 def test_a_dry_run_writes_nothing(run, folder):
