@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from parfourier.transform.distributed import distributed_irfft as distributed_irfft
     from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "report", "search", "sift", "simulate")
 _HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
     "subvectors": "events.bending",

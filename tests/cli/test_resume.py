@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -122,3 +123,13 @@ def test_a_stale_or_damaged_checkpoint_is_not_used(path, tmp_path, caplog, monke
         row.r for row in parfourier.search(path, **options).candidates
     ]
     assert "starts afresh" in caplog.text
+
+
+def test_a_checkpoint_of_an_older_release_is_redone_with_a_notice(tmp_path, caplog):
+    stored = Path(__file__).parents[1] / "io/version-1"
+    shutil.copy(stored / "spectrum.checkpoint.h5", tmp_path)
+    result = parfourier.search(stored / "spectrum.h5", tmp_path, zmax=0)
+    assert "is from parfourier 0.1.0, so the search starts afresh" in caplog.text
+    assert [row.r for row in result.candidates] == [
+        row.r for row in parfourier.search(stored / "spectrum.h5", zmax=0).candidates
+    ]
