@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# install.sh PYTHON VENV: install this checkout into a virtual environment, with the MPI and FFTW that are here.
+# install.sh PYTHON VENV [site|mpich]: install this checkout into a virtual environment, with the MPI and FFTW that are here.
+# `mpich` installs MPICH from PyPI even if there is an MPI.
 set -euo pipefail
-python=$1 venv=$2
+python=$1 venv=$2 mpi=${3:-site}
 "$python" -m venv "$venv"
 pip=("$venv/bin/python" -m pip install --quiet)
 "${pip[@]}" -e ".[test]"
@@ -10,8 +11,8 @@ has_mpi() {
     PATH="$venv/bin:$PATH" command -v mpiexec >/dev/null &&
         MPI4PY_RC_INITIALIZE=0 "$venv/bin/python" -c "import mpi4py.MPI" 2>/dev/null
 }
-if ! has_mpi; then
-    echo "No MPI library was found, so MPICH goes into $venv."
+if [ "$mpi" = mpich ] || ! has_mpi; then
+    echo "MPICH goes into $venv."
     "${pip[@]}" -e ".[mpich]"
 fi
 

@@ -1,5 +1,6 @@
 """What a user gets from pip, in new environments outside the checkout."""
 
+import configparser
 import json
 import os
 import subprocess
@@ -23,8 +24,9 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl")).as_uri()
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_search_without_the_extras_and_then_with_them(wheel, source, tmp_path):
+@pytest.fixture
+def call(tmp_path):
+    """call(*words, **variables) runs a command in a new, empty virtual environment, and returns its output."""
     programs = tmp_path / "environment/bin"
 
     def call(*words, **variables):
@@ -33,8 +35,27 @@ def test_a_search_without_the_extras_and_then_with_them(wheel, source, tmp_path)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    url = wheel if source == "wheel" else "git+" + ROOT.as_uri().replace("://", "://localhost")
     call(sys.executable, "-m", "venv", programs.parent)
+    return call
+
+
+def test_a_search_on_the_oldest_versions_allowed(wheel, call, tmp_path):
+    settings = configparser.ConfigParser()
+    settings.read(ROOT / "setup.cfg")
+    oldest = settings["options"]["install_requires"].replace(">=", "==").split()
+    call("pip", "install", "-q", "--only-binary", ":all:", f"parfourier @ {wheel}", *oldest)
+    call("parfourier", "simulate", "-o", "a.dat", "--pulsar", "frequency=123.4")
+    call("parfourier", "fft", "a.dat", "-o", "a.h5")
+    call("parfourier", "simulate", "-o", "b.evt", "--events", "1e4", "--duration", "50", "--pulsar", "frequency=123.4")
+    call("parfourier", "search", "a.h5", "b.evt", "--fmax", "200", "--report")
+    for stem in "ab":
+        assert float(read_csv(tmp_path / f"{stem}.candidates.csv")[0]["frequency"]) == pytest.approx(123.4, abs=3e-3)
+        assert "could not be drawn" not in (tmp_path / f"{stem}.report.html").read_text()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_search_without_the_extras_and_then_with_them(wheel, source, call, tmp_path):
+    url = wheel if source == "wheel" else "git+" + ROOT.as_uri().replace("://", "://localhost")
     call("pip", "install", "-q", f"parfourier @ {url}")
     # This hides an MPI library that the machine may have.
     bare = {"MPI4PY_LIBMPI": str(tmp_path / "none.so")}

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -158,6 +159,8 @@ def test_a_failure_on_one_rank_ends_both(command, path, tmp_path, fault, saying)
 
 def test_a_file_system_without_locks(run, path, tmp_path):
     """A preloaded library makes every flock fail, as it does on some cluster file systems."""
+    if shutil.which("cc") is None:
+        pytest.skip("there is no C compiler")
     (tmp_path / "no_locks.c").write_text(
         "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n"
     )
