@@ -16,28 +16,29 @@ from parfourier.transform.layout import Layout, factorise, fast_length
 from parfourier.transform.long_fft import LongFFT
 
 
-def error(path, samples):
+def error(path, exact):
     """The largest error in a .fft file over the noise amplitude, with the mean's own bin taken as a ratio."""
-    bins, exact = np.fromfile(path, "c8").astype(complex), np.fft.rfft(samples.astype(float))
+    bins = np.fromfile(path, "c8")
     assert bins[0].real == pytest.approx(exact[0].real, rel=2e-7)
-    return np.abs(np.append(bins[1:], bins[0].imag) - exact[1:]).max() / np.sqrt(samples.size)
+    return np.abs(np.append(bins[1:], bins[0].imag) - exact[1:]).max() / np.sqrt(2 * bins.size)
 
 
 def offset_noise(n):
     return (1000 + noise(n, n)).astype("f4")
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5])
 @pytest.mark.parametrize(
     ("n", "memory"), [(16, "1G"), (13_865_600, "1G"), (13_865_600, "8M"), (2_000_006, "1G"), (520 * 8191, "7M")]
 )
-def test_accuracy_with_a_large_mean(run, tmp_path, ranks, n, memory):
+def test_accuracy_with_a_large_mean(run, tmp_path, n, memory):
     samples = offset_noise(n)
-    path = write_dat(tmp_path / "a.dat", samples)
-    done = run("fft", path, "-o", tmp_path / "a.fft", "--memory", memory, ranks=ranks)
-    assert error(tmp_path / "a.fft", samples) < 1e-4
-    assert ("out of core" in done.stderr) == (memory != "1G")
-    assert sorted(item.name for item in tmp_path.iterdir()) == ["a.dat", "a.fft", "a.inf"]
+    path, exact = write_dat(tmp_path / "a.dat", samples), np.fft.rfft(samples.astype(float))
+    for ranks in (1, 2, 3, 5):
+        done = run("fft", path, "-o", tmp_path / "a.fft", "--memory", memory, ranks=ranks)
+        assert error(tmp_path / "a.fft", exact) < 1e-4, ranks
+        assert ("out of core" in done.stderr) == (memory != "1G")
+        assert sorted(item.name for item in tmp_path.iterdir()) == ["a.dat", "a.fft", "a.inf"]
+        (tmp_path / "a.fft").unlink()
 
 
 def round_trip(ranks, folder, n, real, lines, way):
@@ -122,7 +123,8 @@ def test_hdf5_keeps_double_precision_and_metadata(tmp_path):
 def test_padding_is_with_the_mean_and_keeps_the_duration(tmp_path, caplog, n, pad, padded):
     samples = offset_noise(n)
     parfourier.fft(write_dat(tmp_path / "a.dat", samples, dt=0.5), tmp_path / "b.fft", pad=pad)
-    assert error(tmp_path / "b.fft", np.append(samples, [np.float32(samples.mean(dtype=float))] * (padded - n))) < 1e-4
+    extended = np.append(samples, [np.float32(samples.mean(dtype=float))] * (padded - n))
+    assert error(tmp_path / "b.fft", np.fft.rfft(extended.astype(float))) < 1e-4
     facts = parfourier.info(tmp_path / "b.fft")
     assert (facts["samples"], facts["duration"]) == (padded, n / 2)
     assert ("odd number" in caplog.text) == (pad is None)
