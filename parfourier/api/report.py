@@ -7,7 +7,7 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.io.results import HDF5_SUFFIX, read_results, results_path
 from parfourier.parallel import Ranks
-from parfourier.reporting.page import PAGE_SUFFIX, PLOTTED, write_page
+from parfourier.reporting.page import DEFAULT_TOP, PAGE_SUFFIX, write_page
 from parfourier.results import SearchResult
 
 
@@ -15,7 +15,7 @@ def report(
     results: str | os.PathLike[str] | SearchResult,
     output: str | os.PathLike[str] | None = None,
     *,
-    top: int = PLOTTED,
+    top: int = DEFAULT_TOP,
     comm: Any = None,
 ) -> Path:
     """Write one self-contained HTML page of a finished search, and return its path.

@@ -66,8 +66,8 @@ def folded_profile(candidate: Candidate, turns: np.ndarray) -> np.ndarray:
     return unit * np.cos(2 * np.pi * np.outer(turns, table["number"]) + table["phase"]) @ amplitudes
 
 
-def reading(candidate: Candidate, observation: Observation) -> str:
-    """What the centroid and purity say, in plain words."""
+def verdict(candidate: Candidate, observation: Observation) -> str:
+    """What the centroid and purity say, as one word, a colon and a sentence."""
     times, shares = Window.of(observation).slices(4096)
     centroid = shares @ times
     purity = math.sqrt(12 * shares @ (times - centroid) ** 2)

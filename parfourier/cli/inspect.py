@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from parfourier.api.inspect import Inspection, inspect
-from parfourier.candidates.evolution import reading
+from parfourier.candidates.evolution import verdict
 from parfourier.cli import common
 from parfourier.io.inputs import protect_inputs
 from parfourier.notation import measured, with_error
@@ -68,7 +68,7 @@ def _print(result: Inspection) -> None:
             for name in names
         }
     )
-    print(reading(candidate, result.observation))
+    print(verdict(candidate, result.observation))
     for table, first, others in (
         (candidate.harmonics, ("number", "power"), ("amplitude", "phase", "centroid", "purity")),
         (result.evolution, ("time",), ("phase", "amplitude")),

@@ -5,7 +5,7 @@ import argparse
 from parfourier.api.report import report
 from parfourier.cli import common
 from parfourier.parallel import Ranks
-from parfourier.reporting.page import PLOTTED
+from parfourier.reporting.page import DEFAULT_TOP
 
 EXAMPLES = """\
 examples:
@@ -22,9 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--top",
         type=int,
-        default=PLOTTED,
+        default=DEFAULT_TOP,
         metavar="N",
-        help=f"plot the best N candidates (default: {PLOTTED})",
+        help=f"plot the best N candidates (default: {DEFAULT_TOP})",
     )
 
 

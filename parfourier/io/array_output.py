@@ -19,6 +19,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
+# The most bytes that our HDF5 files hold besides their values.
 _HDF5_HEADER = 1 << 14
 
 
@@ -37,19 +38,22 @@ def check_space(needs: Sequence[tuple[Path, int]]) -> None:
 
 
 @contextmanager
-def shared_file(ranks: Ranks, label: Path, size: int = 0) -> Iterator[Path]:
-    """A new file of `size` bytes beside `label` that every rank can see. It is gone when the block ends."""
-    path = partial_name(label)
+def shared_file(ranks: Ranks, final_path: Path, n_bytes: int = 0) -> Iterator[Path]:
+    """Yield a new hidden file beside `final_path` that every rank can see. Collective.
+
+    It is removed when the block ends, unless it has been renamed by then.
+    """
+    path = partial_name(final_path)
     try:
-        with ranks.together(), writing(label):
+        with ranks.together(), writing(final_path):
             if ranks.is_root:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.unlink(missing_ok=True)
                 path.touch(exist_ok=False)
-                reserve(path, size)
+                reserve(path, n_bytes)
         with ranks.together():
             if not path.exists():
-                raise InputError(f"{label.parent}: is not shared by all the nodes. Choose a folder that is.")
+                raise InputError(f"{final_path.parent}: is not shared by all the nodes. Choose a folder that is.")
         yield path
     finally:
         with suppress(OSError):
@@ -62,37 +66,39 @@ def scratch_name(scratch: Path | None, output: Path) -> Path:
     return (scratch or output.parent) / f"parfourier-{tag}.scratch"
 
 
+def _write_header(partial: Path, suffix: str, observation: Observation, dtype: np.dtype, size: int) -> int:
+    """Start a file of `size` values in the format that `suffix` names, and return the byte where they begin."""
+    if suffix in HDF5_SUFFIXES:
+        from parfourier.io.hdf5 import create_array_file
+
+        # Check that a file this long is allowed, since HDF5 does not survive finding that it is not.
+        os.truncate(partial, size * dtype.itemsize + _HDF5_HEADER)
+        return create_array_file(partial, "spectrum" if dtype.kind == "c" else "series", observation, dtype, size)
+    if suffix == ".npy":
+        with partial.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (size,)})
+            return file.tell()
+    # PRESTO's files have their header in the .inf.
+    return 0
+
+
 @contextmanager
 def array_output(
     ranks: Ranks, path: Path, observation: Observation, dtype: DTypeLike, size: int
 ) -> Iterator[FileArray]:
-    """Yield the values of a new .dat, .fft, .npy or HDF5 file. Collective."""
+    """Yield the `size` values of a new .dat, .fft, .npy or HDF5 file. Collective."""
     dtype, suffix, inf = np.dtype(dtype).newbyteorder("<"), path.suffix.lower(), path.with_suffix(".inf")
     needs_inf, offset = False, 0
     with shared_file(ranks, path) as partial:
         with ranks.together(), writing(path):
             if ranks.is_root:
                 check_space([(path.parent, size * dtype.itemsize)])
-            if ranks.is_root and suffix in HDF5_SUFFIXES:
-                from parfourier.io.hdf5 import create_array_file
-
-                # HDF5 does not survive a failure to extend its file, so that is tried first.
-                os.truncate(partial, size * dtype.itemsize + _HDF5_HEADER)
-                offset = create_array_file(
-                    partial, "spectrum" if dtype.kind == "c" else "series", observation, dtype, size
-                )
-            elif ranks.is_root and suffix == ".npy":
-                with partial.open("wb") as file:
-                    np.lib.format.write_array_header_1_0(
-                        file, {"descr": dtype.str, "fortran_order": False, "shape": (size,)}
-                    )
-                    offset = file.tell()
-            elif ranks.is_root:
-                needs_inf = must_write_inf(inf, observation, path)
-            if ranks.is_root:
+                needs_inf = suffix not in (".npy", *HDF5_SUFFIXES) and must_write_inf(inf, observation, path)
+                offset = _write_header(partial, suffix, observation, dtype, size)
                 reserve(partial, offset + size * dtype.itemsize)
         values = FileArray(partial, dtype, size, ranks.broadcast(offset), writable=True, label=path)
         yield values
+        # All must have closed the file before rank 0 renames it.
         with ranks.together():
             values.close()
         with ranks.together(), writing(path):

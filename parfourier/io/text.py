@@ -9,6 +9,7 @@ from pathlib import Path
 
 from parfourier.errors import InputError
 
+# Byte-order marks. UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +24,7 @@ GZIP_MARK = b"\x1f\x8b"
 def decode(raw: bytes, origin: object) -> str:
     """Text in any Unicode encoding, or else in Windows' Western one."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    # A NUL near the start means UTF-16 with no mark.
     if encoding is None and b"\0" in raw[:4]:
         encoding = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le"
     try:
@@ -35,13 +37,16 @@ def decode(raw: bytes, origin: object) -> str:
         text = raw.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{origin}: holds binary data where text was expected. Check the file's name and format.")
+    # Drop byte-order marks, no-break spaces and the Ctrl-Z that DOS ends a file with.
     return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
 
 
-def read_lines(path: Path, most_bytes: int = -1) -> list[str]:
-    """The lines of a text file, which may be gzipped. A file beyond `most_bytes` is refused."""
-    if 0 <= most_bytes < path.stat().st_size:
-        raise InputError(f"{path}: at {path.stat().st_size} bytes it is too large to be what its name says")
+def read_lines(path: Path, most_bytes: float = math.inf) -> list[str]:
+    """The lines of a text file, which may be gzipped. One of over `most_bytes` on disk is refused."""
+    if most_bytes < path.stat().st_size:
+        raise InputError(
+            f"{path}: at {path.stat().st_size} bytes it is too large to be what its name says. Check the path."
+        )
     raw = path.read_bytes()
     if raw.startswith(GZIP_MARK):
         try:
@@ -52,7 +57,7 @@ def read_lines(path: Path, most_bytes: int = -1) -> list[str]:
 
 
 def standard_spelling(number: str) -> str:
-    """Without Fortran's D exponents and typographic minus signs."""
+    """A number with Fortran's D exponent written as e, and a typographic minus sign as a hyphen."""
     return number.translate(_SPELLINGS)
 
 

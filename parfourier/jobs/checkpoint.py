@@ -52,10 +52,10 @@ class Checkpoint:
         self._path, self._key, self.every, self.gathered = path, key, every, gathered
         self._saved_at, self._saved_count = time.monotonic(), 0
 
-    def save(self, after: float = 0.0) -> None:
-        """Write the file if there is new work and the last save is at least `after` seconds old."""
+    def save(self, if_older_than: float = 0.0) -> None:
+        """Write the file if there is new work, unless that was done in the last `if_older_than` seconds."""
         done = self.gathered.done
-        if self._path is None or len(done) == self._saved_count or time.monotonic() - self._saved_at < after:
+        if self._path is None or len(done) == self._saved_count or time.monotonic() - self._saved_at < if_older_than:
             return
         owners, found = self.gathered.joined()
         with atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:

@@ -55,8 +55,8 @@ def describe_stage(stage: Stage) -> str:
     return f"{stage.numharm:4d} harmonic{'s' * (stage.numharm > 1):1}: {stage.fmin:.8g} to {stage.fmax:.8g} Hz, {drift}"
 
 
-def check_request(plan: SearchPlan, data: Data, budget: int) -> Footprint:
-    """Refuse a search that cannot fit in `budget` bytes a rank, and warn of one that cannot be right."""
+def checked_footprint(plan: SearchPlan, data: Data, budget: int) -> Footprint:
+    """The memory that a search needs. Refuses one beyond `budget` bytes a rank, and warns of a doubtful one."""
     observation, footprint = data.observation, Footprint(plan, chunk_size(data.observation))
     needed = footprint.least + (EventSpectrum.bytes_held(data) if isinstance(data, Events) else 0)
     if needed > budget:
@@ -88,7 +88,7 @@ def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, held_bytes
 
 def forecast(ranks: Ranks, data: Data, plan: SearchPlan, budget: int) -> Forecast:
     """Predict a search with `budget` bytes a rank, without running it. Collective."""
-    footprint, held, transform_peak, scratch = check_request(plan, data, budget), 0, 0, 0
+    footprint, held, transform_peak, scratch = checked_footprint(plan, data, budget), 0, 0, 0
     if isinstance(data, Series):
         layout, in_memory = transform_layout(ranks, data, budget, footprint.least)
         spectrum_bytes = BYTES_PER_BIN * layout.n // 2

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from parfourier import __version__
-from parfourier.candidates.evolution import reading
+from parfourier.candidates.evolution import verdict
 from parfourier.io.atomic import write_text
 from parfourier.notation import measured
 from parfourier.progress import format_duration
 from parfourier.results import COLUMNS, Candidate, SearchResult
 
 log = logging.getLogger(__name__)
-PAGE_SUFFIX, PLOTTED = ".report.html", 30
+PAGE_SUFFIX, DEFAULT_TOP = ".report.html", 30
 _HEADINGS = {
     "sigma": "sigma",
     "snr": "S/N",
@@ -43,6 +43,15 @@ _DETAILS = {
     "h": "H",
     "epoch_mjd": "epoch (MJD)",
 }
+# The fields of a `Stage`, each with its heading and its digits.
+_STAGE_COLUMNS = {
+    "numharm": ("harmonics summed", 3),
+    "fmin": ("from (Hz)", 9),
+    "fmax": ("to (Hz)", 9),
+    "zmax": ("|z| up to", 4),
+    "wmax": ("|w| up to", 4),
+    "trials": ("independent trials", 3),
+}
 _MOST_RELATIVES = 12
 
 
@@ -53,12 +62,14 @@ def _shown(candidate: Candidate, name: str) -> str:
 
 
 def _applies(candidate: Candidate, name: str) -> bool:
+    """Whether to show a quantity: NaN has no meaning for these data, and an error of 0 was not fitted."""
     return not math.isnan(getattr(candidate, name)) and getattr(candidate, f"{name}_err", 1) != 0
 
 
 def _picture(description: str, draw: Callable[[Any], Any]) -> str:
     """`draw` makes a figure with the plots module. A failure costs only this picture."""
     try:
+        # Imported here, so that a broken matplotlib costs only the pictures.
         from parfourier.reporting import plots
 
         png = io.BytesIO()
@@ -94,10 +105,10 @@ def _candidate_table(result: SearchResult, top: int) -> str:
     for number, candidate in enumerate(result.candidates, 1):
         link = f'<a href="#candidate-{number}">{number}</a>' if number <= top else number
         cells = (f'<td data-value="{getattr(candidate, name)!r}">{_shown(candidate, name)}</td>' for name in names)
-        verdict = reading(candidate, result.observation).partition(":")[0].lower()
-        rows.append(f'<td data-value="{number}">{link}</td>{"".join(cells)}<td>{verdict}</td>')
+        looks = verdict(candidate, result.observation).partition(":")[0].lower()
+        rows.append(f'<td data-value="{number}">{link}</td>{"".join(cells)}<td>{looks}</td>')
     headings = (f"<button>{heading}</button>" for heading in ("#", *(_HEADINGS[name] for name in names), "looks"))
-    note = f" The best {top} have plots; <code>parfourier report --top N</code> draws more." * (len(rows) > top)
+    note = f" The best {top} have plots; <code>parfourier report --top N</code> draws more." if len(rows) > top else ""
     return (
         _table(headings, rows, 'id="candidates"')
         + f'<p class="note">Click a heading to sort. Brackets hold 1σ errors.{note}</p>'
@@ -109,36 +120,35 @@ def _candidate_section(result: SearchResult, number: int, candidate: Candidate) 
     relatives = [
         f"{row['relation'].decode()} at {row['frequency']:.7g} Hz" for row in candidate.relatives[:_MOST_RELATIVES]
     ]
-    more = f", and {len(candidate.relatives) - len(relatives)} more" * (len(candidate.relatives) > len(relatives))
+    more = (
+        f", and {len(candidate.relatives) - len(relatives)} more" if len(candidate.relatives) > len(relatives) else ""
+    )
     return (
         f'<section id="candidate-{number}">'
         f"<h2>{number}. {_shown(candidate, 'frequency')} Hz, sigma {candidate.sigma:.1f}</h2>"
-        f"<p>{escape(reading(candidate, result.observation))}</p>"
+        f"<p>{escape(verdict(candidate, result.observation))}</p>"
         + _picture(
             f"plots of candidate {number}",
             lambda plots: plots.candidate_figure(candidate, result.observation),
         )
         + _facts(details)
-        + f'<p class="note">Folded under it: {escape(", ".join(relatives))}{more}.</p>' * bool(relatives)
+        + (f'<p class="note">Relatives: {escape(", ".join(relatives))}{more}.</p>' if relatives else "")
         + "</section>\n"
     )
 
 
 def _settings(result: SearchResult) -> str:
     stages = (
-        "".join(
-            f"<td>{value:.{digits}g}</td>"
-            for value, digits in zip(vars(stage).values(), (3, 9, 9, 4, 4, 3), strict=True)
-        )
+        "".join(f"<td>{getattr(stage, name):.{digits}g}</td>" for name, (_, digits) in _STAGE_COLUMNS.items())
         for stage in result.stages
     )
     options = {**result.options, "zaps": len(result.options.get("zaps", ())) or None}
     times = {f"time to {step}": format_duration(seconds) for step, seconds in result.seconds.items()}
-    headings = ("harmonics summed", "from (Hz)", "to (Hz)", "|z| up to", "|w| up to", "independent trials")
+    headings = (heading for heading, _ in _STAGE_COLUMNS.values())
     return f'<section id="settings"><h2>Settings</h2>{_table(headings, stages)}{_facts(options | times)}</section>'
 
 
-def write_page(path: Path, result: SearchResult, top: int = PLOTTED) -> None:
+def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None:
     """Write the report, with plots of the `top` best candidates."""
     observation, folder = result.observation, files("parfourier.reporting")
     facts = {

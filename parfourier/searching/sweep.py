@@ -29,8 +29,8 @@ class Saver(Protocol):
     gathered: Gathered
     every: float
 
-    def save(self, after: float = 0.0) -> None:
-        """Save the work, unless that was done within the last `after` seconds."""
+    def save(self, if_older_than: float = 0.0) -> None:
+        """Save the work, unless that was done within the last `if_older_than` seconds."""
 
 
 def _batches(plan: SearchPlan, pending: np.ndarray, ranks: int, most_sections: int) -> list[np.ndarray]:
@@ -121,5 +121,5 @@ def sweep(
             for work in ranks.gather(own_work):
                 saver.gathered.add(*work)
             with ranks.together():
-                saver.save(after=saver.every)
+                saver.save(if_older_than=saver.every)
             check_signals()

@@ -213,7 +213,7 @@ class WhiteSpectrum:
         return level + slope * math.log(index / (index - offset % self._cell + (self._cell - 1) / 2)), behind
 
     def zapped_lines(self, near: np.ndarray) -> np.ndarray:
-        """Rows of (bin, raw amplitude, raw noise amplitude) of the bright lines zapped close to these sorted bins."""
+        """Rows of (r, raw amplitude, raw noise amplitude) of the bright lines zapped close to these sorted bins."""
         rows = []
         for low, high in self._zaps:
             low, high = max(low, 1), min(high, self.observation.n_bins)
@@ -226,7 +226,8 @@ class WhiteSpectrum:
                     peak = int(powers.argmax())
                     power = powers[max(peak - 2, 0) : peak + 3].sum()
                     noise = np.exp(self.levels_at(np.array([low - 1, high])).log_level.min())
-                    rows += [(start + peak, math.sqrt(power), math.sqrt(noise))] * bool(power > _BRIGHT_LINE * noise)
+                    r = (start + peak) * self.observation.fill
+                    rows += [(r, math.sqrt(power), math.sqrt(noise))] * bool(power > _BRIGHT_LINE * noise)
         return np.array(rows).reshape(-1, 3)
 
     def remove_edges(self, raw: np.ndarray) -> None:

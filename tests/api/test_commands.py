@@ -5,7 +5,7 @@ from signals import noise, photons, pulses, read_csv, rms, sinusoid, wrapped
 
 import parfourier
 from parfourier import Pulsar, fourier
-from parfourier.candidates.evolution import folded_profile, reading
+from parfourier.candidates.evolution import folded_profile, verdict
 
 N = 1 << 14
 
@@ -105,7 +105,7 @@ def test_plain_readings(envelope, offset, word):
     n = 1 << 16
     samples = noise(n, 5) + sinusoid(n, 20_000, 9000) * envelope(np.arange(n) / n)
     result = parfourier.inspect(samples, 9000 + offset, refine=False, numharm=1, dt=1 / n)
-    assert reading(result.candidate, result.observation).startswith(word)
+    assert verdict(result.candidate, result.observation).startswith(word)
 
 
 def test_simulated_pulsars_have_what_was_asked_for():
