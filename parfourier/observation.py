@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
+
+import numpy as np
 
 from parfourier.errors import InputError
 
@@ -28,6 +31,7 @@ class Observation:
         source: the name of the object observed.
         dm: dispersion measure in pc/cm^3.
         header: other facts from the input as plain JSON values, kept for the outputs.
+        weights: (start, stop, weight) of the stretches that cleaning has made count for less than 1.
     """
 
     name: str
@@ -42,16 +46,28 @@ class Observation:
     source: str = ""
     dm: float | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
+    weights: tuple[tuple[float, float, float], ...] = ()
 
     @property
     def intervals(self) -> tuple[tuple[float, float], ...]:
         """The good times, or the whole duration when there are no gaps."""
         return self.good_times or ((0.0, self.duration),)
 
-    @property
+    @cached_property
+    def coverage(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times in order, and how much the data count between each and the next: 0 in a gap, and otherwise up to 1."""
+        good, stretches = np.ravel(self.intervals), np.array(self.weights).reshape(-1, 3)
+        edges = np.sort(np.concatenate([good, np.clip(stretches[:, :2].ravel(), good[0], good[-1])]))
+        heights = np.searchsorted(good, edges[:-1], "right") % 2.0
+        for (first, end), weight in zip(np.searchsorted(edges, stretches[:, :2]), stretches[:, 2], strict=True):
+            heights[first:end] *= weight
+        return edges, heights
+
+    @cached_property
     def exposure(self) -> float:
-        """Seconds of real data."""
-        return sum(stop - start for start, stop in self.intervals)
+        """Seconds of real data, with any that are weighted down counted in proportion."""
+        edges, heights = self.coverage
+        return float(np.diff(edges) @ heights)
 
     @property
     def n_bins(self) -> int:

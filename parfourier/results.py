@@ -15,6 +15,7 @@ HARMONIC = np.dtype(
 )
 RELATIVE = np.dtype([("relation", "S16"), *((name, "f8") for name in ("frequency", "r", "z", "w", "sigma"))])
 OVERVIEW = np.dtype([(name, "f8") for name in ("frequency", "noise_level", "max_power")])
+REMOVED = np.dtype([("kind", "S8"), *((name, "f8") for name in ("start", "stop", "weight"))])
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class SearchResult:
         options: the search's settings as plain JSON values.
         seconds: wall time of each step.
         overview: OVERVIEW rows that sketch the spectrum: the raw noise level and the whitened power.
+        removed: REMOVED rows for what cleaning took out, from `start` to `stop` seconds, or gave a lower `weight`.
+        notices: what the search had to say about the data, a line each.
     """
 
     observation: Observation
@@ -103,3 +106,5 @@ class SearchResult:
     options: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict, compare=False)
     overview: np.ndarray = field(default_factory=lambda: np.zeros(0, OVERVIEW), repr=False, compare=False)
+    removed: np.ndarray = field(default_factory=lambda: np.zeros(0, REMOVED), repr=False, compare=False)
+    notices: tuple[str, ...] = ()

@@ -51,12 +51,19 @@ class Events:
     Attributes:
         times: sorted float64 seconds from the observation's epoch, within [0, duration].
         weights: photon weights, or the light curve's values with their mean still in.
+        precision: how much each point of a light curve counts, up to 1; None if all count alike.
     """
 
     observation: Observation
     times: np.ndarray
     weights: np.ndarray
     origin: str
+    precision: np.ndarray | None = None
+
+    @property
+    def point_weights(self) -> np.ndarray:
+        """How much each point of a light curve counts."""
+        return np.ones(self.times.size) if self.precision is None else self.precision
 
 
 # `origin` is how messages name each of these: a path, or "the array".

@@ -44,7 +44,28 @@ def photons(count, duration, seed, frequency=1.0, fraction=0.0, good=None):
     return np.sort(times[:count])
 
 
-def write_dat(path, samples, dt=1e-3):
+def gaussian_pulses(n, r, width, heights, z=0.0):
+    """Pulses of rms `width` in turns, each with its own of the `heights`."""
+    phase = turns(np.arange(n) / n, r, z) + 0.13
+    return np.resize(heights, int(r) + 2)[phase.astype(int)] * np.exp(-0.5 * ((phase % 1 - 0.5) / width) ** 2)
+
+
+def interfered(samples, seed):
+    """A copy with spikes, short bursts, dropouts, a radar, and a stretch of strong noise."""
+    random, n, samples = np.random.default_rng([seed, 1]), samples.size, samples.copy()
+    samples[random.integers(0, n, 20)] += random.choice([-1, 1], 20) * random.uniform(10, 300, 20)
+    for start in random.integers(0, n - 100, 5):
+        samples[start : start + random.integers(5, 100)] += random.uniform(4, 40)
+    start = random.integers(0, n - n // 10)
+    samples[start : start + n // 10] += 6 * random.standard_normal(n // 10)
+    start = random.integers(0, n - n // 20)
+    samples[start : start + n // 20 : random.integers(200, 900)] += 40
+    for start in random.integers(0, n - 3000, 4):
+        samples[start : start + random.integers(10, 3000)] = -500
+    return samples
+
+
+def write_dat(path, samples, dt=1e-3, on_off=()):
     """A .dat with the shortest .inf that PRESTO writes."""
     samples.astype("<f4").tofile(path)
     rows = {
@@ -52,7 +73,8 @@ def write_dat(path, samples, dt=1e-3):
         "Telescope used": "None (Artificial Data Set)",
         "Number of bins in the time series": samples.size,
         "Width of each time series bin (sec)": dt,
-        "Any breaks in the data? (1 yes, 0 no)": 0,
+        "Any breaks in the data? (1 yes, 0 no)": int(bool(on_off)),
+        **{f"On/Off bin pair #{k:3d}": f"{on}, {off}" for k, (on, off) in enumerate(on_off, 1)},
         "Data analyzed by": "Unknown",
     }
     path.with_suffix(".inf").write_text("".join(f" {key:<39}=  {value}\n" for key, value in rows.items()))

@@ -14,7 +14,7 @@ PACKAGE = Path(parfourier.__file__).parent
 ORDER = [
     *("errors", "keywords", "notation", "progress", "observation", "sources", "results"),
     *("native", "parallel", "fourier", "events", "simulation", "io", "transform"),
-    *("spectrum", "searching", "candidates", "reporting", "jobs", "api", "cli", "__main__"),
+    *("preparation", "spectrum", "searching", "candidates", "reporting", "jobs", "api", "cli", "__main__"),
 ]
 
 

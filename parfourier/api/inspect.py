@@ -52,11 +52,10 @@ def inspect(
         refine: whether to fit the frequency and its derivatives, or to take them as exact.
         slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
         comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, memory, scratch and the input options.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch and the input options.
     """
     opened = OpenInput(Ranks(comm), source, options)
-    ranks, data = opened.ranks, opened.data
-    observation = data.observation
+    ranks = opened.ranks
     track = opened.track(frequency, fdot, fddot or 0.0)
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
@@ -64,10 +63,10 @@ def inspect(
     with opened.whitened() as (access, noise), access.root_only():
         if ranks.is_root:
             axes = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
-            measurer = Measurer(noise.white, noise.window, noise.scale, axes, data)
+            measurer = Measurer(noise.white, noise.window, noise.scale, axes, access.data)
             measured = measurer.measure(best_nearby(noise.white, track, numharm) if refine else track, numharm)
             candidate = replace(measured.candidate, sigma=local_sigma(measured, axes, noise.window, noise.photons))
-            result = Inspection(observation, candidate, evolution(candidate, observation, slices))
+            result = Inspection(access.observation, candidate, evolution(candidate, access.observation, slices))
     result = ranks.broadcast(result)
     assert result is not None
     return result

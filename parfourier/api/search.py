@@ -28,6 +28,7 @@ def search(
     normalise: str = "median",
     zaplist: PathLike | None = None,
     baryv: float = 0.0,
+    clean: bool = True,
     pad: float | None = None,
     merge: bool = False,
     memory: str | int | None = None,
@@ -60,6 +61,7 @@ def search(
         normalise: "median" or "mean" of nearby powers, the data's "variance", or the "photon" count.
         zaplist: a .zaplist or .birds file of frequencies to ignore.
         baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies.
+        clean: remove spikes, dropouts and bursts of events, and weight noisy stretches down.
         pad: extend a series with its mean, to the next fast length (1) or by this factor.
         merge: search a list of event files or light curves as one observation.
         memory: each rank's budget for arrays, such as "4G".

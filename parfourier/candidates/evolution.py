@@ -29,7 +29,7 @@ def evolution(candidate: Candidate, observation: Observation, slices: int | None
     if slices is None:
         slices = 1 << int(np.clip(math.log2(max(candidate.snr / _SLICE_SNR, 1) ** 2), 2, 6))
     starts = np.unique(np.arange(slices) * stored // slices)
-    times, shares = Window.of(observation).slices(stored)
+    times, shares = Window(observation).slices(stored)
     share = np.add.reduceat(shares, starts)
     kept = share > _LEAST_SHARE / starts.size
     matched = (totals.conj()[:, None] * np.add.reduceat(parts, starts, axis=1))[:, kept]
@@ -68,7 +68,7 @@ def folded_profile(candidate: Candidate, turns: np.ndarray) -> np.ndarray:
 
 def verdict(candidate: Candidate, observation: Observation) -> str:
     """What the centroid and purity say, as one word, a colon and a sentence."""
-    times, shares = Window.of(observation).slices(4096)
+    times, shares = Window(observation).slices(4096)
     centroid = shares @ times
     purity = math.sqrt(12 * shares @ (times - centroid) ** 2)
     late = (candidate.centroid - centroid) / max(3 * candidate.centroid_err, _CENTROID_FLICKER)

@@ -36,6 +36,9 @@ def add_noise_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--zaplist", metavar="FILE", help="frequencies to ignore, as a .zaplist or .birds file")
     group.add_argument("--baryv", type=float, default=0.0, metavar="V", help="radial velocity / c, to shift them")
+    group.add_argument(
+        "--no-clean", dest="clean", action="store_false", help="leave in spikes, dropouts, noisy stretches and bursts"
+    )
 
 
 def add_memory_options(parser: argparse.ArgumentParser) -> None:

@@ -130,7 +130,7 @@ def make_light_curve(
     steps = np.diff(times)
     cadence = float(np.median(steps[steps > 0]))
     usual = steps[np.abs(steps - cadence) < good_times.CADENCE_JITTER * cadence]
-    is_even = usual.size > steps.size / 2
+    is_even = good_times.is_even(steps, cadence)
     cadence = float(usual.mean()) if is_even else cadence
     good = good_times.runs(times, _GAP_CADENCES * cadence if is_even else good_times.usual_wait(times)[1], cadence / 2)
     return _assemble(name, origin, "lightcurve", times, values, good, cadence, clock, facts)

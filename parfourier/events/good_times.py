@@ -46,6 +46,11 @@ def runs(times: np.ndarray, longest_step: float, margin: float) -> np.ndarray:
     return unite(np.column_stack([times[np.append(0, breaks + 1)] - margin, times[np.append(breaks, -1)] + margin]))
 
 
+def is_even(steps: np.ndarray, cadence: float) -> bool:
+    """Whether most of the steps between times are this cadence."""
+    return bool(np.mean(np.abs(steps - cadence) < CADENCE_JITTER * cadence) > 0.5)
+
+
 def usual_wait(times: np.ndarray) -> tuple[float, float]:
     """The mean wait between sorted events while on source, and the longest that chance would give."""
     waits = np.diff(times)

@@ -72,11 +72,11 @@ class EventSpectrum:
         self.block_bins = _block_size(events)
         self._window_reach = 0.0
         if observation.kind == "lightcurve":
-            weights = weights - weights.mean()
+            weights = (weights - np.average(weights, weights=events.point_weights)) * events.point_weights
         else:
-            edges = np.array(observation.intervals).ravel()
+            edges, heights = observation.coverage
             rate = weights.sum() / observation.exposure
-            self._edges = _Points(edges, np.resize([rate, -rate], edges.size), self._span, self.block_bins)
+            self._edges = _Points(edges, rate * np.diff(heights, prepend=0, append=0), self._span, self.block_bins)
             self._window_reach = (
                 rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * math.sqrt(weights @ weights))
             )

@@ -1,7 +1,6 @@
 """When an observation took data, and how that spreads a signal over the spectrum."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,36 +22,27 @@ class Window:
     """The share of the data at each fraction u of the observation.
 
     Args:
-        intervals: good (start, stop) pairs in u.
-        times: photon or sample times in u, which then give the shares in place of the intervals.
+        observation: whose good times and weights give the shares.
+        times: photon or sample times in seconds, which give the shares in their place.
         weights: each time's share of the noise variance.
     """
 
     def __init__(
-        self,
-        intervals: Sequence[Sequence[float]] | np.ndarray = ((0.0, 1.0),),
-        times: np.ndarray | None = None,
-        weights: np.ndarray | None = None,
+        self, observation: Observation, times: np.ndarray | None = None, weights: np.ndarray | None = None
     ) -> None:
-        edges = np.asarray(intervals, float)
-        lengths = edges[:, 1] - edges[:, 0]
-        self.exposure = float(lengths.sum())
+        self.exposure = observation.exposure / observation.duration
         self.is_plain = times is None and self.exposure > 1 - 1e-9
         self._noise_floor = 0.0
         if times is None:
-            self._knots = edges.ravel()
-            self._cumulative = np.repeat(np.concatenate([[0], np.cumsum(lengths)]), 2)[1:-1] / self.exposure
+            edges, heights = observation.coverage
+            self._knots = edges / observation.duration
+            self._cumulative = np.append(0, np.cumsum(np.diff(edges) * heights)) / observation.exposure
         else:
-            slices = np.minimum((times * _FINE_SLICES).astype(np.int64), _FINE_SLICES - 1)
+            slices = np.minimum((times / observation.duration * _FINE_SLICES).astype(np.int64), _FINE_SLICES - 1)
             shares = np.bincount(slices, weights, _FINE_SLICES)
             self._knots = np.linspace(0, 1, _FINE_SLICES + 1)
             self._cumulative = np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
             self._noise_floor = 1 / times.size if weights is None else np.sum(weights**2) / weights.sum() ** 2
-
-    @classmethod
-    def of(cls, observation: Observation) -> "Window":
-        """The window of an observation's good times."""
-        return cls(np.array(observation.intervals) / observation.duration)
 
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """The share of the data between each pair of neighbouring edges."""

@@ -83,13 +83,18 @@ def read_json(file: h5py.File, name: str) -> Any:
 
 def write_observation(file: h5py.File, observation: Observation) -> None:
     """Store an observation's metadata."""
-    write_json(file, "observation", asdict(observation))
+    facts = asdict(observation)
+    if not observation.weights:
+        # Version 0.1 can then read the file too.
+        del facts["weights"]
+    write_json(file, "observation", facts)
 
 
 def read_observation(file: h5py.File, **changes: Any) -> Observation:
     """The stored metadata, with any `changes` to its fields."""
     facts = read_json(file, "observation")
-    facts["good_times"] = tuple(map(tuple, facts["good_times"]))
+    for name in ("good_times", "weights"):
+        facts[name] = tuple(map(tuple, facts.get(name, ())))
     facts["epoch"] = facts["epoch"] and tuple(facts["epoch"])
     return Observation(**facts | changes)
 

@@ -10,7 +10,7 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
 from parfourier.io.hdf5 import creating, read_json, read_observation, reading, write_json, write_observation
-from parfourier.results import COLUMNS, HARMONIC, RELATIVE, Candidate, SearchResult, Stage
+from parfourier.results import COLUMNS, HARMONIC, RELATIVE, REMOVED, Candidate, SearchResult, Stage
 
 CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
 _ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS])
@@ -54,6 +54,8 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["subvectors"] = np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")])
         file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
         file["overview"] = result.overview
+        file["removed"] = result.removed
+        write_json(file, "notices", result.notices)
         write_observation(file, result.observation)
         write_json(file, "stages", [asdict(stage) for stage in result.stages])
         write_json(file, "options", result.options)
@@ -88,6 +90,9 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             options=read_json(file, "options"),
             seconds=read_json(file, "seconds"),
             overview=file["overview"][()],
+            # Version 0.1 stored neither.
+            removed=file["removed"][()] if "removed" in file else np.zeros(0, REMOVED),
+            notices=tuple(read_json(file, "notices")) if "notices" in file else (),
         )
 
 

@@ -18,6 +18,7 @@ from parfourier.jobs.forecast import Forecast, coverage, describe_stage, forecas
 from parfourier.jobs.pipeline import WorkFiles, run_search
 from parfourier.jobs.settings import Settings
 from parfourier.parallel import Ranks
+from parfourier.preparation.cleaning import clean
 from parfourier.progress import Progress
 from parfourier.results import SearchResult
 from parfourier.searching.plan import SearchPlan
@@ -116,6 +117,12 @@ class Job:
                 "s" * (ranks.size > 1),
             )
             log.info("\n".join(map(describe_stage, coverage(plan))))
+        with progress.step("clean"):
+            cleaned = clean(ranks, data, settings.noise.clean)
+        for notice in cleaned.notices:
+            log.warning("%s: %s", data.origin, notice)
+        # Cleaning can leave gaps, which change the grid.
+        data, plan = cleaned.data, SearchPlan(cleaned.data.observation, settings.search)
         results = self._path(HDF5_SUFFIX)
         # With no output folder there is no name to tell this search's scratch files from another's.
         owner = results if settings.output else results.with_name(ranks.broadcast(os.urandom(8).hex()))
@@ -127,6 +134,7 @@ class Job:
             if result is not None:
                 options = settings.deciding | {"input": data.origin, "input_samples": stored, "ranks": ranks.size}
                 result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
+                result = replace(result, removed=cleaned.removed, notices=cleaned.notices + result.notices)
                 if settings.output is not None:
                     write_results(results, result, key)
                     checkpoint.discard()

@@ -164,6 +164,12 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
     sections = (
         _candidate_section(result, number, candidate) for number, candidate in enumerate(result.candidates[:top], 1)
     )
+    notices = "".join(f'<p class="notice">{escape(notice[:1].upper() + notice[1:])}</p>' for notice in result.notices)
+    cleaning = (
+        _picture("record of what was cleaned", lambda plots: plots.cleaning_figure(result))
+        if result.removed.size
+        else ""
+    )
     write_text(
         path,
         f"""<!DOCTYPE html>
@@ -171,9 +177,9 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
 <title>{escape(observation.name)}: candidates</title><link rel="icon" href="data:,">
 <style>{(folder / "page.css").read_text("utf-8")}</style></head>
 <body><h1>{escape(observation.name)}</h1>{_facts(facts)}
-{_candidate_table(result, top)}
+{notices}{_candidate_table(result, top)}
 {_picture("whitened spectrum", lambda plots: plots.spectrum_figure(result))}
-{"".join(sections)}{_settings(result)}
+{cleaning}{"".join(sections)}{_settings(result)}
 <p class="note">Made by parfourier {__version__}.</p>
 <script>{(folder / "page.js").read_text("utf-8")}</script></body></html>
 """,

@@ -16,6 +16,7 @@ from parfourier.observation import Observation
 from parfourier.results import Candidate, SearchResult
 
 _INK, _ACCENT, _FAINT = "#1f4e79", "#c8501e", "#9aa5b1"
+_CLEANING_COLOURS = {"noisy": "#5a6775", "dropout": _INK, "spike": _ACCENT, "burst": "#7b3294"}
 _R_REACH, _Z_REACH = 5.0, 25.0
 _FORMATS = ("png", "pdf", "svg")
 
@@ -142,6 +143,26 @@ def plot_spectrum(axes: Axes, result: SearchResult) -> None:
     )
 
 
+def plot_cleaning(axes: Axes, result: SearchResult) -> None:
+    """The weight that the data had against time, with a mark for each thing that cleaning removed."""
+    edges, weights = result.observation.coverage
+    axes.stairs(weights, edges, fill=True, color=_FAINT, label="weight")
+    for height, (kind, colour) in enumerate(_CLEANING_COLOURS.items()):
+        own = result.removed[result.removed["kind"] == kind.encode()]
+        if own.size:
+            middles = (own["start"] + own["stop"]) / 2
+            axes.plot(middles, np.full(own.size, 1.1 + 0.1 * height), "|", color=colour, label=kind)
+    axes.set(
+        title="Cleaning",
+        xlabel="time (s)",
+        ylabel="weight",
+        xlim=(0, result.observation.duration),
+        ylim=(0, 1.5),
+        yticks=(0, 0.5, 1),
+    )
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def plot_sigma_against_dm(axes: Axes, signals: Sequence[Signal]) -> None:
     """A line for each of the ten best signals from `sift`, and grey points for the rest."""
     rest = [hit for signal in signals[10:] for hit in signal.hits]
@@ -198,6 +219,13 @@ def spectrum_figure(result: SearchResult) -> Figure:
         xscale=whitened.get_xscale(),
         yscale="log",
     )
+    return figure
+
+
+def cleaning_figure(result: SearchResult) -> Figure:
+    """What cleaning removed, against time."""
+    figure = Figure(figsize=(12, 2.2), layout="constrained")
+    plot_cleaning(figure.subplots(), result)
     return figure
 
 

@@ -55,7 +55,14 @@ def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
     observation = plan.observation
     if observation.kind != "series" or noise.photons is not None:
         return SectionSearcher(plan, noise)
-    key = (observation.n_samples, observation.dt, observation.duration, observation.good_times, plan.options)
+    key = (
+        observation.n_samples,
+        observation.dt,
+        observation.duration,
+        observation.good_times,
+        observation.weights,
+        plan.options,
+    )
     if key not in _last_searcher:
         _last_searcher.clear()
         _last_searcher[key] = SectionSearcher(plan, noise)

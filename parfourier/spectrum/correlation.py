@@ -83,7 +83,7 @@ def correlate_band(
     margin = _sweep(phase, amplitude, fill) + math.ceil(_EDGE / fill)
     length = max(_SHORTEST, 1 << (6 * margin).bit_length())
     step, template = length - 2 * margin, _template(phase, amplitude, length, fill)
-    shares = Window.of(observation).shares(np.arange(length + 1) / (length * fill))
+    shares = Window(observation).shares(np.arange(length + 1) / (length * fill))
     template = (template.conj() / math.sqrt(shares @ np.abs(template) ** 2)).astype(np.complex64)
     # The ramp samples each block's time series mid-interval, and `delay` refers phases back to the start.
     ramp = np.exp(1j * np.pi * np.arange(length) / length).astype(np.complex64)

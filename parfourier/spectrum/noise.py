@@ -65,7 +65,7 @@ def characterise(access: Access, options: NoiseOptions) -> Noise:
         (scale, photons), window = _event_noise(data, options.normalise), _event_window(data)
         fixed_level = access.bins.noise_level if options.normalise in ("variance", "photon") else None
     else:
-        (scale, photons, fixed_level), window = _series_noise(access, options.normalise), Window.of(observation)
+        (scale, photons, fixed_level), window = _series_noise(access, options.normalise), Window(observation)
     white = WhiteSpectrum(observation, access.fetch, options.zaps, fixed_level, options.normalise == "mean")
     if fixed_level is None and observation.kind == "series":
         first_chunk = np.empty(white.bounds(0)[1], np.complex64)
@@ -119,11 +119,11 @@ def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | No
             f"{events.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
         )
     # Relative fluxes and magnitudes scatter about zero, and have no pulsed fraction.
-    has_mean = weights.mean() > weights.std() * max(_MEAN_SIGMA / math.sqrt(weights.size), _MEAN_FRACTION)
-    return Scale(weights.size, weights.mean() if has_mean else math.nan), None
+    mean = float(np.average(weights, weights=events.point_weights))
+    has_mean = mean > weights.std() * max(_MEAN_SIGMA / math.sqrt(weights.size), _MEAN_FRACTION)
+    return Scale(float(events.point_weights.sum()), mean if has_mean else math.nan), None
 
 
 def _event_window(events: Events) -> Window:
-    observation = events.observation
-    weights = events.weights**2 if observation.kind == "events" else None
-    return Window(np.array(observation.intervals) / observation.duration, events.times / observation.duration, weights)
+    weights = events.weights**2 if events.observation.kind == "events" else events.precision
+    return Window(events.observation, events.times, weights)

@@ -1,5 +1,6 @@
 """The whitened spectrum of one input, for the commands that look at it without a full search."""
 
+import logging
 import os
 import tempfile
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from parfourier.io.inputs import Input, open_input
 from parfourier.io.selection import Selection
 from parfourier.keywords import take
 from parfourier.parallel import Ranks
+from parfourier.preparation.cleaning import clean
 from parfourier.progress import Progress
 from parfourier.sources import Series
 from parfourier.spectrum.access import Access, open_access
@@ -21,6 +23,7 @@ from parfourier.spectrum.noise import Noise, characterise
 from parfourier.spectrum.options import NoiseOptions, Resources
 from parfourier.transform.layout import padded_series
 
+log = logging.getLogger(__name__)
 # Bytes of each rank's budget that are kept for work on the spectrum.
 _RESERVE = 32 << 20
 # In bins either way. A wider sweep is nearly always an --fdot in the wrong unit.
@@ -65,5 +68,8 @@ class OpenInput:
         folder, budget = self._resources.scratch or tempfile.gettempdir(), self._resources.budget
         scratch = scratch_name(None, Path(folder, self.ranks.broadcast(os.urandom(8).hex())))
         progress = Progress(self.observation.name)
-        with open_access(self.ranks, self.data, budget, _RESERVE, scratch, "", progress) as access:
+        cleaned = clean(self.ranks, self.data, self._noise_options.clean)
+        for notice in cleaned.notices:
+            log.warning("%s: %s", self.data.origin, notice)
+        with open_access(self.ranks, cleaned.data, budget, _RESERVE, scratch, "", progress) as access:
             yield access, characterise(access, self._noise_options)

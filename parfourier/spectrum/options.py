@@ -23,6 +23,7 @@ class NoiseOptions:
 
     normalise: str = "median"
     zaps: tuple[tuple[float, float], ...] = ()
+    clean: bool = True
 
     def __post_init__(self) -> None:
         if self.normalise not in NORMALISATIONS:

@@ -1,0 +1,58 @@
+"""numba source of the passes over every sample, imported only when they must be compiled."""
+
+from typing import Any
+
+from parfourier.native.compiler import compiled
+from parfourier.native.simd import largest, load, maximum, splat, total
+
+
+@compiled
+def block_moments(values: Any, size: int, out: Any, group_means: Any, group_roughness: Any) -> None:
+    """Fill row b of `out` with block b's mean, second and third moments, and furthest values above and below it.
+
+    A block is `size` values, a multiple of 16. Each group of 16 also gets its mean, and the mean square of the
+    steps from each of its values to the next, for which `values` must hold one more than the blocks do.
+    """
+    later = values[1:]
+    for block in range(out.shape[0]):
+        groups = range(block * size // 16, (block + 1) * size // 16)
+        origin, mean = values[block * size], 0.0
+        for group in groups:
+            first, second = load(values, 2 * group), load(values, 2 * group + 1)
+            early, late = load(later, 2 * group) - first, load(later, 2 * group + 1) - second
+            offset = total((first - splat(origin)) + (second - splat(origin))) / 16
+            group_means[group], group_roughness[group] = origin + offset, total(early * early + late * late) / 16
+            mean += offset * 16 / size
+        centre = splat(origin + mean)
+        squares = cubes = above = below = splat(0)
+        for vector in range(block * size // 8, (block + 1) * size // 8):
+            offsets = load(values, vector) - centre
+            squares += offsets * offsets
+            cubes += offsets * offsets * offsets
+            above, below = maximum(above, offsets), maximum(below, splat(0) - offsets)
+        out[block, 0], out[block, 1], out[block, 2] = origin + mean, total(squares) / size, total(cubes) / size
+        out[block, 3], out[block, 4] = largest(above), largest(below)
+
+
+@compiled
+def repair_rows(rows: Any, start: int, stride: int, starts: Any, stops: Any, shapes: Any) -> None:
+    """Apply sorted, disjoint repairs to rows of samples, of which row i begins at sample start + i * stride.
+
+    A row of `shapes` is a repair's weight, and its baseline at its start and at its stop.
+    """
+    first = 0
+    for row in range(rows.shape[0]):
+        low, own = start + row * stride, rows[row]
+        high, beyond = low + own.size, stops.size
+        while first < beyond:
+            middle = (first + beyond) // 2
+            first, beyond = (middle + 1, beyond) if stops[middle] <= low else (first, middle)
+        repair = first
+        while repair < starts.size and starts[repair] < high:
+            weight, before = shapes[repair, 0], shapes[repair, 1]
+            slope = (shapes[repair, 2] - before) / (stops[repair] - starts[repair])
+            for sample in range(max(starts[repair], low), min(stops[repair], high)):
+                baseline = before + slope * (sample + 0.5 - starts[repair])
+                # A sample of no weight may hold anything, even NaN.
+                own[sample - low] = baseline + weight * (own[sample - low] - baseline) if weight else baseline
+            repair += 1
