@@ -32,6 +32,7 @@ class Candidate:
             fitted r, z and w and normalised: it sums to sqrt(power) exp(i phase).
         plain_subvectors: the same for the strongest harmonic as a plain FFT sees it, derotated at the
             nearest whole bin with no drift.
+        labels: words such as "mains" or "beyond-zmax", which docs/results.md lists.
     """
 
     sigma: float
@@ -70,9 +71,11 @@ class Candidate:
     relatives: np.ndarray = field(default_factory=lambda: np.zeros(0, RELATIVE), repr=False, compare=False)
     subvectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "c8"), repr=False, compare=False)
     plain_subvectors: np.ndarray = field(default_factory=lambda: np.zeros(0, "c8"), repr=False, compare=False)
+    labels: tuple[str, ...] = ()
 
 
-COLUMNS = tuple(item.name for item in fields(Candidate) if item.repr)
+# The columns of numbers. The table ends with one of words, `labels`.
+COLUMNS = tuple(item.name for item in fields(Candidate) if item.repr and item.name != "labels")
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class SearchResult:
     """A finished search of one input.
 
     Attributes:
-        candidates: best first.
+        candidates: strongest first.
         options: the search's settings as plain JSON values.
         seconds: wall time of each step.
         overview: OVERVIEW rows that sketch the spectrum: the raw noise level and the whitened power.

@@ -1,18 +1,19 @@
 """parfourier.inspect"""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parfourier.candidates.evolution import evolution
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.nearby import best_nearby, local_sigma
+from parfourier.candidates.nearby import measure_nearby
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.results import Candidate
+from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import OpenInput
 
 
@@ -22,6 +23,7 @@ class Inspection:
 
     Attributes:
         candidate: as from a search, but its `sigma` counts only the trials near the given frequency.
+            Below 3 it has the label "not-significant", and its values are those of noise.
         evolution: rows of time, phase and amplitude with their errors; see `docs/results.md`.
     """
 
@@ -60,13 +62,14 @@ def inspect(
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
     result = None
-    with opened.whitened() as (access, noise), access.root_only():
-        if ranks.is_root:
-            axes = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
-            measurer = Measurer(noise.white, noise.window, noise.scale, axes, access.data)
-            measured = measurer.measure(best_nearby(noise.white, track, numharm) if refine else track, numharm)
-            candidate = replace(measured.candidate, sigma=local_sigma(measured, axes, noise.window, noise.photons))
-            result = Inspection(access.observation, candidate, evolution(candidate, access.observation, slices))
+    with opened.whitened() as (access, noise):
+        lines = np.arange(1, numharm + 1) * track.r / access.observation.fill
+        seeds = find_seeds(access, noise.white, [(int(line), int(line) + 1) for line in lines])
+        with access.root_only():
+            if ranks.is_root:
+                axes = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
+                candidate = measure_nearby(Measurer(access.data, noise), seeds, track, axes, numharm)
+                result = Inspection(access.observation, candidate, evolution(candidate, access.observation, slices))
     result = ranks.broadcast(result)
     assert result is not None
     return result

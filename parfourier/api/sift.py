@@ -13,10 +13,10 @@ from typing import Any
 from parfourier.candidates.sifting import Hit, Signal, group
 from parfourier.errors import InputError, describe
 from parfourier.io.atomic import write_text
-from parfourier.io.results import HDF5_SUFFIX, format_cell, read_results, results_path
+from parfourier.io.results import CSV_COLUMNS, HDF5_SUFFIX, format_cell, format_row, read_results, results_path
 from parfourier.io.text import printable
 from parfourier.parallel import Ranks
-from parfourier.results import COLUMNS, SearchResult
+from parfourier.results import SearchResult
 
 log = logging.getLogger(__name__)
 Results = str | os.PathLike[str] | SearchResult
@@ -53,10 +53,10 @@ def _as_text(name: str) -> str:
 def _table(signals: Sequence[Signal]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *COLUMNS])
+    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *CSV_COLUMNS])
     for signal in signals:
         dms = (format_cell(float(hit.dm)) for hit in (signal.best, signal.hits[0], signal.hits[-1]))
-        values = (format_cell(getattr(signal.best.candidate, name)) for name in COLUMNS)
+        values = format_row(signal.best.candidate)
         writer.writerow(
             [
                 _as_text(signal.best.name),

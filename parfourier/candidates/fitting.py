@@ -12,7 +12,7 @@ from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
-from parfourier.searching.templates import MOST_HARMONICS
+from parfourier.searching.templates import MOST_HARMONICS, truncated
 
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
 _bent_height = Kernel("candidates.kernels.fits", "bent_height")
@@ -25,6 +25,8 @@ _WIDTHS = 0.5 / 1.15 ** np.arange(29)
 _HARMONIC_COST = 3.0
 # A fit uses the widest pulse within this of the best in (S/N)^2, since noise flatters narrow ones.
 _NARROWING_COST = 4.0
+# A dip must beat the best pulse by this in (S/N)^2, which noise seldom lets it do.
+_DIP_COST = 9.0
 # Noise seldom makes some interval of a steady signal stand out by this much power.
 _TRANSIENT_POWER, _TRANSIENT_GAIN, _SHORTEST_INTERVAL = 10.0, 1.1, 0.03
 # A template explains a pulse unless noise leaves as much power over with this chance, which is 3 sigma.
@@ -45,10 +47,10 @@ def _all_shapes() -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _shapes(usable: bytes) -> np.ndarray:
-    """Pulses of every width, of unit power in the usable harmonics."""
-    shapes = _all_shapes()[:, : len(usable)] * np.frombuffer(usable, bool)
-    return shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-6)
+def _shapes(count: int) -> np.ndarray:
+    """Pulses of every width, of unit power in their first harmonics, and then the same as dips."""
+    shapes = truncated(_all_shapes(), count)
+    return np.vstack([shapes, -shapes])
 
 
 def best_matches(amplitudes: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +68,7 @@ class Pulse:
         model: the amplitudes that a fit should weight the harmonics by; zero for those it should not use.
         is_template: whether that is a pulse template, or the measured amplitudes with their phases free.
         angle: the template's phase in radians.
+        is_dip: whether the template is upside down, as for a transit or an eclipse.
     """
 
     snr: float
@@ -73,22 +76,24 @@ class Pulse:
     model: np.ndarray
     is_template: bool
     angle: float = 0.0
+    is_dip: bool = False
 
 
-def match_pulse(amplitudes: np.ndarray, usable: np.ndarray) -> Pulse:
-    """Match harmonics 1, 2, ... to MVMD pulses of every width and phase."""
-    shapes, numbers = _shapes(usable.tobytes()), np.arange(1, amplitudes.size + 1)
-    snrs, angles = best_matches(amplitudes, shapes)
+def match_pulse(amplitudes: np.ndarray) -> Pulse:
+    """Match harmonics 1, 2, ... to MVMD pulses and dips of every width and phase."""
+    shapes, numbers = _shapes(amplitudes.size), np.arange(1, amplitudes.size + 1)
+    snrs, angles = (part.reshape(2, -1) for part in best_matches(amplitudes, shapes))
+    is_dip = bool(snrs[1].max() ** 2 > snrs[0].max() ** 2 + _DIP_COST)
+    snrs, angles, powers = snrs[int(is_dip)], angles[int(is_dip)], np.abs(amplitudes) ** 2
     best = int(snrs.argmax())
-    powers = np.abs(amplitudes) ** 2 * usable
     widest = int(np.argmax(snrs**2 >= snrs[best] ** 2 - _NARROWING_COST))
     left_over = powers.sum() - snrs[widest] ** 2 / 2
-    if log_noise_tail(float(left_over), max(int(usable.sum()) - 1, 1)) > _MISFIT_CHANCE and snrs[widest] > 0:
+    if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > _MISFIT_CHANCE and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > _FAINT_HARMONIC * shapes[widest].max())
-        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest])
-    used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST * usable))
+        return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest], is_dip)
+    used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST))
     used = used & (powers > _HARMONIC_COST) | (powers == powers.max())
-    return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False)
+    return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False, is_dip=is_dip)
 
 
 class _Surface(NamedTuple):
@@ -115,7 +120,11 @@ class TrackFitter:
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
-        subvectors, work, size = np.ascontiguousarray(subvectors), np.empty((5, SLICES)), len(self._basis)
+        subvectors, work, size = (
+            np.ascontiguousarray(-subvectors if pulse.is_dip else subvectors),
+            np.empty((5, SLICES)),
+            len(self._basis),
+        )
 
         def evaluate(offset: np.ndarray) -> _Surface:
             out = np.empty((2 + size, size))

@@ -8,12 +8,19 @@ import math
 
 import numpy as np
 
+from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.stretches import Harmonics, discounted
 from parfourier.fourier.statistics import log_noise_tail
+from parfourier.fourier.track import LOWEST_R
+from parfourier.spectrum.whitening import WhiteSpectrum
 
 _PRIMES = (2, 3, 5, 7)
 # The chance in noise that is needed to move to a lower fundamental, and to stay on one.
 _TO_ADOPT, _TO_KEEP = math.log(3e-6), math.log(1e-3)
+# The harmonics of a higher fundamental must hold this much power, which noise never gives.
 _CLEAR_POWER = 40.0
+# The bins that are read on each side of a trial harmonic, and those of them that show whether it is a peak.
+_MARGIN, _BESIDE = 15, np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
 
 
 def _log_chance(numbers: np.ndarray, powers: np.ndarray) -> float:
@@ -26,21 +33,18 @@ def _log_chance(numbers: np.ndarray, powers: np.ndarray) -> float:
     return min(max(chances), 1 - powers[0])
 
 
-def multiple(powers: np.ndarray, own_powers: np.ndarray, most: float) -> int:
-    """The multiple, up to `most`, of a fundamental that holds all of its clear harmonics; otherwise 1.
-
-    `own_powers` are the `powers` of harmonics 1, 2, ... less what can have leaked into them.
-    """
+def _multiple(powers: np.ndarray) -> int:
+    """The multiple of a fundamental that holds all of its clear harmonics; otherwise 1."""
     numbers, strongest = np.arange(1, powers.size + 1), int(powers.argmax()) + 1
-    for factor in range(2, min(strongest, int(most)) + 1):
+    for factor in range(2, strongest + 1):
         if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > _CLEAR_POWER:
             between = numbers % factor != 0
-            if _log_chance(numbers[between], own_powers[between]) > _TO_KEEP:
+            if _log_chance(numbers[between], powers[between]) > _TO_KEEP:
                 return factor
     return 1
 
 
-def trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.ndarray:
+def _trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.ndarray:
     """Rows of (divisor, k): harmonic k of the fundamental over a prime, where it is none of the present ones."""
     rows = [
         (prime, k)
@@ -52,11 +56,30 @@ def trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.nda
     return np.array(rows, int).reshape(-1, 2)
 
 
-def divisor(trials: np.ndarray, own_powers: np.ndarray) -> int:
+def _divisor(trials: np.ndarray, powers: np.ndarray) -> int:
     """The divisor whose trial harmonics hold convincing power; otherwise 1."""
     chances = {1: _TO_ADOPT}
     for prime in _PRIMES:
         rows = trials[:, 0] == prime
-        if own_powers[rows].sum() > -_TO_ADOPT:
-            chances[prime] = _log_chance(trials[rows, 1], own_powers[rows])
+        if powers[rows].sum() > -_TO_ADOPT:
+            chances[prime] = _log_chance(trials[rows, 1], powers[rows])
     return min(chances, key=chances.__getitem__)
+
+
+def better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
+    """The factor that takes a signal, which has been subtracted, to a likelier fundamental; 1 if there is none."""
+    fit, track = signal.fit, signal.track
+    if (factor := _multiple(discounted(np.sqrt(fit.powers), fit.harmonics.level_bins) ** 2)) > 1:
+        return factor
+    used = np.flatnonzero(fit.pulse.model)[-1] + 1
+    trials = _trial_harmonics(used, track.r / LOWEST_R, white.observation.nyquist_r / track.r)
+    if not len(trials):
+        return 1
+    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], _MARGIN)
+    powers = np.abs(discounted(series.amplitudes(track), series.level_bins)) ** 2
+    if _divisor(trials, powers) == 1:
+        return 1
+    # The wing of some other line is as high beside a trial as on it. So is a comb whose teeth are that close.
+    beside = series.residuals(track, white.residual.response.window)[:, _BESIDE].mean(axis=1) * white.independence
+    is_apart = track.r / trials[:, 0] > 2 * _BESIDE[-1]
+    return 1 / _divisor(trials, powers / np.maximum(beside * is_apart / 2, 1))

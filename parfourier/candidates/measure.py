@@ -1,195 +1,235 @@
-"""Refine one signal off the grid, find its true peak and fundamental, and measure it."""
+"""Fit one signal and subtract it, until neither the fit nor the noise beneath it changes."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates import fundamental
 from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
 from parfourier.candidates.properties import Fit, describe
-from parfourier.candidates.rivals import rival
-from parfourier.candidates.stretches import FEW_LEVEL_BINS, Harmonics, StretchReader, discounted
+from parfourier.candidates.signal import FittedSignal, Model
+from parfourier.candidates.stretches import Harmonics
 from parfourier.events.direct import harmonic_sums
-from parfourier.fourier.statistics import log_noise_tail
-from parfourier.fourier.track import Box, Track, half_sweep
-from parfourier.fourier.window import Window
+from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
+from parfourier.fourier.track import Track, half_sweep
 from parfourier.results import Candidate
 from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Data, Events
-from parfourier.spectrum.noise import Scale
+from parfourier.spectrum.noise import Noise
 
-# The raw amplitude that other, known signals can put into templates at arrays of r, z and w.
-Contamination = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-_LEAST_MARGIN, _MOST_MARGIN = 240, 3800
-_SPILL_BINS = 24
-# What a change of r, z and w costs, in bins of r.
-_BINS_OF_R = np.array([1, 0.13, 0.01])
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """A candidate with what is needed to score it and to recognise its relatives.
-
-    Attributes:
-        amplitudes: of its harmonics, discounted for the uncertainty of the noise level. What other
-            signals can have leaked into them is taken off.
-        spill: the amplitude round each harmonic that a steady signal on its track does not explain.
-        is_in_doubt: whether other signals or extra noise make its detection's rarity unreliable.
-    """
-
-    candidate: Candidate
-    track: Track
-    amplitudes: np.ndarray
-    spill: np.ndarray
-    is_in_doubt: bool
-
-
-def _uncontaminated(r: np.ndarray, z: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return np.zeros_like(r)
+# The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic.
+RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
+# More harmonics are measured while noise would give the upper half of them their power this seldom.
+_MORE_HARMONICS = math.log(1e-3)
+# A harmonic is subtracted if those up to it have over twice the power of noise, or if it alone has the second.
+_KEPT_POWER, _LONE_POWER = 2.0, 8.0
+# A fit has settled when a further subtraction would change no line by this many noise amplitudes.
+_SETTLED = 0.3
+# A climb is over when its last step turned the highest harmonic by less than this, in rms radians.
+_SMALL_STEP = 0.25
+# A signal below this power, whose noise level rests on at least so many bins, has not raised that level.
+_FAINT_POWER, MANY_LEVEL_BINS = 100.0, 2000
+# The harmonics of a needle-like pulse are followed up to this number, with so many bins read on each side.
+_MOST_IN_TAIL, _TAIL_MARGIN = 8192, 30
+# They end where they would sweep over so many bins, or once they have been absent for this factor in their number.
+_WIDEST_IN_TAIL, _NULL_WIDTH = 1000, 1.3
+# The sweeps of all of them together are held to about so many bins, which bounds the memory.
+_TAIL_BINS = 200_000
+# A line is subtracted to 3e-6 of its amplitude. The noise is taken to be at least the line's power over this.
+DYNAMIC_RANGE = 1e10
+_MOST_ROUNDS = 25
+# With fewer cycles than this, harmonics leak into each other so much that a drift or an interval would follow
+# the leaks. The first is fitted only once they are subtracted, and the second never.
+_FEW_CYCLES = 64
 
 
-def _needs(amplitudes: np.ndarray, count: int, margin: float) -> tuple[int, float]:
-    """The harmonics and the margin that a signal calls for, if they exceed those that it was read with."""
-    powers = np.abs(amplitudes) ** 2
-    upper = powers[count // 2 :]
-    if (
-        powers.size == count < MOST_HARMONICS
-        and upper.sum() > upper.size + 6
-        and log_noise_tail(upper.sum(), upper.size) < -7
-    ):
-        count = min(2 * count, MOST_HARMONICS)
-    # Cutting off the wings biases the purity by 0.2 / margin, which must stay below its error.
-    while margin < min(1.5 * math.sqrt(powers.sum()), _MOST_MARGIN):
-        margin *= 2
-    return count, margin
+def _holds_signal(powers: np.ndarray) -> bool:
+    return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < _MORE_HARMONICS)
+
+
+def _kept(powers: np.ndarray) -> np.ndarray:
+    """Which of a run of harmonics are worth subtracting."""
+    gains = np.cumsum(powers - _KEPT_POWER)
+    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > _LONE_POWER)
 
 
 class Measurer:
-    """Measures signals in one spectrum, fitting the `axes` among r, z and w."""
+    """Fits signals in the residual spectrum of some data, and keeps that residual up to date. For rank 0."""
 
-    def __init__(self, reader: StretchReader, window: Window, scale: Scale, axes: tuple[int, ...], data: Data) -> None:
-        self._reader, self._window, self._scale = reader, window, scale
-        self._photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
-        self._fitter = TrackFitter(window, axes)
-        self.observation = reader.observation
-        self.contamination: Contamination = _uncontaminated
+    def __init__(self, data: Data, noise: Noise) -> None:
+        self.noise, self.white, self.observation = noise, noise.white, data.observation
+        self.residual, self.exposure = noise.white.residual, noise.white.residual.response.window
+        self.photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
+        self._fitters: dict[tuple[int, ...], TrackFitter] = {}
 
-    def measure(self, track: Track, harmonics: int, box: Box | None = None) -> Measurement:
-        """Climb from `track` with at least so many harmonics.
+    def _fitter(self, axes: tuple[int, ...]) -> TrackFitter:
+        if axes not in self._fitters:
+            self._fitters[axes] = TrackFitter(self.noise.window, axes)
+        return self._fitters[axes]
 
-        Given a `box` of bounds on r, z and w, the signal may move to a higher peak or another fundamental in it.
-        """
-        fit = self._fit(track, harmonics)
-        for _ in range(6 if box is not None else 0):
-            assert box is not None
-            better = self._higher_peak(fit, box) or self._better_fundamental(fit, box)
-            if better is None:
-                break
-            fit = better
-        return self._finish(fit)
+    def read(self, signal: FittedSignal) -> Harmonics:
+        """A signal's harmonics below the Nyquist frequency, without the other signals that are subtracted."""
+        count = max(1, min(signal.count, int(self.observation.nyquist_r / signal.track.r)))
+        series = Harmonics.read(self.white, signal.track, np.arange(1, count + 1), signal.margin, signal.view)
+        for model in (signal.model, signal.variation):
+            if model.numbers.size:
+                series = series.with_signal(
+                    model.track, model.in_time(series.numbers, series.times.size), self.exposure
+                )
+        if signal.local_noise:
+            local = [signal.local_noise.get(number, (1.0, math.inf)) for number in series.numbers.tolist()]
+            factors, level_bins = np.array(local).T
+            series = series.with_levels(factors, np.minimum(level_bins, series.level_bins))
+        return series
 
-    def _leaks(self, series: Harmonics, track: Track) -> np.ndarray:
-        return self.contamination(*np.outer(track, series.numbers)) / np.sqrt(series.levels)
-
-    def _read(self, track: Track, count: int, margin: float) -> Harmonics:
-        numbers = np.arange(1, max(1, min(count, int(self.observation.nyquist_r / track.r))) + 1)
-        return Harmonics.read(self._reader, track, numbers, margin).renormalised(track, self._window)
-
-    def _fit(self, track: Track, count: int) -> Fit:
-        """Fit with ever more harmonics and wider stretches, until the signal needs no more."""
-        needs, fitted = (min(max(count, 4), MOST_HARMONICS), float(_LEAST_MARGIN)), None
-        for _ in range(12):
-            series = self._read(track, *needs)
-            leaks = self._leaks(series, track)
-            # Twice the leak that is expected is a bound, so a harmonic above it has power of its own.
-            usable = leaks < np.maximum(np.abs(series.amplitudes(track)) / 4, 1)
-            usable |= not usable.any()
-            # A wider stretch is needed whatever the climb finds, but more harmonics need a better track first.
-            if (margin := _needs(series.amplitudes(track) * usable, *needs)[1]) > needs[1]:
-                needs = needs[0], margin
-                continue
-            start, (track, fitted) = track, self._climb(series, track, usable)
-            if np.abs(np.subtract(track, start)) @ _BINS_OF_R * np.abs(series.amplitudes(track)).max() > 2:
-                series = series.renormalised(track, self._window)
-            if (more := _needs(series.amplitudes(track) * usable, *needs)) == needs:
-                break
-            needs = more
-        assert fitted is not None
-        return Fit(track, series, match_pulse(series.amplitudes(track), usable), usable, fitted, leaks)
-
-    def _climb(self, series: Harmonics, track: Track, usable: np.ndarray) -> tuple[Track, np.ndarray]:
+    def _climb(self, series: Harmonics, track: Track, fitter: TrackFitter) -> tuple[Track, np.ndarray]:
         """The nearest peak, and the slices of time that it is fitted to."""
         fitted = np.ones(SLICES, bool)
-        for turn in range(5 if self._fitter.axes else 0):
+        for turn in range(5 if fitter.axes else 0):
             subvectors, before = series.subvectors(series.derotated(track), SLICES), fitted
-            pulse = match_pulse(subvectors.sum(axis=1), usable)
-            fitted = self._fitter.on_interval(subvectors, pulse)
-            change = self._fitter.climb(subvectors * fitted, pulse)
+            pulse = match_pulse(subvectors.sum(axis=1))
+            fitted = fitter.on_interval(subvectors, pulse) if track.r > _FEW_CYCLES else fitted
+            change = fitter.climb(subvectors * fitted, pulse)
             track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            is_near = np.abs(change) @ _BINS_OF_R * (np.flatnonzero(pulse.model)[-1] + 1) < 0.15
+            is_near = np.abs(change) @ RADIANS_PER_BIN * (np.flatnonzero(pulse.model)[-1] + 1) < _SMALL_STEP
             if is_near and (turn or fitted.all()) and np.array_equal(fitted, before):
                 break
         return track, fitted
 
-    def _spill(self, fit: Fit) -> np.ndarray:
-        residuals = fit.harmonics.residuals(fit.track, self._window)
-        excess = residuals[:, :_SPILL_BINS].sum(axis=1) + residuals[:, -_SPILL_BINS:].sum(axis=1) - 2 * _SPILL_BINS
-        return np.sqrt(np.maximum(excess - 4 * math.sqrt(2 * _SPILL_BINS / self._window.exposure), 0))
+    def fit(self, signal: FittedSignal, climb: bool = True) -> None:
+        """Measure a signal with ever more harmonics until it needs no more, and if asked `climb` to its best track."""
+        while True:
+            series = self.read(signal)
+            if climb:
+                is_leaking = signal.track.r < _FEW_CYCLES and not signal.model.numbers.size
+                fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
+                signal.track, signal.fitted = self._climb(series, signal.track, fitter)
+            signal.fit = Fit(signal.track, series, match_pulse(series.amplitudes(signal.track)), signal.fitted)
+            if signal.fit.powers.max() > 2 * DYNAMIC_RANGE:
+                self.white.raise_floor(float(np.max(signal.fit.powers * series.levels)) / DYNAMIC_RANGE)
+                continue
+            is_at_limit = signal.is_zapped or series.numbers.size < signal.count or signal.count >= MOST_HARMONICS
+            if is_at_limit or not _holds_signal(signal.fit.powers[signal.count // 2 :]):
+                return
+            signal.count = min(2 * signal.count, MOST_HARMONICS)
 
-    def _higher_peak(self, fit: Fit, box: Box) -> Fit | None:
-        series, powers = fit.harmonics, fit.powers
-        row = int(powers.argmax())
-        is_suspect = powers[row] < 500 if series.level_bins[row] < FEW_LEVEL_BINS else False
-        if not (is_suspect or self._window.has_aliases or self._spill(fit)[row] ** 2 > 0.3 * powers[row]):
-            return None
-        raw_power, line = rival(self._reader, self._window, fit.track.times(row + 1), box.high.z)
-        track = line.times(1 / (row + 1))
-        if raw_power < 1.01 * powers[row] * series.levels[row] or not box.low.r - 1 < track.r < box.high.r + 1:
-            return None
-        if self.contamination(*np.array(line)[:, None])[0] ** 2 > raw_power / 4:
-            return None
-        other = self._fit(track, powers.size)
-        shared = min(powers.size, other.powers.size)
-        gains = other.powers[:shared] * other.harmonics.levels[:shared] / series.levels[:shared] - powers[:shared]
-        return other if gains[np.maximum(powers[:shared], other.powers[:shared]) > 4].sum() > 1 else None
+    def noise_amplitudes(self, levels: np.ndarray) -> np.ndarray:
+        """The raw noise amplitude that the wings of lines with these noise levels must stay below."""
+        # Until its modes are gone, the level in a light curve is mostly what they leak through the gaps.
+        leaks = 100 if self.observation.kind == "lightcurve" else 1
+        return np.sqrt(np.minimum(levels, max(self.noise.floor, self.white.floor) or math.inf) / leaks)
 
-    def _own_powers(self, fit: Fit, series: Harmonics, others: np.ndarray) -> np.ndarray:
-        """The powers in `series`, less what known signals and the fit's `others` harmonics can leak into them."""
-        track, sources = fit.track, np.sqrt(fit.powers * fit.harmonics.levels)
-        gaps = series.numbers[:, None] - fit.harmonics.numbers
-        leaks = sources * others * self._window.leak(gaps * track.r, np.abs(gaps) * half_sweep(track.z, track.w))
-        leak = 2 * leaks.max(axis=1) / np.sqrt(series.levels) + (
-            fit.leaks if series is fit.harmonics else self._leaks(series, track)
+    def _model_of(self, signal: FittedSignal) -> Model:
+        series, kept = signal.fit.harmonics, _kept(signal.fit.powers) | (signal.fit.pulse.model > 0)
+        amplitudes = series.amplitudes(signal.track) * np.sqrt(series.levels)
+        return Model(signal.track, series.numbers[kept], amplitudes[kept], self.noise_amplitudes(series.levels[kept]))
+
+    def _cores(self, model: Model) -> np.ndarray:
+        """The bins whose noise went into a model: one for each amplitude, and two more for the track."""
+        bins = np.rint(model.numbers * model.track.r / self.observation.fill).astype(np.int64)
+        return (
+            np.append(bins, bins[np.argmax(np.abs(model.amplitudes) / model.noise)] + np.array([-1, 1]))
+            if bins.size
+            else bins
         )
-        return discounted(np.maximum(np.abs(series.amplitudes(track)) - leak, 0), series.level_bins) ** 2
 
-    def _better_fundamental(self, fit: Fit, box: Box) -> Fit | None:
-        track, count = fit.track, fit.powers.size
-        if fit.powers.argmax():
-            own = self._own_powers(fit, fit.harmonics, ~np.eye(count, dtype=bool))
-            if (factor := fundamental.multiple(fit.powers, own, box.high.r / track.r)) > 1:
-                return self._fit(track.times(factor), -(-count // factor))
-        used = np.flatnonzero(fit.pulse.model)[-1] + 1
-        trials = fundamental.trial_harmonics(used, track.r / box.low.r, self.observation.nyquist_r / track.r)
-        if not len(trials):
-            return None
-        series = Harmonics.read(self._reader, track, trials[:, 1] / trials[:, 0], 15)
-        # Allowing for leaks is slow, and can only lower the powers.
-        if fundamental.divisor(trials, np.abs(series.amplitudes(track)) ** 2) == 1:
-            return None
-        factor = fundamental.divisor(trials, self._own_powers(fit, series, np.ones(count, bool)))
-        return self._fit(track.times(1 / factor), count * factor) if factor > 1 else None
+    def subtract(self, signal: FittedSignal, model: Model | None = None) -> None:
+        """Take a signal out of the residual as it was last fitted, or as in `model`."""
+        signal.model = self._model_of(signal) if model is None else model
+        self.residual.subtract(signal.key, signal.model.lines, self._cores(signal.model))
 
-    def _finish(self, fit: Fit) -> Measurement:
-        track, series = fit.track, fit.harmonics
-        amplitudes, leaks = series.amplitudes(track), fit.leaks
-        own = np.maximum(1 - leaks / np.maximum(np.abs(amplitudes), 1e-12), 0)
-        amplitudes, spill = discounted(amplitudes * own, series.level_bins), self._spill(fit) * (leaks < 1)
-        if self._photons is not None:
-            sums, noise_sums = harmonic_sums(self._photons, track, max(2 * series.numbers.size, 20))
+    def subtract_variation(self, signal: FittedSignal, variation: Model) -> None:
+        """Take out what an unsteady signal has beyond its steady model."""
+        signal.variation, (*_, key) = variation, signal.keys
+        self.residual.subtract(key, variation.lines, np.zeros(0, np.int64))
+
+    def restore(self, signal: FittedSignal) -> None:
+        """Put a signal back into the residual."""
+        signal.model = signal.tail = signal.variation = Model(signal.track)
+        for key in signal.keys:
+            self.residual.restore(key)
+        self.residual.mask(signal.key, [])
+
+    def misfit(self, signal: FittedSignal) -> float:
+        """The most, in noise amplitudes, by which a line's last fit differs from what is subtracted."""
+        new, old, series = self._model_of(signal), signal.model, signal.fit.harmonics
+        noise, before = np.sqrt(series.levels[new.numbers - 1]), old.at(new.numbers)
+        step = np.subtract(new.track, old.track)
+        # A line's phase at the start changes with its track, so the two are compared at their mean phases.
+        lead = np.exp(2j * np.pi * new.numbers * (step @ (1 / 2, -1 / 12, 0)))
+        changes = np.abs(new.amplitudes * lead - before) + np.abs(before) * new.numbers * (
+            np.abs(step) @ RADIANS_PER_BIN
+        )
+        # A harmonic that is barely kept comes and goes with the noise.
+        return float(np.max(changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > _LONE_POWER))))
+
+    def _subtract_tail(self, signal: FittedSignal) -> bool:
+        """Subtract the harmonics beyond those measured, aliased ones too, and say whether that changed much."""
+        powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
+        is_cut_off = powers.size == MOST_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
+        if signal.is_zapped or not (
+            is_cut_off and powers.sum() > _FAINT_POWER and _holds_signal(powers[powers.size // 2 :])
+        ):
+            return False
+        most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
+        parts, numbers = [], np.arange(1, powers.size + 1)
+        change, last_held = 0.0, powers.size
+        sweep = max(half_sweep(signal.track.z, signal.track.w), 1e-3)
+        most = int(min(most, _WIDEST_IN_TAIL / sweep, math.sqrt(_TAIL_BINS / sweep)))
+        taken = set(np.rint(numbers * signal.track.r).tolist())
+        while (
+            numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MOST_HARMONICS), most) + 1)
+        ).size:
+            series = Harmonics.read(self.white, signal.track, numbers, _TAIL_MARGIN, signal.view)
+            if old.numbers.size:
+                series = series.with_signal(old.track, old.in_time(numbers, 1), self.exposure)
+            amplitudes = series.amplitudes(signal.track).copy()
+            # Aliases of a period that is nearly a whole number of samples fall on each other.
+            aliases = (
+                np.abs((numbers * signal.track.r + period / 2) % period - period / 2)
+                if period
+                else numbers * signal.track.r
+            )
+            for index, place in enumerate(np.rint(aliases).tolist()):
+                amplitudes[index] *= taken.isdisjoint((place - 1, place, place + 1)) or signal.track.r < 3
+                taken.add(place)
+            if not _holds_signal(np.abs(amplitudes) ** 2):
+                # A sharp-edged pulse has nulls among its harmonics, and goes on beyond them.
+                if numbers[-1] > _NULL_WIDTH * last_held:
+                    break
+                continue
+            last_held = numbers[-1]
+            kept = np.abs(amplitudes) ** 2 > _KEPT_POWER
+            change = max(change, np.abs(np.abs(amplitudes) - np.abs(old.at(numbers)) / np.sqrt(series.levels)).max())
+            parts.append(
+                (numbers[kept], (amplitudes * np.sqrt(series.levels))[kept], self.noise_amplitudes(series.levels[kept]))
+            )
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        signal.tail = Model(signal.track, columns[0], columns[1], columns[2]) if parts else Model(signal.track)
+        self.residual.subtract(signal.keys[1], signal.tail.lines, self._cores(signal.tail))
+        return change > math.sqrt(2 * _KEPT_POWER)
+
+    def settle(self, signal: FittedSignal) -> None:
+        """Fit and subtract in turn. Each subtraction uncovers the true noise, and so sharpens the next fit."""
+        signal.is_stale = False
+        for _ in range(_MOST_ROUNDS):
+            is_first = not signal.model.numbers.size
+            self.fit(signal)
+            if not signal.track.is_possible:
+                return
+            if is_first or self.misfit(signal) > _SETTLED:
+                self.subtract(signal)
+                is_faint = signal.fit.powers.sum() < _FAINT_POWER and signal.track.r > signal.margin
+                if is_faint and signal.fit.harmonics.level_bins.min() >= MANY_LEVEL_BINS:
+                    return
+            elif not self._subtract_tail(signal):
+                return
+
+    def describe(self, signal: FittedSignal) -> Candidate:
+        """All of a signal's row but its sigma, labels and relatives."""
+        fit = signal.fit
+        if self.photons is not None:
+            sums, noise_sums = harmonic_sums(self.photons, fit.track, max(2 * fit.powers.size, H_HARMONICS))
             variance = noise_sums[0].real
             fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
-        candidate = describe(fit, self._fitter, self.observation, self._scale)
-        return Measurement(candidate, track, amplitudes, spill, bool(leaks.max() > 1) or series.was_raised)
+        return describe(fit, self._fitter(signal.axes), self.observation, self.noise.scale, signal.widening)

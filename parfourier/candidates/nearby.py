@@ -1,29 +1,42 @@
-"""The best track near a guess, and its significance among the few trials that this takes."""
+"""Measure the signal near a guess, and its significance among the few trials that this takes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from parfourier.candidates.blends import separation
+from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import SLICES
-from parfourier.candidates.measure import Measurement
-from parfourier.candidates.relatives import measured_rarity
-from parfourier.candidates.stretches import Harmonics, StretchReader
+from parfourier.candidates.measure import Measurer
+from parfourier.candidates.rows import row_of
+from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.significance import measured_rarity
+from parfourier.candidates.stretches import Harmonics
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.track import Box, Track
-from parfourier.fourier.window import Window
+from parfourier.results import Candidate
 from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
-from parfourier.spectrum.photon_tail import PhotonTail
+from parfourier.spectrum.bright import Seed
+from parfourier.spectrum.noise import Noise
+from parfourier.spectrum.whitening import WhiteSpectrum
 
 # How far from the guess the fundamental is looked for, in r and z; then how far a fit of w can stray.
 _REACH = np.array([2.0, 12.0, 40.0])
 _MOST_SUMMED = 8
+# Bright neighbours are sought up to this |z|.
+_NEIGHBOUR_Z = 20.0
+# Two sidebands lie equally far from their signal to within so many bins.
+_PAIRED = 0.5
+# Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
+_SOMETHING = 3.0
 
 
-def best_nearby(reader: StretchReader, guess: Track, numharm: int) -> Track:
+def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
     """The peak of the summed power of 1, 2, 4 or 8 harmonics that stands highest above its noise."""
-    below_nyquist = int(reader.observation.nyquist_r / guess.r)
+    below_nyquist = int(white.observation.nyquist_r / guess.r)
     numbers = np.arange(1, max(1, min(numharm, _MOST_SUMMED, below_nyquist)) + 1)
-    series = Harmonics.read(reader, guess, numbers, 128)
+    series = Harmonics.read(white, guess, numbers, 128)
     parts, times = (
         series.subvectors(series.derotated(guess), 2 * SLICES),
         (np.arange(2 * SLICES) + 0.5) / (2 * SLICES),
@@ -39,10 +52,68 @@ def best_nearby(reader: StretchReader, guess: Track, numharm: int) -> Track:
     return Track(guess.r + r[column], guess.z + z[row], guess.w)
 
 
-def local_sigma(measured: Measurement, axes: tuple[int, ...], window: Window, photons: PhotonTail | None) -> float:
-    """The significance of a measurement, counting the nearby tracks, pulse widths and phases that were tried."""
-    reach = np.where(np.isin(np.arange(3), axes), _REACH, 1e-9)
-    stages = min(max(measured.amplitudes.size.bit_length() - 1, 2), 6) if measured.amplitudes.size > 1 else 1
-    boxes = (Box(Track(*(measured.track - reach)), Track(*(measured.track + reach))),) * stages
-    null = NullModel(Volume(boxes, math.inf, np.zeros(stages)), window, photons)
-    return sigma_of_rarity(max(measured_rarity(measured, null, boxes), -3.0))
+def _null_model(boxes: tuple[Box, ...], noise: Noise) -> NullModel:
+    return NullModel(Volume(boxes, math.inf, np.zeros(len(boxes))), noise.window, noise.photons)
+
+
+def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
+    """The significance of a signal, counting the nearby tracks, pulse widths and phases that were tried."""
+    reach, count = np.where(np.isin(np.arange(3), signal.axes), _REACH, 1e-9), signal.fit.powers.size
+    stages = min(max(count.bit_length() - 1, 2), 6) if count > 1 else 1
+    boxes = (Box(Track(*(signal.track - reach)), Track(*(signal.track + reach))),) * stages
+    return sigma_of_rarity(max(measured_rarity(signal.fit, _null_model(boxes, noise), boxes), -3.0))
+
+
+def _is_near(track: Track, guess: Track) -> bool:
+    """A fit may go half as far again as the search that it starts from."""
+    return abs(track.r - guess.r) < min(1.5 * _REACH[0], guess.r / 2)
+
+
+def _put_back_sidebands(extractor: Extractor, signal: FittedSignal) -> bool:
+    """If the fainter lines close to a signal come in pairs about it, they are its own changes, and go back."""
+    amplitude = np.abs(signal.model.amplitudes).max()
+    close = [other for other in extractor.signals if 0 < abs(other.track.r - signal.track.r) < SLICES / 2]
+    close = [other for other in close if np.abs(other.model.amplitudes).max() < amplitude]
+    offsets = np.array([other.track.r - signal.track.r for other in close])
+    is_modulated = bool(np.any(np.abs(offsets[:, None] + offsets) < _PAIRED))
+    for other in close if is_modulated else ():
+        extractor.drop(other)
+    return is_modulated
+
+
+def _start_from(extractor: Extractor, guess: Track, numharm: int, refine: bool) -> tuple[Track, bool]:
+    """Put back what was taken out of the signal at the guess. Returns where to start, and whether it is modulated."""
+    near = [signal for signal in extractor.signals if abs(signal.track.r - guess.r) < min(_REACH[0], guess.r / 2)]
+    if near:
+        nearest = min(near, key=lambda signal: separation(signal.track, guess))
+        is_modulated = _put_back_sidebands(extractor, nearest)
+        extractor.drop(nearest)
+        return nearest.track if refine else guess, is_modulated
+    for signal in list(extractor.signals):
+        # The guess may be a harmonic of a bright signal, or have one for a harmonic.
+        lines = signal.model.numbers * signal.model.track.r
+        numbers = np.maximum(np.rint(lines / guess.r), 1)
+        if np.any((np.abs(lines - numbers * guess.r) < _REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
+            extractor.drop(signal)
+    return _best_nearby(extractor.measurer.white, guess, numharm) if refine else guess, False
+
+
+def measure_nearby(
+    measurer: Measurer, seeds: dict[int, list[Seed]], guess: Track, axes: tuple[int, ...], numharm: int
+) -> Candidate:
+    """The signal near a guess, fitted along `axes`, once the bright ones behind these seeds are subtracted."""
+    noise, reach = measurer.noise, Track(numharm * guess.r + measurer.white.chunks.size, _NEIGHBOUR_Z)
+    boxes = (Box(Track(1, -reach.z), reach),)
+    extractor = Extractor(measurer, _null_model(boxes, noise), boxes, (0, 1))
+    extractor.extract_bright(seeds)
+    start, is_modulated = _start_from(extractor, guess, numharm, bool(axes))
+    signal = extractor.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
+    signal.axes = axes
+    extractor.extract_as_it_is(signal, is_modulated)
+    if not _is_near(signal.track, guess):
+        # It has climbed the wing of something else.
+        measurer.restore(signal)
+        signal.track = start
+        measurer.fit(signal, climb=False)
+    candidate, sigma = row_of(signal, measurer, None), _local_sigma(signal, noise)
+    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < _SOMETHING))

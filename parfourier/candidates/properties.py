@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +27,28 @@ _LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
 _LEAST_TURNS = 8
 
 
+class Widening(NamedTuple):
+    """The factors by which errors grow when neighbouring signals must be fitted too.
+
+    Attributes:
+        track: for r, z and w.
+        amplitude, phase: for each harmonic, by its number. Those that are left out have 1.
+    """
+
+    track: np.ndarray
+    amplitude: dict[int, float]
+    phase: dict[int, float]
+
+
+ALONE = Widening(np.ones(3), {}, {})
+
+
 @dataclass(frozen=True)
 class Fit:
     """A signal's harmonics on its best track.
 
     Attributes:
-        usable: which harmonics are free of other signals.
         fitted: which slices of time the track is fitted to.
-        leaks: the most normalised amplitude that other signals can have put into each harmonic.
         noise_moments: for photons, the mean of exp(-i k phase) over the noise variance, from k = 1. A
             strongly pulsed source is noisier at some phases than at others.
         exact_powers: for events, the Poisson-normalised powers of direct sums, from harmonic 1.
@@ -42,16 +57,14 @@ class Fit:
     track: Track
     harmonics: Harmonics
     pulse: Pulse
-    usable: np.ndarray
     fitted: np.ndarray
-    leaks: np.ndarray
     noise_moments: np.ndarray | None = None
     exact_powers: np.ndarray | None = None
 
     @cached_property
     def powers(self) -> np.ndarray:
-        """Of the usable harmonics."""
-        return np.abs(self.harmonics.amplitudes(self.track)) ** 2 * self.usable
+        """The normalised power of each harmonic."""
+        return np.abs(self.harmonics.amplitudes(self.track)) ** 2
 
     def inflation(self, coefficients: np.ndarray) -> float:
         """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
@@ -101,7 +114,7 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
     )
 
 
-def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale) -> Candidate:
+def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale, widening: Widening) -> Candidate:
     """All of a candidate but its sigma and relatives."""
     track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
     derotated = harmonics.derotated(track)
@@ -135,6 +148,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     gains = gains * _wander(subvectors, directions, fit, fitter)
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
+    covariance *= np.outer(widening.track, widening.track)
     r_err, z_err, w_err = np.sqrt(np.diag(covariance))
 
     # A harmonic's phase at the start moves with its own noise, and with the track through everyone's.
@@ -152,6 +166,8 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(sizes**2, harmonics.levels, scale.count)
     table["amplitude_err"][0] *= math.sqrt(fit.inflation(first))
     table["phase"], table["phase_err"] = np.angle(amplitudes) % (2 * np.pi), np.sqrt(phase_variance / 2)
+    for name, factors in (("amplitude_err", widening.amplitude), ("phase_err", widening.phase)):
+        table[name] *= [factors.get(number, 1.0) for number in numbers.tolist()]
     table["centroid"], table["centroid_err"] = centroid[:-1], centroid_err[:-1]
     table["purity"], table["purity_err"] = purity[:-1], purity_err[:-1]
 
@@ -198,6 +214,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     return Candidate(
         sigma=math.nan,
         numharm=numharm,
+        labels=(),
         harmonics=table,
         relatives=np.zeros(0, RELATIVE),
         subvectors=subvectors.astype(np.complex64),

@@ -98,4 +98,8 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     """Print rows of text in right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print("\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows))
+    print(
+        "\n".join(
+            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+        )
+    )

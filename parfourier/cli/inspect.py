@@ -68,7 +68,10 @@ def _print(result: Inspection) -> None:
             for name in names
         }
     )
-    print(verdict(candidate, result.observation))
+    if candidate.labels:
+        print("labels:", *candidate.labels)
+    is_nothing = "not-significant" in candidate.labels
+    print("Nothing significant lies near this frequency." if is_nothing else verdict(candidate, result.observation))
     for table, first, others in (
         (candidate.harmonics, ("number", "power"), ("amplitude", "phase", "centroid", "purity")),
         (result.evolution, ("time",), ("phase", "amplitude")),
@@ -89,7 +92,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
     result = inspect(**common.keywords(args, "plot"), comm=ranks.comm)
     with ranks.together():
         if ranks.is_root and args.json:
-            columns = {name: getattr(result.candidate, name) for name in COLUMNS}
+            columns = {name: getattr(result.candidate, name) for name in (*COLUMNS, "labels")}
             common.print_json(
                 columns | {"harmonics": _records(result.candidate.harmonics), "evolution": _records(result.evolution)}
             )

@@ -100,6 +100,9 @@ def _print_result(job: Job, result: SearchResult) -> None:
             measured(candidate, "purity"),
         ]
         rows.append([str(number), f"{candidate.sigma:.1f}", f"{candidate.snr:.1f}", *track, *shape])
+    if any(candidate.labels for candidate in result.candidates[:_SHOWN]):
+        for row, labels in zip(rows, (("labels",), *(found.labels for found in result.candidates)), strict=False):
+            row.append(" ".join(labels))
     if result.candidates:
         common.print_table(rows)
     print(_headline(job, result), flush=True)

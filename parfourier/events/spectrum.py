@@ -15,6 +15,8 @@ _SHORT_READ = 1 << 13
 # Single precision adds noise of under 1% of the data's rms to blocks up to this size. That is nothing beside
 # Poisson noise, but too much for the light curve of a strong variable.
 _LARGEST_SINGLE = 1 << 14
+# So many bins of the last blocks are kept, so that a narrow band is transformed only once.
+KEPT_BINS = 1 << 22
 # The response of the good times is taken out wherever it exceeds this fraction of the noise amplitude.
 _WINDOW_MATTERS = 0.02
 
@@ -24,7 +26,7 @@ def _block_size(events: Events) -> int:
     return 1 << min(max((3 * events.times.size).bit_length(), 14), 22)
 
 
-class _Points:
+class PointSums:
     """sum(weights exp(-2 pi i k times / span)) over runs of k."""
 
     def __init__(self, times: np.ndarray, weights: np.ndarray, span: float, block: int, single: bool = False) -> None:
@@ -76,14 +78,14 @@ class EventSpectrum:
         else:
             edges, heights = observation.coverage
             rate = weights.sum() / observation.exposure
-            self._edges = _Points(edges, rate * np.diff(heights, prepend=0, append=0), self._span, self.block_bins)
+            self._edges = PointSums(edges, rate * np.diff(heights, prepend=0, append=0), self._span, self.block_bins)
             self._window_reach = (
                 rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * math.sqrt(weights @ weights))
             )
         single = observation.kind == "events" and self.block_bins <= _LARGEST_SINGLE
-        self._events = _Points(events.times, weights, self._span, self.block_bins, single)
+        self._events = PointSums(events.times, weights, self._span, self.block_bins, single)
         self.noise_level = float(weights @ weights)
-        self._kept: tuple[int, np.ndarray] | None = None
+        self._kept: dict[int, np.ndarray] = {}
 
     @staticmethod
     def bytes_held(events: Events) -> int:
@@ -106,7 +108,9 @@ class EventSpectrum:
             out[:] = self._compute(start, out.size)
             return
         for first in range(start - start % self.block_bins, start + out.size, self.block_bins):
-            if self._kept is None or self._kept[0] != first:
-                self._kept = first, self._compute(first, self.block_bins)
+            if first not in self._kept:
+                if len(self._kept) * self.block_bins >= KEPT_BINS:
+                    del self._kept[next(iter(self._kept))]
+                self._kept[first] = self._compute(first, self.block_bins).astype(np.complex64)
             low, high = max(first, start), min(first + self.block_bins, start + out.size)
-            out[low - start : high - start] = self._kept[1][low - first : high - first]
+            out[low - start : high - start] = self._kept[first][low - first : high - first]

@@ -16,6 +16,8 @@ _LOG_RARE = -30
 _LOG_UNDERFLOW, _LARGEST_PLAIN_POWER, _LARGEST_PLAIN_SIGMA = -600, 500, 30
 # Above this log chance, the complement is the more accurate.
 _LOG_LIKELY = -0.5
+# De Jager's H test looks at so many harmonics.
+H_HARMONICS = 20
 
 
 def log_noise_tail(power: ArrayLike, numharm: int = 1) -> np.ndarray:
@@ -135,5 +137,5 @@ def sinusoid_amplitude(power: ArrayLike, noise_level: ArrayLike, n_samples: floa
 
 def h_statistic(powers: ArrayLike) -> float:
     """De Jager's H from the normalised powers of harmonics 1, 2, ..., of which it uses 20."""
-    z_squared = 2 * np.cumsum(np.asarray(powers, float)[:20])
+    z_squared = 2 * np.cumsum(np.asarray(powers, float)[:H_HARMONICS])
     return float(np.max(z_squared - 4 * np.arange(z_squared.size)))

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+# The fewest cycles in the data that a periodic signal can have.
+LOWEST_R = 1.5
+
 
 def phase_terms(u: ArrayLike) -> np.ndarray:
     """The turns that one bin of r, of z and of w adds by fraction `u` of the observation, along axis 0."""
@@ -23,6 +26,11 @@ class Track(NamedTuple):
         """The phase gained by fraction `u` of the observation."""
         linear, quadratic, cubic = phase_terms(u)
         return self.r * linear + self.z * quadratic + self.w * cubic
+
+    @property
+    def is_possible(self) -> Any:
+        """Whether a source could have it. With fewer cycles, or a frequency that halves, harmonics fit anything."""
+        return (self.r >= LOWEST_R) & (half_sweep(self.z, self.w) < self.r / 2 + 1)
 
     def times(self, factor: float) -> "Track":
         """The track of a harmonic."""

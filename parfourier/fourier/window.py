@@ -1,10 +1,8 @@
 """When an observation took data, and how that spreads a signal over the spectrum."""
 
-import math
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from parfourier.observation import Observation
 
@@ -53,50 +51,15 @@ class Window:
         return (np.arange(count) + 0.5) / count, self.shares(np.arange(count + 1) / count)
 
     @cached_property
-    def _alias_integral(self) -> np.ndarray:
-        """The integral of the window's power spectrum, at every half bin of offset."""
-        power = np.abs(np.fft.rfft(self.slices(_FINE_SLICES)[1], 2 * _FINE_SLICES)) ** 2
-        # Photon noise in the window is no alias.
-        power[power < min(0.3, _NOISE_PEAK * self._noise_floor)] = 0
-        return np.concatenate([[0], np.cumsum(power[1:] + power[:-1]) / 4])
-
-    def leak(self, offset: ArrayLike, sweep: ArrayLike = 0.0) -> np.ndarray:
-        """The rms fraction of a signal's amplitude that a template `offset` bins away picks up.
-
-        `sweep` is how many bins the two tracks drift either way relative to each other.
-        """
-        half = np.maximum(sweep, 1.0)
-        near, far = np.abs(offset) - half, np.abs(offset) + half
-
-        def plain(bins: np.ndarray) -> np.ndarray:
-            return np.arctan(2 * math.pi * bins) / math.pi
-
-        power = plain(far) - plain(near)
-        if not self.is_plain:
-            table = self._alias_integral
-
-            def aliased(bins: np.ndarray) -> np.ndarray:
-                return np.sign(bins) * table[np.minimum(2 * np.abs(bins) + 0.5, table.size - 1).astype(int)]
-
-            power = np.maximum(power, aliased(far) - aliased(near))
-        return np.sqrt(np.minimum(power / (2 * half), 1.0))
-
-    def reach(self, fraction: float) -> float:
-        """The offset in bins beyond which the leak stays under `fraction`."""
-        bins = 1 / (math.sqrt(2) * math.pi * fraction) + 2
-        if self.is_plain:
-            return bins
-        strong = np.flatnonzero(np.diff(self._alias_integral) > fraction**2 / 2)
-        return max(bins, strong[-1] / 2 + 2) if strong.size else bins
-
-    @cached_property
     def _response(self) -> np.ndarray:
         return np.abs(np.fft.rfft(self.slices(_RESPONSE_SLICES)[1], _OVERSAMPLE * _RESPONSE_SLICES))
 
     def response(self, offset: np.ndarray) -> np.ndarray:
         """A steady signal's amplitude `offset` bins away, up to 8192, where it is more than photon noise."""
         response = self._response[np.rint(np.minimum(_OVERSAMPLE * offset, self._response.size - 1)).astype(int)]
-        return response * ((offset < _RESPONSE_SLICES / 2) & (response**2 > min(0.25, _NOISE_PEAK * self._noise_floor)))
+        return response * (
+            (offset < _RESPONSE_SLICES / 2) & (response**2 > min(_STRONG_ALIAS**2, _NOISE_PEAK * self._noise_floor))
+        )
 
     @cached_property
     def aliases(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from parfourier.io.hdf5 import creating, read_json, read_observation, reading, w
 from parfourier.results import COLUMNS, HARMONIC, RELATIVE, REMOVED, Candidate, SearchResult, Stage
 
 CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
+CSV_COLUMNS = (*COLUMNS, "labels")
 _ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS])
 
 
@@ -21,10 +22,15 @@ def format_cell(value: float) -> str:
     return "" if math.isnan(value) else repr(value)
 
 
+def format_row(candidate: Candidate) -> list[str]:
+    """A candidate's cells, in the order of CSV_COLUMNS."""
+    return [*(format_cell(getattr(candidate, name)) for name in COLUMNS), " ".join(candidate.labels)]
+
+
 def format_csv(result: SearchResult) -> str:
     """The text of the candidate table."""
-    rows = [[format_cell(getattr(candidate, name)) for name in COLUMNS] for candidate in result.candidates]
-    return "".join(",".join(row) + "\n" for row in (COLUMNS, *rows))
+    rows = map(format_row, result.candidates)
+    return "".join(",".join(row) + "\n" for row in (CSV_COLUMNS, *rows))
 
 
 def _stacked(tables: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
@@ -55,6 +61,7 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
         file["overview"] = result.overview
         file["removed"] = result.removed
+        write_json(file, "labels", [candidate.labels for candidate in found])
         write_json(file, "notices", result.notices)
         write_observation(file, result.observation)
         write_json(file, "stages", [asdict(stage) for stage in result.stages])
@@ -81,6 +88,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             relatives,
             subvectors,
             file["plain_subvectors"][()],
+            map(tuple, read_json(file, "labels") if "labels" in file else [()] * len(rows)),
             strict=False,
         )
         return SearchResult(

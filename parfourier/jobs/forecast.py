@@ -16,7 +16,7 @@ from parfourier.searching.plan import SearchPlan
 from parfourier.searching.workload import BYTES_PER_BIN, Footprint, section_seconds
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
-from parfourier.spectrum.whitening import chunk_size
+from parfourier.spectrum.chunks import Chunks
 
 log = logging.getLogger(__name__)
 # Earth's orbit shifts frequencies by up to this fraction.
@@ -57,7 +57,7 @@ def describe_stage(stage: Stage) -> str:
 
 def checked_footprint(plan: SearchPlan, data: Data, budget: int) -> Footprint:
     """The memory that a search needs. Refuses one beyond `budget` bytes a rank, and warns of a doubtful one."""
-    observation, footprint = data.observation, Footprint(plan, chunk_size(data.observation))
+    observation, footprint = data.observation, Footprint(plan, Chunks(data.observation).size)
     needed = footprint.least + (EventSpectrum.bytes_held(data) if isinstance(data, Events) else 0)
     if needed > budget:
         raise InputError(f"{data.origin}: this search needs --memory {format_size(1.01 * needed)} or more a rank")

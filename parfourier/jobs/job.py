@@ -132,6 +132,8 @@ class Job:
         result, checkpoint = run_search(ranks, data, plan, settings, files, progress)
         with ranks.together():
             if result is not None:
+                for notice in result.notices:
+                    log.warning("%s: %s", data.origin, notice)
                 options = settings.deciding | {"input": data.origin, "input_samples": stored, "ranks": ranks.size}
                 result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
                 result = replace(result, removed=cleaned.removed, notices=cleaned.notices + result.notices)

@@ -4,25 +4,29 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
+from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.relatives import distil
+from parfourier.candidates.queue import Queue
+from parfourier.candidates.rows import make_rows
+from parfourier.events.spectrum import KEPT_BINS
 from parfourier.jobs.checkpoint import Checkpoint
 from parfourier.jobs.forecast import checked_footprint, coverage
 from parfourier.jobs.settings import Settings
 from parfourier.parallel import Ranks
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
-from parfourier.results import Candidate, SearchResult
-from parfourier.searching.detections import Detections, Gathered
+from parfourier.results import SearchResult
+from parfourier.searching.detections import Gathered
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.sections import SectionSearcher, searcher_for
+from parfourier.searching.sections import searcher_for
 from parfourier.searching.sweep import sweep
 from parfourier.sources import Data
-from parfourier.spectrum.access import open_access
+from parfourier.spectrum.access import Access, open_access
+from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.noise import Noise, characterise
 from parfourier.spectrum.overview import Overview
+from parfourier.spectrum.ranges import Range, merge_ranges
+from parfourier.spectrum.residual import CACHE_BYTES
 
 log = logging.getLogger(__name__)
 # Seconds of unsaved searching that are worth a checkpoint before rank 0 starts to measure.
@@ -44,15 +48,28 @@ class WorkFiles:
     key: str
 
 
-def _candidates(detections: Detections, data: Data, noise: Noise, searcher: SectionSearcher) -> tuple[Candidate, ...]:
-    plan = searcher.plan
-    measurer = Measurer(noise.white, noise.window, noise.scale, plan.axes, data)
-    # A zapped line keeps its wings, which matter where they reach a harmonic of some detection.
-    rows, columns = np.nonzero(detections.amplitudes)
-    harmonic_bins = np.sort(detections.r[rows] * (columns + 1)) / plan.fill
-    zapped = noise.white.zapped_lines(harmonic_bins)
-    found = distil(detections, measurer, searcher.null, noise.window, plan.boxes, searcher.least_rarity, zapped)
-    return tuple(candidate for candidate in found if candidate.sigma >= plan.options.sigma)
+def _bins_to_look_at(plan: SearchPlan) -> list[Range]:
+    """Where to look for bright signals before the search: all that it reads, if that costs little."""
+    ranges = merge_ranges(plan.needs(0, len(plan.sections) - 1).values())
+    if plan.observation.kind != "events":
+        return ranges
+    # Events would have to be transformed twice. Their bright signals are found by the search in any case.
+    total, (low, high) = sum(stop - start for start, stop in ranges), plan.covered[0]
+    return ranges if total <= KEPT_BINS else [(low, high)] if high - low <= max(KEPT_BINS, total / 8) else []
+
+
+def _subtract_bright(access: Access, noise: Noise, plan: SearchPlan, extractor: Extractor) -> None:
+    """Take the bright signals out of every rank's spectrum. Collective."""
+    ranks, white = access.ranks, noise.white
+    seeds = find_seeds(access, white, _bins_to_look_at(plan))
+    with access.root_only():
+        if ranks.is_root:
+            extractor.extract_bright(seeds)
+    model, floor = ranks.broadcast((white.residual.model, white.floor))
+    white.residual.adopt(model)
+    white.raise_floor(floor)
+    with access.fetching():
+        white.refresh()
 
 
 def run_search(
@@ -81,9 +98,12 @@ def run_search(
     # Opening the spectrum of a series transforms it.
     with open_access(ranks, data, budget, footprint.least, files.scratch, files.key, progress) as access:
         with progress.step("prepare"):
-            noise = characterise(access, settings.noise)
+            noise = characterise(access, settings.noise, min(CACHE_BYTES, budget - access.held_bytes))
             noise.white.overview = overview
             searcher = searcher_for(plan, noise)
+            extractor = Extractor(Measurer(data, noise), searcher.null, plan.boxes, plan.axes)
+        with progress.step("subtract"):
+            _subtract_bright(access, noise, plan, extractor)
         try:
             most_bytes = footprint.bytes_to_use(data, budget - access.held_bytes)
             # Every rank whitens, scans and screens its sections. The checkpoint's `gathered` gets what they find.
@@ -92,9 +112,15 @@ def run_search(
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
                     checkpoint.save(if_older_than=_WORTH_SAVING)
-                    candidates = _candidates(gathered.detections(), data, noise, searcher)
+                    queue = Queue(gathered.detections(), extractor.measurer, searcher.null, searcher.least_rarity)
+                    extractor.extract_detections(queue, searcher.least_rarity)
+                    candidates, notices = make_rows(extractor, queue, searcher)
+                    for found in candidates:
+                        overview.add_lines(found.harmonics["number"] * found.r / plan.fill, found.harmonics["power"])
                     stages = coverage(plan, searcher.null.trials)
-                    result = SearchResult(observation, candidates, stages, overview=overview.table(observation.span))
+                    result = SearchResult(
+                        observation, candidates, stages, overview=overview.table(observation.span), notices=notices
+                    )
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()
             raise

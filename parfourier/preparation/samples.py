@@ -140,4 +140,6 @@ def find_repairs(
     is_pulse = (
         _pulses(table, usual, times, samples.size) if np.any(table["kind"] != GAP) else np.zeros(table.size, bool)
     )
-    return Findings(table[~is_pulse], int(is_pulse.sum()), all(are_complete))
+    # Anything longer than a block is a change of level, and was listed only to show whether it keeps time.
+    is_long = (table["kind"] == SPIKE) & (table["stop"] - table["start"] > block)
+    return Findings(table[~is_pulse & ~is_long], int(is_pulse.sum()), all(are_complete))

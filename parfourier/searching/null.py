@@ -21,6 +21,8 @@ from parfourier.fourier.window import Window
 from parfourier.searching.templates import SUMMED, WIDTHS, matched_harmonics, pulse_templates, template_count, truncated
 from parfourier.spectrum.photon_tail import PhotonTail
 
+# Noise never gives a detection of this rarity, which is sigma 6.7.
+CERTAIN = 25.0
 # Shares of the false alarms. Pulsars crowd into the top zone, the one of slow spin and little drift.
 _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 # Most pulsars there have narrow pulses, so each narrower template gets this many times the share.
@@ -171,7 +173,7 @@ class NullModel:
 
     def _tabulate(self) -> None:
         """Fill the table of rarity against S/N for every class."""
-        zone_shares = self._zone_shares()
+        self._shares = zone_shares = self._zone_shares()
         with_sums = self.stages > 1 and (self._photons is None or self._photons.count >= _PHOTONS_FOR_SUMS)
         for zone in range(self.stages):
             templates = template_count(zone, self.stages)
@@ -202,6 +204,14 @@ class NullModel:
         return low + (high - low) * (snrs * np.abs(snrs) - _SNRS[above - 1] ** 2) / (
             _SNRS[above] ** 2 - _SNRS[above - 1] ** 2
         )
+
+    def line_rarity(self, powers: np.ndarray) -> np.ndarray:
+        """The rarities of lone sinusoids of these powers, in the outermost zone."""
+        return self.rarity(int(np.flatnonzero(self._shares)[0]), np.zeros(powers.size, int), np.sqrt(2 * powers))
+
+    def has_zone(self, stage: int) -> bool:
+        """Whether a stage covers anything that the next does not."""
+        return bool(self._shares[stage])
 
     def snr_for(self, zone: int, template: int, rarity: float) -> float:
         """The least S/N that is so rare."""

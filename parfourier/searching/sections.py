@@ -6,7 +6,7 @@ import numpy as np
 
 from parfourier.fourier.statistics import log_chance_of
 from parfourier.searching.detections import Detections
-from parfourier.searching.null import NullModel
+from parfourier.searching.null import CERTAIN, NullModel
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import SURVIVOR, Scanner
 from parfourier.searching.screening import Screener
@@ -14,8 +14,6 @@ from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.patches import Patches
 from parfourier.spectrum.whitening import WhiteSpectrum
 
-# A bright signal raises its own noise level, so a detection this rare (sigma 6.7) is measured whatever --sigma is.
-_ALWAYS_MEASURED = 25.0
 _last_searcher: dict[object, "SectionSearcher"] = {}
 
 
@@ -30,7 +28,8 @@ class SectionSearcher:
     def __init__(self, plan: SearchPlan, noise: Noise) -> None:
         self.plan, self.null = plan, NullModel(plan.volume, noise.window, noise.photons)
         expected_in_noise = max(-log_chance_of(-plan.options.sigma), 1e-300)
-        self.least_rarity = min(-math.log(expected_in_noise), _ALWAYS_MEASURED)
+        # A bright signal raises its own noise level, so a certain one is measured whatever --sigma is.
+        self.least_rarity = min(-math.log(expected_in_noise), CERTAIN)
         self._scanner, self._screener = Scanner(plan), Screener(plan, noise.window, self.null, self.least_rarity)
 
     def search(self, section: int, patches: Patches, white: WhiteSpectrum) -> Detections:

@@ -92,12 +92,9 @@ def sweep(
     ranks, plan, seconds = access.ranks, searcher.plan, min(_ROUND_SECONDS, saver.every)
     total = len(plan.sections)
     pending = np.delete(np.arange(total), ranks.broadcast(saver.gathered.done))
-    batches = _batches(plan, pending, ranks.size, Footprint(plan, white.chunk_bins).sections_within(most_bytes))
+    batches = _batches(plan, pending, ranks.size, Footprint(plan, white.chunks.size).sections_within(most_bytes))
     share, searched = _Share(white, searcher, batches[ranks.rank :: ranks.size], most_bytes), 0
     assert white.overview is not None
-    if not access.is_shared and plan.observation.kind == "series":
-        with progress.step("whiten"):
-            white.share_levels(ranks, white.aligned(list(plan.needs(0, total - 1).values())))
     with progress.one_bar(), deferred_stop(ranks) as check_signals:
         while any(ranks.allgather(share.remains)):
             done: dict[int, Detections] = {}

@@ -13,6 +13,7 @@ from parfourier.sources import Events
 from parfourier.spectrum.access import Access
 from parfourier.spectrum.options import NoiseOptions
 from parfourier.spectrum.photon_tail import PhotonTail
+from parfourier.spectrum.residual import CACHE_BYTES, Residual
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 log = logging.getLogger(__name__)
@@ -21,8 +22,8 @@ _SAMPLE_BINS = 4096
 # Poisson counts have a noise power equal to their sum. Dead time can move it by about this fraction.
 _POISSON_TOLERANCE, _FEWEST_PHOTONS = 0.3, 10
 # A short series whose noise is below this fraction of its mean power holds only the rounding of float32.
-# It is given a noise level of the last fraction, so that it can be searched at all.
-_NOISELESS_BINS, _ROUNDING, _STAND_IN_NOISE = 1 << 20, 1e-13, 1e-7
+# It is given a noise level of the last fraction of its total power, so that it can be searched at all.
+_NOISELESS_BINS, _ROUNDING, _STAND_IN_NOISE = 1 << 20, 1e-13, 1e-9
 # A light curve's mean counts as a flux if it is so many standard errors, and this much of the scatter, above 0.
 _MEAN_SIGMA, _MEAN_FRACTION = 10, 0.1
 
@@ -49,34 +50,37 @@ class Noise:
     Attributes:
         window: when the data were taken.
         photons: the tail of the noise, for photons; None where it is Gaussian.
+        floor: the raw power of the white noise in a series, to which its red noise falls; infinite for other data.
     """
 
     white: WhiteSpectrum
     window: Window
     scale: Scale
     photons: PhotonTail | None
+    floor: float
 
 
-def characterise(access: Access, options: NoiseOptions) -> Noise:
-    """The noise of the data behind a spectrum. Collective."""
+def characterise(access: Access, options: NoiseOptions, cache_bytes: int = CACHE_BYTES) -> Noise:
+    """The noise of the data behind a spectrum. Rank 0 may cache so many bytes of it. Collective."""
     data, observation = access.data, access.observation
     if isinstance(data, Events):
         assert isinstance(access.bins, EventSpectrum)
         (scale, photons), window = _event_noise(data, options.normalise), _event_window(data)
         fixed_level = access.bins.noise_level if options.normalise in ("variance", "photon") else None
+        floor = math.inf
     else:
-        (scale, photons, fixed_level), window = _series_noise(access, options.normalise), Window(observation)
-    white = WhiteSpectrum(observation, access.fetch, options.zaps, fixed_level, options.normalise == "mean")
-    if fixed_level is None and observation.kind == "series":
-        first_chunk = np.empty(white.bounds(0)[1], np.complex64)
-        with access.fetching():
-            white.fetch_raw([(0, first_chunk)])
-        white.remove_edges(first_chunk)
-    return Noise(white, window, scale, photons)
+        (scale, photons, floor), window = _series_noise(access, options.normalise), Window(observation)
+        fixed_level = _fixed_level(access, options.normalise, photons, floor)
+    white = WhiteSpectrum(
+        Residual(data, access.fetch, cache_bytes), options.zaps, fixed_level, options.normalise == "mean"
+    )
+    with access.fetching():
+        white.fit_edges()
+    return Noise(white, window, scale, photons, fixed_level or floor)
 
 
-def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | None, float | None]:
-    """A series' scale, its photon statistics if it is counts, and its noise level if that is not local."""
+def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | None, float]:
+    """A series' scale, its photon statistics if it is counts, and the raw power of its white noise."""
     observation, origin = access.observation, access.data.origin
     if observation.n_bins < 2:
         raise InputError(f"{origin}: {observation.n_samples} samples are too few to search")
@@ -95,17 +99,17 @@ def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | N
     is_photons = normalise == "photon" or looks_poisson
     has_mean = is_photons or (total > 0 and observation.header.get("band") in ("X-ray", "Gamma"))
     scale = Scale(count, total / count if has_mean else math.nan, is_photons)
-    return scale, PhotonTail(total) if is_photons else None, _fixed_level(access, normalise, total, white_level)
+    return scale, PhotonTail(total) if is_photons else None, white_level
 
 
-def _fixed_level(access: Access, normalise: str, total: float, white_level: float) -> float | None:
+def _fixed_level(access: Access, normalise: str, photons: PhotonTail | None, white_level: float) -> float | None:
     """The raw noise power of every bin, or None if it is to be measured locally."""
     if normalise in ("variance", "photon"):
-        return total if normalise == "photon" else access.mean_power()
+        return photons.count if normalise == "photon" and photons else access.mean_power()
     # People try a search on a pure sinusoid, whose only noise is rounding, or none at all.
     if access.observation.n_bins <= _NOISELESS_BINS and white_level < _ROUNDING * (mean := access.mean_power()):
         log.warning("%s: holds no noise, so its sigmas and errors mean nothing", access.data.origin)
-        return _STAND_IN_NOISE * mean
+        return _STAND_IN_NOISE * mean * access.observation.n_bins
     return None
 
 

@@ -27,10 +27,14 @@ class Overview:
         for maxima, values in zip(self.maxima, (log_levels, powers), strict=True):
             np.maximum.at(maxima, bands[inside].astype(int), values[inside])
 
+    def add_lines(self, bins: np.ndarray, powers: np.ndarray) -> None:
+        """Note lines that were subtracted before the spectrum was whitened."""
+        self.add(bins, np.full(bins.size, -np.finfo(float).max), powers)
+
     def table(self, span: float) -> np.ndarray:
         """OVERVIEW rows of the bands that were seen, for a transform of `span` seconds."""
         log_levels, powers = self.maxima
-        bands = np.flatnonzero(np.isfinite(log_levels))
+        bands = np.flatnonzero(log_levels > -np.finfo(float).max)
         table = np.zeros(bands.size, OVERVIEW)
         table["frequency"] = self._low * np.exp((bands + 0.5) / _POINTS * self._log_range) / span
         table["noise_level"], table["max_power"] = np.exp(log_levels[bands]), powers[bands]

@@ -2,37 +2,35 @@
 
 The noise level is measured in cells of about 128 bins, and pooled over the cells of a chunk of about 32,768.
 A chunk's levels depend on its own bins alone, so any rank can whiten any chunk and get the same numbers.
+They are measured on the residual, so a signal that has been subtracted does not raise them.
 """
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from parfourier.native import Kernel
-from parfourier.observation import Observation
 from parfourier.parallel import Ranks
+from parfourier.spectrum.chunks import CELL, CHUNK_CELLS
 from parfourier.spectrum.edges import EdgeModel, fit_edges
 from parfourier.spectrum.overview import Overview
 from parfourier.spectrum.ranges import Range, merge_ranges
+from parfourier.spectrum.residual import Requests, Residual
 
 _measure_levels = Kernel("spectrum.kernels.levels", "measure_levels")
 _whiten_cells = Kernel("spectrum.kernels.levels", "whiten_cells")
-# Bins in a cell, cells in a chunk, and bins in the narrowest cells at the red end.
-_CELL, _CHUNK_CELLS, _FIRST_CELL = 128, 256, 8
+# The bins in the narrowest cells, at the red end.
+_FIRST_CELL = 8
 # The levels of a chunk take 6 kB, so this many take 25 MB.
-_MOST_CHUNKS_KEPT = 4096
+MOST_CHUNKS_KEPT = 4096
 # The number of bins that a level which is known exactly is said to rest on.
 _EXACT = 1e12
-# The wings of a zapped line are followed for so many bins, if its normalised power exceeds the second number.
-_WING, _BRIGHT_LINE = 2000, 25
 # Bins with more than 4 times the noise of a stretch's centre are turned down.
 _FAR_NOISIER = math.log(4)
-# Fills each array with raw bins from its start on. It is collective where the ranks share the spectrum.
-Fetch = Callable[[Sequence[tuple[int, np.ndarray]]], None]
 
 
 class Levels(NamedTuple):
@@ -42,6 +40,16 @@ class Levels(NamedTuple):
     bins_behind: np.ndarray
 
 
+class View(NamedTuple):
+    """What a reader sees that the search does not: the masks under some keys, and perhaps the zap list's bins."""
+
+    unmasked: Collection[Hashable] = ()
+    unzapped: bool = False
+
+
+SEARCHED = View()
+
+
 @lru_cache(maxsize=16)
 def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
     """The bins at which a chunk's cells start and end, counted from its first.
@@ -49,144 +57,174 @@ def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
     Cells are narrow at the red end, where the spectrum can be steep, and grow with frequency. Bin 0 is in none.
     """
     edges = [int(is_first)]
-    while is_first and (width := max(_FIRST_CELL * cell // _CELL, edges[-1] // 4)) < cell:
+    while is_first and (width := max(_FIRST_CELL * cell // CELL, edges[-1] // 4)) < cell:
         edges.append(edges[-1] + width)
     edges += range(edges[-1] + cell, size, cell)
     inner = [edge for last, edge in zip(edges, edges[1:], strict=False) if size - edge >= (edge - last) // 2]
     return np.array([edges[0], *inner, size])
 
 
-def chunk_size(observation: Observation) -> int:
-    """The bins in a chunk. Gaps and padding correlate neighbouring bins, so it then needs more of them."""
-    return _CELL * _CHUNK_CELLS << min(4, round(math.log2(observation.span / observation.exposure)))
-
-
 class WhiteSpectrum:
-    """Whitened bins of a spectrum.
+    """Whitened bins of a residual spectrum.
 
     Args:
         zaps: intervals in Hz whose bins become zero and play no part in the levels.
         level: the raw noise power of every bin, or None to measure it locally.
         use_mean: whether local levels come from means in place of medians.
+
+    Attributes:
+        independence: the fraction of the bins that are independent, given gaps and padding.
+        floor: the raw power below which no level is put.
+        overview: where to sketch the chunks that are whitened, if anywhere.
     """
 
     def __init__(
         self,
-        observation: Observation,
-        fetch: Fetch,
+        residual: Residual,
         zaps: Sequence[tuple[float, float]] = (),
         level: float | None = None,
         use_mean: bool = False,
     ) -> None:
-        self.observation, self._fetch, self._level, self._use_mean = observation, fetch, level, use_mean
-        self._independence = observation.exposure / observation.span
-        self.chunk_bins = chunk_size(observation)
-        self._cell = self.chunk_bins // _CHUNK_CELLS
-        self._last_chunk = max(observation.n_bins // self.chunk_bins - 1, 0)
+        self.residual, self._level, self._use_mean = residual, level, use_mean
+        self.observation = observation = residual.observation
+        self.chunks = residual.chunks
+        self.independence = observation.exposure / observation.span
+        self.cell = self.chunks.size // CHUNK_CELLS
         spans = ((low * observation.span, high * observation.span) for low, high in zaps)
         self._zaps = merge_ranges((math.floor(low + 0.5), math.floor(high + 0.5) + 1) for low, high in spans)
         self._zap_starts, self._zap_stops = [zap[0] for zap in self._zaps], [zap[1] for zap in self._zaps]
         self._levels: dict[int, np.ndarray] = {}
         self._sketched: set[int] = set()
-        self._keys = np.empty(2 * self._cell, np.int32)
+        self._keys = np.empty(2 * self.cell, np.int32)
         self._edge_model: EdgeModel | None = None
+        self.floor = 0.0
         self.overview: Overview | None = None
 
-    def _chunk_of(self, index: int) -> int:
-        return min(max(index, 0) // self.chunk_bins, self._last_chunk)
-
-    def bounds(self, chunk: int) -> Range:
-        """The bins of a chunk. The last one runs on to the Nyquist frequency."""
-        stop = self.observation.n_bins if chunk == self._last_chunk else (chunk + 1) * self.chunk_bins
-        return chunk * self.chunk_bins, stop
-
-    def _edges(self, chunk: int) -> np.ndarray:
-        start, stop = self.bounds(chunk)
-        return _cell_edges(chunk == 0, stop - start, self._cell)
+    def edges(self, chunk: int) -> np.ndarray:
+        """Where a chunk's cells start and end, in bins from its first."""
+        start, stop = self.chunks.bounds(chunk)
+        return _cell_edges(chunk == 0, stop - start, self.cell)
 
     def aligned(self, ranges: Sequence[Range]) -> list[Range]:
         """Ranges widened to whole chunks and merged. They may reach beyond the spectrum, where it is zero."""
+        bounds, of = self.chunks.bounds, self.chunks.of
         return merge_ranges(
-            (
-                min(start, self.bounds(self._chunk_of(start))[0]),
-                max(stop, self.bounds(self._chunk_of(stop - 1))[1]),
-            )
-            for start, stop in ranges
+            (min(start, bounds(of(start))[0]), max(stop, bounds(of(stop - 1))[1])) for start, stop in ranges
         )
 
-    def fetch_raw(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
-        """Fill arrays with zapped bins, and with zeros at bin 0 and outside the spectrum."""
+    def zaps_in(self, start: int, stop: int) -> list[Range]:
+        """The zap list's ranges of bins that overlap these."""
+        return self._zaps[bisect_right(self._zap_stops, start) : bisect_left(self._zap_starts, stop)]
+
+    def fetch_raw(self, requests: Requests, view: View = SEARCHED, keep: bool = False) -> None:
+        """Fill arrays with residual bins, and with zeros where they are zapped, at bin 0 and beyond the spectrum."""
         inside = []
         for start, out in requests:
-            first, last = (min(max(edge - start, 0), out.size) for edge in (1, self.observation.n_bins))
+            first, last = (min(max(edge - start, 0), out.size) for edge in (1, self.chunks.n_bins))
             out[:first] = out[last:] = 0
             if last > first:
                 inside.append((start + first, out[first:last]))
-        self._fetch(inside)
+        self.residual.fetch(inside, keep)
         for start, out in inside:
             if self._edge_model is not None:
                 self._edge_model.subtract(start, out)
-            hit = slice(bisect_right(self._zap_stops, start), bisect_left(self._zap_starts, start + out.size))
-            for low, high in self._zaps[hit]:
+            zaps = [] if view.unzapped else self.zaps_in(start, start + out.size)
+            for low, high in zaps + self.residual.masks_in(start, start + out.size, view.unmasked):
                 out[max(low - start, 0) : high - start] = 0
-
-    def forget_levels(self) -> None:
-        """Bound the memory that remembered levels take. Call it before whitening new ranges."""
-        if len(self._levels) > _MOST_CHUNKS_KEPT:
-            self._levels.clear()
-            self._sketched.clear()
 
     def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         """Rows of (log level, slope, bins behind it) for the chunk's cells."""
-        edges = self._edges(chunk)
+        edges, start = self.edges(chunk), chunk * self.chunks.size
         levels, cells = np.empty((2, edges.size - 1, 3))
-        if self._level is None:
-            _measure_levels(
-                raw, self.bounds(chunk)[0], edges, self._use_mean, self._independence, self._keys, cells, levels
-            )
-        else:
-            levels[:] = math.log(self._level), 0, _EXACT
+        if self._level is not None:
+            levels[:] = math.log(max(self._level, self.floor)), 0, _EXACT
+            return levels
+        model = self.residual.model.get(chunk)
+        cores = np.concatenate([edges[:0], *model.cores.values()]) - start if model else edges[:0]
+        held, raw[cores] = raw[cores], 0
+        _measure_levels(raw, start, edges, self._use_mean, self.independence, self._keys, cells, levels)
+        raw[cores] = held
+        if not (known := np.isfinite(levels[:, 0])).all() and known.any():
+            # A signal within a wide zap is measured against the noise on each side of it.
+            for column in (0, 2):
+                levels[~known, column] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), levels[known, column])
+        if self.floor:
+            levels[levels[:, 0] < math.log(self.floor)] = math.log(self.floor), 0, _EXACT
         return levels
 
-    def _chunk_levels(self, chunk: int, raw: np.ndarray) -> np.ndarray:
+    def chunk_levels(self, chunk: int, raw: np.ndarray) -> np.ndarray:
+        """Rows of (log level, slope, bins behind it) for the cells of a chunk, given its zapped raw bins."""
         if chunk not in self._levels:
             self._levels[chunk] = self._measure(chunk, raw)
         return self._levels[chunk]
 
+    def forget_levels(self) -> None:
+        """Bound the memory that remembered levels take. Call it before whitening new ranges."""
+        if len(self._levels) > MOST_CHUNKS_KEPT:
+            self._levels.clear()
+            self._sketched.clear()
+
+    def raise_floor(self, floor: float) -> None:
+        """Take the raw noise power to be at least this from now on."""
+        if floor > self.floor:
+            self.floor = floor
+            self._levels.clear()
+
+    def share_levels(self, ranks: Ranks, chunks: Sequence[int]) -> None:
+        """Give every rank the levels of the chunks that each has measured. Collective."""
+        for levels in ranks.allgather({chunk: self._levels[chunk] for chunk in chunks}):
+            self._levels |= levels
+
+    def refresh(self) -> None:
+        """Forget what a change to the residual has outdated. It makes one fetch if the lowest bins have changed."""
+        for chunk in self.residual.changed:
+            self._levels.pop(chunk, None)
+        self.residual.changed.clear()
+        if self.residual.has_new_ends:
+            self.residual.has_new_ends = False
+            self.fit_edges()
+
+    def fit_edges(self) -> None:
+        """Fit the step between the ends of a series to its first chunk, and take it out of later reads. One fetch."""
+        if self._level is not None or self.observation.kind != "series":
+            return
+
+        def levels_of(bins: np.ndarray) -> np.ndarray:
+            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1)).log_level)
+
+        raw, before, self._edge_model = np.empty(self.chunks.bounds(0)[1], np.complex64), self._edge_model, None
+        self.fetch_raw([(0, raw)])
+        self._edge_model = fit_edges(self.observation, raw, levels_of)
+        reach = max((model.reach for model in (before, self._edge_model) if model), default=0)
+        self._levels = {chunk: levels for chunk, levels in self._levels.items() if chunk * self.chunks.size >= reach}
+
+    def whiten_chunk(self, chunk: int, raw: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Whiten a chunk's raw bins in place by these levels, and return each cell's highest power."""
+        peaks = np.empty(len(levels))
+        _whiten_cells(raw, chunk * self.chunks.size, self.edges(chunk), levels, peaks)
+        return peaks
+
     def whiten(self, start: int, bins: np.ndarray) -> None:
         """Whiten in place the raw bins of an aligned range."""
-        for chunk in range(self._chunk_of(start), self._chunk_of(start + bins.size - 1) + 1):
-            first, last = self.bounds(chunk)
-            raw, edges = bins[first - start : last - start], self._edges(chunk)
-            levels, peaks = self._chunk_levels(chunk, raw), np.empty(edges.size - 1)
-            _whiten_cells(raw, first, edges, levels, peaks)
+        for chunk in self.chunks.covering(start, start + bins.size):
+            first, last = self.chunks.bounds(chunk)
+            raw, edges = bins[first - start : last - start], self.edges(chunk)
+            levels = self.chunk_levels(chunk, raw)
+            peaks = self.whiten_chunk(chunk, raw, levels)
             if chunk not in self._sketched and self.overview is not None:
                 self._sketched.add(chunk)
                 self.overview.add(first + (edges[1:] + edges[:-1]) / 2, levels[:, 0], peaks)
 
-    def ensure_levels(self, indices: Sequence[int]) -> None:
-        """Measure the levels at these bins unless they are known."""
-        missing = sorted({self._chunk_of(index) for index in indices} - self._levels.keys())
-        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in map(self.bounds, missing)]
-        if requests:
-            self.fetch_raw(requests)
-        for chunk, (_, raw) in zip(missing, requests, strict=True):
-            self._chunk_levels(chunk, raw)
-
-    def share_levels(self, ranks: Ranks, ranges: Sequence[Range]) -> None:
-        """Measure these ranges' levels once between all ranks, if they can be kept. Collective; fetches are not."""
-        spans = [range(self._chunk_of(start), self._chunk_of(stop - 1) + 1) for start, stop in ranges]
-        if ranks.size == 1 or sum(map(len, spans)) > _MOST_CHUNKS_KEPT:
-            return
-        own = [chunk for span in spans for chunk in span][ranks.rank :: ranks.size]
-        with ranks.together():
-            for chunk in own:
-                self.ensure_levels([chunk * self.chunk_bins])
-        for levels in ranks.allgather({chunk: self._levels[chunk] for chunk in own}):
-            self._levels |= levels
+    def _known_levels(self, chunk: int) -> np.ndarray:
+        if chunk not in self._levels:
+            start, stop = self.chunks.bounds(chunk)
+            raw = np.empty(stop - start, np.complex64)
+            self.fetch_raw([(start, raw)])
+            self.chunk_levels(chunk, raw)
+        return self._levels[chunk]
 
     def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> Levels:
-        edges = self._edges(chunk) + chunk * self.chunk_bins
+        edges = self.edges(chunk) + chunk * self.chunks.size
         cells = np.searchsorted(edges, indices, side="right") - 1
         level, slope, behind = levels[cells].T
         distance = np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1))
@@ -195,68 +233,51 @@ class WhiteSpectrum:
 
     def levels_at(self, indices: np.ndarray) -> Levels:
         """The noise at an array of bins."""
-        out, indices = np.empty((2, indices.size)), np.clip(indices, 1, self.observation.n_bins - 1)
-        chunks = np.minimum(indices // self.chunk_bins, self._last_chunk)
+        self.refresh()
+        out, indices = np.empty((2, indices.size)), np.clip(indices, 1, self.chunks.n_bins - 1)
+        chunks = np.minimum(indices // self.chunks.size, self.chunks.last)
         order = np.argsort(chunks, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else ():
             chunk = int(chunks[members[0]])
-            self.ensure_levels([chunk * self.chunk_bins])
-            out[:, members] = self._levels_in(chunk, self._levels[chunk], indices[members])
+            out[:, members] = self._levels_in(chunk, self._known_levels(chunk), indices[members])
         return Levels(*out)
 
     def _level_at(self, index: int) -> tuple[float, float]:
-        """`levels_at` for one bin, at a tenth of its cost beyond the red end."""
-        chunk, offset = divmod(index, self.chunk_bins)
-        if not 0 < chunk < self._last_chunk:
-            return tuple(values[0] for values in self.levels_at(np.array([index])))
-        level, slope, behind = self._levels[chunk][offset // self._cell].tolist()
-        return level + slope * math.log(index / (index - offset % self._cell + (self._cell - 1) / 2)), behind
+        """`levels_at` for one bin, at a tenth of its cost."""
+        index = min(max(index, 1), self.chunks.n_bins - 1)
+        chunk = self.chunks.of(index)
+        edges, start = self.edges(chunk), chunk * self.chunks.size
+        cell = int(edges.searchsorted(index - start, "right")) - 1
+        level, slope, behind = self._known_levels(chunk)[cell].tolist()
+        distance = math.log(2 * index / (2 * start + int(edges[cell] + edges[cell + 1]) - 1))
+        return level + slope * distance, behind / (1 + (4 * min(distance, 0)) ** 2)
 
-    def zapped_lines(self, near: np.ndarray) -> np.ndarray:
-        """Rows of (r, raw amplitude, raw noise amplitude) of the bright lines zapped close to these sorted bins."""
-        rows = []
-        for low, high in self._zaps:
-            low, high = max(low, 1), min(high, self.observation.n_bins)
-            # A line's wings come from the part of its zap that is nearest to them.
-            for start, stop in merge_ranges([(low, min(low + _WING, high)), (max(high - _WING, low), high)]):
-                if start < stop and np.diff(near.searchsorted((start - _WING, stop + _WING))):
-                    raw = np.empty(stop - start, np.complex64)
-                    self._fetch([(start, raw)])
-                    powers = np.abs(raw.astype(complex)) ** 2
-                    peak = int(powers.argmax())
-                    power = powers[max(peak - 2, 0) : peak + 3].sum()
-                    noise = np.exp(self.levels_at(np.array([low - 1, high])).log_level.min())
-                    r = (start + peak) * self.observation.fill
-                    rows += [(r, math.sqrt(power), math.sqrt(noise))] * bool(power > _BRIGHT_LINE * noise)
-        return np.array(rows).reshape(-1, 3)
-
-    def remove_edges(self, raw: np.ndarray) -> None:
-        """Fit the step between the ends of a series to its first chunk, `raw`, and take it out of later reads."""
-
-        def levels_of(bins: np.ndarray) -> np.ndarray:
-            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1)).log_level)
-
-        self._edge_model = fit_edges(self.observation, raw, levels_of)
-
-    def stretches(self, centres: Sequence[int], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def stretches(
+        self, centres: Sequence[int], length: int, view: View = SEARCHED
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows of `length` bins round each centre, the raw noise power there, and the bins that it rests on.
 
         One level serves a whole stretch, which keeps the signal's shape. At the red end, bins with far more
-        noise than the centre are turned down.
+        noise than the centre are turned down. A centre beyond a series' Nyquist frequency gets its alias.
+        This is for rank 0, in `Access.root_only`.
         """
-        bins = np.empty((len(centres), length), np.complex64)
-        self.ensure_levels(centres)
-        self.fetch_raw([(centre - length // 2, row) for centre, row in zip(centres, bins, strict=True)])
+        self.refresh()
+        period, bins = self.residual.response.period, np.empty((len(centres), length), np.complex64)
+        mirrored = [row for row, centre in enumerate(centres) if period and centre % period > period // 2]
+        centres = [min(centre % period, -centre % period) for centre in centres] if period else centres
+        starts = [centre - length // 2 for centre in centres]
+        for row in mirrored:
+            starts[row] += 1
+        self.fetch_raw(list(zip(starts, bins, strict=True)), view, keep=True)
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
-        # Only these stretches reach below 4/5 of their centre, where a steep spectrum is far higher.
-        for row in np.flatnonzero(np.array(centres) < 2.5 * length).tolist():
-            start = centres[row] - length // 2
-            around = self.levels_at(np.arange(start, max(start, 4 * centres[row] // 5))).log_level
-            bins[row, : around.size] *= (
-                np.exp(-0.5 * np.maximum(around - log_levels[row] - _FAR_NOISIER, 0)) if scales[row] else 0
-            )
+        for row, (start, centre) in enumerate(zip(starts, centres, strict=True)):
+            # Below 4/5 of the centre a steep spectrum is far higher.
+            if start < 4 * centre // 5 and scales[row]:
+                around = self.levels_at(np.arange(start, 4 * centre // 5)).log_level
+                bins[row, : around.size] *= np.exp(-0.5 * np.maximum(around - log_levels[row] - _FAR_NOISIER, 0))
+        for row in mirrored:
+            bins[row] = bins[row, ::-1].conj()
         bins *= scales[:, None]
-        # A stretch whose centre is zapped is all zeros, and any finite level will do for it.
-        log_levels = np.where(scales > 0, log_levels, 0)
-        return bins, np.exp(log_levels), behind
+        # A stretch in a chunk that is wholly zapped is all zeros, and any finite level will do for it.
+        return bins, np.exp(np.where(scales > 0, log_levels, 0)), behind

@@ -114,7 +114,7 @@ def test_finished_work_is_reused_only_when_nothing_has_changed(tmp_path, caplog)
 @pytest.mark.parametrize("change", ["options", "damage"])
 def test_a_stale_or_damaged_checkpoint_is_not_used(path, tmp_path, caplog, monkeypatch, change):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("parfourier.jobs.pipeline.distil", lambda *_: 1 / 0)
+        patch.setattr("parfourier.jobs.pipeline.make_rows", lambda *_: 1 / 0)
         parfourier.search(path, tmp_path, zmax=0, checkpoint_every=0)
     if change == "damage":
         os.truncate(tmp_path / "a.checkpoint.h5", 900)

@@ -1,0 +1,77 @@
+"""Whether a signal that has been fitted is only a harmonic or an alias of another."""
+
+import math
+
+import numpy as np
+
+from parfourier.candidates.blends import RESOLVED, separation
+from parfourier.candidates.measure import RADIANS_PER_BIN
+from parfourier.candidates.signal import FittedSignal
+from parfourier.events.direct import harmonic_sums
+from parfourier.fourier.track import Track
+from parfourier.searching.templates import MOST_HARMONICS
+from parfourier.sources import Events
+
+# Two tracks agree if they do within so many errors plus so many rms radians.
+_ERRORS, _SLACK = 4.0, 0.05
+# They must agree so well that an unrelated line would do so with at most this chance.
+_MOST_CHANCE = 0.02
+# A pulse can have a stray harmonic up to this many times as high as those of its fit.
+_FURTHEST = 4
+# A line is an alias if the window accounts for this much of its amplitude.
+_ALIAS_SHARE = 0.5
+# So many of the brightest signals are tried as its parent.
+_MOST_PARENTS = 3
+
+
+def _phase_error(signal: FittedSignal) -> float:
+    """The rms radians by which the fundamental's track may be wrong."""
+    sharpness = 2 * (signal.fit.harmonics.numbers**2 @ signal.fit.pulse.model**2) + 1e-9
+    return signal.widening.track.max() * math.sqrt(len(signal.axes) / sharpness)
+
+
+def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
+    """Which of the parent's harmonics the child is, or 0 if none. It is 1 if the two cannot be told apart."""
+    number, used = round(child.track.r / parent.track.r), int(np.flatnonzero(parent.fit.pulse.model)[-1]) + 1
+    if number < 1 or child.is_zapped != parent.is_zapped:
+        return 0
+    line = parent.track.times(number)
+    if number == 1:
+        return int(separation(child.track, line) < RESOLVED)
+    if parent.spread and child.fit.powers.sum() < parent.fit.powers.sum():
+        # The parent's track is not exact, and the child's drift is just one of the ways that it went.
+        miss, tolerance, used = abs(child.track.r - line.r), number * parent.spread, max(used, parent.count)
+    else:
+        miss = math.hypot(*(np.subtract(child.track, line) * RADIANS_PER_BIN)) / RADIANS_PER_BIN[0]
+        tolerance = (
+            _ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
+        ) / RADIANS_PER_BIN[0]
+    is_possible = number <= _FURTHEST * used or used > MOST_HARMONICS / 2
+    return number * bool(is_possible and miss < min(tolerance, _MOST_CHANCE * parent.track.r / 2))
+
+
+def _is_photon_alias(parent: FittedSignal, child: FittedSignal, events: Events) -> bool:
+    """Whether the child's strongest line is the parent's, seen through changes of exposure that no good time lists.
+
+    The photons themselves show such changes, as that of a spacecraft's orbit.
+    """
+    line = child.track.times(child.strongest)
+    number = min(max(round(line.r / parent.track.r), 1), parent.fit.powers.size)
+    offset = Track(*np.subtract(line, parent.track.times(number)).tolist())
+    # Far off, the photons show the signals themselves, and not only the exposure.
+    if abs(offset.r) > parent.track.r / 4 or parent.fit.powers[number - 1] < child.fit.powers.max():
+        return False
+    total, response = harmonic_sums(events, offset, 1)[0]
+    return bool(abs(response / total) ** 2 * parent.fit.powers[number - 1] > _ALIAS_SHARE**2 * child.fit.powers.max())
+
+
+def without_photon_aliases(signals: list[FittedSignal], events: Events) -> list[FittedSignal]:
+    """The signals that are no alias of a brighter one. The detections behind the others go to their parents."""
+    kept: list[FittedSignal] = []
+    for signal in sorted(signals, key=lambda signal: -signal.fit.powers.max()):
+        parent = next((other for other in kept[:_MOST_PARENTS] if _is_photon_alias(other, signal, events)), None)
+        if parent is None:
+            kept.append(signal)
+        else:
+            parent.relatives += signal.relatives
+    return kept

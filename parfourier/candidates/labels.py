@@ -1,0 +1,58 @@
+"""Words that warn of what a candidate may be. docs/results.md lists them."""
+
+import numpy as np
+
+from parfourier.fourier.track import Box
+from parfourier.observation import SECONDS_PER_DAY
+from parfourier.results import Candidate
+from parfourier.spectrum.noise import Noise
+
+# Power grids keep within about this fraction of their frequency. Their harmonics are labelled up to the last number.
+_MAINS_HZ, _MAINS_TOLERANCE, _MAINS_HARMONICS = (50.0, 60.0), 0.003, 8
+# The periods, in seconds, of spacecraft in low orbits, and of the solar and sidereal days.
+_LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
+# The window shows a frequency if its response there is this high, and this many times that a few bins away.
+_WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
+# A drift is beyond the range searched if it is so by this many errors.
+_ERRORS = 3.0
+
+
+def _is_mains(candidate: Candidate, noise: Noise) -> bool:
+    observation = noise.white.observation
+    if observation.kind != "series" or noise.scale.is_photons:
+        return False
+    lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
+    return bool(
+        np.any(np.abs(candidate.frequency - lines) < _MAINS_TOLERANCE * lines + _ERRORS * candidate.frequency_err)
+    )
+
+
+def _window_label(candidate: Candidate, noise: Noise) -> str:
+    """`orbit` or `day` if the gaps repeat at the candidate's frequency with such a period, and else `window`."""
+    window, duration = noise.white.residual.response.window, noise.white.observation.duration
+    if window.is_plain or candidate.r < 3:
+        return ""
+    near, far = (
+        window.response(np.abs(candidate.r + offsets))
+        for offsets in (np.linspace(-0.5, 0.5, 5), np.linspace(-6, 6, 25))
+    )
+    if near.max() < max(_WINDOW_PEAK, _PEAK_CONTRAST * np.sort(far)[far.size // 2]):
+        return ""
+    numbers = np.arange(1, _WINDOW_HARMONICS + 1)
+    if np.any(np.abs(np.outer(numbers, duration / np.array(_DAYS)) - candidate.r) < 1):
+        return "day"
+    periods = numbers * candidate.period
+    return "orbit" if np.any((periods > _LOW_ORBITS[0]) & (periods < _LOW_ORBITS[1])) else "window"
+
+
+def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
+    """The labels that follow from where a candidate lies. `box` is what the search covered, if there was one."""
+    labels = ["mains" * _is_mains(candidate, noise), _window_label(candidate, noise)]
+    if box is not None:
+        labels.append("below-fmin" * (candidate.r < box.low.r - 1))
+        labels.append(
+            "beyond-zmax"
+            * (abs(candidate.z) > box.high.z + _ERRORS * candidate.z_err and bool(box.high.z or not box.high.w))
+        )
+        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + _ERRORS * candidate.w_err))
+    return list(filter(None, labels))

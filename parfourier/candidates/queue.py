@@ -1,0 +1,108 @@
+"""The detections that are still to be explained, best first."""
+
+import heapq
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parfourier.candidates.measure import Measurer
+from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.stretches import Harmonics, discounted
+from parfourier.fourier.track import Track, half_sweep
+from parfourier.searching.detections import Detections
+from parfourier.searching.null import NullModel
+from parfourier.searching.templates import SUMMED, pulse_templates
+
+# Weak correlations between harmonics have all sorts of phases, and cancel.
+_LOOSE = 0.05
+# Bins read on each side of a harmonic to see what is left of it. It has lost something if it has fallen
+# by the second number of noise amplitudes, which is more than the difference from screening's own reading.
+_MARGIN, _LOST = 32, 0.5
+
+
+class Queue:
+    """Yields the detections that stay significant as signals are subtracted.
+
+    Attributes:
+        first_rarities: what the search gave each detection.
+        parents: for each, the signal that has most changed the spectrum under it, if any.
+    """
+
+    def __init__(self, detections: Detections, measurer: Measurer, null: NullModel, least_rarity: float) -> None:
+        self.detections, self._measurer, self._null, self._least_rarity = detections, measurer, null, least_rarity
+        self._amplitudes = detections.amplitudes.copy()
+        self._is_stale = np.zeros(self._amplitudes.shape, bool)
+        self.parents: list[FittedSignal | None] = [None] * len(detections)
+        self._parent_scores = np.zeros(len(detections))
+        # Every harmonic of every detection, in order of frequency.
+        rows, columns = np.nonzero(self._amplitudes)
+        order = np.argsort(detections.r[rows] * (columns + 1), kind="stable")
+        self._rows, self._columns = rows[order], columns[order]
+        self._r, z, w = (detections.tracks[self._rows] * (self._columns + 1)[:, None]).T
+        self._sweeps = half_sweep(z, w)
+        self.first_rarities = self._rarities(np.arange(len(detections)))
+        self._heap = [
+            (-rarity, row) for row, rarity in enumerate(self.first_rarities.tolist()) if rarity >= least_rarity
+        ]
+        heapq.heapify(self._heap)
+
+    def _rarities(self, rows: np.ndarray) -> np.ndarray:
+        found, window = self.detections.select(rows), self._measurer.noise.window
+        amplitudes = discounted(self._amplitudes[rows], found.level_bins)
+        columns = amplitudes.shape[1]
+        weights = pulse_templates()[found.templates, :columns] * (np.arange(columns) < found.counts[:, None])
+        matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
+        snrs = math.sqrt(2) * np.where(found.templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
+        # Gaps correlate the harmonics of a period that is close to theirs, and noise then adds up in phase.
+        if window.has_aliases and columns > 1:
+            overlaps = [np.sum(weights[:, lag:] * weights[:, :-lag], axis=1) for lag in range(1, columns)]
+            responses = window.response(np.arange(1, columns)[:, None] * found.r)
+            snrs /= np.sqrt(
+                1 + 2 * np.sum(overlaps * np.maximum(responses - _LOOSE, 0), axis=0) / np.sum(weights**2, axis=1)
+            )
+        return np.where(
+            Track(*found.tracks.T).is_possible, self._null.rarity(found.zones, found.templates, snrs), -np.inf
+        )
+
+    def note(self, signal: FittedSignal) -> None:
+        """Mark the harmonics of the detections under which a signal has been subtracted or masked."""
+        residual, fill = self._measurer.residual, self._measurer.observation.fill
+        ranges = np.reshape(residual.touched_by(signal.keys), (-1, 2)) * fill
+        widest = self._sweeps.max(initial=0)
+        spans = np.searchsorted(self._r, ranges + (-widest, widest)).tolist()
+        for (low, high), (first, end) in zip(ranges.tolist(), spans, strict=True):
+            lines = first + np.flatnonzero(
+                np.abs(self._r[first:end] - (low + high) / 2) < (high - low) / 2 + self._sweeps[first:end]
+            )
+            rows = self._rows[lines]
+            self._is_stale[rows, self._columns[lines]] = True
+            # A line's wings reach as far as it is strong, and fall with the distance.
+            scores = (high - low) / (1 + np.abs(self._r[lines] - (low + high) / 2))
+            for row, score in zip(rows.tolist(), scores.tolist(), strict=True):
+                if score > self._parent_scores[row]:
+                    self._parent_scores[row], self.parents[row] = score, signal
+
+    def _refresh(self, row: int) -> float:
+        """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
+        columns, track = np.flatnonzero(self._is_stale[row]), Track(*self.detections.tracks[row])
+        series = Harmonics.read(self._measurer.white, track, columns + 1, _MARGIN)
+        left, before = np.abs(series.amplitudes(track)), np.abs(self._amplitudes[row, columns])
+        self._amplitudes[row, columns] *= np.where(left < before - _LOST, left / np.maximum(before, _LOST), 1)
+        self._is_stale[row] = False
+        return float(self._rarities(np.array([row]))[0])
+
+    def __iter__(self) -> Iterator[tuple[int, float]]:
+        """Each detection's row and present rarity. One that has been explained becomes its parent's relative."""
+        while self._heap:
+            score, row = heapq.heappop(self._heap)
+            if not self._is_stale[row].any():
+                yield row, -score
+            elif (rarity := self._refresh(row)) >= self._least_rarity:
+                heapq.heappush(self._heap, (-rarity, row))
+            elif (parent := self.parents[row]) is not None:
+                parent.relatives.append(row)
+
+    def retry(self, row: int, rarity: float) -> None:
+        """Give a detection that led to some other signal one more turn, if that signal does not explain it."""
+        heapq.heappush(self._heap, (-rarity, row))

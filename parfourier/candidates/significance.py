@@ -1,0 +1,29 @@
+"""The rarity of a signal as it was finally measured, which may differ from that of the detection that led to it."""
+
+import math
+
+import numpy as np
+
+from parfourier.candidates.fitting import best_matches
+from parfourier.candidates.properties import Fit
+from parfourier.candidates.stretches import discounted
+from parfourier.fourier.track import Box
+from parfourier.searching.null import NullModel
+from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_templates, template_count, truncated
+
+
+def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
+    """The rarity of a fit in the best class that could have held it. Beyond the search, that is the outermost zone."""
+    if not fit.track.is_possible:
+        return -math.inf
+    amplitudes = discounted(fit.harmonics.amplitudes(fit.track), fit.harmonics.level_bins)
+    zone = max((stage for stage, box in enumerate(boxes) if box.holds(fit.track, slack=1)), default=0)
+    # A stage that covers no more than the next has no zone of its own.
+    zone = next((stage for stage in range(zone, null.stages) if null.has_zone(stage)), zone)
+    count = min(matched_harmonics(zone, null.stages), amplitudes.size)
+    shapes = truncated(pulse_templates()[: template_count(zone, null.stages)], count)
+    matches = best_matches(amplitudes[:count], -shapes if fit.pulse.is_dip else shapes)[0]
+    snrs = np.append(matches, math.sqrt(2) * np.linalg.norm(amplitudes[: 1 << zone]))
+    rarity = float(null.rarity(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
+    # One line of a pulse that is narrower than any template could have been found by itself.
+    return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))

@@ -1,0 +1,34 @@
+"""The fixed chunks that a spectrum is whitened in."""
+
+import math
+
+from parfourier.observation import Observation
+from parfourier.spectrum.ranges import Range
+
+# Bins in a cell, and cells in a chunk.
+CELL, CHUNK_CELLS = 128, 256
+# Gaps and padding correlate neighbouring bins, so chunks grow to hold as much, by up to so many doublings.
+_MOST_DOUBLINGS = 4
+
+
+class Chunks:
+    """Runs of `size` bins, numbered from 0. The last one runs on to the Nyquist frequency."""
+
+    def __init__(self, observation: Observation) -> None:
+        self.size = CELL * CHUNK_CELLS << min(
+            _MOST_DOUBLINGS, round(math.log2(observation.span / observation.exposure))
+        )
+        self.n_bins = observation.n_bins
+        self.last = max(self.n_bins // self.size - 1, 0)
+
+    def of(self, index: int) -> int:
+        """The chunk that holds a bin, or is nearest to it."""
+        return min(max(index, 0) // self.size, self.last)
+
+    def covering(self, start: int, stop: int) -> range:
+        """The chunks that hold a range of bins."""
+        return range(self.of(start), self.of(stop - 1) + 1)
+
+    def bounds(self, chunk: int) -> Range:
+        """The bins of a chunk."""
+        return chunk * self.size, self.n_bins if chunk == self.last else (chunk + 1) * self.size

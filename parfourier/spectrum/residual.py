@@ -1,0 +1,155 @@
+"""The raw spectrum with the signals that have been found so far taken out."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from parfourier.sources import Data
+from parfourier.spectrum.chunks import Chunks
+from parfourier.spectrum.lines import Lines, Piece, pieces_of
+from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.response import WindowResponse
+
+# Each is the number of a bin, and an array to fill from there on.
+Requests = Sequence[tuple[int, np.ndarray]]
+# Fills them with raw bins. It is collective where the ranks share the spectrum.
+Fetch = Callable[[Requests], None]
+# Rank 0 keeps up to so many bytes of chunks while it fits signals.
+CACHE_BYTES = 48 << 20
+# The step between a series' ends shows mostly in so many of the lowest bins.
+_LOWEST_BINS = 32
+
+
+@dataclass
+class ChunkModel:
+    """What has been found in one chunk, by the key of each signal.
+
+    Attributes:
+        pieces: what is subtracted.
+        cores: the bins nearest each line. Its fit took their noise too, so they play no part in the noise level.
+        masks: the ranges that hold the rest of an unsteady signal. They are zapped.
+    """
+
+    pieces: dict[Hashable, list[Piece]] = field(default_factory=dict)
+    cores: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    masks: dict[Hashable, list[Range]] = field(default_factory=dict)
+
+
+class Residual:
+    """Subtracts signals as bins are read, so the stored spectrum is never changed.
+
+    Attributes:
+        model: what has been found, by chunk. It is small, and is all that another rank needs.
+        changed: the chunks whose noise must be measured again. The reader clears it.
+        has_new_ends: likewise, whether the lowest bins have changed.
+    """
+
+    def __init__(self, data: Data, fetch: Fetch, cache_bytes: int = CACHE_BYTES) -> None:
+        self.observation, self._fetch, self._cache_bytes = data.observation, fetch, cache_bytes
+        self.chunks, self.response = Chunks(data.observation), WindowResponse(data)
+        self.model: dict[int, ChunkModel] = {}
+        self.changed: set[int] = set()
+        self.has_new_ends = False
+        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._pieces: dict[Hashable, list[Piece]] = {}
+        self._masks: dict[Hashable, list[Range]] = {}
+
+    def _subtract(self, start: int, bins: np.ndarray) -> None:
+        for chunk in self.chunks.covering(start, start + bins.size) if self.model else ():
+            if chunk in self.model:
+                low, high = self.chunks.bounds(chunk)
+                own = bins[max(low - start, 0) : high - start]
+                for pieces in self.model[chunk].pieces.values():
+                    for piece in pieces:
+                        piece.add_to(max(low, start), own, self.response, -1)
+
+    def _load(self, chunks: list[int], keep: bool) -> dict[int, np.ndarray]:
+        """These chunks, from the cache or else from one fetch."""
+        held = {chunk: self._cache[chunk] for chunk in chunks if chunk in self._cache}
+        missing = {chunk: self.chunks.bounds(chunk) for chunk in chunks if chunk not in held}
+        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in missing.values()]
+        if requests:
+            self._fetch(requests)
+        for chunk, (start, bins) in zip(missing, requests, strict=True):
+            self._subtract(start, bins)
+            held[chunk] = bins
+        for chunk in chunks if keep else ():
+            self._cache[chunk] = held[chunk]
+            self._cache.move_to_end(chunk)
+        while len(self._cache) > max(self._cache_bytes // (8 * self.chunks.size), 1):
+            self._cache.popitem(last=False)
+        return held
+
+    def fetch(self, requests: Requests, keep: bool = False) -> None:
+        """Fill arrays with residual bins. If they are to `keep`, which only rank 0 may ask, they are cached."""
+        if not (keep or self._cache):
+            self._fetch(requests)
+            for start, out in requests:
+                self._subtract(start, out)
+            return
+        for start, out in requests:
+            for chunk, bins in self._load(list(self.chunks.covering(start, start + out.size)), keep).items():
+                first = chunk * self.chunks.size
+                low, high = max(first, start), min(first + bins.size, start + out.size)
+                out[low - start : high - start] = bins[low - first : high - first]
+
+    def _apply(self, pieces: list[Piece], sign: int) -> dict[int, list[Piece]]:
+        """Add pieces to the cached chunks, and return them by chunk."""
+        by_chunk: dict[int, list[Piece]] = {}
+        for piece in pieces:
+            self.has_new_ends |= piece.low < _LOWEST_BINS
+            for chunk in self.chunks.covering(piece.low, piece.high):
+                by_chunk.setdefault(chunk, []).append(piece)
+                if chunk in self._cache:
+                    piece.add_to(chunk * self.chunks.size, self._cache[chunk], self.response, sign)
+        self.changed.update(by_chunk)
+        return by_chunk
+
+    def restore(self, key: Hashable) -> None:
+        """Put back the signal that was subtracted under this key, if any."""
+        for chunk in self._apply(self._pieces.pop(key, []), 1):
+            del self.model[chunk].pieces[key], self.model[chunk].cores[key]
+
+    def subtract(self, key: Hashable, lines: Lines, cores: np.ndarray) -> None:
+        """Take out a signal's lines in place of any under the same key. `cores` are bins, as in `ChunkModel`."""
+        self.restore(key)
+        self._pieces[key] = pieces_of(lines, self.observation, self.response)
+        for chunk, pieces in self._apply(self._pieces[key], -1).items():
+            model, (low, high) = self.model.setdefault(chunk, ChunkModel()), self.chunks.bounds(chunk)
+            model.pieces[key], model.cores[key] = pieces, cores[(cores >= low) & (cores < high)]
+
+    def mask(self, key: Hashable, ranges: list[Range]) -> None:
+        """Zap these ranges of bins in place of any under the same key."""
+        for low, high in self._masks.pop(key, []):
+            for chunk in self.chunks.covering(low, high):
+                self.model[chunk].masks.pop(key, None)
+                self.changed.add(chunk)
+        for low, high in ranges:
+            self._masks.setdefault(key, []).append((low, high))
+            for chunk in self.chunks.covering(low, high):
+                self.model.setdefault(chunk, ChunkModel()).masks.setdefault(key, []).append((low, high))
+                self.changed.add(chunk)
+
+    def is_masked(self, key: Hashable) -> bool:
+        """Whether any bins are masked under a key."""
+        return key in self._masks
+
+    def masks_in(self, start: int, stop: int, unmasked: Collection[Hashable]) -> list[Range]:
+        """The masks that overlap a range of bins, but for those under the keys `unmasked`."""
+        models = (self.model[chunk] for chunk in self.chunks.covering(start, stop) if chunk in self.model)
+        kept = (ranges for model in models for key, ranges in model.masks.items() if key not in unmasked)
+        return [(low, high) for ranges in kept for low, high in ranges if low < stop and high > start]
+
+    def touched_by(self, keys: Collection[Hashable]) -> list[Range]:
+        """The ranges of bins that are changed under some keys."""
+        ranges = [(piece.low, piece.high) for key in keys for piece in self._pieces.get(key, [])]
+        return ranges + [span for key in keys for span in self._masks.get(key, [])]
+
+    def adopt(self, model: dict[int, ChunkModel]) -> None:
+        """Take rank 0's model, and drop all that was cached, so that every rank now computes the same bins."""
+        self.model = model
+        self.changed.update(model)
+        self.has_new_ends |= 0 in model
+        self._cache.clear()
