@@ -33,6 +33,8 @@ _PARAMETER_COST = 2.5
 _DRIFT_SHARE = 0.7
 # Bins read on each side of the lines of a joint fit.
 _MARGIN = 64
+# A joint fit is not expected to make a line more than so many times stronger.
+_MOST_GROWTH = 4.0
 
 
 def separation(first: ArrayLike, second: ArrayLike) -> Any:
@@ -202,18 +204,11 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
     for lines in np.split(order, np.flatnonzero(np.diff(r[order]) > BLENDED) + 1):
         margin = np.ptp(r[lines]) / 2 + half_sweep(z[lines], w[lines]).max() + _MARGIN
         series = Harmonics.read(measurer.white, Track(r[lines].min() + np.ptp(r[lines]) / 2), np.ones(1), margin, view)
-        site = Site(
-            series.samples[0],
-            series.times,
-            series.shares(measurer.exposure),
-            series.offsets[0],
-            owners[lines],
-            numbers[lines],
-        )
         noises.append(float(np.sqrt(series.levels[0])))
-        sites.append(
-            replace(site, samples=site.samples + site.shares * (amplitudes[lines] / noises[-1] @ site.waves(tracks)))
-        )
+        present, shares = amplitudes[lines] / noises[-1], series.shares(measurer.exposure)
+        sizes = _MOST_GROWTH * (np.abs(present) + 1)
+        site = Site(series.samples[0], series.times, shares, series.offsets[0], owners[lines], numbers[lines], sizes)
+        sites.append(replace(site, samples=site.samples + shares * (present @ site.waves(tracks))))
     return sites, noises
 
 

@@ -24,6 +24,8 @@ class Site:
         samples: mixed down by `offset` bins of r, at `times` through the observation.
         shares: each sample's share of a steady signal, and of the noise.
         owners, numbers: line i is harmonic numbers[i] of signal owners[i].
+        sizes: what each line's amplitude is believed not to exceed. Harmonics whose period is that of the gaps
+            could otherwise hide any amount in them.
     """
 
     samples: np.ndarray
@@ -32,6 +34,7 @@ class Site:
     offset: float
     owners: np.ndarray
     numbers: np.ndarray
+    sizes: np.ndarray | float = 3e4
 
     def waves(self, tracks: np.ndarray) -> np.ndarray:
         """A row of unit size for each line, given the (r, z, w) of each signal."""
@@ -54,7 +57,7 @@ def _with_best_amplitudes(sites: Sequence[Site], tracks: np.ndarray) -> JointFit
     for site in sites:
         waves = site.waves(tracks)
         sums = waves.conj() @ site.samples
-        own = np.linalg.solve((waves.conj() * site.shares) @ waves.T + 1e-9 * np.eye(len(waves)), sums)
+        own = np.linalg.solve((waves.conj() * site.shares) @ waves.T + np.eye(len(waves)) / site.sizes**2, sums)
         amplitudes.append(own)
         residuals.append(site.samples - site.shares * (own @ waves))
         all_waves.append(waves)

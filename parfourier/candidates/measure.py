@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from parfourier.candidates.crosstalk import Crosstalk
 from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
 from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.signal import FittedSignal, Model
@@ -60,6 +61,7 @@ class Measurer:
         self.noise, self.white, self.observation = noise, noise.white, data.observation
         self.residual, self.exposure = noise.white.residual, noise.white.residual.response.window
         self.photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
+        self._crosstalk = Crosstalk(data, self.exposure)
         self._fitters: dict[tuple[int, ...], TrackFitter] = {}
 
     def _fitter(self, axes: tuple[int, ...]) -> TrackFitter:
@@ -67,10 +69,11 @@ class Measurer:
             self._fitters[axes] = TrackFitter(self.noise.window, axes)
         return self._fitters[axes]
 
-    def read(self, signal: FittedSignal) -> Harmonics:
-        """A signal's harmonics below the Nyquist frequency, without the other signals that are subtracted."""
-        count = max(1, min(signal.count, int(self.observation.nyquist_r / signal.track.r)))
-        series = Harmonics.read(self.white, signal.track, np.arange(1, count + 1), signal.margin, signal.view)
+    def _read(self, signal: FittedSignal) -> tuple[Harmonics, Harmonics]:
+        """The residual at a signal's harmonics below the Nyquist frequency, and the same with the signal put back."""
+        most = min(self.observation.nyquist_r / signal.track.r, self._crosstalk.most_harmonics)
+        numbers = np.arange(1, max(1, int(min(signal.count, most))) + 1)
+        series = left = Harmonics.read(self.white, signal.track, numbers, signal.margin, signal.view)
         for model in (signal.model, signal.variation):
             if model.numbers.size:
                 series = series.with_signal(
@@ -80,7 +83,15 @@ class Measurer:
             local = [signal.local_noise.get(number, (1.0, math.inf)) for number in series.numbers.tolist()]
             factors, level_bins = np.array(local).T
             series = series.with_levels(factors, np.minimum(level_bins, series.level_bins))
-        return series
+        return left, series
+
+    def _unmixed(self, track: Track, left: Harmonics, series: Harmonics) -> Harmonics:
+        """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
+        if not self._crosstalk.matters(track):
+            return series
+        mixed = left.amplitudes(track) * np.sqrt(left.levels)
+        unmixed = self._crosstalk.unmixed(track, mixed, float(np.mean(np.abs(series.amplitudes(track)) ** 2)))
+        return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
 
     def _climb(self, series: Harmonics, track: Track, fitter: TrackFitter) -> tuple[Track, np.ndarray]:
         """The nearest peak, and the slices of time that it is fitted to."""
@@ -99,11 +110,12 @@ class Measurer:
     def fit(self, signal: FittedSignal, climb: bool = True) -> None:
         """Measure a signal with ever more harmonics until it needs no more, and if asked `climb` to its best track."""
         while True:
-            series = self.read(signal)
+            left, series = self._read(signal)
             if climb:
                 is_leaking = signal.track.r < _FEW_CYCLES and not signal.model.numbers.size
                 fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
                 signal.track, signal.fitted = self._climb(series, signal.track, fitter)
+            series = self._unmixed(signal.track, left, series)
             signal.fit = Fit(signal.track, series, match_pulse(series.amplitudes(signal.track)), signal.fitted)
             if signal.fit.powers.max() > 2 * DYNAMIC_RANGE:
                 self.white.raise_floor(float(np.max(signal.fit.powers * series.levels)) / DYNAMIC_RANGE)
@@ -167,15 +179,14 @@ class Measurer:
         """Subtract the harmonics beyond those measured, aliased ones too, and say whether that changed much."""
         powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
         is_cut_off = powers.size == MOST_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
-        if signal.is_zapped or not (
-            is_cut_off and powers.sum() > _FAINT_POWER and _holds_signal(powers[powers.size // 2 :])
-        ):
+        goes_on = is_cut_off and powers.sum() > _FAINT_POWER and _holds_signal(powers[powers.size // 2 :])
+        if signal.is_zapped or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
             return False
         most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
         parts, numbers = [], np.arange(1, powers.size + 1)
         change, last_held = 0.0, powers.size
         sweep = max(half_sweep(signal.track.z, signal.track.w), 1e-3)
-        most = int(min(most, _WIDEST_IN_TAIL / sweep, math.sqrt(_TAIL_BINS / sweep)))
+        most = int(min(most, self._crosstalk.most_harmonics, _WIDEST_IN_TAIL / sweep, math.sqrt(_TAIL_BINS / sweep)))
         taken = set(np.rint(numbers * signal.track.r).tolist())
         while (
             numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MOST_HARMONICS), most) + 1)

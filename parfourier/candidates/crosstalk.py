@@ -1,0 +1,66 @@
+"""Undo the leaks between a signal's own harmonics, where the data cover its phases unevenly.
+
+A star with a period near a day, watched at night, is the usual case. Each harmonic's Fourier amplitude then holds
+some of the others, and subtracting them all as they stand would overshoot, by more in every round.
+"""
+
+import math
+
+import numpy as np
+
+from parfourier.events.direct import event_dft
+from parfourier.fourier.track import Track
+from parfourier.fourier.window import Window
+from parfourier.sources import Data, Events
+
+# With this share of the time observed, no phase is seen over 1.1 times as often as the mean.
+_NEARLY_FULL = 0.9
+# Good times are cut into so many slices, which follow a quarter as many cycles.
+_SLICES = 1 << 15
+# A light curve needs so many points for each harmonic that is fitted.
+_POINTS_A_HARMONIC = 6
+# The limits of the damping that keeps phases which were hardly seen from taking on any value.
+_LEAST_DAMPING, _MOST_DAMPING = 0.02, 0.5
+# Subtracting harmonics as they stand converges if it overshoots by a factor below 2.
+_SAFE_OVERSHOOT = 1.6
+
+
+class Crosstalk:
+    """The times of some data, and the leaks that they make.
+
+    Attributes:
+        most_harmonics: how many the data can pin down.
+    """
+
+    def __init__(self, data: Data, exposure: Window) -> None:
+        self.most_harmonics, self._most_cycles = math.inf, _SLICES / 4 * (exposure.exposure < _NEARLY_FULL)
+        if isinstance(data, Events) and data.observation.kind == "lightcurve":
+            self._times, self._shares = data.times / data.observation.duration, data.point_weights
+            self.most_harmonics, self._most_cycles = max(data.times.size // _POINTS_A_HARMONIC, 1), math.inf
+        elif self._most_cycles:
+            self._times, self._shares = exposure.slices(_SLICES)
+
+    def matters(self, track: Track) -> bool:
+        """Whether the harmonics of this track can leak into each other."""
+        return track.r < self._most_cycles
+
+    def _leaks(self, track: Track, count: int) -> np.ndarray:
+        """What each of the harmonics -count to count (columns) adds to the amplitude of each (rows)."""
+        lags = np.arange(2 * count + 1)
+        by_lag = event_dft(track.turns(self._times), 0, 1, lags.size, self._shares) / self._shares.sum()
+        by_lag *= lags * track.r < self._most_cycles
+        return np.concatenate([by_lag[:0:-1].conj(), by_lag])[lags[:, None] - lags + 2 * count]
+
+    def unmixed(self, track: Track, amplitudes: np.ndarray, mean_power: float) -> np.ndarray:
+        """The least-squares amplitudes of harmonics 1, 2, ... behind these raw Fourier amplitudes.
+
+        They are damped unless `mean_power`, the signal's normalised power in a harmonic, is high.
+        """
+        count, damping = amplitudes.size, np.clip(1 / (mean_power + 1), _LEAST_DAMPING, _MOST_DAMPING)
+        both_signs = np.concatenate([amplitudes[::-1].conj(), [0], amplitudes])
+        matrix = (self._leaks(track, count) + damping * np.eye(2 * count + 1)) / (1 + damping)
+        return np.linalg.solve(matrix, both_signs)[count + 1 :]
+
+    def is_slight(self, track: Track, count: int) -> bool:
+        """Whether so many harmonics can be subtracted as they stand."""
+        return not self.matters(track) or bool(np.linalg.eigvalsh(self._leaks(track, count))[-1] < _SAFE_OVERSHOOT)
