@@ -18,19 +18,24 @@ from parfourier.progress import Progress
 from parfourier.results import SearchResult
 from parfourier.searching.detections import Gathered
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.sections import searcher_for
+from parfourier.searching.sections import SectionSearcher, searcher_for
 from parfourier.searching.sweep import sweep
-from parfourier.sources import Data
+from parfourier.sources import Data, Spectrum
 from parfourier.spectrum.access import Access, open_access
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.noise import Noise, characterise
 from parfourier.spectrum.overview import Overview
 from parfourier.spectrum.ranges import Range, merge_ranges
 from parfourier.spectrum.residual import CACHE_BYTES
+from parfourier.spectrum.stationarity import is_far_from_stationary
 
 log = logging.getLogger(__name__)
 # Seconds of unsaved searching that are worth a checkpoint before rank 0 starts to measure.
 _WORTH_SAVING = 10.0
+_NOT_STATIONARY = (
+    "the noise is far from stationary, as from spikes or noisy stretches, so faint signals may be lost and rows "
+    "may be false. A spectrum cannot be cleaned: search the time series instead"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,21 @@ def _subtract_bright(access: Access, noise: Noise, plan: SearchPlan, extractor: 
     white.raise_floor(floor)
     with access.fetching():
         white.refresh()
+
+
+def _result(
+    data: Data, extractor: Extractor, queue: Queue, searcher: SectionSearcher, overview: Overview
+) -> SearchResult:
+    """The rows and all else that a search reports, once its signals are extracted."""
+    observation, plan = data.observation, searcher.plan
+    candidates, notices = make_rows(extractor, queue, searcher)
+    for found in candidates:
+        overview.add_lines(found.harmonics["number"] * found.r / plan.fill, found.harmonics["power"])
+    table = overview.table(observation.span)
+    start, stop = plan.covered[0]
+    if isinstance(data, Spectrum) and is_far_from_stationary(extractor.measurer.white, start, stop):
+        notices += (_NOT_STATIONARY,)
+    return SearchResult(observation, candidates, coverage(plan, searcher.null.trials), overview=table, notices=notices)
 
 
 def run_search(
@@ -114,13 +134,7 @@ def run_search(
                     checkpoint.save(if_older_than=_WORTH_SAVING)
                     queue = Queue(gathered.detections(), extractor.measurer, searcher.null, searcher.least_rarity)
                     extractor.extract_detections(queue, searcher.least_rarity)
-                    candidates, notices = make_rows(extractor, queue, searcher)
-                    for found in candidates:
-                        overview.add_lines(found.harmonics["number"] * found.r / plan.fill, found.harmonics["power"])
-                    stages = coverage(plan, searcher.null.trials)
-                    result = SearchResult(
-                        observation, candidates, stages, overview=overview.table(observation.span), notices=notices
-                    )
+                    result = _result(data, extractor, queue, searcher, overview)
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()
             raise

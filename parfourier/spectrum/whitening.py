@@ -158,6 +158,12 @@ class WhiteSpectrum:
             self._levels[chunk] = self._measure(chunk, raw)
         return self._levels[chunk]
 
+    def measure_again(self, start: int, raw: np.ndarray) -> None:
+        """Take the levels of an aligned range from these raw bins, in place of its own."""
+        for chunk in self.chunks.covering(start, start + raw.size):
+            first, last = self.chunks.bounds(chunk)
+            self._levels[chunk] = self._measure(chunk, raw[first - start : last - start])
+
     def forget_levels(self) -> None:
         """Bound the memory that remembered levels take. Call it before whitening new ranges."""
         if len(self._levels) > MOST_CHUNKS_KEPT:
