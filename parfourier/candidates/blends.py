@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from parfourier.candidates.joint import JointFit, Site, fit_jointly, widenings
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.peaks import Z_STEP, best_in_plane, z_grid
+from parfourier.candidates.peaks import Z_STEP, best_in_plane, jerk_of, z_grid
 from parfourier.candidates.properties import Widening
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics
@@ -29,6 +29,8 @@ _MOST_NEIGHBOURS = 6
 _CLOSE, _MOST_DEGREE = 6.0, 24
 # The power that each further complex parameter must explain. A line has two.
 _PARAMETER_COST = 2.5
+# A smooth change can mimic any close pair, and noise would tip one in 40 of them its way without this handicap.
+_PAIR_FAVOUR = 4.0
 # A drift that was not searched for is fitted if it explains this much of the power left round a line.
 _DRIFT_SHARE = 0.7
 # Bins read on each side of the lines of a joint fit.
@@ -130,7 +132,8 @@ class Neighbourhood:
         sums = basis.T @ (samples * np.exp(-2j * np.pi * Track(*middle).turns(times)))
         cost = _PARAMETER_COST * self._powers_left(fit)[0]
         smooth = np.cumsum(np.abs(np.linalg.solve(factor, sums)) ** 2) - cost * np.arange(_MOST_DEGREE + 1)
-        return bool(smooth.max() > line_power - 2 * cost * (np.count_nonzero(close) - 1))
+        lines_cost = 2 * cost * (np.count_nonzero(close) - 1)
+        return bool(smooth.max() > line_power - lines_cost + _PAIR_FAVOUR * (np.count_nonzero(close) == 2))
 
     def _pruned(self, fit: JointFit) -> JointFit:
         """Drop the neighbours that do not stand clear of what is left, or that are only a change in the line itself."""
@@ -157,9 +160,11 @@ class Neighbourhood:
     def _with_drift(self, alone: JointFit, excess: float) -> tuple[JointFit, tuple[int, ...]] | None:
         """The line with a z, and then a w, that the search left out, if that explains most of its `excess` power."""
         z_values = z_grid(self._line.z, min(2 * self._reach, self._line.r / 2, self._site.times.size / 2))
-        starts, found = [self._line, self._best_peak(self._site.samples, z_values, self._line.w)[1]], None
+        w_values, found = (self._line.w, jerk_of(self._site.samples, self._site.times)), None
+        peaks = [self._best_peak(self._site.samples, z_values, w)[1] for w in w_values]
         least = alone.power + max(_DRIFT_SHARE * excess, _NEIGHBOUR_POWER)
         for axes in ((0, 1), (0, 1, 2))[len(self._own_axes) - 1 :]:
+            starts = [self._line, *peaks[: len(axes) - 1]]
             fit = max((self._fit([start], axes) for start in starts), key=lambda trial: trial.power)
             if fit.power > least:
                 found, least = (fit, axes), fit.power + _NEIGHBOUR_POWER

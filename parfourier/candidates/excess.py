@@ -40,6 +40,8 @@ _WINGED_POWER, _WIDEST_VARIATION = 100.0, 64
 _LEAST_DOUBT = 1e-7
 # Beyond that, an octave of offsets is masked if its median has twice the power of noise.
 _FILLED = 2 * math.log(2)
+# But it is not if its highest bin has this many times the median: the rest are then that line's wings.
+_TOWERING = 200.0
 # The spread of a signal is the distance within which it has this much of its power.
 _MOST_OF_IT = 0.9
 # An excess is taken out again, up to so many times, while the fall in the noise level makes it grow by this factor.
@@ -156,9 +158,9 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
 
 
 def _is_filled(side: np.ndarray, start: int) -> bool:
-    """Whether most bins of the octave beyond `start` have an excess. A separate line fills only a few."""
-    octave = side[start : 2 * start]
-    return bool(octave.size and np.sort(octave)[octave.size // 2] > _FILLED)
+    """Whether most bins of the octave beyond `start` have an excess. A separate line fills a few, or towers."""
+    octave = np.sort(side[start : 2 * start])
+    return bool(octave.size and octave[octave.size // 2] > max(_FILLED, octave[-1] / _TOWERING))
 
 
 def _variation(samples: np.ndarray, shares: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray, int]:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from parfourier.candidates.blends import BESIDE, BLENDED, RESOLVED, Neighbour, Neighbourhood, refit_together, separation
-from parfourier.candidates.excess import account_for_excess, find_excess, is_phase_modulated
+from parfourier.candidates.excess import Excess, account_for_excess, find_excess, is_phase_modulated
 from parfourier.candidates.fundamental import better_fundamental
 from parfourier.candidates.kinship import harmonic_number
 from parfourier.candidates.measure import Measurer
@@ -27,6 +27,8 @@ from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunks
 from parfourier.spectrum.whitening import View
 
+# A signal that was found beside another, and the line that it was first seen as.
+Found = tuple[FittedSignal, Neighbour]
 _FEWEST_HARMONICS, _MOST_MOVES = 4, 6
 # A line of less power than this hides no neighbour from the scan that could itself be significant.
 _HIDING_POWER = 30.0
@@ -34,6 +36,8 @@ _HIDING_POWER = 30.0
 _SMALL_LEAK, _LARGE_LEAK = 0.15, 3.0
 # So many signals at most are refitted at once, or together.
 _MOST_REFITTED, _MOST_BLENDED = 3, 8
+# So many are split off round one signal. Any more are left for the search.
+_MOST_SEPARATED = 24
 # The rarity of a faint signal changes by up to about this when it is measured with more bins and harmonics.
 _RESCORING_SCATTER = 4.0
 # Real data can have any number of bumps that are only noise, so the search for more stops after so many.
@@ -204,34 +208,44 @@ class Extractor:
             > expected / 3
         )
 
+    def _look_round(self, signal: FittedSignal, excess: Excess, look_closely: bool) -> tuple[bool, list[Found]]:
+        """Whether a signal's excess is its own sidebands, and if not, the new signals that are split off from it."""
+        measurer, row = self.measurer, signal.strongest - 1
+        is_modulated = is_phase_modulated(signal, measurer, excess)
+        if not (signal.axes and (excess.power[row] or (look_closely and signal.fit.powers[row] > _HIDING_POWER))):
+            return is_modulated, []
+        line, width = signal.track.times(row + 1), max(excess.below[row], excess.above[row])
+        # The next harmonic is no neighbour.
+        reach = min(width * measurer.observation.fill + half_sweep(line.z, line.w) + CELL, signal.track.r / 2)
+        around = Neighbourhood(signal, measurer, self._axes, self._boxes[0].high.z, reach)
+        if not (found := around.explain(excess.power[row], not is_modulated)):
+            return is_modulated, []
+        if any(self._is_sideband(signal, other.track.r - found.track.r, other.amplitude) for other in found.neighbours):
+            return True, []
+        return False, self._split(signal, found.track.times(1 / (row + 1)), found.axes, found.neighbours)
+
     def _separate(self, signal: FittedSignal, look_closely: bool) -> list[FittedSignal]:
         """Explain what is left round a signal that has been subtracted, and return the new signals among it.
 
         The scan keeps one track in each cell. So if it has seen this line, `look_closely` for others that it hid.
         """
-        measurer, neighbours, row = self.measurer, [], signal.strongest - 1
-        excess = find_excess(signal, measurer)
-        is_modulated = is_phase_modulated(signal, measurer, excess)
-        if signal.axes and (excess.power[row] or (look_closely and signal.fit.powers[row] > _HIDING_POWER)):
-            line = signal.track.times(row + 1)
-            reach = (
-                max(excess.below[row], excess.above[row]) * measurer.observation.fill
-                + half_sweep(line.z, line.w)
-                + CELL
-            )
-            # The next harmonic is no neighbour.
-            reach = min(reach, signal.track.r / 2)
-            around = Neighbourhood(signal, measurer, self._axes, self._boxes[0].high.z, reach)
-            if found := around.explain(excess.power[row], not is_modulated):
-                offsets = ((line.track.r - found.track.r, line.amplitude) for line in found.neighbours)
-                is_modulated = any(self._is_sideband(signal, *line) for line in offsets)
-                if not is_modulated:
-                    neighbours = self._split(signal, found.track.times(1 / (row + 1)), found.axes, found.neighbours)
-                    excess = find_excess(signal, measurer)
-        account_for_excess(signal, measurer, excess, is_modulated)
-        for pair in neighbours:
+        measurer = self.measurer
+        is_modulated, found = self._look_round(signal, find_excess(signal, measurer), look_closely)
+        # All the lines of a crowd must be out before anything that is left is put down to one of them.
+        pending = [signal, *(neighbour for neighbour, _ in found)] if found else []
+        while pending and len(found) < _MOST_SEPARATED:
+            if (member := pending.pop(0)) in self.signals:
+                measurer.fit(member, climb=False)
+                if more := self._look_round(member, find_excess(member, measurer), False)[1]:
+                    found += more
+                    pending += [member, *(neighbour for neighbour, _ in more)]
+        if found:
+            measurer.fit(signal, climb=False)
+        account_for_excess(signal, measurer, find_excess(signal, measurer), is_modulated)
+        found = [pair for pair in found if pair[0] in self.signals]
+        for pair in found:
             self._account_for_noise(*pair)
-        return [neighbour for neighbour, _ in neighbours]
+        return [neighbour for neighbour, _ in found]
 
     def _account_for_noise(self, neighbour: FittedSignal, line: Neighbour) -> None:
         """Under the mask of an unsteady signal, a neighbour's noise is what that signal had left round it."""
@@ -244,9 +258,7 @@ class Extractor:
             neighbour.local_noise[number] = (factor, 2 * BESIDE * self._white.independence)
             self.measurer.fit(neighbour, climb=False)
 
-    def _split(
-        self, signal: FittedSignal, track: Track, axes: tuple[int, ...], lines: list[Neighbour]
-    ) -> list[tuple[FittedSignal, Neighbour]]:
+    def _split(self, signal: FittedSignal, track: Track, axes: tuple[int, ...], lines: list[Neighbour]) -> list[Found]:
         """Move a signal to a better track, and make signals of the lines beside it."""
         measurer, fill, noise = self.measurer, self.measurer.observation.fill, signal.model.noise.min(keepdims=True)
         neighbours = []

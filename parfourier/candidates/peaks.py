@@ -68,6 +68,16 @@ def _drift_of(series: Harmonics, line: Track) -> float:
     return float(np.fft.fftfreq(powers.size, 2 * series.times[0])[powers.argmax()] / (2 * lag * series.times[0]))
 
 
+def jerk_of(samples: np.ndarray, times: np.ndarray) -> float:
+    """The w of a bright line in a short time series. Two such products in turn leave a frequency that gives w."""
+    samples = samples[times < 1].astype(complex)
+    lag = max(samples.size // 4, 1)
+    for _ in range(2):
+        samples = samples[lag:] * samples[:-lag].conj()
+    powers = np.abs(np.fft.fft(samples, 8 * times.size))
+    return float(np.fft.fftfreq(powers.size, 2 * times[0])[powers.argmax()] / (2 * lag * times[0]) ** 2)
+
+
 def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     """Where to start fitting the line that a seed has shown. It drifts only if that is clearly better."""
     fill = white.observation.fill
