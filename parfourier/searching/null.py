@@ -29,10 +29,11 @@ _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 _NARROW_FAVOUR = 1.25
 # With fewer photons than this, the tail of a sum of powers is far from chi-squared, and it is not used.
 _PHOTONS_FOR_SUMS = 3000
-# The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise.
-_MATCH_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.8, 0.65, 0.65
-# With n photons, widths share more of their peaks, by a factor of 1 + this / n that was counted likewise.
-_PHOTON_SHARING = 40
+# The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise:
+# along each axis of drift, in sums of powers, and among the aliases that gaps make.
+_DRIFT_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.72, 0.8, 0.65
+# With n photons more peaks are shared, by a factor of 1 + this / n for one width and 1 + 2 this / n for several.
+_PHOTON_SHARING = 20
 # The share of a peak's power that the scan's best cell keeps, the noise that it adds, and the
 # share of the signal that varies with that noise.
 _ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
@@ -79,14 +80,14 @@ class NullModel:
         # SUMMED indexes the last template. A class that is not used has no rarity at any S/N.
         self._rarities = np.full((self.stages, WIDTHS.size + 1, _SNRS.size), -1e30)
         self.trials = [
-            float(self._cells(stage, 1.0, (box.low.r, box.high.r))) for stage, box in enumerate(volume.boxes)
+            float(self._cells(stage, 1.0, (box.low.r, box.high.r), 1.0)) for stage, box in enumerate(volume.boxes)
         ]
         self._tabulate()
 
-    def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple) -> np.ndarray:
-        """The resolution elements in a stage's box between two r, for peaks of the given sharpness."""
+    def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple, efficiency: float) -> np.ndarray:
+        """The resolution elements in a stage's box between two r, with `efficiency` of those along z and along w."""
         box, (low, high) = self._volume.boxes[stage], r_range
-        lengths = box.lengths
+        lengths = box.lengths * efficiency
         lengths[0] = max(0.0, min(high, box.high.r) - low)
         per_unit = np.asarray(sharpness)[..., None] * lengths * self._scales / math.sqrt(2 * math.pi)
         holds_start = low <= box.low.r < high
@@ -96,8 +97,8 @@ class NullModel:
         return self._volume.boxes[stage].low.r, self._volume.boxes[stage].high.r
 
     def _zone_cells(self, zone: int, sharpness: np.ndarray, r_range: tuple) -> np.ndarray:
-        inner = self._cells(zone + 1, sharpness, r_range) if zone + 1 < self.stages else 0
-        return self._cells(zone, sharpness, r_range) - inner
+        inner = self._cells(zone + 1, sharpness, r_range, _DRIFT_EFFICIENCY) if zone + 1 < self.stages else 0
+        return self._cells(zone, sharpness, r_range, _DRIFT_EFFICIENCY) - inner
 
     def _log_matched_peaks(self, zone: int, template: int, snr: np.ndarray) -> np.ndarray:
         """ln of the expected peaks above `snr` of the match to one template, in Gaussian noise."""
@@ -117,7 +118,7 @@ class NullModel:
                 peaks = rms_harmonic * self._zone_cells(zone, rms_harmonic * snr, (low, top))
                 count += peaks * self._unshared(shapes, template, snr)
                 low = top
-        return np.log(np.maximum(_MATCH_EFFICIENCY * count, 1e-300)) - snr**2 / 2
+        return np.log(np.maximum(count, 1e-300)) - snr**2 / 2
 
     def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:
         """ln of the expected peaks of a stage's summed power above snr**2 / 2."""
@@ -125,7 +126,7 @@ class NullModel:
         rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
         sharpness = rms_harmonic * snr * np.maximum(1 - (summed - 1) / power, 0.3)
         efficiency = _SUM_EFFICIENCY * (_GAP_EFFICIENCY if self._window.has_aliases else 1)
-        peaks = efficiency * self._cells(zone, sharpness, self._r_range(zone))
+        peaks = efficiency * self._cells(zone, sharpness, self._r_range(zone), _DRIFT_EFFICIENCY)
         return np.log(peaks) + log_noise_tail(power, summed)
 
     def _unshared(self, shapes: np.ndarray, template: int, snr: np.ndarray) -> np.ndarray:
@@ -187,7 +188,7 @@ class NullModel:
                     shape = truncated(pulse_templates()[template], matched_harmonics(zone, self.stages))
                     dimensions = 1 + int(np.count_nonzero(self._volume.boxes[zone].lengths))
                     snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
-                    log_ratio -= math.log(min(1 + _PHOTON_SHARING / self._photons.count, 2))
+                    log_ratio -= math.log(min(1 + _PHOTON_SHARING * min(templates, 2) / self._photons.count, 2))
                 log_count = self._log_matched_peaks(zone, template, snr) + log_ratio
                 log_count += self._log_surviving(zone, template, _SNRS)
                 share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) * tilt[template] / tilt.sum()
