@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DT, arguments, median, middle, ours, peer, run, spectrum, start, step_seconds
+from common import DT, arguments, median, middle, ours, peer, run, series, spectrum, start, step_seconds
 
 import parfourier
 from parfourier import Pulsar
@@ -52,12 +52,20 @@ def scaling(work, repeats):
 
 def dirty(work, repeats):
     random = np.random.default_rng(1)
-    lines = zip(random.uniform(1, 0.5 / DT, 200), 10 ** random.uniform(1, 2.2, 200), strict=True)
+    lines = zip(random.uniform(1, 0.5 / DT, 200), 10 ** random.uniform(2, 3, 200), strict=True)
     birdies = [Pulsar(frequency, snr, width=0.5) for frequency, snr in lines]
     pulsars = [Pulsar(37.27, snr=1000, width=0.05), Pulsar(169.93, snr=10, width=0.1, fdot=-2e-5)]
-    paths = spectrum(work, "noise23_0", 1 << 23), spectrum(work, "dirty", 1 << 23, pulsars=pulsars + birdies)
-    clean, full = (median(search(work, [path], WORK["accel"][2]), repeats) for path in paths)
-    found = parfourier.read_results(work / "out/dirty.candidates.h5").candidates
+    quiet, busy = series(work, "quiet", 1 << 23), series(work, "busy", 1 << 23, pulsars=pulsars + birdies)
+    options = WORK["accel"][2]
+    commands = (
+        [*search(work, [quiet], options), "--no-clean"],
+        search(work, [quiet], options),
+        search(work, [busy], options),
+    )
+    turns = [[run(command) for command in commands] for _ in range(repeats)]
+    uncleaned, clean, full = (middle(timings) for timings in zip(*turns, strict=True))
+    print(f"noise: {clean} [{step_seconds(clean)}], {clean.seconds / uncleaned.seconds:.2f} times --no-clean's")
+    found = parfourier.read_results(work / "out/busy.candidates.h5").candidates
     faint = [f"sigma {row.sigma:.1f}" for row in found if abs(row.frequency - 169.93) < 1e-3]
     print(f"S/N 1000, 200 birdies: {full} [{step_seconds(full)}], {full.seconds / clean.seconds:.2f} times noise's")
     print(f"  {len(found)} candidates; the S/N 10 pulsar: {faint or 'not found'}")

@@ -85,11 +85,9 @@ def find_excess(signal: FittedSignal, measurer: Measurer) -> Excess:
     sides, independence = _left_over(signal, measurer), measurer.white.independence
     limits = np.minimum(_WIDEST * signal.fit.harmonics.numbers, 0.5) * signal.track.r / measurer.observation.fill
     background = _background(signal, measurer)
-    gains = (
-        np.cumsum(sides / background[:, None] - 2, axis=2)
-        * independence
-        * (np.arange(1, sides.shape[2] + 1) <= limits[:, None])
-    )
+    gains = np.cumsum(sides / background[:, None].astype(np.float32) - 2, axis=2) * independence
+    if limits[0] < sides.shape[2]:
+        gains *= np.arange(1, sides.shape[2] + 1) <= limits[:, None]
     best = gains.max(axis=2)
     widths = (gains.argmax(axis=2) + 1) * (best > 0) * (np.maximum(best, 0).sum(axis=0) > _LEAST_EXCESS)
     return Excess(
@@ -254,6 +252,8 @@ def account_for_excess(signal: FittedSignal, measurer: Measurer, excess: Excess,
 
     Separate lines in it are left for the search, unless the signal `is_modulated` and they are its sidebands.
     """
+    if not (excess.power.any() or signal.is_unsteady):
+        return
     for _ in range(_MOST_ROUNDS):
         own = _without_strangers(signal, excess)
         signal.is_unsteady = is_modulated or _is_own(signal, measurer, own)

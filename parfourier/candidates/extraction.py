@@ -115,8 +115,8 @@ class Extractor:
         """The other signals whose frequencies are roughly whole multiples or fractions of this one's."""
         r = np.array([other.track.r for other in self.signals])
         ratios = np.maximum(r / signal.track.r, signal.track.r / r)
-        is_near = np.abs(ratios - np.rint(ratios)) * np.minimum(r, signal.track.r) < MARGIN
-        return [other for other, near in zip(self.signals, is_near, strict=True) if near and other is not signal]
+        near = np.flatnonzero(np.abs(ratios - np.rint(ratios)) * np.minimum(r, signal.track.r) < MARGIN)
+        return [self.signals[index] for index in near.tolist() if self.signals[index] is not signal]
 
     def _absorb(self, parent: FittedSignal, child: FittedSignal, number: int) -> None:
         self.drop(child)
@@ -154,7 +154,8 @@ class Extractor:
 
     def _overlaps(self, signal: FittedSignal) -> tuple[list[FittedSignal], list[tuple[float, FittedSignal]]]:
         """The signals that are blended with this one, and what it leaks into each of the rest, in noise amplitudes."""
-        others = [other for other in self.signals if other is not signal]
+        keys = self.measurer.residual.keys_beside(signal.key)
+        others = [other for other in self.signals if other.key in keys and other is not signal]
         if not others:
             return [], []
         models, own = [other.model for other in others], signal.model.lines
@@ -229,8 +230,9 @@ class Extractor:
 
         The scan keeps one track in each cell. So if it has seen this line, `look_closely` for others that it hid.
         """
-        measurer = self.measurer
-        is_modulated, found = self._look_round(signal, find_excess(signal, measurer), look_closely)
+        measurer, fit = self.measurer, signal.fit
+        excess = find_excess(signal, measurer)
+        is_modulated, found = self._look_round(signal, excess, look_closely)
         # All the lines of a crowd must be out before anything that is left is put down to one of them.
         pending = [signal, *(neighbour for neighbour, _ in found)] if found else []
         while pending and len(found) < _MOST_SEPARATED:
@@ -239,9 +241,10 @@ class Extractor:
                 if more := self._look_round(member, find_excess(member, measurer), False)[1]:
                     found += more
                     pending += [member, *(neighbour for neighbour, _ in more)]
-        if found:
+        if signal.fit is not fit:
             measurer.fit(signal, climb=False)
-        account_for_excess(signal, measurer, find_excess(signal, measurer), is_modulated)
+            excess = find_excess(signal, measurer)
+        account_for_excess(signal, measurer, excess, is_modulated)
         found = [pair for pair in found if pair[0] in self.signals]
         for pair in found:
             self._account_for_noise(*pair)

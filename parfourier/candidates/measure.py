@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.crosstalk import Crosstalk
-from parfourier.candidates.fitting import SLICES, TrackFitter, match_pulse
+from parfourier.candidates.fitting import SLICES, TrackFitter
 from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.signal import FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
@@ -28,6 +28,8 @@ _KEPT_POWER, _LONE_POWER = 2.0, 8.0
 _SETTLED = 0.3
 # A climb is over when its last step turned the highest harmonic by less than this, in rms radians.
 _SMALL_STEP = 0.25
+# A step of under about this many errors is not worth taking.
+_NO_STEP = 0.1
 # A signal below this power, whose noise level rests on at least so many bins, has not raised that level.
 _FAINT_POWER, MANY_LEVEL_BINS = 100.0, 2000
 # The harmonics of a needle-like pulse are followed up to this number, with so many bins read on each side.
@@ -98,12 +100,13 @@ class Measurer:
         fitted = np.ones(SLICES, bool)
         for turn in range(5 if fitter.axes else 0):
             subvectors, before = series.subvectors(series.derotated(track), SLICES), fitted
-            pulse = match_pulse(subvectors.sum(axis=1))
+            pulse = series.pulse(track)
             fitted = fitter.on_interval(subvectors, pulse) if track.r > _FEW_CYCLES else fitted
             change = fitter.climb(subvectors * fitted, pulse)
-            track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            is_near = np.abs(change) @ RADIANS_PER_BIN * (np.flatnonzero(pulse.model)[-1] + 1) < _SMALL_STEP
-            if is_near and (turn or fitted.all()) and np.array_equal(fitted, before):
+            radians = np.abs(change) @ RADIANS_PER_BIN * (np.flatnonzero(pulse.model)[-1] + 1)
+            if radians * pulse.snr > _NO_STEP:
+                track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
+            if radians < _SMALL_STEP and (turn or fitted.all()) and np.array_equal(fitted, before):
                 break
         return track, fitted
 
@@ -116,7 +119,7 @@ class Measurer:
                 fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
                 signal.track, signal.fitted = self._climb(series, signal.track, fitter)
             series = self._unmixed(signal.track, left, series)
-            signal.fit = Fit(signal.track, series, match_pulse(series.amplitudes(signal.track)), signal.fitted)
+            signal.fit = Fit(signal.track, series, series.pulse(signal.track), signal.fitted)
             if signal.fit.powers.max() > 2 * DYNAMIC_RANGE:
                 self.white.raise_floor(float(np.max(signal.fit.powers * series.levels)) / DYNAMIC_RANGE)
                 continue

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from parfourier.candidates.fitting import Pulse, match_pulse
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
@@ -45,6 +46,7 @@ class Harmonics:
     levels: np.ndarray
     level_bins: np.ndarray
     _known: dict[tuple[str, Track], np.ndarray] = field(default_factory=dict, init=False, repr=False)
+    _pulses: dict[Track, Pulse] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def read(
@@ -94,6 +96,12 @@ class Harmonics:
         """Each harmonic's normalised Fourier amplitude on a track."""
         self._derotate(track)
         return self._known["sums", track]
+
+    def pulse(self, track: Track) -> Pulse:
+        """The pulse that best matches harmonics 1, 2, ... on a track."""
+        if track not in self._pulses:
+            self._pulses[track] = match_pulse(self.amplitudes(track))
+        return self._pulses[track]
 
     def subvectors(self, derotated: np.ndarray, count: int) -> np.ndarray:
         """Sums over `count` equal slices of the duration."""

@@ -28,14 +28,13 @@ def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def _address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous:
-        raise TypeError("kernels take C-contiguous arrays")
-    # This way is three times faster than .ctypes.data, but needs some writable memory.
-    return (
-        ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-        if array.flags.writeable and array.size
-        else array.ctypes.data
-    )
+    try:
+        # This way is three times faster than .ctypes.data, but needs some writable memory.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):
+        if not array.flags.c_contiguous:
+            raise TypeError("kernels take C-contiguous arrays") from None
+        return array.ctypes.data
 
 
 @cache
@@ -79,7 +78,12 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> int:
         words: list[int] = []
-        signature = tuple(self._flattened(place, argument, words) for place, argument in enumerate(arguments))
+        signature = tuple(
+            [
+                self._flattened(place, argument, words) if isinstance(argument, tuple) else _flatten(argument, words)
+                for place, argument in enumerate(arguments)
+            ]
+        )
         if signature not in self._loaded:
             self._loaded[signature] = self._load(signature)
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
@@ -90,8 +94,6 @@ class Kernel:
 
     def _flattened(self, place: int, argument: Any, words: list[int]) -> Any:
         """Named tuples hold many arrays and rarely change, so the last in each place is remembered."""
-        if not isinstance(argument, tuple):
-            return _flatten(argument, words)
         if place not in self._tuples or self._tuples[place][0] is not argument:
             own: list[int] = []
             self._tuples[place] = argument, _flatten(argument, own), own

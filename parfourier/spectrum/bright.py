@@ -44,6 +44,8 @@ class Seed(NamedTuple):
 
 def _background(log_levels: np.ndarray, is_first: bool) -> np.ndarray:
     """The levels with every bump cut off. Slopes and steps stay, and so does a rise at the red end."""
+    if np.ptp(log_levels) < _BUMP:
+        return log_levels
     half, usual = _BUMP_CELLS // 2, np.sort(log_levels)[log_levels.size // 2]
     padded = np.concatenate([np.full(2 * half, np.inf if is_first else usual), log_levels, np.full(2 * half, usual)])
     return sliding_window_view(sliding_window_view(padded, _BUMP_CELLS).min(axis=1), _BUMP_CELLS).max(axis=1)

@@ -142,6 +142,11 @@ class Residual:
         kept = (ranges for model in models for key, ranges in model.masks.items() if key not in unmasked)
         return [(low, high) for ranges in kept for low, high in ranges if low < stop and high > start]
 
+    def keys_beside(self, key: Hashable) -> set[Hashable]:
+        """The keys of all that is subtracted from the chunks that a key's own lines reach."""
+        chunks = {chunk for piece in self._pieces.get(key, []) for chunk in self.chunks.covering(piece.low, piece.high)}
+        return {other for chunk in chunks for other in self.model[chunk].pieces}
+
     def touched_by(self, keys: Collection[Hashable]) -> list[Range]:
         """The ranges of bins that are changed under some keys."""
         ranges = [(piece.low, piece.high) for key in keys for piece in self._pieces.get(key, [])]
