@@ -106,8 +106,10 @@ def _candidate_table(result: SearchResult, top: int) -> str:
         link = f'<a href="#candidate-{number}">{number}</a>' if number <= top else number
         cells = (f'<td data-value="{getattr(candidate, name)!r}">{_shown(candidate, name)}</td>' for name in names)
         looks = verdict(candidate, result.observation).partition(":")[0].lower()
-        rows.append(f'<td data-value="{number}">{link}</td>{"".join(cells)}<td>{looks}</td>')
-    headings = (f"<button>{heading}</button>" for heading in ("#", *(_HEADINGS[name] for name in names), "looks"))
+        labels = escape(" ".join(candidate.labels))
+        rows.append(f'<td data-value="{number}">{link}</td>{"".join(cells)}<td>{looks}</td><td>{labels}</td>')
+    titles = ("#", *(_HEADINGS[name] for name in names), "looks", "labels")
+    headings = (f"<button>{title}</button>" for title in titles)
     note = f" The best {top} have plots; <code>parfourier report --top N</code> draws more." if len(rows) > top else ""
     return (
         _table(headings, rows, 'id="candidates"')
