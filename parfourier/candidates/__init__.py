@@ -1,1 +1,1 @@
-"""From detections to measured candidates: refinement, properties, relatives and sifting."""
+"""From peaks to candidates: each signal is fitted, subtracted and described. Start with extraction.py."""
