@@ -13,6 +13,7 @@ from parfourier.candidates.peaks import Z_STEP, best_in_plane, jerk_of, z_grid
 from parfourier.candidates.properties import Widening
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import PARAMETER_COST, SHORT_MARGIN
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.spectrum.whitening import View
 
@@ -27,14 +28,10 @@ _NOISE_LEFT, _MOST_DOUBT = 1.5, 8
 _MOST_NEIGHBOURS = 6
 # Neighbours within so many bins compete with a smooth change of amplitude and phase, up to this degree in time.
 _CLOSE, _MOST_DEGREE = 6.0, 24
-# The power that each further complex parameter must explain. A line has two.
-_PARAMETER_COST = 2.5
 # A smooth change can mimic any close pair, and noise would tip one in 40 of them its way without this handicap.
 _PAIR_FAVOUR = 4.0
 # A drift that was not searched for is fitted if it explains this much of the power left round a line.
 _DRIFT_SHARE = 0.7
-# Bins read on each side of the lines of a joint fit.
-_MARGIN = 64
 # A joint fit is not expected to make a line more than so many times stronger.
 _MOST_GROWTH = 4.0
 
@@ -130,7 +127,7 @@ class Neighbourhood:
         basis = np.polynomial.legendre.legvander(2 * times - 1, _MOST_DEGREE)
         factor = np.linalg.cholesky((basis.T * shares) @ basis + 1e-10 * np.eye(_MOST_DEGREE + 1))
         sums = basis.T @ (samples * np.exp(-2j * np.pi * Track(*middle).turns(times)))
-        cost = _PARAMETER_COST * self._powers_left(fit)[0]
+        cost = PARAMETER_COST * self._powers_left(fit)[0]
         smooth = np.cumsum(np.abs(np.linalg.solve(factor, sums)) ** 2) - cost * np.arange(_MOST_DEGREE + 1)
         lines_cost = 2 * cost * (np.count_nonzero(close) - 1)
         return bool(smooth.max() > line_power - lines_cost + _PAIR_FAVOUR * (np.count_nonzero(close) == 2))
@@ -175,7 +172,7 @@ class Neighbourhood:
         alone = self._fit([self._line], self._own_axes) if excess else self._fit([self._line], ())
         fit, axes = self._pruned(self._with_neighbours(alone)) if may_split else alone, self._own_axes
         drifting = self._with_drift(alone, excess) if excess else None
-        if drifting and drifting[0].power > fit.power - 2 * _PARAMETER_COST * (len(fit.tracks) - 1):
+        if drifting and drifting[0].power > fit.power - 2 * PARAMETER_COST * (len(fit.tracks) - 1):
             fit, axes = drifting
         elif len(fit.tracks) == 1:
             return None
@@ -207,7 +204,7 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
     view = View([signal.key for signal in signals], any(signal.is_zapped for signal in signals))
     order, sites, noises = np.argsort(r), [], []
     for lines in np.split(order, np.flatnonzero(np.diff(r[order]) > BLENDED) + 1):
-        margin = np.ptp(r[lines]) / 2 + half_sweep(z[lines], w[lines]).max() + _MARGIN
+        margin = np.ptp(r[lines]) / 2 + half_sweep(z[lines], w[lines]).max() + 2 * SHORT_MARGIN
         series = Harmonics.read(measurer.white, Track(r[lines].min() + np.ptp(r[lines]) / 2), np.ones(1), margin, view)
         noises.append(float(np.sqrt(series.levels[0])))
         present, shares = amplitudes[lines] / noises[-1], series.shares(measurer.exposure)

@@ -11,17 +11,15 @@ import numpy as np
 
 from parfourier.candidates.measure import MANY_LEVEL_BINS, Measurer
 from parfourier.candidates.signal import FittedSignal, Model
+from parfourier.candidates.thresholds import BRIGHT_POWER, ERRORS, SEEN_POWER
 from parfourier.fourier.track import half_sweep
 from parfourier.searching.templates import MOST_HARMONICS
 
-# An excess runs out to where the summed power most exceeds twice the noise's, and must exceed it by this.
-# Noise does that once in 70,000 tries.
-_LEAST_EXCESS = 12.0
-# It lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
+# An excess lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
 _WIDEST = 0.1
-# An unsteady signal has at least this power in all, and either its steady fit holds this share of it, which noise
-# spread over 50 bins seldom does, or its amplitude is steadier than that of noise by so many deviations.
-_UNSTEADY_POWER, _STEADY_SHARE, _STEADIER = 100.0, 0.2, 3.5
+# An unsteady signal is bright, and either its amplitude is clearly steadier than that of noise, or its steady fit
+# holds this share of its power, which noise spread over 50 bins seldom does.
+_STEADY_SHARE = 0.2
 # Lines are the sidebands of one wave if none has this share of their power, and their kurtosis is below this.
 # Unrelated lines, of which there must then be three or more, have about 1.7.
 _SIDEBAND_SHARE, _MODULATED_KURTOSIS = 0.35, 1.3
@@ -34,8 +32,8 @@ _SAME_NOISE = math.log(4)
 _BACKGROUND_CELLS = 4
 # Extra noise is measured over at least so many bins on a side, and the widest stretch has so many on each.
 _FEWEST_BINS, _WIDEST_MARGIN = 16, 8000
-# An excess of this power has wings and aliases that a mask would not cover. It is subtracted out to so many bins.
-_WINGED_POWER, _WIDEST_VARIATION = 100.0, 64
+# A bright excess has wings and aliases that a mask would not cover. It is subtracted out to so many bins.
+_WIDEST_VARIATION = 64
 # Its sinusoids are held to a size at which float32 still cancels them well.
 _LEAST_DOUBT = 1e-7
 # Beyond that, an octave of offsets is masked if its median has twice the power of noise.
@@ -81,7 +79,10 @@ def _background(signal: FittedSignal, measurer: Measurer) -> np.ndarray:
 
 
 def find_excess(signal: FittedSignal, measurer: Measurer) -> Excess:
-    """The power beside a signal's harmonics that its last fit does not explain."""
+    """The power beside a signal's harmonics that its last fit does not explain.
+
+    It runs out to where the summed power most exceeds twice the noise's. Noise has one in 70,000 tries.
+    """
     sides, independence = _left_over(signal, measurer), measurer.white.independence
     limits = np.minimum(_WIDEST * signal.fit.harmonics.numbers, 0.5) * signal.track.r / measurer.observation.fill
     background = _background(signal, measurer)
@@ -89,7 +90,7 @@ def find_excess(signal: FittedSignal, measurer: Measurer) -> Excess:
     if limits[0] < sides.shape[2]:
         gains *= np.arange(1, sides.shape[2] + 1) <= limits[:, None]
     best = gains.max(axis=2)
-    widths = (gains.argmax(axis=2) + 1) * (best > 0) * (np.maximum(best, 0).sum(axis=0) > _LEAST_EXCESS)
+    widths = (gains.argmax(axis=2) + 1) * (best > 0) * (np.maximum(best, 0).sum(axis=0) > SEEN_POWER)
     return Excess(
         widths[0], widths[1], np.sum(best * (widths > 0) + widths * independence, axis=0) * background, background
     )
@@ -129,7 +130,7 @@ def _without_strangers(signal: FittedSignal, excess: Excess) -> Excess:
     is_near = widths <= _LEEWAY * max(widths[row], 1) * np.maximum(numbers / numbers[row], 1)
     # A pulse with an interpulse has every other harmonic.
     before = np.maximum(np.roll(totals, 1), np.roll(totals, 2))
-    is_own = is_near & ((numbers <= max(numbers[row], 2)) | (excess.power < _LEEWAY * (before + _LEAST_EXCESS)))
+    is_own = is_near & ((numbers <= max(numbers[row], 2)) | (excess.power < _LEEWAY * (before + SEEN_POWER)))
     return excess._replace(below=excess.below * is_own, above=excess.above * is_own, power=excess.power * is_own)
 
 
@@ -138,7 +139,7 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
     totals = signal.fit.powers + excess.power
     row = int(totals.argmax())
     # One other harmonic with something beside it has met an unrelated line.
-    if np.sum(totals / excess.background) < _UNSTEADY_POWER or not (
+    if np.sum(totals / excess.background) < BRIGHT_POWER or not (
         excess.power[row] or np.count_nonzero(excess.power) > 1
     ):
         return False
@@ -148,11 +149,11 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
         return False
     if (
         signal.fit.powers[row] > _STEADY_SHARE * totals[row]
-        and np.sum(signal.fit.powers / excess.background) > _UNSTEADY_POWER
+        and np.sum(signal.fit.powers / excess.background) > BRIGHT_POWER
     ):
         return True
     kurtosis, error = _kurtosis(signal, measurer, row, excess)
-    return kurtosis < 2 - _STEADIER * error
+    return kurtosis < 2 - ERRORS * error
 
 
 def _is_filled(side: np.ndarray, start: int) -> bool:
@@ -192,7 +193,7 @@ def _take_out(signal: FittedSignal, measurer: Measurer, excess: Excess, is_modul
         _left_over(signal, measurer) / excess.background[:, None],
         np.array([excess.below, excess.above]),
     )
-    rows, envelopes = np.flatnonzero(excess.power > _WINGED_POWER * excess.background), []
+    rows, envelopes = np.flatnonzero(excess.power > BRIGHT_POWER * excess.background), []
     for row in rows:
         samples = series.derotated(track)[row] - series.amplitudes(track)[row] * shares
         limit = int(min(max(widths[:, row].max(), 2), _WIDEST_VARIATION))

@@ -20,6 +20,7 @@ from parfourier.candidates.queue import Queue
 from parfourier.candidates.signal import MARGIN, FittedSignal, Model
 from parfourier.candidates.significance import measured_rarity
 from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import FOUND_POWER, NEGLIGIBLE
 from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.searching.kernels.constants import CELL
 from parfourier.searching.null import CERTAIN, NullModel
@@ -30,10 +31,8 @@ from parfourier.spectrum.whitening import View
 # A signal that was found beside another, and the line that it was first seen as.
 Found = tuple[FittedSignal, Neighbour]
 _FEWEST_HARMONICS, _MOST_MOVES = 4, 6
-# A line of less power than this hides no neighbour from the scan that could itself be significant.
-_HIDING_POWER = 30.0
-# A signal is refitted in the end if another leaked this many noise amplitudes into it, and at once for the second.
-_SMALL_LEAK, _LARGE_LEAK = 0.15, 3.0
+# A signal that another leaked into is refitted in the end, or at once if that was by this many noise amplitudes.
+_LARGE_LEAK = 3.0
 # So many signals at most are refitted at once, or together.
 _MOST_REFITTED, _MOST_BLENDED = 3, 8
 # So many are split off round one signal. Any more are left for the search.
@@ -173,7 +172,7 @@ class Extractor:
         np.maximum.at(leaked, owners, leaks)
         blended = [others[index] for index in np.argsort(nearest)[: _MOST_BLENDED - 1] if nearest[index] < BLENDED]
         return blended, [
-            (leaked[index], others[index]) for index in np.flatnonzero((leaked > _SMALL_LEAK) & (nearest >= BLENDED))
+            (leaked[index], others[index]) for index in np.flatnonzero((leaked > NEGLIGIBLE) & (nearest >= BLENDED))
         ]
 
     def refit(self, signal: FittedSignal) -> None:
@@ -200,7 +199,7 @@ class Extractor:
         powers = signal.fit.powers
         first, second = np.argsort(-powers)[:2] if powers.size > 1 else (0, 0)
         expected = abs(raw_amplitude) ** 2 / signal.fit.harmonics.levels[first] * powers[second] / powers[first]
-        if first == second or expected < _HIDING_POWER:
+        if first == second or expected < FOUND_POWER:
             return False
         line = signal.track.times(second + 1)
         line = line._replace(r=line.r + offset)
@@ -213,7 +212,7 @@ class Extractor:
         """Whether a signal's excess is its own sidebands, and if not, the new signals that are split off from it."""
         measurer, row = self.measurer, signal.strongest - 1
         is_modulated = is_phase_modulated(signal, measurer, excess)
-        if not (signal.axes and (excess.power[row] or (look_closely and signal.fit.powers[row] > _HIDING_POWER))):
+        if not (signal.axes and (excess.power[row] or (look_closely and signal.fit.powers[row] > FOUND_POWER))):
             return is_modulated, []
         line, width = signal.track.times(row + 1), max(excess.below[row], excess.above[row])
         # The next harmonic is no neighbour.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.candidates.thresholds import LONGEST_STEP, SEEN_POWER, SMALL_GAIN, UNLIKELY
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
@@ -27,18 +28,12 @@ _HARMONIC_COST = 3.0
 _NARROWING_COST = 4.0
 # A dip must beat the best pulse by this in (S/N)^2, which noise seldom lets it do.
 _DIP_COST = 9.0
-# Noise seldom makes some interval of a steady signal stand out by this much power.
-_TRANSIENT_POWER, _TRANSIENT_GAIN, _SHORTEST_INTERVAL = 10.0, 1.1, 0.03
-# A template explains a pulse unless noise leaves as much power over with this chance, which is 3 sigma.
-_MISFIT_CHANCE = math.log(0.003)
+# A transient's interval has this many times the power of the whole, and is at least this much of the time.
+_TRANSIENT_GAIN, _SHORTEST_INTERVAL = 1.1, 0.03
 # A template's harmonics below this fraction of its strongest add nothing to a fit.
 _FAINT_HARMONIC = 0.1
-# A climb ends when a step would gain less power than this.
-_SMALL_GAIN = 0.02
 # A peak is nearly round if no axis has less than this fraction of the curvature of a steady signal.
 _NEARLY_ROUND = 0.7
-# The longest step of a climb, in rms radians of the highest harmonic.
-_LONGEST_STEP = 0.7
 
 
 @cache
@@ -88,7 +83,7 @@ def match_pulse(amplitudes: np.ndarray) -> Pulse:
     best = int(snrs.argmax())
     widest = int(np.argmax(snrs**2 >= snrs[best] ** 2 - _NARROWING_COST))
     left_over = powers.sum() - snrs[widest] ** 2 / 2
-    if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > _MISFIT_CHANCE and snrs[widest] > 0:
+    if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > UNLIKELY and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > _FAINT_HARMONIC * shapes[widest].max())
         return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest], is_dip)
     used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST))
@@ -131,20 +126,20 @@ class TrackFitter:
             _bent_height(subvectors, pulse.model, pulse.is_template, self._basis, offset, work, out)
             return _Surface(out[0, 0], out[1], out[2:])
 
-        offset, longest = np.zeros(size), _LONGEST_STEP / (np.flatnonzero(pulse.model)[-1] + 1)
+        offset, longest = np.zeros(size), LONGEST_STEP / (np.flatnonzero(pulse.model)[-1] + 1)
         offset[-1] = pulse.angle
         here = evaluate(offset)
         for _ in range(40):
             # The curvature of a steady signal is the same along every axis, and near its peak that will do.
             along_axes = here.curvature.diagonal()
             steady = along_axes[-1]
-            if 0 < here.slope @ here.slope < _SMALL_GAIN * steady and along_axes.min() > _NEARLY_ROUND * steady:
+            if 0 < here.slope @ here.slope < SMALL_GAIN * steady and along_axes.min() > _NEARLY_ROUND * steady:
                 offset = offset + here.slope / along_axes
                 break
             values, vectors = np.linalg.eigh(here.curvature)
             step = vectors @ (here.slope @ vectors / np.maximum(np.abs(values), 1e-3 * abs(values[-1]) + 1e-30))
             step *= min(1.0, longest / max(math.hypot(*step), 1e-30))
-            if here.slope @ step < _SMALL_GAIN:
+            if here.slope @ step < SMALL_GAIN:
                 offset = offset + step
                 break
             for _ in range(6):
@@ -169,7 +164,7 @@ class TrackFitter:
         _best_interval(signal, self.shares, _SHORTEST_INTERVAL, best)
         fitted = np.ones(SLICES, bool)
         first, end, power = best
-        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + _TRANSIENT_POWER:
+        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + SEEN_POWER:
             fitted[: int(first)] = fitted[int(end) :] = False
         return fitted
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics, discounted
+from parfourier.candidates.thresholds import UNLIKELY
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import LOWEST_R
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _PRIMES = (2, 3, 5, 7)
-# The chance in noise that is needed to move to a lower fundamental, and to stay on one.
-_TO_ADOPT, _TO_KEEP = math.log(3e-6), math.log(1e-3)
+# The chance in noise that is needed to move to a lower fundamental. To stay on one, UNLIKELY will do.
+_TO_ADOPT = math.log(3e-6)
 # The harmonics of a higher fundamental must hold this much power, which noise never gives.
 _CLEAR_POWER = 40.0
 # The bins that are read on each side of a trial harmonic, and those of them that show whether it is a peak.
@@ -39,7 +40,7 @@ def _multiple(powers: np.ndarray) -> int:
     for factor in range(2, strongest + 1):
         if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > _CLEAR_POWER:
             between = numbers % factor != 0
-            if _log_chance(numbers[between], powers[between]) > _TO_KEEP:
+            if _log_chance(numbers[between], powers[between]) > UNLIKELY:
                 return factor
     return 1
 

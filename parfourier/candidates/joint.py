@@ -7,13 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parfourier.candidates.measure import RADIANS_PER_BIN
+from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, SMALL_GAIN
 from parfourier.fourier.track import phase_terms
-
-# A fit ends when a step would gain less power than this.
-_SMALL_GAIN = 0.01
-# The longest step, in rms radians of the highest harmonic.
-_LONGEST_STEP = 0.7
-_MOST_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -92,13 +87,13 @@ def _normal_equations(
 def fit_jointly(sites: Sequence[Site], tracks: np.ndarray, is_free: np.ndarray) -> JointFit:
     """Gauss-Newton steps from these (r, z, w) rows, along the axes of each that are free."""
     fit, highest = _with_best_amplitudes(sites, tracks), max(site.numbers.max() for site in sites)
-    for _ in range(_MOST_STEPS if is_free.any() else 0):
+    for _ in range(MOST_STEPS if is_free.any() else 0):
         curvature, slope, _ = _normal_equations(sites, fit, is_free)
         solution, step = np.linalg.solve(curvature, slope), np.zeros_like(tracks)
         step[is_free] = solution[: np.count_nonzero(is_free)]
-        if solution @ slope < _SMALL_GAIN:
+        if solution @ slope < SMALL_GAIN:
             break
-        step *= min(1.0, _LONGEST_STEP / (highest * (np.abs(step) @ RADIANS_PER_BIN).max() + 1e-30))
+        step *= min(1.0, LONGEST_STEP / (highest * (np.abs(step) @ RADIANS_PER_BIN).max() + 1e-30))
         trials = (_with_best_amplitudes(sites, fit.tracks + step / 3**shortening) for shortening in range(4))
         if (better := next((trial for trial in trials if trial.power > fit.power), None)) is None:
             break

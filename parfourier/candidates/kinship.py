@@ -7,13 +7,14 @@ import numpy as np
 from parfourier.candidates.blends import RESOLVED, separation
 from parfourier.candidates.measure import RADIANS_PER_BIN
 from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.thresholds import ERRORS
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.track import Track
 from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Events
 
-# Two tracks agree if they do within so many errors plus so many rms radians.
-_ERRORS, _SLACK = 4.0, 0.05
+# Two tracks agree if they do within their errors plus so many rms radians.
+_SLACK = 0.05
 # They must agree so well that an unrelated line would do so with at most this chance.
 _MOST_CHANCE = 0.02
 # A pulse can have a stray harmonic up to this many times as high as those of its fit.
@@ -44,7 +45,7 @@ def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
     else:
         miss = math.hypot(*(np.subtract(child.track, line) * RADIANS_PER_BIN)) / RADIANS_PER_BIN[0]
         tolerance = (
-            _ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
+            ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
         ) / RADIANS_PER_BIN[0]
     is_possible = number <= _FURTHEST * used or used > MOST_HARMONICS / 2
     return number * bool(is_possible and miss < min(tolerance, _MOST_CHANCE * parent.track.r / 2))

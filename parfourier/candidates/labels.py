@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parfourier.candidates.thresholds import ERRORS
 from parfourier.fourier.track import Box
 from parfourier.observation import SECONDS_PER_DAY
 from parfourier.results import Candidate
@@ -13,8 +14,6 @@ _MAINS_HZ, _MAINS_TOLERANCE, _MAINS_HARMONICS = (50.0, 60.0), 0.003, 8
 _LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
 # The window shows a frequency if its response there is this high, and this many times that a few bins away.
 _WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
-# A drift is beyond the range searched if it is so by this many errors.
-_ERRORS = 3.0
 
 
 def _is_mains(candidate: Candidate, noise: Noise) -> bool:
@@ -23,7 +22,7 @@ def _is_mains(candidate: Candidate, noise: Noise) -> bool:
         return False
     lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
     return bool(
-        np.any(np.abs(candidate.frequency - lines) < _MAINS_TOLERANCE * lines + _ERRORS * candidate.frequency_err)
+        np.any(np.abs(candidate.frequency - lines) < _MAINS_TOLERANCE * lines + ERRORS * candidate.frequency_err)
     )
 
 
@@ -52,7 +51,7 @@ def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
         labels.append("below-fmin" * (candidate.r < box.low.r - 1))
         labels.append(
             "beyond-zmax"
-            * (abs(candidate.z) > box.high.z + _ERRORS * candidate.z_err and bool(box.high.z or not box.high.w))
+            * (abs(candidate.z) > box.high.z + ERRORS * candidate.z_err and bool(box.high.z or not box.high.w))
         )
-        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + _ERRORS * candidate.w_err))
+        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + ERRORS * candidate.w_err))
     return list(filter(None, labels))

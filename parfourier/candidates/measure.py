@@ -10,6 +10,15 @@ from parfourier.candidates.fitting import SLICES, TrackFitter
 from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.signal import FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import (
+    BRIGHT_POWER,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    PARAMETER_COST,
+    SEEN_POWER,
+    SHORT_MARGIN,
+    UNLIKELY,
+)
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
 from parfourier.fourier.track import Track, half_sweep
@@ -20,40 +29,33 @@ from parfourier.spectrum.noise import Noise
 
 # The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic.
 RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
-# More harmonics are measured while noise would give the upper half of them their power this seldom.
-_MORE_HARMONICS = math.log(1e-3)
-# A harmonic is subtracted if those up to it have over twice the power of noise, or if it alone has the second.
-_KEPT_POWER, _LONE_POWER = 2.0, 8.0
-# A fit has settled when a further subtraction would change no line by this many noise amplitudes.
-_SETTLED = 0.3
 # A climb is over when its last step turned the highest harmonic by less than this, in rms radians.
 _SMALL_STEP = 0.25
 # A step of under about this many errors is not worth taking.
 _NO_STEP = 0.1
-# A signal below this power, whose noise level rests on at least so many bins, has not raised that level.
-_FAINT_POWER, MANY_LEVEL_BINS = 100.0, 2000
-# The harmonics of a needle-like pulse are followed up to this number, with so many bins read on each side.
-_MOST_IN_TAIL, _TAIL_MARGIN = 8192, 30
-# They end where they would sweep over so many bins, or once they have been absent for this factor in their number.
-_WIDEST_IN_TAIL, _NULL_WIDTH = 1000, 1.3
+# A faint signal has not raised a noise level that rests on so many bins.
+MANY_LEVEL_BINS = 2000
+# The harmonics of a needle-like pulse are followed up to this number.
+_MOST_IN_TAIL = 8192
+# They end once they have been absent for this factor in their number.
+_NULL_WIDTH = 1.3
 # The sweeps of all of them together are held to about so many bins, which bounds the memory.
-_TAIL_BINS = 200_000
+_TAIL_BINS = 100_000
 # A line is subtracted to 3e-6 of its amplitude. The noise is taken to be at least the line's power over this.
 DYNAMIC_RANGE = 1e10
-_MOST_ROUNDS = 25
 # With fewer cycles than this, harmonics leak into each other so much that a drift or an interval would follow
 # the leaks. The first is fitted only once they are subtracted, and the second never.
 _FEW_CYCLES = 64
 
 
 def _holds_signal(powers: np.ndarray) -> bool:
-    return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < _MORE_HARMONICS)
+    return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < UNLIKELY)
 
 
 def _kept(powers: np.ndarray) -> np.ndarray:
     """Which of a run of harmonics are worth subtracting."""
-    gains = np.cumsum(powers - _KEPT_POWER)
-    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > _LONE_POWER)
+    gains = np.cumsum(powers - PARAMETER_COST)
+    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > SEEN_POWER)
 
 
 class Measurer:
@@ -176,25 +178,25 @@ class Measurer:
             np.abs(step) @ RADIANS_PER_BIN
         )
         # A harmonic that is barely kept comes and goes with the noise.
-        return float(np.max(changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > _LONE_POWER))))
+        return float(np.max(changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > SEEN_POWER))))
 
     def _subtract_tail(self, signal: FittedSignal) -> bool:
         """Subtract the harmonics beyond those measured, aliased ones too, and say whether that changed much."""
         powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
         is_cut_off = powers.size == MOST_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
-        goes_on = is_cut_off and powers.sum() > _FAINT_POWER and _holds_signal(powers[powers.size // 2 :])
+        goes_on = is_cut_off and powers.sum() > BRIGHT_POWER and _holds_signal(powers[powers.size // 2 :])
         if signal.is_zapped or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
             return False
         most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
         parts, numbers = [], np.arange(1, powers.size + 1)
         change, last_held = 0.0, powers.size
         sweep = max(half_sweep(signal.track.z, signal.track.w), 1e-3)
-        most = int(min(most, self._crosstalk.most_harmonics, _WIDEST_IN_TAIL / sweep, math.sqrt(_TAIL_BINS / sweep)))
+        most = int(min(most, self._crosstalk.most_harmonics, math.sqrt(_TAIL_BINS / sweep)))
         taken = set(np.rint(numbers * signal.track.r).tolist())
         while (
             numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MOST_HARMONICS), most) + 1)
         ).size:
-            series = Harmonics.read(self.white, signal.track, numbers, _TAIL_MARGIN, signal.view)
+            series = Harmonics.read(self.white, signal.track, numbers, SHORT_MARGIN, signal.view)
             if old.numbers.size:
                 series = series.with_signal(old.track, old.in_time(numbers, 1), self.exposure)
             amplitudes = series.amplitudes(signal.track).copy()
@@ -213,7 +215,7 @@ class Measurer:
                     break
                 continue
             last_held = numbers[-1]
-            kept = np.abs(amplitudes) ** 2 > _KEPT_POWER
+            kept = np.abs(amplitudes) ** 2 > PARAMETER_COST
             change = max(change, np.abs(np.abs(amplitudes) - np.abs(old.at(numbers)) / np.sqrt(series.levels)).max())
             parts.append(
                 (numbers[kept], (amplitudes * np.sqrt(series.levels))[kept], self.noise_amplitudes(series.levels[kept]))
@@ -221,19 +223,19 @@ class Measurer:
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         signal.tail = Model(signal.track, columns[0], columns[1], columns[2]) if parts else Model(signal.track)
         self.residual.subtract(signal.keys[1], signal.tail.lines, self._cores(signal.tail))
-        return change > math.sqrt(2 * _KEPT_POWER)
+        return change > math.sqrt(2 * PARAMETER_COST)
 
     def settle(self, signal: FittedSignal) -> None:
         """Fit and subtract in turn. Each subtraction uncovers the true noise, and so sharpens the next fit."""
         signal.is_stale = False
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_STEPS):
             is_first = not signal.model.numbers.size
             self.fit(signal)
             if not signal.track.is_possible:
                 return
-            if is_first or self.misfit(signal) > _SETTLED:
+            if is_first or self.misfit(signal) > NEGLIGIBLE:
                 self.subtract(signal)
-                is_faint = signal.fit.powers.sum() < _FAINT_POWER and signal.track.r > signal.margin
+                is_faint = signal.fit.powers.sum() < BRIGHT_POWER and signal.track.r > signal.margin
                 if is_faint and signal.fit.harmonics.level_bins.min() >= MANY_LEVEL_BINS:
                     return
             elif not self._subtract_tail(signal):

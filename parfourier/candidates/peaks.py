@@ -3,6 +3,7 @@
 import numpy as np
 
 from parfourier.candidates.stretches import Harmonics, phasors
+from parfourier.candidates.thresholds import FOUND_POWER, SHORT_MARGIN
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.spectrum.bright import Seed
@@ -12,14 +13,10 @@ from parfourier.spectrum.whitening import SEARCHED, View, WhiteSpectrum
 Z_STEP = 2.0
 # Up to this |z| every drift is tried. Beyond it, a drift is read off the line itself.
 _MOST_TRIED = 128
-# Spare bins on each side of the tracks that are tried.
-_MARGIN = 32
 # Aliases within so many bins of r, and of z, are searched as one patch of the plane, and so many more one by one.
 _NEAR_ALIASES, _ALIAS_Z, _MOST_ALIASES = 200, 20.0, 12
 # A steady line that holds this much of the power round it needs no search, and a drift must do so many times better.
 _STEADY_SHARE, _DRIFT_GAIN = 0.6, 1.5
-# It must also reach this power, unless it lies in a bump that has hidden some.
-_LEAST_POWER = 40.0
 
 
 def z_grid(centre: float, reach: float, step: float = Z_STEP) -> np.ndarray:
@@ -45,7 +42,7 @@ def _search(
     white: WhiteSpectrum, line: Track, z_values: np.ndarray, reach: float, oversample: int, view: View = SEARCHED
 ) -> tuple[float, Track]:
     """The highest raw power near a line, and its track."""
-    series = Harmonics.read(white, line, np.ones(1), reach + np.abs(z_values - line.z).max() / 2 + _MARGIN, view)
+    series = Harmonics.read(white, line, np.ones(1), reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN, view)
     power, track = best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach, oversample)
     return power * series.levels[0], track
 
@@ -82,7 +79,7 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     """Where to start fitting the line that a seed has shown. It drifts only if that is clearly better."""
     fill = white.observation.fill
     line = Track(seed.peak * fill)
-    series = Harmonics.read(white, line, np.ones(1), min(_MARGIN, max(line.r / 2, 4)), view)
+    series = Harmonics.read(white, line, np.ones(1), min(SHORT_MARGIN, max(line.r / 2, 4)), view)
     power, steady = best_in_plane(series.derotated(line)[0], series.times, line, np.zeros(1), 1.0, 4)
     total = np.sum(np.abs(series.samples) ** 2) * series.times.size * white.independence
     if power > _STEADY_SHARE * total:
@@ -96,5 +93,5 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
         peaks.append(_search(white, middle._replace(z=z), z_grid(z, 10 + abs(z) / 50), (high - low) / 2, 2, view))
     best, drifting = max(peaks)
     # Among faint peaks, as of a comb that has raised the noise level, some drift always does a little better.
-    is_better = best > max(_DRIFT_GAIN * power, 0 if seed.bump else _LEAST_POWER) * series.levels[0]
+    is_better = best > max(_DRIFT_GAIN * power, 0 if seed.bump else FOUND_POWER) * series.levels[0]
     return drifting if is_better and drifting.is_possible else steady

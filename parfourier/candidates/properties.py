@@ -9,18 +9,17 @@ import numpy as np
 
 from parfourier.candidates.fitting import SLICES, Pulse, TrackFitter
 from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import ERRORS, UNLIKELY
 from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
 from parfourier.results import HARMONIC, RELATIVE, Candidate
 from parfourier.spectrum.noise import Scale
 
-# A centroid or purity this many standard errors from a steady signal's changes how errors are computed.
-_UNSTEADY_SIGMA = 4.0
 # From this power up, the slices show how the signal varies well enough to rely on.
 _SHAPE_POWER = 200.0
-# Phase wander is tested in so many slices, and believed if noise gives as much this seldom.
-_WANDER_SLICES, _WANDER_CHANCE = 16, math.log(1e-3)
+# Phase wander is tested in so many slices.
+_WANDER_SLICES = 16
 # That test needs so many degrees of freedom, and each slice needs this part of its share of the data.
 _LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
 # Slices of fewer turns cut pulses in two, which scatters their phases.
@@ -107,11 +106,7 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
     chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
         np.sum(levers**2) / 2 * fit.inflation(1j * levers * directions)
     )
-    return (
-        math.sqrt(chi_squared / freedom)
-        if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < _WANDER_CHANCE
-        else 1.0
-    )
+    return math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < UNLIKELY else 1.0
 
 
 def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale, widening: Widening) -> Candidate:
@@ -141,7 +136,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         abs(variance[-1] - steady_variance) / variance_err[-1],
     )
     shares = fitter.shares if fit.fitted.all() else fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
-    if deviation > _UNSTEADY_SIGMA and whole_power > _SHAPE_POWER:
+    if deviation > ERRORS and whole_power > _SHAPE_POWER:
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)
     gains = gains * math.sqrt(fit.inflation(1j * gains * directions))

@@ -9,6 +9,7 @@ import numpy as np
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics, discounted
+from parfourier.candidates.thresholds import SHORT_MARGIN
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.searching.detections import Detections
 from parfourier.searching.null import NullModel
@@ -16,9 +17,8 @@ from parfourier.searching.templates import SUMMED, pulse_templates
 
 # Weak correlations between harmonics have all sorts of phases, and cancel.
 _LOOSE = 0.05
-# Bins read on each side of a harmonic to see what is left of it. It has lost something if it has fallen
-# by the second number of noise amplitudes, which is more than the difference from screening's own reading.
-_MARGIN, _LOST = 32, 0.5
+# A harmonic has lost something if it has fallen by so many noise amplitudes. Screening's own reading differs by less.
+_LOST = 0.5
 
 
 class Queue:
@@ -86,7 +86,7 @@ class Queue:
     def _refresh(self, row: int) -> float:
         """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
         columns, track = np.flatnonzero(self._is_stale[row]), Track(*self.detections.tracks[row])
-        series = Harmonics.read(self._measurer.white, track, columns + 1, _MARGIN)
+        series = Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN)
         left, before = np.abs(series.amplitudes(track)), np.abs(self._amplitudes[row, columns])
         self._amplitudes[row, columns] *= np.where(left < before - _LOST, left / np.maximum(before, _LOST), 1)
         self._is_stale[row] = False

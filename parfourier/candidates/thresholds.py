@@ -1,0 +1,22 @@
+"""The thresholds that the decisions about signals share. Powers are normalised, so noise gives 1."""
+
+import math
+
+# ln of a chance that is too small to put down to noise, in one test.
+UNLIKELY = math.log(1e-3)
+# Values differ if they do by so many standard errors.
+ERRORS = 4.0
+# The power that a further complex parameter must explain. Noise gives it 1.
+PARAMETER_COST = 2.5
+# Something is there if it has the first power in a place that is known, or the second anywhere round a line.
+SEEN_POWER, FOUND_POWER = 12.0, 30.0
+# From this power up, a signal's wings and changes stand above the noise.
+BRIGHT_POWER = 100.0
+# A change of under so many noise amplitudes is not worth another fit.
+NEGLIGIBLE = 0.3
+# A climb ends when a step would gain less power than the first. No step is over the second, in rms radians.
+SMALL_GAIN, LONGEST_STEP = 0.02, 0.7
+# No fit takes more steps or rounds than this.
+MOST_STEPS = 25
+# Bins read on each side of a line whose wings do not matter.
+SHORT_MARGIN = 32
