@@ -253,7 +253,7 @@ def account_for_excess(signal: FittedSignal, measurer: Measurer, excess: Excess,
 
     Separate lines in it are left for the search, unless the signal `is_modulated` and they are its sidebands.
     """
-    if not (excess.power.any() or signal.is_unsteady):
+    if not (excess.power.any() or measurer.residual.is_masked(signal.key)):
         return
     for _ in range(_MOST_ROUNDS):
         own = _without_strangers(signal, excess)

@@ -43,6 +43,11 @@ def test_a_signal_beside_a_brighter_one(bright, faint, apart):
     assert nearest(result, 7000.3).snr == pytest.approx(bright, rel=0.1)
 
 
+def test_a_faint_signal_that_crosses_a_bright_one():
+    result = search(tone(40, 5158.1, 50) + tone(11, 5161.1, -70), 14, zmax=100)
+    assert [found.z for found in result.candidates] == pytest.approx([50, -70], abs=3)
+
+
 def test_a_line_near_a_harmonic_of_a_bright_pulsar_is_kept():
     lines = [3000.3 * number + offset for number, offset in ((2, 90), (9, -150), (21, 70), (30, -40))]
     result = search(pulses(N, 800, 0.05, 3000.3, 4) + sum(tone(50, r) for r in lines), 3)
