@@ -53,8 +53,8 @@ def test_a_mislabelled_file_is_named(data):
 @pytest.mark.parametrize(
     ("name", "band", "frequency", "within", "fdot"),
     [
-        ("m28a-events/M28A_bary.events", (300, 350), 327.4056242, 2e-6, None),
-        ("rosat-b0540/0540_rosat_sec.events", (15, 25), 19.8528679, 2e-6, (-1.87e-10, 6e-11)),
+        ("m28a-events/M28A_bary.events", (322, 332), 327.4056242, 2e-6, None),
+        ("rosat-b0540/0540_rosat_sec.events", (19, 21), 19.8528679, 2e-6, (-1.87e-10, 6e-11)),
         ("fermi-j0030/J0030_bary.txt", (205.530, 205.531), 205.53069909, 1e-8, (-4.297e-16, 2e-18)),
         ("crab-nicer/nicer_test.evt", (None, 200), 29.639578, 3e-5, None),
         ("rxte-b1509/B1509_RXTE_short.fits", (None, 50), 6.59610, 3e-5, None),

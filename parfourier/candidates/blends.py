@@ -216,6 +216,13 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
 
 def refit_together(signals: Sequence[FittedSignal], measurer: Measurer) -> None:
     """Fit signals that have been subtracted to all of their lines at once, and widen their errors to match."""
+    # The teeth of a dense comb run down to zero frequency, where one stretch with one noise level cannot hold them.
+    combs = [signal for signal in signals if signal.track.r < BLENDED and signal.model.numbers.size > _MOST_NEIGHBOURS]
+    signals = [signal for signal in signals if signal not in combs]
+    for signal in combs:
+        measurer.settle(signal)
+    if not signals:
+        return
     is_free = _free([signal.axes for signal in signals])
     for _ in range(2):
         sites, noises = _sites(signals, measurer)

@@ -227,14 +227,22 @@ class Measurer:
 
     def settle(self, signal: FittedSignal) -> None:
         """Fit and subtract in turn. Each subtraction uncovers the true noise, and so sharpens the next fit."""
-        signal.is_stale = False
+        signal.is_stale, changes = False, [math.inf, math.inf]
         for _ in range(MOST_STEPS):
             is_first = not signal.model.numbers.size
             self.fit(signal)
             if not signal.track.is_possible:
                 return
             if is_first or self.misfit(signal) > NEGLIGIBLE:
+                before = signal.model
                 self.subtract(signal)
+                numbers = np.arange(1, MOST_HARMONICS + 1)
+                changes.append(float(np.linalg.norm(np.abs(signal.model.at(numbers)) - np.abs(before.at(numbers)))))
+                if changes[-1] > changes[-2] > changes[-3]:
+                    # It is running away, as a comb can that the gaps and the red end hardly constrain.
+                    self.subtract(signal, before)
+                    self.fit(signal, climb=False)
+                    return
                 is_faint = signal.fit.powers.sum() < BRIGHT_POWER and signal.track.r > signal.margin
                 if is_faint and signal.fit.harmonics.level_bins.min() >= MANY_LEVEL_BINS:
                     return
