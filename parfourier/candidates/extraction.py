@@ -37,6 +37,8 @@ _LARGE_LEAK = 3.0
 _MOST_REFITTED, _MOST_BLENDED = 3, 8
 # So many are split off round one signal. Any more are left for the search.
 _MOST_SEPARATED = 24
+# When so many in a crowd have an excess that no line explains, they lie in a continuum, and the rest are not tried.
+_MOST_UNEXPLAINED = 2
 # The rarity of a faint signal changes by up to about this when it is measured with more bins and harmonics.
 _RESCORING_SCATTER = 4.0
 # Real data can have any number of bumps that are only noise, so the search for more stops after so many.
@@ -234,12 +236,16 @@ class Extractor:
         is_modulated, found = self._look_round(signal, excess, look_closely)
         # All the lines of a crowd must be out before anything that is left is put down to one of them.
         pending = [signal, *(neighbour for neighbour, _ in found)] if found else []
-        while pending and len(found) < _MOST_SEPARATED:
+        unexplained = 0
+        while pending and len(found) < _MOST_SEPARATED and unexplained < _MOST_UNEXPLAINED:
             if (member := pending.pop(0)) in self.signals:
                 measurer.fit(member, climb=False)
-                if more := self._look_round(member, find_excess(member, measurer), False)[1]:
+                left = find_excess(member, measurer)
+                if more := self._look_round(member, left, False)[1]:
                     found += more
                     pending += [member, *(neighbour for neighbour, _ in more)]
+                elif left.power[member.strongest - 1]:
+                    unexplained += 1
         if signal.fit is not fit:
             measurer.fit(signal, climb=False)
             excess = find_excess(signal, measurer)

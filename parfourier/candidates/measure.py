@@ -238,7 +238,7 @@ class Measurer:
                 self.subtract(signal)
                 numbers = np.arange(1, MOST_HARMONICS + 1)
                 changes.append(float(np.linalg.norm(np.abs(signal.model.at(numbers)) - np.abs(before.at(numbers)))))
-                if changes[-1] > changes[-2] > changes[-3]:
+                if signal.track.r < _FEW_CYCLES and changes[-1] > changes[-2] > changes[-3]:
                     # It is running away, as a comb can that the gaps and the red end hardly constrain.
                     self.subtract(signal, before)
                     self.fit(signal, climb=False)
