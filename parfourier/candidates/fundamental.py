@@ -8,13 +8,16 @@ import math
 
 import numpy as np
 
-from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.measure import Measurer
+from parfourier.candidates.peaks import best_alias
+from parfourier.candidates.signal import FittedSignal, harmonics_to_measure
 from parfourier.candidates.stretches import Harmonics, discounted
 from parfourier.candidates.thresholds import UNLIKELY
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import LOWEST_R
 from parfourier.spectrum.whitening import WhiteSpectrum
 
+_MOST_MOVES = 6
 _PRIMES = (2, 3, 5, 7)
 # The chance in noise that is needed to move to a lower fundamental. To stay on one, UNLIKELY will do.
 _TO_ADOPT = math.log(3e-6)
@@ -67,7 +70,7 @@ def _divisor(trials: np.ndarray, powers: np.ndarray) -> int:
     return min(chances, key=chances.__getitem__)
 
 
-def better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
+def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
     """The factor that takes a signal, which has been subtracted, to a likelier fundamental; 1 if there is none."""
     fit, track = signal.fit, signal.track
     if (factor := _multiple(discounted(np.sqrt(fit.powers), fit.harmonics.level_bins) ** 2)) > 1:
@@ -84,3 +87,35 @@ def better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
     beside = series.residuals(track, white.residual.response.window)[:, _BESIDE].mean(axis=1) * white.independence
     is_apart = track.r / trials[:, 0] > 2 * _BESIDE[-1]
     return 1 / _divisor(trials, powers / np.maximum(beside * is_apart / 2, 1))
+
+
+def settle_on_fundamental(signal: FittedSignal, measurer: Measurer) -> None:
+    """Fit and subtract a signal, moving it to the fundamental that its harmonics point to."""
+    measurer.settle(signal)
+    for _ in range(_MOST_MOVES - 1):
+        if signal.is_zapped or not signal.track.is_possible:
+            return
+        if (factor := _better_fundamental(signal, measurer.white)) == 1:
+            return
+        measurer.restore(signal)
+        signal.track, signal.count = signal.track.times(factor), harmonics_to_measure(math.ceil(signal.count / factor))
+        measurer.settle(signal)
+
+
+def choose_alias(signal: FittedSignal, measurer: Measurer, zmax: float) -> None:
+    """Move a signal that is not yet subtracted to the highest of the peaks that the gaps give it."""
+    for _ in range(_MOST_MOVES):
+        measurer.fit(signal)
+        before, number = signal.fit, signal.strongest
+        levels, line = before.harmonics.levels, signal.track.times(number)
+        raw_power, line = best_alias(measurer.white, measurer.noise.window, line, zmax * (1 in signal.axes))
+        if raw_power < 1.01 * before.powers.max() * levels[number - 1]:
+            return
+        signal.track = line.times(1 / number)
+        measurer.fit(signal)
+        shared = min(before.powers.size, signal.fit.powers.size)
+        old, new = before.powers[:shared], (signal.fit.powers * signal.fit.harmonics.levels)[:shared] / levels[:shared]
+        # Harmonics that hold only noise on both tracks have no say.
+        if (new - old)[np.maximum(old, new) > 4].sum() <= 1:
+            signal.track = before.track
+            return

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.measure import RADIANS_PER_BIN
 from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, SMALL_GAIN
-from parfourier.fourier.track import phase_terms
+from parfourier.fourier.track import RADIANS_PER_BIN, phase_terms
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,11 @@ class JointFit(NamedTuple):
     residuals: list[np.ndarray]
     waves: list[np.ndarray]
     power: float
+
+
+def free_axes(axes: Sequence[Sequence[int]]) -> np.ndarray:
+    """Rows that say whether r, z and w are fitted, from the axes of each signal."""
+    return np.array([[axis in own for axis in range(3)] for own in axes])
 
 
 def _with_best_amplitudes(sites: Sequence[Site], tracks: np.ndarray) -> JointFit:

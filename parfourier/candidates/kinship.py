@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 
-from parfourier.candidates.blends import RESOLVED, separation
-from parfourier.candidates.measure import RADIANS_PER_BIN
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import ERRORS
+from parfourier.candidates.thresholds import ERRORS, RESOLVED
 from parfourier.events.direct import harmonic_sums
-from parfourier.fourier.track import Track
+from parfourier.fourier.track import RADIANS_PER_BIN, Track, separation
 from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Events
 

@@ -21,14 +21,12 @@ from parfourier.candidates.thresholds import (
 )
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
-from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep
 from parfourier.results import Candidate
 from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Data, Events
 from parfourier.spectrum.noise import Noise
 
-# The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic.
-RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
 # A climb is over when its last step turned the highest harmonic by less than this, in rms radians.
 _SMALL_STEP = 0.25
 # A step of under about this many errors is not worth taking.

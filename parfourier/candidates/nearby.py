@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.blends import separation
+from parfourier.candidates.blends import refit_neighbours
+from parfourier.candidates.catalogue import Catalogue
+from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.rows import row_of
+from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity
 from parfourier.candidates.stretches import Harmonics
 from parfourier.fourier.interpolation import bend
-from parfourier.fourier.track import Box, Track
+from parfourier.fourier.track import Box, Track, separation
 from parfourier.results import Candidate
 from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
 from parfourier.spectrum.bright import Seed
@@ -69,33 +72,33 @@ def _is_near(track: Track, guess: Track) -> bool:
     return abs(track.r - guess.r) < min(1.5 * _REACH[0], guess.r / 2)
 
 
-def _put_back_sidebands(extractor: Extractor, signal: FittedSignal) -> bool:
+def _put_back_sidebands(catalogue: Catalogue, signal: FittedSignal) -> bool:
     """If the fainter lines close to a signal come in pairs about it, they are its own changes, and go back."""
     amplitude = np.abs(signal.model.amplitudes).max()
-    close = [other for other in extractor.signals if 0 < abs(other.track.r - signal.track.r) < SLICES / 2]
+    close = [other for other in catalogue.signals if 0 < abs(other.track.r - signal.track.r) < SLICES / 2]
     close = [other for other in close if np.abs(other.model.amplitudes).max() < amplitude]
     offsets = np.array([other.track.r - signal.track.r for other in close])
     is_modulated = bool(np.any(np.abs(offsets[:, None] + offsets) < _PAIRED))
     for other in close if is_modulated else ():
-        extractor.drop(other)
+        catalogue.drop(other)
     return is_modulated
 
 
-def _start_from(extractor: Extractor, guess: Track, numharm: int, refine: bool) -> tuple[Track, bool]:
+def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) -> tuple[Track, bool]:
     """Put back what was taken out of the signal at the guess. Returns where to start, and whether it is modulated."""
-    near = [signal for signal in extractor.signals if abs(signal.track.r - guess.r) < min(_REACH[0], guess.r / 2)]
+    near = [signal for signal in catalogue.signals if abs(signal.track.r - guess.r) < min(_REACH[0], guess.r / 2)]
     if near:
         nearest = min(near, key=lambda signal: separation(signal.track, guess))
-        is_modulated = _put_back_sidebands(extractor, nearest)
-        extractor.drop(nearest)
+        is_modulated = _put_back_sidebands(catalogue, nearest)
+        catalogue.drop(nearest)
         return nearest.track if refine else guess, is_modulated
-    for signal in list(extractor.signals):
+    for signal in list(catalogue.signals):
         # The guess may be a harmonic of a bright signal, or have one for a harmonic.
         lines = signal.model.numbers * signal.model.track.r
         numbers = np.maximum(np.rint(lines / guess.r), 1)
         if np.any((np.abs(lines - numbers * guess.r) < _REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
-            extractor.drop(signal)
-    return _best_nearby(extractor.measurer.white, guess, numharm) if refine else guess, False
+            catalogue.drop(signal)
+    return _best_nearby(catalogue.measurer.white, guess, numharm) if refine else guess, False
 
 
 def measure_nearby(
@@ -105,11 +108,16 @@ def measure_nearby(
     noise, reach = measurer.noise, Track(numharm * guess.r + measurer.white.chunks.size, _NEIGHBOUR_Z)
     boxes = (Box(Track(1, -reach.z), reach),)
     extractor = Extractor(measurer, _null_model(boxes, noise), boxes, (0, 1))
-    extractor.extract_bright(seeds)
-    start, is_modulated = _start_from(extractor, guess, numharm, bool(axes))
-    signal = extractor.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
+    extract_bright(extractor, seeds)
+    catalogue = extractor.catalogue
+    start, is_modulated = _start_from(catalogue, guess, numharm, bool(axes))
+    signal = catalogue.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
     signal.axes = axes
-    extractor.extract_as_it_is(signal, is_modulated)
+    # A signal that the user has named keeps its fundamental and its axes.
+    measurer.settle(signal)
+    catalogue.signals.append(signal)
+    refit_neighbours(signal, catalogue)
+    account_for_excess(signal, measurer, find_excess(signal, measurer), is_modulated)
     if not _is_near(signal.track, guess):
         # It has climbed the wing of something else.
         measurer.restore(signal)

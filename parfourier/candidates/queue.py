@@ -1,4 +1,4 @@
-"""The detections that are still to be explained, best first."""
+"""Take out the signals behind the search's detections, best first, until none is left unexplained."""
 
 import heapq
 import math
@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics, discounted
-from parfourier.candidates.thresholds import SHORT_MARGIN
-from parfourier.fourier.track import Track, half_sweep
+from parfourier.candidates.thresholds import RESOLVED, SHORT_MARGIN
+from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
 from parfourier.searching.null import NullModel
 from parfourier.searching.templates import SUMMED, pulse_templates
@@ -106,3 +107,21 @@ class Queue:
     def retry(self, row: int, rarity: float) -> None:
         """Give a detection that led to some other signal one more turn, if that signal does not explain it."""
         heapq.heappush(self._heap, (-rarity, row))
+
+
+def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None:
+    """Take out the signals behind the queue's detections, down to the `least` rarity."""
+    catalogue, retried = extractor.catalogue, set()
+    for row, rarity in queue:
+        start = Track(*queue.detections.tracks[row].tolist())
+        signal = catalogue.new_signal(start, int(queue.detections.counts[row]))
+        owner = extractor.extract(signal, least, rarity, is_in_doubt=rarity < queue.first_rarities[row] - 1)
+        for changed in catalogue.changed:
+            queue.note(changed)
+        catalogue.changed.clear()
+        if owner is signal and separation(start, signal.track) > RESOLVED and row not in retried:
+            retried.add(row)
+            queue.retry(row, rarity)
+        elif (parent := owner or queue.parents[row]) is not None:
+            parent.relatives.append(row)
+    extractor.polish()

@@ -56,7 +56,9 @@ def make_rows(
     measurer, plan, rows, outside = extractor.measurer, searcher.plan, [], []
     duration = plan.observation.duration
     signals = [
-        signal for signal in extractor.signals if not signal.is_zapped and signal.rarity >= searcher.least_rarity
+        signal
+        for signal in extractor.catalogue.signals
+        if not signal.is_zapped and signal.rarity >= searcher.least_rarity
     ]
     for signal in signals if measurer.photons is None else without_photon_aliases(signals, measurer.photons):
         if (sigma := sigma_of_rarity(signal.rarity)) < plan.options.sigma:

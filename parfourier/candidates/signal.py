@@ -8,11 +8,18 @@ import numpy as np
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.properties import ALONE, Fit, Widening
 from parfourier.fourier.track import Track
+from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.spectrum.lines import Lines
 from parfourier.spectrum.whitening import View
 
 # Bins read on each side of a harmonic's sweep. They hold all but 0.1% of the power of a line that is not subtracted.
 MARGIN = 240.0
+_FEWEST_HARMONICS = 4
+
+
+def harmonics_to_measure(wanted: int) -> int:
+    """At least enough to show whether a line is a pulse, and no more than the templates have."""
+    return min(max(wanted, _FEWEST_HARMONICS), MOST_HARMONICS)
 
 
 @dataclass(frozen=True)

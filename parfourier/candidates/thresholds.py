@@ -20,3 +20,7 @@ SMALL_GAIN, LONGEST_STEP = 0.02, 0.7
 MOST_STEPS = 25
 # Bins read on each side of a line whose wings do not matter.
 SHORT_MARGIN = 32
+# Lines whose frequencies differ by less than this, in rms bins, cannot be told from one line that varies.
+RESOLVED = 1.5
+# Beyond this many, each changes the other's errors by under 1%.
+BLENDED = 16.0

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 # The fewest cycles in the data that a periodic signal can have.
 LOWEST_R = 1.5
+# The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic.
+RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
 
 
 def phase_terms(u: ArrayLike) -> np.ndarray:
@@ -64,3 +66,8 @@ class Box(NamedTuple):
 def half_sweep(z: Any, w: Any) -> Any:
     """How many bins the frequency can stray from r."""
     return abs(z) / 2 + abs(w) / 10
+
+
+def separation(first: ArrayLike, second: ArrayLike) -> Any:
+    """The rms difference in frequency, in bins, between tracks whose last axis is (r, z, w)."""
+    return np.sqrt(np.subtract(first, second) ** 2 @ (1, 1 / 12, 1 / 720))

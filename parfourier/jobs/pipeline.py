@@ -6,8 +6,9 @@ from pathlib import Path
 
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.queue import Queue
+from parfourier.candidates.queue import Queue, extract_detections
 from parfourier.candidates.rows import make_rows
+from parfourier.candidates.seeds import extract_bright
 from parfourier.events.spectrum import KEPT_BINS
 from parfourier.jobs.checkpoint import Checkpoint
 from parfourier.jobs.forecast import checked_footprint, coverage
@@ -69,7 +70,7 @@ def _subtract_bright(access: Access, noise: Noise, plan: SearchPlan, extractor: 
     seeds = find_seeds(access, white, _bins_to_look_at(plan))
     with access.root_only():
         if ranks.is_root:
-            extractor.extract_bright(seeds)
+            extract_bright(extractor, seeds)
     model, floor = ranks.broadcast((white.residual.model, white.floor))
     white.residual.adopt(model)
     white.raise_floor(floor)
@@ -133,7 +134,7 @@ def run_search(
                 if ranks.is_root:
                     checkpoint.save(if_older_than=_WORTH_SAVING)
                     queue = Queue(gathered.detections(), extractor.measurer, searcher.null, searcher.least_rarity)
-                    extractor.extract_detections(queue, searcher.least_rarity)
+                    extract_detections(extractor, queue, searcher.least_rarity)
                     result = _result(data, extractor, queue, searcher, overview)
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()

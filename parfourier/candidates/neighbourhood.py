@@ -1,0 +1,162 @@
+"""Explain what a fit has left round a line: by hidden neighbours, a drift not searched, or a change in the line."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parfourier.candidates.joint import JointFit, Site, fit_jointly, free_axes
+from parfourier.candidates.measure import Measurer
+from parfourier.candidates.peaks import Z_STEP, best_in_plane, jerk_of, z_grid
+from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.thresholds import PARAMETER_COST, RESOLVED
+from parfourier.fourier.track import Track, separation
+
+# A neighbour needs this many times the power that is left within so many bins of it, once all are subtracted.
+_NEIGHBOUR_POWER, BESIDE = 20.0, 8
+# If more is left than noise leaves, lines may only be eating a continuum, and need up to so many times more.
+_NOISE_LEFT, _MOST_DOUBT = 1.5, 8
+_MOST_NEIGHBOURS = 6
+# Neighbours within so many bins compete with a smooth change of amplitude and phase, up to this degree in time.
+_CLOSE, _MOST_DEGREE = 6.0, 24
+# A smooth change can mimic any close pair, and noise would tip one in 40 of them its way without this handicap.
+_PAIR_FAVOUR = 4.0
+# A drift that was not searched for is fitted if it explains this much of the power left round a line.
+_DRIFT_SHARE = 0.7
+
+
+class Neighbour(NamedTuple):
+    """A line beside another: its track, its raw amplitude, and the raw power that is left round it."""
+
+    track: Track
+    amplitude: complex
+    level: float
+
+
+class Explanation(NamedTuple):
+    """A line's own track and the axes that it needs, and its neighbours."""
+
+    track: Track
+    axes: tuple[int, ...]
+    neighbours: list[Neighbour]
+
+
+class Neighbourhood:
+    """The stretch round a signal's strongest harmonic, and the ways to explain what its fit has left there.
+
+    Args:
+        axes, zmax: what a neighbour is fitted with, and the largest drift that it is sought at.
+        reach: how many bins of r away it may be.
+    """
+
+    def __init__(
+        self, signal: FittedSignal, measurer: Measurer, axes: tuple[int, ...], zmax: float, reach: float
+    ) -> None:
+        series, row = signal.fit.harmonics, signal.strongest - 1
+        self._line, self._own_axes, self._axes = signal.track.times(row + 1), signal.axes, axes
+        self._noise, self._reach = np.sqrt(series.levels[row]), reach
+        nothing = np.zeros(0, int)
+        self._site = Site(
+            series.samples[row], series.times, series.shares(measurer.exposure), series.offsets[row], nothing, nothing
+        )
+        self._zmax = min(zmax, self._line.r, series.times.size / 2)
+
+    def _fit(self, tracks: Sequence[Sequence[float]], own_axes: tuple[int, ...]) -> JointFit:
+        site = replace(self._site, owners=np.arange(len(tracks)), numbers=np.ones(len(tracks), int))
+        return fit_jointly([site], np.array(tracks, float), free_axes([own_axes, *[self._axes] * (len(tracks) - 1)]))
+
+    def _best_peak(self, samples: np.ndarray, z_values: np.ndarray, w: float) -> tuple[float, Track]:
+        line = Track(self._line.r, 0, w)
+        wave = np.exp(-2j * np.pi * line._replace(r=line.r - self._site.offset).turns(self._site.times))
+        return best_in_plane((samples * wave).astype(np.complex64), self._site.times, line, z_values, self._reach)
+
+    def _powers_left(self, fit: JointFit) -> np.ndarray:
+        """The mean power that is left beside each line, and at least that of noise."""
+        powers = np.abs(np.fft.fft(fit.residuals[0] * fit.waves[0].conj())) ** 2
+        offsets = np.abs(np.fft.fftfreq(powers.shape[1], 2 * self._site.times[0]))
+        return np.maximum(powers[:, offsets <= BESIDE].mean(axis=1), 1)
+
+    def _with_neighbours(self, fit: JointFit) -> JointFit:
+        """Add the highest peak that is left, until there is none."""
+        z_values = z_grid(0, self._zmax, 1.5 * Z_STEP)
+        while len(fit.tracks) <= _MOST_NEIGHBOURS:
+            power, track = self._best_peak(fit.residuals[0], z_values, 0.0)
+            if power < _NEIGHBOUR_POWER:
+                break
+            trials = [self._fit([*fit.tracks, track], self._own_axes)]
+            if len(fit.tracks) == 1 and abs(track.r - self._line.r) < _CLOSE:
+                # One line fitted to a close pair can settle between them, with a drift that neither has.
+                r, z, w = fit.tracks[0]
+                side = np.copysign(1, track.r - r)
+                starts = (
+                    [(r - shift * side, drift, w), (r + (2 - shift) * side, drift, w)]
+                    for shift in (0, 1)
+                    for drift in {0, z}
+                )
+                trials += [self._fit(start, self._own_axes) for start in starts]
+            fit = max(trials, key=lambda trial: trial.power)
+        return fit
+
+    def _smooth_change_is_better(self, fit: JointFit, close: np.ndarray) -> bool:
+        """Whether one line of slowly changing amplitude and phase does as well as these close ones."""
+        amplitudes, shares, times = fit.amplitudes[0] * close, self._site.shares, np.minimum(self._site.times, 1)
+        lines = amplitudes @ fit.waves[0]
+        samples = fit.residuals[0] + shares * lines
+        line_power = 2 * (lines.conj() @ samples).real - shares @ np.abs(lines) ** 2
+        middle = np.average(fit.tracks, axis=0, weights=np.abs(amplitudes) ** 2) - (self._site.offset, 0, 0)
+        basis = np.polynomial.legendre.legvander(2 * times - 1, _MOST_DEGREE)
+        factor = np.linalg.cholesky((basis.T * shares) @ basis + 1e-10 * np.eye(_MOST_DEGREE + 1))
+        sums = basis.T @ (samples * np.exp(-2j * np.pi * Track(*middle).turns(times)))
+        cost = PARAMETER_COST * self._powers_left(fit)[0]
+        smooth = np.cumsum(np.abs(np.linalg.solve(factor, sums)) ** 2) - cost * np.arange(_MOST_DEGREE + 1)
+        lines_cost = 2 * cost * (np.count_nonzero(close) - 1)
+        return bool(smooth.max() > line_power - lines_cost + _PAIR_FAVOUR * (np.count_nonzero(close) == 2))
+
+    def _pruned(self, fit: JointFit) -> JointFit:
+        """Drop the neighbours that do not stand clear of what is left, or that are only a change in the line itself."""
+        while len(fit.tracks) > 1:
+            apart = separation(fit.tracks[:, None], fit.tracks)
+            powers = np.abs(fit.amplitudes[0]) ** 2
+            is_unresolved = np.any(
+                (apart < RESOLVED) & (np.arange(len(apart))[:, None] > np.arange(len(apart))), axis=1
+            )
+            left = self._powers_left(fit)
+            contrasts = np.where(is_unresolved, 0, powers / left / np.clip(left / _NOISE_LEFT, 1, _MOST_DOUBT))
+            kept = np.arange(len(apart)) != 1 + contrasts[1:].argmin()
+            if contrasts[1:].min() >= _NEIGHBOUR_POWER:
+                close = apart[0] < _CLOSE
+                if close.sum() == 1 or not self._smooth_change_is_better(fit, close):
+                    break
+                kept = ~close
+            fit = self._fit(
+                [self._line if kept.sum() <= 1 or not kept[0] else fit.tracks[0], *fit.tracks[1:][kept[1:]]],
+                self._own_axes,
+            )
+        return fit
+
+    def _with_drift(self, alone: JointFit, excess: float) -> tuple[JointFit, tuple[int, ...]] | None:
+        """The line with a z, and then a w, that the search left out, if that explains most of its `excess` power."""
+        z_values = z_grid(self._line.z, min(2 * self._reach, self._line.r / 2, self._site.times.size / 2))
+        w_values, found = (self._line.w, jerk_of(self._site.samples, self._site.times)), None
+        peaks = [self._best_peak(self._site.samples, z_values, w)[1] for w in w_values]
+        least = alone.power + max(_DRIFT_SHARE * excess, _NEIGHBOUR_POWER)
+        for axes in ((0, 1), (0, 1, 2))[len(self._own_axes) - 1 :]:
+            starts = [self._line, *peaks[: len(axes) - 1]]
+            fit = max((self._fit([start], axes) for start in starts), key=lambda trial: trial.power)
+            if fit.power > least:
+                found, least = (fit, axes), fit.power + _NEIGHBOUR_POWER
+        return found
+
+    def explain(self, excess: float, may_split: bool) -> Explanation | None:
+        """The best account of the `excess` power round the line, or None if the present one cannot be bettered."""
+        alone = self._fit([self._line], self._own_axes) if excess else self._fit([self._line], ())
+        fit, axes = self._pruned(self._with_neighbours(alone)) if may_split else alone, self._own_axes
+        drifting = self._with_drift(alone, excess) if excess else None
+        if drifting and drifting[0].power > fit.power - 2 * PARAMETER_COST * (len(fit.tracks) - 1):
+            fit, axes = drifting
+        elif len(fit.tracks) == 1:
+            return None
+        own, *others = (Track(*track) for track in fit.tracks.tolist())
+        amplitudes, levels = fit.amplitudes[0][1:] * self._noise, self._powers_left(fit)[1:] * self._noise**2
+        return Explanation(own, axes, list(map(Neighbour, others, amplitudes, levels)))
