@@ -11,17 +11,18 @@ from parfourier.candidates.measure import Measurer
 from parfourier.candidates.properties import Widening
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import BLENDED, NEGLIGIBLE, RESOLVED, SHORT_MARGIN
+from parfourier.candidates.thresholds import (
+    ALIKE,
+    BLENDED,
+    ERRORS,
+    MOST_ROUNDS,
+    MOST_TOGETHER,
+    NEGLIGIBLE,
+    RESOLVED,
+    SHORT_MARGIN,
+)
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.spectrum.whitening import View
-
-# A joint fit is not expected to make a line more than so many times stronger.
-_MOST_GROWTH = 4.0
-# A signal that another leaked into is refitted in the end, or at once if that was by this many noise amplitudes.
-_LARGE_LEAK = 3.0
-# So many signals at most are refitted at once, or together.
-_MOST_REFITTED, _MOST_BLENDED = 3, 8
-_MOST_NEIGHBOURS = 6
 
 
 def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Site], list[float]]:
@@ -34,7 +35,7 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
     # Harmonics of two signals can coincide. The weaker then stays as it is, unless it is all that its signal has.
     sizes = np.abs(amplitudes)
     is_under = (
-        (separation(lines[:, None], lines) < RESOLVED / 3) & (owners[:, None] != owners) & (sizes[:, None] < sizes)
+        (separation(lines[:, None], lines) < RESOLVED / 2) & (owners[:, None] != owners) & (sizes[:, None] < sizes)
     )
     is_fitted = ~is_under.any(axis=1)
     is_fitted |= np.bincount(owners, is_fitted)[owners] == 0
@@ -51,7 +52,7 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
         series = Harmonics.read(measurer.white, Track(r[lines].min() + np.ptp(r[lines]) / 2), np.ones(1), margin, view)
         noises.append(float(np.sqrt(series.levels[0])))
         present, shares = amplitudes[lines] / noises[-1], series.shares(measurer.exposure)
-        sizes = _MOST_GROWTH * (np.abs(present) + 1)
+        sizes = ALIKE * (np.abs(present) + 1)
         site = Site(series.samples[0], series.times, shares, series.offsets[0], owners[lines], numbers[lines], sizes)
         sites.append(replace(site, samples=site.samples + shares * (present @ site.waves(tracks))))
     return sites, noises
@@ -60,7 +61,7 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
 def refit_together(signals: Sequence[FittedSignal], measurer: Measurer) -> None:
     """Fit signals that have been subtracted to all of their lines at once, and widen their errors to match."""
     # The teeth of a dense comb run down to zero frequency, where one stretch with one noise level cannot hold them.
-    combs = [signal for signal in signals if signal.track.r < BLENDED and signal.model.numbers.size > _MOST_NEIGHBOURS]
+    combs = [signal for signal in signals if signal.track.r < BLENDED and signal.model.numbers.size >= MOST_TOGETHER]
     signals = [signal for signal in signals if signal not in combs]
     for signal in combs:
         measurer.settle(signal)
@@ -105,7 +106,7 @@ def _overlaps(
     nearest, leaks = np.full(len(others), np.inf), np.zeros(len(others))
     np.minimum.at(nearest, owners, apart.min(axis=1, initial=np.inf))
     np.maximum.at(leaks, owners, (wings * (np.abs(own.amplitudes) / noise)).max(axis=1, initial=0))
-    blended = [others[index] for index in np.argsort(nearest)[: _MOST_BLENDED - 1] if nearest[index] < BLENDED]
+    blended = [others[index] for index in np.argsort(nearest)[: MOST_TOGETHER - 1] if nearest[index] < BLENDED]
     leaked_into = np.flatnonzero((leaks > NEGLIGIBLE) & (nearest >= BLENDED))
     return blended, [(leaks[index], others[index]) for index in leaked_into]
 
@@ -119,13 +120,16 @@ def refit(signal: FittedSignal, catalogue: Catalogue) -> None:
 
 
 def refit_neighbours(signal: FittedSignal, catalogue: Catalogue) -> None:
-    """Refit the signals that were fitted while a new one was still in the spectrum, or mark them as stale."""
+    """Refit the signals that were fitted while a new one was still in the spectrum, or mark them as stale.
+
+    Those that it has clearly leaked into are refitted at once, and the rest in the end.
+    """
     blended, leaks = _overlaps(signal, catalogue)
     if blended:
         refit_together([signal, *blended], catalogue.measurer)
     for place, (leak, other) in enumerate(sorted(leaks, key=lambda pair: -pair[0])):
         other.is_stale = True
-        if leak > _LARGE_LEAK and place < _MOST_REFITTED:
+        if leak > ERRORS and place < MOST_ROUNDS:
             refit(other, catalogue)
             signal.is_stale = True
     if signal.is_stale:

@@ -8,13 +8,12 @@ import math
 
 import numpy as np
 
+from parfourier.candidates.thresholds import NEARLY_ALL
 from parfourier.events.direct import event_dft
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.sources import Data, Events
 
-# With this share of the time observed, no phase is seen over 1.1 times as often as the mean.
-_NEARLY_FULL = 0.9
 # Good times are cut into so many slices, which follow a quarter as many cycles.
 _SLICES = 1 << 15
 # A light curve needs so many points for each harmonic that is fitted.
@@ -33,7 +32,7 @@ class Crosstalk:
     """
 
     def __init__(self, data: Data, exposure: Window) -> None:
-        self.most_harmonics, self._most_cycles = math.inf, _SLICES / 4 * (exposure.exposure < _NEARLY_FULL)
+        self.most_harmonics, self._most_cycles = math.inf, _SLICES / 4 * (exposure.exposure < NEARLY_ALL)
         if isinstance(data, Events) and data.observation.kind == "lightcurve":
             self._times, self._shares = data.times / data.observation.duration, data.point_weights
             self.most_harmonics, self._most_cycles = max(data.times.size // _POINTS_A_HARMONIC, 1), math.inf

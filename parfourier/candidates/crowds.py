@@ -9,14 +9,9 @@ from parfourier.candidates.fundamental import settle_on_fundamental
 from parfourier.candidates.neighbourhood import BESIDE, Explanation, Neighbour, Neighbourhood
 from parfourier.candidates.signal import MARGIN, FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import FOUND_POWER
+from parfourier.candidates.thresholds import ALIKE, BRIGHT_POWER, FOUND_POWER, MOST_ROUNDS, MOST_STEPS, NEARLY_ALL
 from parfourier.fourier.track import half_sweep
 from parfourier.searching.kernels.constants import CELL
-
-# So many are split off round one signal. Any more are left for the search.
-_MOST_SEPARATED = 24
-# When so many in a crowd have an excess that no line explains, they lie in a continuum, and the rest are not tried.
-_MOST_UNEXPLAINED = 2
 
 
 class Crowd:
@@ -52,28 +47,48 @@ class Crowd:
         return find_excess(member, self._measurer)
 
     def _look_round_pending(self) -> None:
+        """If several have an excess that no line explains, they lie in a continuum. The rest are left to the search."""
         unexplained = 0
-        while self._pending and len(self._neighbours) < _MOST_SEPARATED and unexplained < _MOST_UNEXPLAINED:
+        while self._pending and len(self._neighbours) < MOST_STEPS and unexplained < MOST_ROUNDS:
             if (member := self._pending.pop(0)) in self._catalogue.signals:
                 known, excess = len(self._neighbours), self._excess_now(member)
                 self._look_round(member, excess, look_closely=False)
                 unexplained += len(self._neighbours) == known and bool(excess.power[member.strongest - 1])
 
+    def _neighbourhood(self, member: FittedSignal, number: int, excess: Excess) -> Neighbourhood:
+        line, width = member.track.times(number), max(excess.below[number - 1], excess.above[number - 1])
+        # The next harmonic is no neighbour.
+        reach = min(width * self._measurer.observation.fill + half_sweep(line.z, line.w) + CELL, member.track.r / 2)
+        return Neighbourhood(member, number, self._measurer, self._catalogue.axes, self._zmax, reach)
+
+    def _split_false_harmonic(self, member: FittedSignal, excess: Excess) -> bool:
+        """Part two bright lines that lie near a whole ratio by chance, so that one track has fitted neither."""
+        rows = np.flatnonzero(member.fit.powers + excess.power > BRIGHT_POWER)
+        if rows.size != 2 or rows[0] or not excess.power[rows].any():
+            return False
+        powers, lines = zip(
+            *(self._neighbourhood(member, row + 1, excess).lone_line() for row in rows.tolist()), strict=True
+        )
+        gain = sum(powers) - member.fit.powers[rows].sum()
+        if gain < max(NEARLY_ALL * excess.power[rows].sum(), FOUND_POWER):
+            return False
+        self._split(member, Explanation(lines[0].track, member.axes, [lines[1]]))
+        return True
+
     def _look_round(self, member: FittedSignal, excess: Excess, look_closely: bool) -> bool:
         """Split off the lines in a signal's excess, unless they are its own sidebands. Returns whether they are."""
         measurer, row = self._measurer, member.strongest - 1
+        if self._split_false_harmonic(member, excess):
+            return False
         is_modulated = is_phase_modulated(member, measurer, excess)
         if not (member.axes and (excess.power[row] or (look_closely and member.fit.powers[row] > FOUND_POWER))):
             return is_modulated
-        line, width = member.track.times(row + 1), max(excess.below[row], excess.above[row])
-        # The next harmonic is no neighbour.
-        reach = min(width * measurer.observation.fill + half_sweep(line.z, line.w) + CELL, member.track.r / 2)
-        around = Neighbourhood(member, measurer, self._catalogue.axes, self._zmax, reach)
+        around = self._neighbourhood(member, row + 1, excess)
         if not (found := around.explain(excess.power[row], may_split=not is_modulated)):
             return is_modulated
         if any(self._is_sideband(member, other.track.r - found.track.r, other.amplitude) for other in found.neighbours):
             return True
-        self._split(member, found)
+        self._split(member, found._replace(track=found.track.times(1 / member.strongest)))
         return False
 
     def _is_sideband(self, member: FittedSignal, offset: float, raw_amplitude: complex) -> bool:
@@ -86,7 +101,7 @@ class Crowd:
         line = member.track.times(second + 1)
         line = line._replace(r=line.r + offset)
         series = Harmonics.read(self._measurer.white, line, np.ones(1), MARGIN, member.view)
-        return abs(series.amplitudes(line)[0]) ** 2 > expected / 3
+        return abs(series.amplitudes(line)[0]) ** 2 > expected / ALIKE
 
     def _split(self, member: FittedSignal, found: Explanation) -> None:
         """Move a signal to the better track that was found for it, and make signals of the lines beside it."""
@@ -97,7 +112,7 @@ class Crowd:
             signal = catalogue.new_signal(line.track, 1, is_zapped=bool(measurer.white.zaps_in(centre, centre + 1)))
             measurer.subtract(signal, Model(line.track, np.ones(1, int), np.array([line.amplitude]), noise))
             new[signal] = line
-        member.track, member.axes = found.track.times(1 / member.strongest), found.axes
+        member.track, member.axes = found.track, found.axes
         for signal in (member, *new):
             measurer.fit(signal, climb=False)
             measurer.subtract(signal)

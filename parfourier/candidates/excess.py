@@ -9,41 +9,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.candidates.fitting import SLICES, transient_power
 from parfourier.candidates.measure import MANY_LEVEL_BINS, Measurer
 from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.candidates.thresholds import BRIGHT_POWER, ERRORS, SEEN_POWER
+from parfourier.candidates.thresholds import ALIKE, BLENDED, BRIGHT_POWER, ERRORS, MOST_ROUNDS, NEARLY_ALL, SEEN_POWER
 from parfourier.fourier.track import half_sweep
 from parfourier.searching.templates import MOST_HARMONICS
 
 # An excess lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
 _WIDEST = 0.1
 # An unsteady signal is bright, and either its amplitude is clearly steadier than that of noise, or its steady fit
-# holds this share of its power, which noise spread over 50 bins seldom does.
+# holds this share of its power, which noise spread over 50 bins seldom does. Or one interval holds most of it.
 _STEADY_SHARE = 0.2
 # Lines are the sidebands of one wave if none has this share of their power, and their kurtosis is below this.
 # Unrelated lines, of which there must then be three or more, have about 1.7.
 _SIDEBAND_SHARE, _MODULATED_KURTOSIS = 0.35, 1.3
-# A harmonic's own excess is about as wide as the strongest one's times its number, and no stronger than the
-# harmonics before it. It may exceed either by this factor.
-_LEEWAY = 4.0
-# The noise on its two sides must agree within this factor. Otherwise it is a step in the noise.
-_SAME_NOISE = math.log(4)
 # The noise beyond an excess is sought so many cells away.
 _BACKGROUND_CELLS = 4
-# Extra noise is measured over at least so many bins on a side, and the widest stretch has so many on each.
-_FEWEST_BINS, _WIDEST_MARGIN = 16, 8000
-# A bright excess has wings and aliases that a mask would not cover. It is subtracted out to so many bins.
-_WIDEST_VARIATION = 64
-# Its sinusoids are held to a size at which float32 still cancels them well.
-_LEAST_DOUBT = 1e-7
+# The widest stretch has so many bins on each side.
+_WIDEST_MARGIN = 8000
+# A bright excess has wings and aliases that a mask would not cover. It is subtracted as far as the slices resolve.
+_WIDEST_VARIATION = SLICES // 2
 # Beyond that, an octave of offsets is masked if its median has twice the power of noise.
 _FILLED = 2 * math.log(2)
-# But it is not if its highest bin has this many times the median: the rest are then that line's wings.
-_TOWERING = 200.0
-# The spread of a signal is the distance within which it has this much of its power.
-_MOST_OF_IT = 0.9
-# An excess is taken out again, up to so many times, while the fall in the noise level makes it grow by this factor.
-_MOST_ROUNDS, _GROWTH = 4, 1.2
 
 
 class Excess(NamedTuple):
@@ -124,14 +112,22 @@ def is_phase_modulated(signal: FittedSignal, measurer: Measurer, excess: Excess)
 
 
 def _without_strangers(signal: FittedSignal, excess: Excess) -> Excess:
-    """The excess of the harmonics that can owe it to the signal. The others have met unrelated lines."""
+    """The excess of the harmonics that can owe it to the signal. The others have met unrelated lines.
+
+    Its own is about as wide as the strongest one's times its number, and no stronger than the harmonics before it.
+    """
     numbers, row = signal.fit.harmonics.numbers, signal.strongest - 1
     widths, totals = np.maximum(excess.below, excess.above), signal.fit.powers + excess.power
-    is_near = widths <= _LEEWAY * max(widths[row], 1) * np.maximum(numbers / numbers[row], 1)
+    is_near = widths <= ALIKE * max(widths[row], 1) * np.maximum(numbers / numbers[row], 1)
     # A pulse with an interpulse has every other harmonic.
     before = np.maximum(np.roll(totals, 1), np.roll(totals, 2))
-    is_own = is_near & ((numbers <= max(numbers[row], 2)) | (excess.power < _LEEWAY * (before + SEEN_POWER)))
+    is_own = is_near & ((numbers <= max(numbers[row], 2)) | (excess.power < ALIKE * (before + SEEN_POWER)))
     return excess._replace(below=excess.below * is_own, above=excess.above * is_own, power=excess.power * is_own)
+
+
+def _power_if_transient(signal: FittedSignal, measurer: Measurer, row: int) -> float:
+    series = signal.fit.harmonics
+    return transient_power(series.derotated(signal.track)[row], series.shares(measurer.exposure))
 
 
 def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
@@ -145,12 +141,13 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
         return False
     centre = (row + 1) * signal.track.r / measurer.observation.fill
     distances = np.minimum(np.array([excess.below[row], excess.above[row]]) + 2 * measurer.white.cell, _WIDEST * centre)
-    if np.ptp(measurer.white.levels_at((centre + distances * (-1, 1)).astype(int)).log_level) > _SAME_NOISE:
+    # Unlike noise on its two sides makes it a step in the noise.
+    if np.ptp(measurer.white.levels_at((centre + distances * (-1, 1)).astype(int)).log_level) > math.log(ALIKE):
         return False
-    if (
-        signal.fit.powers[row] > _STEADY_SHARE * totals[row]
-        and np.sum(signal.fit.powers / excess.background) > BRIGHT_POWER
-    ):
+    is_bright = np.sum(signal.fit.powers / excess.background) > BRIGHT_POWER
+    if is_bright and signal.fit.powers[row] > _STEADY_SHARE * totals[row]:
+        return True
+    if _power_if_transient(signal, measurer, row) > max(totals[row] / 2, BRIGHT_POWER * excess.background[row]):
         return True
     kurtosis, error = _kurtosis(signal, measurer, row, excess)
     return kurtosis < 2 - ERRORS * error
@@ -159,7 +156,7 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
 def _is_filled(side: np.ndarray, start: int) -> bool:
     """Whether most bins of the octave beyond `start` have an excess. A separate line fills a few, or towers."""
     octave = np.sort(side[start : 2 * start])
-    return bool(octave.size and octave[octave.size // 2] > max(_FILLED, octave[-1] / _TOWERING))
+    return bool(octave.size and octave[octave.size // 2] > max(_FILLED, octave[-1] / BRIGHT_POWER))
 
 
 def _variation(samples: np.ndarray, shares: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -171,8 +168,8 @@ def _variation(samples: np.ndarray, shares: np.ndarray, limit: int) -> tuple[np.
     half_bins = np.fft.fftfreq(size, 1 / size)
     delay = np.exp(-1j * np.pi * half_bins / size)
     sums, overlaps = np.fft.fft(samples, size) * delay, np.fft.fft(shares, size) * delay
-    # Without some doubt about their size, sinusoids so close together could cancel at any size.
-    doubt, width = max(1 / np.abs(sums).max() ** 2, _LEAST_DOUBT), 2
+    # Without some doubt about their size, sinusoids so close together could cancel at sizes beyond float32.
+    doubt, width = max(1 / np.abs(sums).max() ** 2, float(np.finfo(np.float32).eps)), 2
     while True:
         width = min(2 * width, limit)
         offsets, spectrum = np.arange(-2 * width, 2 * width + 1), np.zeros(size, complex)
@@ -222,6 +219,7 @@ def _take_out(signal: FittedSignal, measurer: Measurer, excess: Excess, is_modul
 
 
 def _spread(signal: FittedSignal, measurer: Measurer, excess: Excess) -> float:
+    """The bins of r round the fundamental within which a signal has nearly all of its power."""
     totals = signal.fit.powers + excess.power
     row = int(totals.argmax())
     within = (
@@ -229,9 +227,7 @@ def _spread(signal: FittedSignal, measurer: Measurer, excess: Excess) -> float:
         + np.cumsum(_left_over(signal, measurer)[:, row].sum(axis=0) - 2 * excess.background[row])
         * measurer.white.independence
     )
-    width = (
-        0 if signal.fit.powers[row] > _MOST_OF_IT * totals[row] else 1 + np.argmax(within > _MOST_OF_IT * totals[row])
-    )
+    width = 0 if signal.fit.powers[row] > NEARLY_ALL * totals[row] else 1 + np.argmax(within > NEARLY_ALL * totals[row])
     return float(width * measurer.observation.fill / (row + 1))
 
 
@@ -239,8 +235,8 @@ def _raise_noise(signal: FittedSignal, measurer: Measurer, excess: Excess) -> No
     """Measure the noise again on each side of the harmonics with an excess, near and far, and take the highest."""
     sides = _left_over(signal, measurer)
     for row in np.flatnonzero(excess.power).tolist():
-        widest = max(excess.below[row], excess.above[row], _FEWEST_BINS) // _FEWEST_BINS
-        counts = (min(_FEWEST_BINS << octave, sides.shape[2]) for octave in range(int(widest).bit_length()))
+        widest = max(excess.below[row], excess.above[row], int(BLENDED)) // int(BLENDED)
+        counts = (min(int(BLENDED) << octave, sides.shape[2]) for octave in range(int(widest).bit_length()))
         median, count = max((np.sort(sides[:, row, :count])[:, count // 2].max(), count) for count in counts)
         if median > _FILLED:
             signal.local_noise[row + 1] = (median / math.log(2), 2 * count * measurer.white.independence)
@@ -255,7 +251,7 @@ def account_for_excess(signal: FittedSignal, measurer: Measurer, excess: Excess,
     """
     if not (excess.power.any() or measurer.residual.is_masked(signal.key)):
         return
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         own = _without_strangers(signal, excess)
         signal.is_unsteady = is_modulated or _is_own(signal, measurer, own)
         if not signal.is_unsteady:
@@ -264,13 +260,14 @@ def account_for_excess(signal: FittedSignal, measurer: Measurer, excess: Excess,
         widths = _take_out(signal, measurer, own, is_modulated).max(axis=0)
         # With the noise level lower, the excess may run further, and show in harmonics that the fit cannot follow.
         if widths.max() * measurer.observation.fill > signal.margin / 2:
-            signal.margin = min(4 * signal.margin, _WIDEST_MARGIN)
+            signal.margin = min(ALIKE * signal.margin, _WIDEST_MARGIN)
         if widths[widths.size // 2 :].any() and not signal.is_zapped:
             signal.count = min(max(signal.count, 2 * widths.size), MOST_HARMONICS)
         measurer.fit(signal, climb=False)
         before, excess = excess, find_excess(signal, measurer)
         has_spread = np.count_nonzero(excess.power) > np.count_nonzero(before.power)
-        if excess.power.sum() < _GROWTH * before.power.sum() and not has_spread:
+        has_grown = excess.power.sum() > before.power.sum() * (1 + 1 / ALIKE)
+        if not (has_grown or has_spread):
             return
     else:
         return

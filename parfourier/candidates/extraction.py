@@ -10,12 +10,9 @@ from parfourier.candidates.fundamental import choose_alias, settle_on_fundamenta
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity
-from parfourier.candidates.thresholds import RESOLVED
+from parfourier.candidates.thresholds import RESOLVED, UNLIKELY
 from parfourier.fourier.track import Box, separation
 from parfourier.searching.null import CERTAIN, NullModel
-
-# The rarity of a faint signal changes by up to about this when it is measured with more bins and harmonics.
-_RESCORING_SCATTER = 4.0
 
 
 class Extractor:
@@ -77,7 +74,8 @@ class Extractor:
         measured = self._measured_rarity(signal)
         if detected is None or measured > CERTAIN:
             return measured
-        return min(detected, measured + 1) if is_in_doubt or measured < detected / 2 - _RESCORING_SCATTER else detected
+        has_faded = measured < (detected + UNLIKELY) / 2
+        return min(detected, measured + 1) if is_in_doubt or has_faded else detected
 
     def _record(self, signal: FittedSignal, rarity: float, least: float) -> None:
         """Note a signal's rarity. If that reaches `least`, it is sure enough to take over its harmonics."""

@@ -1,13 +1,13 @@
 """The track and pulse shape that best explain a signal's sub-vectors, and their covariance."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.thresholds import LONGEST_STEP, SEEN_POWER, SMALL_GAIN, UNLIKELY
+from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, PARAMETER_COST, SEEN_POWER, SMALL_GAIN, UNLIKELY
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
@@ -16,24 +16,16 @@ from parfourier.native import Kernel
 from parfourier.searching.templates import MOST_HARMONICS, truncated
 
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
-_bent_height = Kernel("candidates.kernels.fits", "bent_height")
+_climb = Kernel("candidates.kernels.fits", "climb")
 _best_interval = Kernel("candidates.kernels.fits", "best_interval")
 # Each harmonic is summed into so many sub-vectors, in equal slices of time.
 SLICES = 128
 # In turns, from a sinusoid down to 1%.
 _WIDTHS = 0.5 / 1.15 ** np.arange(29)
-# A harmonic joins a free fit if it adds more than this to the summed power.
-_HARMONIC_COST = 3.0
-# A fit uses the widest pulse within this of the best in (S/N)^2, since noise flatters narrow ones.
-_NARROWING_COST = 4.0
-# A dip must beat the best pulse by this in (S/N)^2, which noise seldom lets it do.
-_DIP_COST = 9.0
 # A transient's interval has this many times the power of the whole, and is at least this much of the time.
 _TRANSIENT_GAIN, _SHORTEST_INTERVAL = 1.1, 0.03
 # A template's harmonics below this fraction of its strongest add nothing to a fit.
 _FAINT_HARMONIC = 0.1
-# A peak is nearly round if no axis has less than this fraction of the curvature of a steady signal.
-_NEARLY_ROUND = 0.7
 
 
 @cache
@@ -73,30 +65,44 @@ class Pulse:
     angle: float = 0.0
     is_dip: bool = False
 
+    @property
+    def highest(self) -> int:
+        """The number of the highest harmonic that is used."""
+        return int(self.model.nonzero()[0][-1]) + 1
+
 
 def match_pulse(amplitudes: np.ndarray) -> Pulse:
     """Match harmonics 1, 2, ... to MVMD pulses and dips of every width and phase."""
+    if amplitudes.size == 1:
+        size = abs(amplitudes[0]) + 1e-12
+        return Pulse(math.sqrt(2) * size, _WIDTHS[0], np.array([size]), True, cmath.phase(amplitudes[0]))
     shapes, numbers = _shapes(amplitudes.size), np.arange(1, amplitudes.size + 1)
     snrs, angles = (part.reshape(2, -1) for part in best_matches(amplitudes, shapes))
-    is_dip = bool(snrs[1].max() ** 2 > snrs[0].max() ** 2 + _DIP_COST)
+    # Power is half of (S/N)^2. A dip must beat the best pulse by what noise seldom gives.
+    is_dip = bool((snrs[1].max() ** 2 - snrs[0].max() ** 2) / 2 > -UNLIKELY)
     snrs, angles, powers = snrs[int(is_dip)], angles[int(is_dip)], np.abs(amplitudes) ** 2
     best = int(snrs.argmax())
-    widest = int(np.argmax(snrs**2 >= snrs[best] ** 2 - _NARROWING_COST))
+    # Noise flatters narrow pulses, so a fit uses the widest that does nearly as well.
+    widest = int((snrs**2 >= snrs[best] ** 2 - 2 * PARAMETER_COST).argmax())
     left_over = powers.sum() - snrs[widest] ** 2 / 2
     if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > UNLIKELY and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > _FAINT_HARMONIC * shapes[widest].max())
         return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest], is_dip)
-    used = numbers <= 1 + np.argmax(np.cumsum(powers - _HARMONIC_COST))
-    used = used & (powers > _HARMONIC_COST) | (powers == powers.max())
+    used = numbers <= 1 + np.argmax(np.cumsum(powers - PARAMETER_COST))
+    used = used & (powers > PARAMETER_COST) | (powers == powers.max())
     return Pulse(snrs[best], _WIDTHS[best], np.sqrt(powers + 1e-12) * used, False, is_dip=is_dip)
 
 
-class _Surface(NamedTuple):
-    """How good a fit is at one offset, with its slopes and minus its curvatures. The last axis is the pulse phase."""
+def _strongest_run(signal: np.ndarray, shares: np.ndarray) -> tuple[int, int, float]:
+    """The first slice, the end and the power of the run of slices in which a real signal is strongest."""
+    best = np.empty(3)
+    _best_interval(np.ascontiguousarray(signal, float), shares, _SHORTEST_INTERVAL, best)
+    return int(best[0]), int(best[1]), best[2]
 
-    height: float
-    slope: np.ndarray
-    curvature: np.ndarray
+
+def transient_power(derotated: np.ndarray, shares: np.ndarray) -> float:
+    """The power that a line explains if it is on for only one interval, given each sample's share of the data."""
+    return _strongest_run((derotated * np.exp(-1j * np.angle(derotated.sum()))).real, shares)[2]
 
 
 class TrackFitter:
@@ -111,44 +117,16 @@ class TrackFitter:
         # Steps are taken along directions in which the noise is uncorrelated and of equal size.
         self._to_bins = np.linalg.inv(np.linalg.cholesky(spread + 1e-12 * np.eye(len(axes)))).T
         self._basis = np.vstack([self._to_bins.T @ centred, np.ones(SLICES)])
+        self._work = np.empty((5, SLICES)), np.empty((3, len(axes) + 3, len(axes) + 1))
         self._steady_levers = self._levers(self.shares, np.ones(SLICES, bool))
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
-        subvectors, work, size = (
-            np.ascontiguousarray(-subvectors if pulse.is_dip else subvectors),
-            np.empty((5, SLICES)),
-            len(self._basis),
-        )
-
-        def evaluate(offset: np.ndarray) -> _Surface:
-            out = np.empty((2 + size, size))
-            _bent_height(subvectors, pulse.model, pulse.is_template, self._basis, offset, work, out)
-            return _Surface(out[0, 0], out[1], out[2:])
-
-        offset, longest = np.zeros(size), LONGEST_STEP / (np.flatnonzero(pulse.model)[-1] + 1)
+        subvectors = np.ascontiguousarray(-subvectors if pulse.is_dip else subvectors)
+        # The offset along each row of the basis, the last of which is the pulse's phase.
+        offset, limits = np.zeros(len(self._basis)), (LONGEST_STEP / pulse.highest, SMALL_GAIN, MOST_STEPS)
         offset[-1] = pulse.angle
-        here = evaluate(offset)
-        for _ in range(40):
-            # The curvature of a steady signal is the same along every axis, and near its peak that will do.
-            along_axes = here.curvature.diagonal()
-            steady = along_axes[-1]
-            if 0 < here.slope @ here.slope < SMALL_GAIN * steady and along_axes.min() > _NEARLY_ROUND * steady:
-                offset = offset + here.slope / along_axes
-                break
-            values, vectors = np.linalg.eigh(here.curvature)
-            step = vectors @ (here.slope @ vectors / np.maximum(np.abs(values), 1e-3 * abs(values[-1]) + 1e-30))
-            step *= min(1.0, longest / max(math.hypot(*step), 1e-30))
-            if here.slope @ step < SMALL_GAIN:
-                offset = offset + step
-                break
-            for _ in range(6):
-                if (there := evaluate(offset + step)).height >= here.height:
-                    break
-                step /= 3
-            else:
-                break
-            offset, here = offset + step, there
+        _climb(subvectors, pulse.model, pulse.is_template, self._basis, offset, *limits, *self._work)
         change = np.zeros(3)
         change[list(self.axes)] = self._to_bins @ offset[:-1] / (2 * np.pi)
         return change
@@ -160,12 +138,10 @@ class TrackFitter:
         """
         totals = subvectors.sum(axis=1)
         weights = pulse.model * totals.conj() / np.maximum(np.abs(totals), 1e-12) / np.linalg.norm(pulse.model)
-        signal, best = np.ascontiguousarray((weights @ subvectors).real), np.empty(3)
-        _best_interval(signal, self.shares, _SHORTEST_INTERVAL, best)
-        fitted = np.ones(SLICES, bool)
-        first, end, power = best
+        signal, fitted = (weights @ subvectors).real, np.ones(SLICES, bool)
+        first, end, power = _strongest_run(signal, self.shares)
         if power > _TRANSIENT_GAIN * signal.sum() ** 2 + SEEN_POWER:
-            fitted[: int(first)] = fitted[int(end) :] = False
+            fitted[:first] = fitted[end:] = False
         return fitted
 
     def _levers(self, signal_shares: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -12,19 +12,16 @@ from parfourier.candidates.measure import Measurer
 from parfourier.candidates.peaks import best_alias
 from parfourier.candidates.signal import FittedSignal, harmonics_to_measure
 from parfourier.candidates.stretches import Harmonics, discounted
-from parfourier.candidates.thresholds import UNLIKELY
+from parfourier.candidates.thresholds import FOUND_POWER, MOST_ROUNDS, PARAMETER_COST, SMALL_GAIN, UNLIKELY
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import LOWEST_R
 from parfourier.spectrum.whitening import WhiteSpectrum
 
-_MOST_MOVES = 6
 _PRIMES = (2, 3, 5, 7)
 # The chance in noise that is needed to move to a lower fundamental. To stay on one, UNLIKELY will do.
-_TO_ADOPT = math.log(3e-6)
-# The harmonics of a higher fundamental must hold this much power, which noise never gives.
-_CLEAR_POWER = 40.0
-# The bins that are read on each side of a trial harmonic, and those of them that show whether it is a peak.
-_MARGIN, _BESIDE = 15, np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
+_TO_ADOPT = 2 * UNLIKELY
+# The bins beside a trial harmonic that show whether it is a peak.
+_BESIDE = np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
 
 
 def _log_chance(numbers: np.ndarray, powers: np.ndarray) -> float:
@@ -41,7 +38,7 @@ def _multiple(powers: np.ndarray) -> int:
     """The multiple of a fundamental that holds all of its clear harmonics; otherwise 1."""
     numbers, strongest = np.arange(1, powers.size + 1), int(powers.argmax()) + 1
     for factor in range(2, strongest + 1):
-        if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > _CLEAR_POWER:
+        if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > FOUND_POWER:
             between = numbers % factor != 0
             if _log_chance(numbers[between], powers[between]) > UNLIKELY:
                 return factor
@@ -75,11 +72,10 @@ def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
     fit, track = signal.fit, signal.track
     if (factor := _multiple(discounted(np.sqrt(fit.powers), fit.harmonics.level_bins) ** 2)) > 1:
         return factor
-    used = np.flatnonzero(fit.pulse.model)[-1] + 1
-    trials = _trial_harmonics(used, track.r / LOWEST_R, white.observation.nyquist_r / track.r)
+    trials = _trial_harmonics(fit.pulse.highest, track.r / LOWEST_R, white.observation.nyquist_r / track.r)
     if not len(trials):
         return 1
-    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], _MARGIN)
+    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], 2 * _BESIDE[-1])
     powers = np.abs(discounted(series.amplitudes(track), series.level_bins)) ** 2
     if _divisor(trials, powers) == 1:
         return 1
@@ -92,7 +88,7 @@ def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
 def settle_on_fundamental(signal: FittedSignal, measurer: Measurer) -> None:
     """Fit and subtract a signal, moving it to the fundamental that its harmonics point to."""
     measurer.settle(signal)
-    for _ in range(_MOST_MOVES - 1):
+    for _ in range(MOST_ROUNDS):
         if signal.is_zapped or not signal.track.is_possible:
             return
         if (factor := _better_fundamental(signal, measurer.white)) == 1:
@@ -104,18 +100,18 @@ def settle_on_fundamental(signal: FittedSignal, measurer: Measurer) -> None:
 
 def choose_alias(signal: FittedSignal, measurer: Measurer, zmax: float) -> None:
     """Move a signal that is not yet subtracted to the highest of the peaks that the gaps give it."""
-    for _ in range(_MOST_MOVES):
+    for _ in range(MOST_ROUNDS):
         measurer.fit(signal)
         before, number = signal.fit, signal.strongest
         levels, line = before.harmonics.levels, signal.track.times(number)
         raw_power, line = best_alias(measurer.white, measurer.noise.window, line, zmax * (1 in signal.axes))
-        if raw_power < 1.01 * before.powers.max() * levels[number - 1]:
+        if raw_power / levels[number - 1] < before.powers.max() + SMALL_GAIN:
             return
         signal.track = line.times(1 / number)
         measurer.fit(signal)
         shared = min(before.powers.size, signal.fit.powers.size)
         old, new = before.powers[:shared], (signal.fit.powers * signal.fit.harmonics.levels)[:shared] / levels[:shared]
         # Harmonics that hold only noise on both tracks have no say.
-        if (new - old)[np.maximum(old, new) > 4].sum() <= 1:
+        if (new - old)[np.maximum(old, new) > PARAMETER_COST].sum() <= 1:
             signal.track = before.track
             return

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import ERRORS, RESOLVED
+from parfourier.candidates.thresholds import ALIKE, ERRORS, MOST_ROUNDS, RESOLVED
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, separation
 from parfourier.searching.templates import MOST_HARMONICS
@@ -15,12 +15,6 @@ from parfourier.sources import Events
 _SLACK = 0.05
 # They must agree so well that an unrelated line would do so with at most this chance.
 _MOST_CHANCE = 0.02
-# A pulse can have a stray harmonic up to this many times as high as those of its fit.
-_FURTHEST = 4
-# A line is an alias if the window accounts for this much of its amplitude.
-_ALIAS_SHARE = 0.5
-# So many of the brightest signals are tried as its parent.
-_MOST_PARENTS = 3
 
 
 def _phase_error(signal: FittedSignal) -> float:
@@ -31,7 +25,7 @@ def _phase_error(signal: FittedSignal) -> float:
 
 def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
     """Which of the parent's harmonics the child is, or 0 if none. It is 1 if the two cannot be told apart."""
-    number, used = round(child.track.r / parent.track.r), int(np.flatnonzero(parent.fit.pulse.model)[-1]) + 1
+    number, used = round(child.track.r / parent.track.r), parent.fit.pulse.highest
     if number < 1 or child.is_zapped != parent.is_zapped:
         return 0
     line = parent.track.times(number)
@@ -45,7 +39,8 @@ def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
         tolerance = (
             ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
         ) / RADIANS_PER_BIN[0]
-    is_possible = number <= _FURTHEST * used or used > MOST_HARMONICS / 2
+    # A pulse can have a stray harmonic somewhat beyond those of its fit.
+    is_possible = number <= ALIKE * used or used > MOST_HARMONICS / 2
     return number * bool(is_possible and miss < min(tolerance, _MOST_CHANCE * parent.track.r / 2))
 
 
@@ -61,14 +56,14 @@ def _is_photon_alias(parent: FittedSignal, child: FittedSignal, events: Events) 
     if abs(offset.r) > parent.track.r / 4 or parent.fit.powers[number - 1] < child.fit.powers.max():
         return False
     total, response = harmonic_sums(events, offset, 1)[0]
-    return bool(abs(response / total) ** 2 * parent.fit.powers[number - 1] > _ALIAS_SHARE**2 * child.fit.powers.max())
+    return bool(abs(response / total) ** 2 * parent.fit.powers[number - 1] > child.fit.powers.max() / ALIKE)
 
 
 def without_photon_aliases(signals: list[FittedSignal], events: Events) -> list[FittedSignal]:
     """The signals that are no alias of a brighter one. The detections behind the others go to their parents."""
     kept: list[FittedSignal] = []
     for signal in sorted(signals, key=lambda signal: -signal.fit.powers.max()):
-        parent = next((other for other in kept[:_MOST_PARENTS] if _is_photon_alias(other, signal, events)), None)
+        parent = next((other for other in kept[:MOST_ROUNDS] if _is_photon_alias(other, signal, events)), None)
         if parent is None:
             kept.append(signal)
         else:

@@ -12,11 +12,14 @@ from parfourier.candidates.signal import FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import (
     BRIGHT_POWER,
+    LONGEST_STEP,
+    MOST_ROUNDS,
     MOST_STEPS,
     NEGLIGIBLE,
     PARAMETER_COST,
     SEEN_POWER,
     SHORT_MARGIN,
+    SMALL_GAIN,
     UNLIKELY,
 )
 from parfourier.events.direct import harmonic_sums
@@ -27,10 +30,6 @@ from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Data, Events
 from parfourier.spectrum.noise import Noise
 
-# A climb is over when its last step turned the highest harmonic by less than this, in rms radians.
-_SMALL_STEP = 0.25
-# A step of under about this many errors is not worth taking.
-_NO_STEP = 0.1
 # A faint signal has not raised a noise level that rests on so many bins.
 MANY_LEVEL_BINS = 2000
 # The harmonics of a needle-like pulse are followed up to this number.
@@ -98,15 +97,15 @@ class Measurer:
     def _climb(self, series: Harmonics, track: Track, fitter: TrackFitter) -> tuple[Track, np.ndarray]:
         """The nearest peak, and the slices of time that it is fitted to."""
         fitted = np.ones(SLICES, bool)
-        for turn in range(5 if fitter.axes else 0):
+        for turn in range(MOST_ROUNDS + 1 if fitter.axes else 0):
             subvectors, before = series.subvectors(series.derotated(track), SLICES), fitted
             pulse = series.pulse(track)
             fitted = fitter.on_interval(subvectors, pulse) if track.r > _FEW_CYCLES else fitted
             change = fitter.climb(subvectors * fitted, pulse)
-            radians = np.abs(change) @ RADIANS_PER_BIN * (np.flatnonzero(pulse.model)[-1] + 1)
-            if radians * pulse.snr > _NO_STEP:
+            radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
+            if radians * pulse.snr > math.sqrt(SMALL_GAIN):
                 track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            if radians < _SMALL_STEP and (turn or fitted.all()) and np.array_equal(fitted, before):
+            if radians < LONGEST_STEP / 2 and (turn or fitted.all()) and np.array_equal(fitted, before):
                 break
         return track, fitted
 

@@ -6,24 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.candidates.fitting import transient_power
 from parfourier.candidates.joint import JointFit, Site, fit_jointly, free_axes
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.peaks import Z_STEP, best_in_plane, jerk_of, z_grid
+from parfourier.candidates.peaks import Z_STEP, best_in_plane, drifts_to_try, highest_derivative, z_grid
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import PARAMETER_COST, RESOLVED
+from parfourier.candidates.thresholds import BLENDED, MOST_TOGETHER, PARAMETER_COST, RESOLVED
 from parfourier.fourier.track import Track, separation
 
 # A neighbour needs this many times the power that is left within so many bins of it, once all are subtracted.
-_NEIGHBOUR_POWER, BESIDE = 20.0, 8
+_NEIGHBOUR_POWER, BESIDE = 20.0, int(BLENDED / 2)
 # If more is left than noise leaves, lines may only be eating a continuum, and need up to so many times more.
-_NOISE_LEFT, _MOST_DOUBT = 1.5, 8
-_MOST_NEIGHBOURS = 6
-# Neighbours within so many bins compete with a smooth change of amplitude and phase, up to this degree in time.
-_CLOSE, _MOST_DEGREE = 6.0, 24
-# A smooth change can mimic any close pair, and noise would tip one in 40 of them its way without this handicap.
-_PAIR_FAVOUR = 4.0
-# A drift that was not searched for is fitted if it explains this much of the power left round a line.
-_DRIFT_SHARE = 0.7
+_MOST_DOUBT = 8
+# Neighbours within so many bins compete with a smooth change of amplitude and phase.
+_CLOSE = 6
+# That is a polynomial in time, which needs a little over pi degrees to follow each bin of offset.
+_MOST_DEGREE = 4 * _CLOSE
 
 
 class Neighbour(NamedTuple):
@@ -43,18 +41,19 @@ class Explanation(NamedTuple):
 
 
 class Neighbourhood:
-    """The stretch round a signal's strongest harmonic, and the ways to explain what its fit has left there.
+    """The stretch round one of a signal's harmonics, and the ways to explain what its fit has left there.
 
     Args:
+        number: which harmonic.
         axes, zmax: what a neighbour is fitted with, and the largest drift that it is sought at.
         reach: how many bins of r away it may be.
     """
 
     def __init__(
-        self, signal: FittedSignal, measurer: Measurer, axes: tuple[int, ...], zmax: float, reach: float
+        self, signal: FittedSignal, number: int, measurer: Measurer, axes: tuple[int, ...], zmax: float, reach: float
     ) -> None:
-        series, row = signal.fit.harmonics, signal.strongest - 1
-        self._line, self._own_axes, self._axes = signal.track.times(row + 1), signal.axes, axes
+        series, row = signal.fit.harmonics, number - 1
+        self._line, self._own_axes, self._axes = signal.track.times(number), signal.axes, axes
         self._noise, self._reach = np.sqrt(series.levels[row]), reach
         nothing = np.zeros(0, int)
         self._site = Site(
@@ -79,8 +78,8 @@ class Neighbourhood:
 
     def _with_neighbours(self, fit: JointFit) -> JointFit:
         """Add the highest peak that is left, until there is none."""
-        z_values = z_grid(0, self._zmax, 1.5 * Z_STEP)
-        while len(fit.tracks) <= _MOST_NEIGHBOURS:
+        z_values = z_grid(0, self._zmax, 2 * Z_STEP)
+        while len(fit.tracks) < MOST_TOGETHER:
             power, track = self._best_peak(fit.residuals[0], z_values, 0.0)
             if power < _NEIGHBOUR_POWER:
                 break
@@ -111,7 +110,9 @@ class Neighbourhood:
         cost = PARAMETER_COST * self._powers_left(fit)[0]
         smooth = np.cumsum(np.abs(np.linalg.solve(factor, sums)) ** 2) - cost * np.arange(_MOST_DEGREE + 1)
         lines_cost = 2 * cost * (np.count_nonzero(close) - 1)
-        return bool(smooth.max() > line_power - lines_cost + _PAIR_FAVOUR * (np.count_nonzero(close) == 2))
+        # A smooth change can mimic any close pair, and noise would tip one in 40 of them its way without a handicap.
+        handicap = 2 * PARAMETER_COST * (np.count_nonzero(close) == 2)
+        return bool(smooth.max() > line_power - lines_cost + handicap)
 
     def _pruned(self, fit: JointFit) -> JointFit:
         """Drop the neighbours that do not stand clear of what is left, or that are only a change in the line itself."""
@@ -122,7 +123,7 @@ class Neighbourhood:
                 (apart < RESOLVED) & (np.arange(len(apart))[:, None] > np.arange(len(apart))), axis=1
             )
             left = self._powers_left(fit)
-            contrasts = np.where(is_unresolved, 0, powers / left / np.clip(left / _NOISE_LEFT, 1, _MOST_DOUBT))
+            contrasts = np.where(is_unresolved, 0, powers / left / np.clip(left / 2, 1, _MOST_DOUBT))
             kept = np.arange(len(apart)) != 1 + contrasts[1:].argmin()
             if contrasts[1:].min() >= _NEIGHBOUR_POWER:
                 close = apart[0] < _CLOSE
@@ -137,10 +138,11 @@ class Neighbourhood:
 
     def _with_drift(self, alone: JointFit, excess: float) -> tuple[JointFit, tuple[int, ...]] | None:
         """The line with a z, and then a w, that the search left out, if that explains most of its `excess` power."""
-        z_values = z_grid(self._line.z, min(2 * self._reach, self._line.r / 2, self._site.times.size / 2))
-        w_values, found = (self._line.w, jerk_of(self._site.samples, self._site.times)), None
+        reach = min(2 * self._reach, self._line.r / 2, self._site.times.size / 2)
+        z_values = drifts_to_try(self._site.samples, self._site.times, self._line.z, reach)
+        w_values, found = (self._line.w, highest_derivative(self._site.samples, self._site.times, 2)), None
         peaks = [self._best_peak(self._site.samples, z_values, w)[1] for w in w_values]
-        least = alone.power + max(_DRIFT_SHARE * excess, _NEIGHBOUR_POWER)
+        least = alone.power + max(excess / 2, _NEIGHBOUR_POWER)
         for axes in ((0, 1), (0, 1, 2))[len(self._own_axes) - 1 :]:
             starts = [self._line, *peaks[: len(axes) - 1]]
             fit = max((self._fit([start], axes) for start in starts), key=lambda trial: trial.power)
@@ -148,15 +150,28 @@ class Neighbourhood:
                 found, least = (fit, axes), fit.power + _NEIGHBOUR_POWER
         return found
 
+    def lone_line(self) -> tuple[float, Neighbour]:
+        """The power and the line that this stretch gives when it is fitted with no regard for the other harmonics."""
+        peak = self._best_peak(self._site.samples, np.array([0, self._line.z]), self._line.w)[1]
+        fit = self._fit([peak], self._own_axes)
+        return fit.power, self._lines(fit)[0]
+
+    def _lines(self, fit: JointFit) -> list[Neighbour]:
+        amplitudes, levels = fit.amplitudes[0] * self._noise, self._powers_left(fit) * self._noise**2
+        return list(map(Neighbour, (Track(*track) for track in fit.tracks.tolist()), amplitudes, levels))
+
     def explain(self, excess: float, may_split: bool) -> Explanation | None:
         """The best account of the `excess` power round the line, or None if the present one cannot be bettered."""
         alone = self._fit([self._line], self._own_axes) if excess else self._fit([self._line], ())
         fit, axes = self._pruned(self._with_neighbours(alone)) if may_split else alone, self._own_axes
+        # The lines fitted to the sidelobes of a transient explain less than its two edges do.
+        turned = self._site.samples * alone.waves[0][0].conj()
+        if len(fit.tracks) > 1 and transient_power(turned, self._site.shares) > fit.power:
+            return None
         drifting = self._with_drift(alone, excess) if excess else None
         if drifting and drifting[0].power > fit.power - 2 * PARAMETER_COST * (len(fit.tracks) - 1):
             fit, axes = drifting
         elif len(fit.tracks) == 1:
             return None
-        own, *others = (Track(*track) for track in fit.tracks.tolist())
-        amplitudes, levels = fit.amplitudes[0][1:] * self._noise, self._powers_left(fit)[1:] * self._noise**2
-        return Explanation(own, axes, list(map(Neighbour, others, amplitudes, levels)))
+        own, *others = self._lines(fit)
+        return Explanation(own.track, axes, others)

@@ -168,7 +168,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
 
     midpoint = np.array([1, 0, -1 / 24]) / duration
     frequency_err = math.sqrt(midpoint @ covariance @ midpoint)
-    numharm = int(np.flatnonzero(pulse.model)[-1]) + 1
+    numharm = pulse.highest
     fraction_unit = scale.mean * float(np.sinc(frequency * observation.dt))
     fraction_variance = table["amplitude_err"][0] ** 2
     if scale.is_photons:

@@ -5,12 +5,10 @@ import heapq
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.peaks import track_of_seed
 from parfourier.candidates.signal import MARGIN, FittedSignal
+from parfourier.candidates.thresholds import BRIGHT_POWER, MOST_STEPS
 from parfourier.searching.null import CERTAIN
 from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunks
 from parfourier.spectrum.whitening import View
-
-# Real data can have any number of bumps that are only noise, so the search for more stops after so many.
-_MOST_FAILED_BUMPS = 24
 
 
 def _extract_seed(extractor: Extractor, seed: Seed) -> FittedSignal | None:
@@ -51,7 +49,10 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
                 heapq.heappush(heap, _turn(own, chunk))
             continue
         seed = next((own for own in seeds[chunk] if own.peak == peak), None)
-        if seed is None or peak in tried or (seed.bump and failed_bumps >= _MOST_FAILED_BUMPS and seed.power < MARGIN):
+        if seed is None or peak in tried:
+            continue
+        # Real data can have any number of bumps that are only noise.
+        if seed.bump and failed_bumps >= MOST_STEPS and seed.power < BRIGHT_POWER:
             continue
         tried.add(peak)
         failed_bumps += _extract_seed(extractor, seed) is None and seed.bump is not None

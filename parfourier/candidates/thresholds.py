@@ -12,12 +12,16 @@ PARAMETER_COST = 2.5
 SEEN_POWER, FOUND_POWER = 12.0, 30.0
 # From this power up, a signal's wings and changes stand above the noise.
 BRIGHT_POWER = 100.0
+# Two noise levels, widths or powers are alike if they agree within this factor.
+ALIKE = 4.0
+# This share of a power or of the time is as good as the whole.
+NEARLY_ALL = 0.9
 # A change of under so many noise amplitudes is not worth another fit.
 NEGLIGIBLE = 0.3
 # A climb ends when a step would gain less power than the first. No step is over the second, in rms radians.
 SMALL_GAIN, LONGEST_STEP = 0.02, 0.7
-# No fit takes more steps or rounds than this.
-MOST_STEPS = 25
+# Limits on the work: the steps of any loop, the times that a signal is started afresh, and the lines in one joint fit.
+MOST_STEPS, MOST_ROUNDS, MOST_TOGETHER = 25, 4, 8
 # Bins read on each side of a line whose wings do not matter.
 SHORT_MARGIN = 32
 # Lines whose frequencies differ by less than this, in rms bins, cannot be told from one line that varies.

@@ -200,7 +200,7 @@ class NullModel:
 
     def rarity(self, zones: np.ndarray | int, templates: np.ndarray, snrs: np.ndarray) -> np.ndarray:
         """The rarities of matches of these S/N, or of summed powers of snr**2 / 2."""
-        above = np.clip(np.searchsorted(_SNRS, snrs), 1, _SNRS.size - 1)
+        above = _SNRS[1:-1].searchsorted(snrs) + 1
         low, high = self._rarities[zones, templates, above - 1], self._rarities[zones, templates, above]
         return low + (high - low) * (snrs * np.abs(snrs) - _SNRS[above - 1] ** 2) / (
             _SNRS[above] ** 2 - _SNRS[above - 1] ** 2

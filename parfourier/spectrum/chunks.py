@@ -23,7 +23,8 @@ class Chunks:
 
     def of(self, index: int) -> int:
         """The chunk that holds a bin, or is nearest to it."""
-        return min(max(index, 0) // self.size, self.last)
+        chunk = index // self.size
+        return 0 if chunk < 0 else self.last if chunk > self.last else chunk
 
     def covering(self, start: int, stop: int) -> range:
         """The chunks that hold a range of bins."""

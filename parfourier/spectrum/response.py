@@ -15,7 +15,7 @@ _FIRST_REACH, _MOST_REACH = 1 << 13, 1 << 20
 # Beyond so many terms, a NUFFT is quicker than direct sums.
 _MOST_DIRECT_TERMS = 2e7
 # The response's envelope is kept in bands of offset, each a quarter wider than the last.
-_BAND_EDGES = np.unique(np.append(0, np.minimum(2 * 1.25 ** np.arange(61), _MOST_REACH).astype(np.int64)))
+_BAND_EDGES = np.array(sorted({0, *(min(int(2 * 1.25**band), _MOST_REACH) for band in range(61))}))
 
 
 class WindowResponse:
@@ -72,7 +72,9 @@ class WindowResponse:
             limit = min(np.abs(self._weights).sum() / (4 * fraction), self.period / 2 or math.inf)
         bands = min(max(int(np.searchsorted(_BAND_EDGES, limit)), 1), _BAND_EDGES.size - 1)
         self.extend(int(_BAND_EDGES[bands]))
-        changes = np.flatnonzero(np.diff(self._envelope[:bands] > min(fraction, 0.5), prepend=False, append=False))
+        is_above = np.zeros(bands + 2, bool)
+        is_above[1:-1] = self._envelope[:bands] > min(fraction, 0.5)
+        changes = (is_above[1:] != is_above[:-1]).nonzero()[0]
         ranges = _BAND_EDGES[changes].reshape(-1, 2).tolist()
         return merge_ranges(side for low, high in ranges for side in ((low, high), (-high, -low + 1)))
 

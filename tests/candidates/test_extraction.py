@@ -55,6 +55,20 @@ def test_a_line_near_a_harmonic_of_a_bright_pulsar_is_kept():
     assert result.candidates[0].labels == ()
 
 
+@pytest.mark.parametrize(("number", "offset"), [(2, 0.9), (3, 2.4)])
+def test_two_lines_near_a_whole_ratio_keep_their_own_frequencies(number, offset):
+    lines = [6070.9, 6070.9 * number + offset]
+    result = search(tone(140, lines[0]) + tone(240, lines[1], phase=2), 15)
+    assert sorted(found.r for found in result.candidates) == pytest.approx(lines, abs=0.03)
+
+
+@pytest.mark.parametrize("r", [60709.3, 68217.7])
+def test_a_bright_transient_is_one_row(r):
+    (found,) = search(tone(100, r) * (np.abs(U - 0.4) < 0.1), 16).candidates
+    assert found.centroid == pytest.approx(0.4, abs=3 * found.centroid_err)
+    assert found.purity == pytest.approx(0.2, abs=3 * found.purity_err)
+
+
 @pytest.mark.parametrize("r", [5.4, 12.3])
 def test_a_bright_signal_with_few_cycles_does_not_raise_its_own_noise(r):
     (found,) = search(tone(362, r, phase=1), 4).candidates

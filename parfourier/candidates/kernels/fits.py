@@ -62,7 +62,7 @@ def match_shapes(amplitudes: Any, shapes: Any, folded: Any, matches: Any, snrs: 
 
 
 @compiled
-def bent_height(subvectors: Any, model: Any, is_template: int, basis: Any, offset: Any, bent: Any, out: Any) -> None:
+def _surface(subvectors: Any, model: Any, is_template: int, basis: Any, offset: Any, bent: Any, out: Any) -> None:
     """A fit's height at an offset along the rows of `basis`, its slopes there, and minus its curvatures.
 
     They fill out[0, 0], out[1] and out[2:]. `bent` is room for five rows of slices.
@@ -93,6 +93,57 @@ def bent_height(subvectors: Any, model: Any, is_template: int, basis: Any, offse
             for part in range(slices):
                 total += basis[axis, part] * (slopes[part] if other < 0 else stiffnesses[part] * basis[other, part])
             out[2 + other, axis] = total
+
+
+@compiled
+def _damped_step(surface: Any, damping: float, system: Any) -> bool:
+    """Put in system[0] the Newton step with `damping` added to the curvatures. False if they make no peak."""
+    size, step, matrix = surface.shape[1], system[0], system[2:]
+    for row in range(size):
+        step[row] = surface[1, row]
+        for column in range(size):
+            matrix[row, column] = surface[2 + row, column] + damping * (row == column)
+    for pivot in range(size):
+        if not matrix[pivot, pivot] > 0:
+            return False
+        for row in range(size):
+            factor = matrix[row, pivot] / matrix[pivot, pivot] * (row != pivot)
+            step[row] -= factor * step[pivot]
+            for column in range(pivot, size):
+                matrix[row, column] -= factor * matrix[pivot, column]
+    for row in range(size):
+        step[row] /= matrix[row, row]
+    return True
+
+
+@compiled
+def climb(
+    subvectors: Any, model: Any, is_template: int, basis: Any, offset: Any, longest: float, small_gain: float,
+    most_steps: int, bent: Any, surfaces: Any,
+) -> None:  # fmt: skip
+    """Move `offset` to the nearest peak by Levenberg-Marquardt steps. The last two arguments are work space."""
+    here, there, system = surfaces[0], surfaces[1], surfaces[2]
+    step, trial, damping = system[0], system[1], 0.0
+    _surface(subvectors, model, is_template, basis, offset, bent, here)
+    for _ in range(2 * most_steps):
+        if _damped_step(here, damping * abs(here[-1, -1]), system):
+            length = gain = 0.0
+            for axis in range(offset.size):
+                length, gain = length + step[axis] ** 2, gain + step[axis] * here[1, axis]
+            shortening = min(1.0, longest / math.sqrt(length + 1e-60))
+            for axis in range(offset.size):
+                trial[axis] = offset[axis] + shortening * step[axis]
+            is_last = gain < small_gain
+            if not is_last:
+                _surface(subvectors, model, is_template, basis, trial, bent, there)
+            if is_last or there[0, 0] >= here[0, 0]:
+                for axis in range(offset.size):
+                    offset[axis] = trial[axis]
+                if is_last:
+                    return
+                here, there, damping = there, here, damping / 4
+                continue
+        damping = max(4 * damping, 1e-3)
 
 
 @compiled
