@@ -9,7 +9,7 @@ from parfourier.candidates.fundamental import settle_on_fundamental
 from parfourier.candidates.neighbourhood import BESIDE, Explanation, Neighbour, Neighbourhood
 from parfourier.candidates.signal import MARGIN, FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import ALIKE, BRIGHT_POWER, FOUND_POWER, MOST_ROUNDS, MOST_STEPS, NEARLY_ALL
+from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, MOST_ROUNDS, MOST_STEPS, NEARLY_ALL
 from parfourier.fourier.track import half_sweep
 from parfourier.searching.kernels.constants import CELL
 
@@ -63,7 +63,7 @@ class Crowd:
 
     def _split_false_harmonic(self, member: FittedSignal, excess: Excess) -> bool:
         """Part two bright lines that lie near a whole ratio by chance, so that one track has fitted neither."""
-        rows = np.flatnonzero(member.fit.powers + excess.power > BRIGHT_POWER)
+        rows = np.flatnonzero(member.fit.powers > FOUND_POWER)
         if rows.size != 2 or rows[0] or not excess.power[rows].any():
             return False
         powers, lines = zip(

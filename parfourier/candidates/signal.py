@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -32,10 +33,10 @@ class Model:
     noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
     envelopes: Sequence[np.ndarray] = ()
 
-    @property
+    @cached_property
     def lines(self) -> Lines:
         """The same as separate lines."""
-        return Lines(np.outer(self.numbers, self.track), self.amplitudes, self.noise, self.envelopes)
+        return Lines(self.numbers[:, None] * np.array(self.track), self.amplitudes, self.noise, self.envelopes)
 
     def at(self, numbers: np.ndarray) -> np.ndarray:
         """The amplitudes of these sorted harmonics, with 0 for those that are not in the model."""

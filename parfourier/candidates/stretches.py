@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,11 @@ def phasors(turns: np.ndarray) -> np.ndarray:
 def _half_sample_delay(length: int) -> np.ndarray:
     """Puts each sample of an inverse transform in the middle of its slice of time."""
     return phasors(-np.arange(length) / (2 * length))
+
+
+@lru_cache(maxsize=32)
+def _times(length: int, fill: float) -> np.ndarray:
+    return (np.arange(length) + 0.5) / (length * fill)
 
 
 @dataclass(frozen=True)
@@ -54,16 +59,16 @@ class Harmonics:
     ) -> "Harmonics":
         """Read at least `margin` bins beyond each harmonic's sweep."""
         fill = white.observation.fill
-        length = 1 << math.ceil(math.log2(2 * (numbers.max() * half_sweep(track.z, track.w) + margin) / fill))
-        centres = np.rint(numbers * track.r / fill).astype(np.int64)
-        bins, levels, level_bins = white.stretches(centres.tolist(), length, view)
+        centres, highest = [round(number * track.r / fill) for number in numbers.tolist()], max(numbers.tolist())
+        length = 1 << math.ceil(math.log2(2 * (highest * half_sweep(track.z, track.w) + margin) / fill))
+        bins, levels, level_bins = white.stretches(centres, length, view)
         samples = np.fft.ifft(bins * _half_sample_delay(length)).astype(np.complex64, copy=False)
-        times = (np.arange(length) + 0.5) / (length * fill)
-        return cls(numbers, samples, (centres - length // 2) * fill, times, levels, level_bins)
+        offsets = np.array([(centre - length // 2) * fill for centre in centres])
+        return cls(numbers, samples, offsets, _times(length, fill), levels, level_bins)
 
     def shares(self, window: Window) -> np.ndarray:
         """Each sample's share of a steady signal."""
-        return window.shares(np.arange(self.times.size + 1) * (2 * self.times[0]))
+        return window.even_shares(self.times.size, 2 * self.times[0])
 
     def with_signal(self, track: Track, amplitudes: np.ndarray, window: Window) -> "Harmonics":
         """With a signal added, whose raw amplitudes are a row for each harmonic, of one value or of one a sample.
@@ -73,19 +78,22 @@ class Harmonics:
         """
         # Turning a signal back along the opposite track turns it on along its own.
         steady = (amplitudes / np.sqrt(self.levels)[:, None] * self.shares(window)).astype(np.complex64)
-        added = replace(self, samples=steady, offsets=-self.offsets).derotated(track.times(-1))
-        return replace(self, samples=self.samples + added)
+        added = self._turned(steady, -self.offsets, track.times(-1))[0]
+        return Harmonics(self.numbers, self.samples + added, self.offsets, self.times, self.levels, self.level_bins)
 
     def with_levels(self, factors: np.ndarray, level_bins: np.ndarray) -> "Harmonics":
         """With the noise levels raised by these factors, and resting on so many bins."""
         samples = self.samples / np.sqrt(factors).astype(np.float32)[:, None]
         return replace(self, samples=samples, levels=self.levels * factors, level_bins=level_bins)
 
+    def _turned(self, samples: np.ndarray, offsets: np.ndarray, track: Track) -> tuple[np.ndarray, np.ndarray]:
+        out, sums = np.empty_like(samples), np.empty(self.numbers.size, complex)
+        _derotate(samples, self.times, self.numbers.astype(float), offsets, *map(float, track), out, sums)
+        return out, sums
+
     def _derotate(self, track: Track) -> None:
         if ("samples", track) not in self._known:
-            out, sums = np.empty_like(self.samples), np.empty(self.numbers.size, complex)
-            _derotate(self.samples, self.times, self.numbers.astype(float), self.offsets, *map(float, track), out, sums)
-            self._known["samples", track], self._known["sums", track] = out, sums
+            self._known["samples", track], self._known["sums", track] = self._turned(self.samples, self.offsets, track)
 
     def derotated(self, track: Track) -> np.ndarray:
         """The samples with a signal on this track turned to its phase at the start."""

@@ -14,7 +14,7 @@ RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
 def phase_terms(u: ArrayLike) -> np.ndarray:
     """The turns that one bin of r, of z and of w adds by fraction `u` of the observation, along axis 0."""
     u = np.asarray(u, float)
-    return np.stack([u, (u * u - u) / 2, u * (u * (u / 6 - 1 / 4) + 1 / 12)])
+    return np.array([u, (u * u - u) / 2, u * (u * (u / 6 - 1 / 4) + 1 / 12)])
 
 
 class Track(NamedTuple):

@@ -31,6 +31,7 @@ class Window:
         self.exposure = observation.exposure / observation.duration
         self.is_plain = times is None and self.exposure > 1 - 1e-9
         self._noise_floor = 0.0
+        self._even_shares: dict[tuple[int, float], np.ndarray] = {}
         if times is None:
             edges, heights = observation.coverage
             self._knots = edges / observation.duration
@@ -45,6 +46,12 @@ class Window:
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """The share of the data between each pair of neighbouring edges."""
         return np.diff(np.interp(edges, self._knots, self._cumulative))
+
+    def even_shares(self, count: int, width: float) -> np.ndarray:
+        """The shares of `count` slices of this width, from the start. The array must not be changed."""
+        if (count, width) not in self._even_shares:
+            self._even_shares[count, width] = self.shares(np.arange(count + 1) * width)
+        return self._even_shares[count, width]
 
     def slices(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The centres of `count` equal slices, and their shares."""

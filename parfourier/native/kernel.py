@@ -17,6 +17,7 @@ _ENTRY = "parfourier_entry"
 _PACKAGE = Path(__file__).parent.parent
 # numba's calling convention: a status from (result, exception, arguments).
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+_FLOATS, _WORD, _DOUBLE = (float, np.floating), struct.Struct("q"), struct.Struct("d")
 
 
 def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -51,8 +52,8 @@ def _flatten(value: Any, words: list[int]) -> Any:
         return _array_type(value.dtype, value.ndim)
     if isinstance(value, tuple):
         return (type(value), *(_flatten(item, words) for item in value))
-    if isinstance(value, float | np.floating):
-        words += struct.unpack("q", struct.pack("d", value))
+    if isinstance(value, _FLOATS):
+        words += _WORD.unpack(_DOUBLE.pack(value))
         return "float"
     words.append(int(value))
     return "int"

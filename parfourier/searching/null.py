@@ -41,6 +41,7 @@ _ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
 _LEAST_FRACTION = 0.05
 # The S/N at which rarities are tabulated.
 _SNRS = np.concatenate([np.linspace(1.5, 12, 106), np.geomspace(12.5, 1e7, 120)])
+_SNRS_SQUARED = _SNRS**2
 
 
 def _normal_cdf(x: np.ndarray) -> np.ndarray:
@@ -198,17 +199,16 @@ class NullModel:
         # The formulae hold in the tail. Below it, a lower peak must never come out rarer than a higher one.
         self._rarities[zone, template] = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _SNRS
 
-    def rarity(self, zones: np.ndarray | int, templates: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+    def rarity(self, zones: np.ndarray | int, templates: np.ndarray | int, snrs: np.ndarray) -> np.ndarray:
         """The rarities of matches of these S/N, or of summed powers of snr**2 / 2."""
         above = _SNRS[1:-1].searchsorted(snrs) + 1
         low, high = self._rarities[zones, templates, above - 1], self._rarities[zones, templates, above]
-        return low + (high - low) * (snrs * np.abs(snrs) - _SNRS[above - 1] ** 2) / (
-            _SNRS[above] ** 2 - _SNRS[above - 1] ** 2
-        )
+        floor = _SNRS_SQUARED[above - 1]
+        return low + (high - low) * (snrs * np.abs(snrs) - floor) / (_SNRS_SQUARED[above] - floor)
 
     def line_rarity(self, powers: np.ndarray) -> np.ndarray:
         """The rarities of lone sinusoids of these powers, in the outermost zone."""
-        return self.rarity(int(np.flatnonzero(self._shares)[0]), np.zeros(powers.size, int), np.sqrt(2 * powers))
+        return self.rarity(int(self._shares.nonzero()[0][0]), 0, np.sqrt(2 * powers))
 
     def has_zone(self, stage: int) -> bool:
         """Whether a stage covers anything that the next does not."""
@@ -216,7 +216,7 @@ class NullModel:
 
     def snr_for(self, zone: int, template: int, rarity: float) -> float:
         """The least S/N that is so rare."""
-        return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS**2))
+        return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS_SQUARED))
 
 
 def sigma_of_rarity(rarity: float) -> float:

@@ -65,9 +65,12 @@ class Residual:
                     for piece in pieces:
                         piece.add_to(max(low, start), own, self.response, -1)
 
-    def _load(self, chunks: list[int], keep: bool) -> dict[int, np.ndarray]:
+    def _load(self, chunks: range, keep: bool) -> dict[int, np.ndarray]:
         """These chunks, from the cache or else from one fetch."""
         held = {chunk: self._cache[chunk] for chunk in chunks if chunk in self._cache}
+        if len(held) == len(chunks) == 1:
+            self._cache.move_to_end(chunks[0])
+            return held
         missing = {chunk: self.chunks.bounds(chunk) for chunk in chunks if chunk not in held}
         requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in missing.values()]
         if requests:
@@ -90,7 +93,7 @@ class Residual:
                 self._subtract(start, out)
             return
         for start, out in requests:
-            for chunk, bins in self._load(list(self.chunks.covering(start, start + out.size)), keep).items():
+            for chunk, bins in self._load(self.chunks.covering(start, start + out.size), keep).items():
                 first = chunk * self.chunks.size
                 low, high = max(first, start), min(first + bins.size, start + out.size)
                 out[low - start : high - start] = bins[low - first : high - first]
