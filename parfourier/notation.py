@@ -1,6 +1,11 @@
 """Measured values as people read them."""
 
 import math
+from typing import NamedTuple
+
+from parfourier.observation import SECONDS_PER_DAY, Observation
+
+_POWERS_OF_TIME = {"period": 1, "time": 1, "frequency": -1, "fdot": -2, "fddot": -3}
 
 
 def with_error(value: float, error: float, digits: int = 2, exponents: bool = True) -> str:
@@ -20,6 +25,40 @@ def with_error(value: float, error: float, digits: int = 2, exponents: bool = Tr
     return f"{value:.{decimals}f}({shown})"
 
 
-def measured(item: object, name: str) -> str:
+class Units(NamedTuple):
+    """The units that people are shown: the seconds in that of time, its symbol, and the symbol of its inverse."""
+
+    seconds: float = 1.0
+    time: str = "s"
+    frequency: str = "Hz"
+
+    @classmethod
+    def of(cls, observation: Observation) -> "Units":
+        """Days for a light curve whose times were in days, and otherwise seconds."""
+        return cls(SECONDS_PER_DAY, "d", "1/d") if observation.header.get("time_unit") == "d" else cls()
+
+    def factor(self, name: str) -> float:
+        """What takes a column of the candidate table, or its error, to these units."""
+        return self.seconds ** -_POWERS_OF_TIME.get(name.removesuffix("_err"), 0)
+
+    def symbol(self, name: str) -> str:
+        """The unit of such a column; empty if it has none."""
+        power = _POWERS_OF_TIME.get(name, 0)
+        per_time = f"1/{self.time}{'³' if power < -2 else '²'}" if self.seconds > 1 else f"Hz/s{'²' * (power < -2)}"
+        return {0: "", 1: self.time, -1: self.frequency}.get(power, per_time)
+
+    def heading(self, name: str, label: str | None = None) -> str:
+        """A column's name, or this label for it, with its unit in brackets."""
+        return f"{label or name} ({symbol})" if (symbol := self.symbol(name)) else label or name
+
+    def rate(self, hertz: float, digits: int = 9) -> str:
+        """A frequency in running text."""
+        return f"{hertz * self.seconds:.{digits}g} {'per day' if self.seconds > 1 else 'Hz'}"
+
+
+SI = Units()
+
+
+def measured(item: object, name: str, units: Units = SI) -> str:
     """An attribute of a candidate with its `_err`."""
-    return with_error(getattr(item, name), getattr(item, f"{name}_err"))
+    return with_error(getattr(item, name) * units.factor(name), getattr(item, f"{name}_err") * units.factor(name))

@@ -24,14 +24,16 @@ class Observation:
         duration: T, the length of the real data; trailing padding is not counted.
         span: the length that is transformed, padding included. Fourier bin k lies at k / span Hz.
         n_samples: samples with padding, or the number of events or light-curve points.
-        dt: sample time, or a light curve's usual cadence. For events it is their frame time, or 0.
+        dt: sample time, or the cadence of a light curve, which is 0 if uneven. For events it is their frame time, or 0.
         good_times: sorted, disjoint (start, stop) intervals of real data; empty when there are no gaps.
         epoch: MJD of time zero as (day, fraction), since one float resolves only 0.6 microseconds.
         barycentred: None when the input does not say.
         source: the name of the object observed.
         dm: dispersion measure in pc/cm^3.
         header: other facts from the input as plain JSON values, kept for the outputs.
-        weights: (start, stop, weight) of the stretches that cleaning has made count for less than 1.
+        weights: (start, stop, weight) of the stretches that count for less than 1: cleaning has weighted them
+            down, or only some of the detectors were on.
+        shares: for a light curve that has been searched, the share of its weight in each of many equal slices of time.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Observation:
     dm: float | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
     weights: tuple[tuple[float, float, float], ...] = ()
+    shares: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def intervals(self) -> tuple[tuple[float, float], ...]:
@@ -71,7 +74,7 @@ class Observation:
 
     @property
     def n_bins(self) -> int:
-        """Fourier bins below the Nyquist frequency; events with no frame time have no such limit."""
+        """Fourier bins below the Nyquist frequency; uneven times have no such limit."""
         if self.kind == "series":
             return (self.n_samples + 1) // 2
         return int(self.span / (2 * self.dt)) if self.dt else 1 << 52
@@ -94,7 +97,7 @@ class Observation:
 
 
 def sampled(
-    name: str, n: int, dt: float, origin: object, real_ranges: Sequence[tuple[int, int]] = (), **facts: Any
+    name: str, n: int, dt: float, origin: object, real_ranges: Sequence[Sequence[int]] = (), **facts: Any
 ) -> Observation:
     """A series of `n` samples, of which those in the [start, stop) `real_ranges` are not padding."""
     if not _SHORTEST_DT < dt < _LONGEST_DT:

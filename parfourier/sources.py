@@ -52,6 +52,7 @@ class Events:
         times: sorted float64 seconds from the observation's epoch, within [0, duration].
         weights: photon weights, or the light curve's values with their mean still in.
         precision: how much each point of a light curve counts, up to 1; None if all count alike.
+        errors: a light curve's uncertainties, if it has any.
     """
 
     observation: Observation
@@ -59,6 +60,7 @@ class Events:
     weights: np.ndarray
     origin: str
     precision: np.ndarray | None = None
+    errors: np.ndarray | None = None
 
     @property
     def point_weights(self) -> np.ndarray:

@@ -58,6 +58,8 @@ def test_a_mislabelled_file_is_named(data):
         ("fermi-j0030/J0030_bary.txt", (205.530, 205.531), 205.53069909, 1e-8, (-4.297e-16, 2e-18)),
         ("crab-nicer/nicer_test.evt", (None, 200), 29.639578, 3e-5, None),
         ("rxte-b1509/B1509_RXTE_short.fits", (None, 50), 6.59610, 3e-5, None),
+        ("macho/lc_1.3444.614.B.mjd", (None, None), 1 / (0.936974 * 86400), 1e-4 / 86400, None),
+        ("formats-curves/lightkurve_to_fits.fits", (None, None), 1 / (3.2888 * 86400), 1e-3 / 86400, None),
         ("kepler/kic11754974_lc.txt", (None, None), 16.344755 / 86400, 1e-4 / 86400, None),
     ],
     ids=lambda value: value.split("/")[0] if isinstance(value, str) else "",
@@ -72,13 +74,13 @@ def test_known_statistics(data):
     m28a = parfourier.inspect(data / "m28a-events/M28A_bary.events", 327.4056242).candidate
     assert z_squared(m28a, 8) == pytest.approx(1287, rel=0.1)
     assert m28a.h > 1287
-    star = parfourier.inspect(data / "kepler/kic11754974_lc.txt", 16.344755 / 86400, numharm=1).candidate
-    assert star.amplitude == pytest.approx(0.0519, rel=0.01)
 
 
 def test_the_orbit_of_a_pulsating_star_shows_in_its_phase(data):
     frequency = 16.344755 / 86400
-    table = parfourier.inspect(data / "kepler/kic11754974_lc.txt", frequency).evolution
+    star = parfourier.inspect(data / "kepler/kic11754974_lc.txt", frequency)
+    assert star.candidate.amplitude == pytest.approx(0.0519, rel=0.01)
+    table = star.evolution
     delays, days = table["phase"] / (2 * np.pi * frequency), table["time"] / 86400
     periods = np.arange(150, 700)
     waves = np.exp(2j * np.pi * days / periods[:, None])
@@ -115,6 +117,26 @@ def test_every_fits_file_opens(data):
         assert parfourier.search(path, fmax=0.2, zmax=4).stages
     plain, shifted = (parfourier.info(data / f"formats-fits/monol_testA{end}.evt") for end in ("", "_timezero"))
     assert (shifted["start_mjd"] - plain["start_mjd"]) * 86400 == pytest.approx(0.2, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "mjd"),
+    [
+        ("formats-fits/lcurveA.fits", 56122.93),
+        ("formats-fits/lcurve_new.fits", 56122.93),
+        ("formats-curves/cdips_tess.fits", 58467.78),
+        ("formats-curves/lightkurve_to_fits.fits", 58324.8),
+    ],
+)
+def test_epochs(data, name, mjd):
+    assert parfourier.info(data / name)["start_mjd"] == pytest.approx(mjd, abs=0.01)
+
+
+def test_rr_lyrae_of_fifty_points_in_ten_years(data):
+    stars, periods = np.loadtxt(data / "stripe82/periods.txt").T
+    results = parfourier.search([data / f"stripe82/{star:.0f}.csv" for star in stars])
+    found = np.array([result.candidates[0].period / 86400 for result in results])
+    assert np.count_nonzero(np.abs(found / periods - 1) < 1e-3) >= 36
 
 
 def test_other_programs_series(data):

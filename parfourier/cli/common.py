@@ -8,7 +8,16 @@ from typing import Any
 
 from parfourier.io.selection import KINDS
 from parfourier.io.text import printable
+from parfourier.io.time_units import SECONDS, parse_time_unit
 from parfourier.spectrum.options import NORMALISATIONS
+
+
+def frequency(text: str) -> float:
+    """A frequency in Hz, from a number of Hz or of cycles in some time, such as 5/d."""
+    number, slash, per = text.partition("/")
+    if (unit := parse_time_unit(per) if slash else SECONDS) is None:
+        raise ValueError(text)
+    return float(number) / unit.seconds
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
@@ -16,11 +25,15 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
     group.add_argument("--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)")
-    group.add_argument("--time-unit", choices=("s", "d"), help="unit of its times (default: detected)")
+    group.add_argument("--time-unit", metavar="UNIT", help="of its times: s, d, min, h, btjd, ... (default: detected)")
+    group.add_argument("--time-column", metavar="NAME", help="column of the times (default: found by its name)")
     group.add_argument("--column", metavar="NAME", help="column or HDF5 dataset of the samples or fluxes")
+    group.add_argument("--error-column", metavar="NAME", help="column of the errors, or none (default: by its name)")
     group.add_argument("--weights", metavar="NAME", help="column of photon weights")
     bounds: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
-    group.add_argument("--energy", **bounds, help="keep events in this range, in the ENERGY column's unit")
+    group.add_argument(
+        "--energy", **bounds, help="keep events in this range: in the ENERGY column's unit, or keV for PI"
+    )
     group.add_argument("--channels", **bounds, help="keep events in this range of PI or PHA")
 
 

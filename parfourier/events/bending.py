@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.track import Track
+from parfourier.quantities import in_unit, unmasked_rows
 
 _CHUNK = 1 << 20
 
@@ -52,9 +53,10 @@ def subvectors(
         slices: how many equal parts the span is cut into.
         span: its start and end; by default the first time and the last.
     """
-    seconds = np.asarray(times, float)
-    weights = np.broadcast_to(1.0 if values is None else np.asarray(values, float), seconds.shape)
-    start, stop = span or (seconds.min(), seconds.max())
+    seconds, weights = unmasked_rows(times, values)
+    weights = np.broadcast_to(weights, seconds.shape)
+    frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
+    start, stop = (in_unit(end, "s", "span") for end in span) if span is not None else (seconds.min(), seconds.max())
     if not start <= seconds.min() < seconds.max() <= stop:
         raise ValueError("the times must differ, and lie within the span")
     track, sums = Track.from_frequency(frequency, fdot, 0, stop - start), np.zeros((4, slices))

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from parfourier.fourier.track import Track
 from parfourier.native import Kernel
+from parfourier.quantities import in_unit, unmasked_rows
 from parfourier.sources import Events
 
 _recurrence_sums = Kernel("events.kernels", "recurrence_sums")
@@ -21,8 +22,8 @@ def event_dft(
     >>> abs(event_dft([0.0, 1.0, 2.0, 3.0], 0.5, step=0.5, count=2)).round(6).tolist()
     [0.0, 4.0]
     """
-    seconds = np.ascontiguousarray(times, float)
-    values = np.ones(seconds.size) if weights is None else np.ascontiguousarray(weights, float)
+    seconds, values = unmasked_rows(times, weights)
+    frequency, step = in_unit(frequency, "Hz", "frequency"), in_unit(step, "Hz", "step")
     if seconds.ndim != 1 or values.shape != seconds.shape:
         raise ValueError("times and weights must be one-dimensional and of one length")
     out, state, steps = np.zeros(count, complex), np.empty((4, _BATCH)), step * seconds

@@ -1,6 +1,8 @@
 """Good-time intervals, as arrays of (start, stop) rows."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,17 @@ CADENCE_JITTER = 0.05
 _SAME_TIME = 1e-7
 # Times are framed if so many waits are one step, to 2%, and none lies between 1.1 and 1.9 steps.
 _FRAME_WAITS, _ONE_STEP, _BETWEEN_STEPS = 10, 1.02, (1.1, 1.9)
+# An event this many seconds outside a good time is on its edge, and was rounded.
+_EDGE_SLACK = 1e-6
+# Times are nearly even if this fraction of their steps are.
+_EVEN_STEPS = 0.6
+
+
+class Detector(NamedTuple):
+    """A CCD or a camera: its good times, and the summed weight of the events that it saw in them."""
+
+    good: np.ndarray
+    total: float
 
 
 def unite(intervals: np.ndarray) -> np.ndarray:
@@ -33,6 +46,38 @@ def contains(intervals: np.ndarray, times: np.ndarray, slack: float = 0.0) -> np
     return (index >= 0) & (times - slack <= intervals[index, 1])
 
 
+def holds_events(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Which events lie in the good times. Those with no time are left for a later step to count."""
+    return contains(intervals, times, _EDGE_SLACK) | ~np.isfinite(times)
+
+
+def covered_fraction(intervals: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """How much of each bin lies in the sorted intervals."""
+    if not len(intervals):
+        return np.zeros(starts.size)
+    edges, sums = intervals.ravel(), np.repeat(np.append(0, np.cumsum(np.diff(intervals))), 2)[1:-1]
+    return (np.interp(stops, edges, sums) - np.interp(starts, edges, sums)) / (stops - starts)
+
+
+def combine(detectors: Sequence[Detector]) -> tuple[np.ndarray, np.ndarray]:
+    """The times when any detector was on, and rows of (start, stop, share of the rate) for those when some were off.
+
+    Detectors that are never on together each count in full.
+    """
+    detectors = [detector for detector in detectors if detector.total > 0]
+    good = unite(np.concatenate([np.zeros((0, 2)), *(detector.good for detector in detectors)]))
+    if len(detectors) < 2:
+        return good, np.zeros((0, 3))
+    edges = np.unique(np.concatenate([detector.good for detector in detectors]))
+    is_on = np.array([contains(detector.good, (edges[1:] + edges[:-1]) / 2) for detector in detectors])
+    rates = np.array([detector.total / np.diff(detector.good).sum() for detector in detectors])
+    # Each stretch is compared with the fullest one in which any of its detectors is on.
+    summed = rates @ is_on
+    fullest = (is_on * (is_on * summed).max(axis=1, keepdims=True)).max(axis=0)
+    is_partial = (summed > 0) & (summed < fullest)
+    return good, np.column_stack([edges[:-1], edges[1:], summed / np.where(summed > 0, fullest, 1)])[is_partial]
+
+
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The times that lie in both of two sorted lists of intervals."""
     edges = np.unique(np.concatenate([first, second]))
@@ -49,6 +94,13 @@ def runs(times: np.ndarray, longest_step: float, margin: float) -> np.ndarray:
 def is_even(steps: np.ndarray, cadence: float) -> bool:
     """Whether most of the steps between times are this cadence."""
     return bool(np.mean(np.abs(steps - cadence) < CADENCE_JITTER * cadence) > 0.5)
+
+
+def usual_step(times: np.ndarray) -> float | None:
+    """The cadence of times in any order, if they are nearly even."""
+    steps = np.diff(np.sort(times[np.isfinite(times)]))
+    step = float(np.median(steps)) if steps.size else 0.0
+    return step if step > 0 and np.mean(np.abs(steps / step - 1) < CADENCE_JITTER) > _EVEN_STEPS else None
 
 
 def usual_wait(times: np.ndarray) -> tuple[float, float]:
@@ -79,9 +131,15 @@ def trim(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
     return unite(np.clip(intervals, *ends))
 
 
-def frame_time(times: np.ndarray) -> float:
-    """The step of sorted times that come from a clock or a CCD's frames, if it is coarse enough to show; else 0."""
+def frame_time(times: np.ndarray, stated: float = 0.0) -> float:
+    """The step of sorted times that come from a clock or a CCD's frames, if it is coarse enough to show; else 0.
+
+    A `stated` step is believed if the waits that reach the next few frames are nearly whole numbers of it.
+    """
     waits = np.diff(times)
+    frames = waits[(waits > stated / 2) & (waits < _FRAME_WAITS * stated)] / (stated or 1)
+    if frames.size >= _FRAME_WAITS and np.mean(np.cos(2 * np.pi * frames)) > 0.5:
+        return stated
     waits = waits[waits > _SAME_TIME]
     steps = waits / waits.min(initial=np.inf)
     is_between = (steps > _BETWEEN_STEPS[0]) & (steps < _BETWEEN_STEPS[1])

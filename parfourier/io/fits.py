@@ -1,10 +1,9 @@
-"""OGIP event lists, and the light curves of X-ray missions, Kepler and TESS."""
+"""Event lists and light curves in FITS files."""
 
-import logging
-import math
 import re
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,157 +11,122 @@ import numpy as np
 from astropy.io import fits
 
 from parfourier.errors import InputError
-from parfourier.events.assemble import Clock, make_events, make_light_curve
-from parfourier.events.good_times import intersect, unite
 from parfourier.io.atomic import atomic_output
-from parfourier.io.selection import Selection, within
-from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
-from parfourier.sources import Events
+from parfourier.io.columns import Column, Columns
+from parfourier.io.missions import FITS_VALUES
+from parfourier.io.selection import Selection
+from parfourier.io.tabular import data_of
+from parfourier.notices import Notices
+from parfourier.sources import Events, Series
 
-log = logging.getLogger(__name__)
 _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
-_VALUE_COLUMNS = ("PDCSAP_FLUX", "RATE", "RATE1", "FLUX", "SAP_FLUX", "COUNTS", "COUNT_RATE")
-_UNITS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ks": 1e3}
-_UNITS |= dict.fromkeys(("d", "day", "days", "mjd", "bjd", "jd"), SECONDS_PER_DAY)
+# Keywords that are given together, so that a table with any of them takes none from the primary header.
+_KEYWORD_GROUPS = ("(M|B)?JDREF[IF]?", "TIMEZER[OIF]|TIMEOFFS", "TIMEREF|TREFPOS")
+_DAMAGE = (OSError, EOFError, ValueError, TypeError, KeyError, Warning, zlib.error, fits.VerifyError)
 
 
-class _Table:
-    """One table, with keywords that fall back on other headers."""
+class _FitsColumn(Column):
+    """A column of the table in `values`."""
 
-    def __init__(self, hdu: Any, path: Path, *fallbacks: Any) -> None:
-        self.hdu, self._path, self.headers = hdu, path, (hdu.header, *fallbacks)
-        self.names = {name.upper(): name for name in hdu.columns.names if name}
+    def stored(self) -> np.ndarray:
+        return np.asarray(self.values.data[self.name])
 
-    def get(self, key: str, default: Any = None) -> Any:
-        return next((header[key] for header in self.headers if header.get(key) not in (None, "")), default)
+    def _unscaled(self) -> np.ndarray:
+        return np.asarray(self.values.data.view(np.ndarray)[self.name])
 
-    def split(self, whole: str, integer: str, fraction: str) -> tuple[int, float] | None:
-        """A keyword that may be given in two parts, as an integer and a fraction."""
-        for header in self.headers:
-            if integer in header or whole in header:
-                value = float(header.get(integer, header.get(whole)))
-                return math.floor(value), value % 1 + (float(header.get(fraction, 0)) if integer in header else 0)
-        return None
+    def _is_null(self) -> Any:
+        null, unscaled = self.values.columns[self.name].null, self._unscaled()
+        return isinstance(null, int) and unscaled.dtype.kind in "iu" and unscaled == null
 
-    def seconds_per(self, unit: str | None) -> float:
-        unit = str(unit or self.get("TIMEUNIT", "s")).lower()
-        known = [_UNITS[word] for word in re.findall("[a-z]+", unit) if word in _UNITS]
-        if not known:
-            raise InputError(f"{self._path}: the time unit {unit!r} is unknown. Set TIMEUNIT or TUNITn to s or d.")
-        return known[0]
+    def numbers(self) -> np.ndarray:
+        return np.where(self._is_null(), np.nan, self.stored().astype(float))
 
-    def column(self, *names: str) -> np.ndarray:
-        name = next((self.names[name.upper()] for name in names if name.upper() in self.names), None)
-        if name is None:
-            raise InputError(f"{self._path}: has no column {' or '.join(names)}. It has {', '.join(self.names)}.")
-        values = np.array(self.hdu.data[name], float)
-        if values.ndim > 1:
-            log.warning("%s: using the first of the bands in %s", self._path, name)
-        return values[:, 0] if values.ndim > 1 else values
-
-    def times(self, name: str, origin: int) -> np.ndarray:
-        """Seconds from `origin`, with TIMEZERO added. The large parts cancel before anything is rounded."""
-        column = self.hdu.columns[self.names[name]]
-        unit, header_unit = self.seconds_per(column.unit), self.seconds_per(None)
-        stored = np.asarray(self.hdu.data.view(np.ndarray)[column.name]) if column.bzero or column.bscale else None
-        whole, fraction = self.split("TIMEZERO", "TIMEZERI", "TIMEZERF") or (0, 0.0)
-        shift = (whole * header_unit - origin) / unit
-        if stored is not None and stored.dtype.kind in "iuf":
-            return (
-                stored.astype(float) * (column.bscale or 1) + ((column.bzero or 0) + shift)
-            ) * unit + fraction * header_unit
-        return (self.column(name) + shift) * unit + fraction * header_unit
-
-    @property
-    def is_events(self) -> bool:
-        return (
-            self.hdu.name.upper() in _EVENT_TABLES or str(self.hdu.header.get("HDUCLAS1", "")).upper() in _EVENT_TABLES
-        )
+    def offsets(self) -> tuple[int, np.ndarray]:
+        column, unscaled = self.values.columns[self.name], self._unscaled()
+        if (column.bzero or column.bscale) and unscaled.dtype.kind in "iuf" and unscaled.ndim == 1:
+            # TZERO is kept apart, since it would round away the low digits.
+            parts = np.column_stack(
+                [np.full(unscaled.size, float(column.bzero or 0)), unscaled * float(column.bscale or 1)]
+            )
+            origin, times = Column("", values=parts).offsets()
+        else:
+            origin, times = super().offsets()
+        return origin, np.where(self._is_null(), np.nan, times) if unscaled.ndim == 1 else times
 
 
-def _data_table(tables: list[_Table], path: Path, selection: Selection) -> tuple[_Table, str]:
-    timed = [table for table in tables if "TIME" in table.names and table.hdu.name.upper() != "BADPIX"]
-    value_columns = {selection.column.upper()} if selection.column else set(_VALUE_COLUMNS)
-    choices = [(table, "events") for table in timed if table.is_events]
-    choices += [(table, "lightcurve") for table in timed if value_columns & set(table.names)]
-    choices += [(table, selection.kind or ("lightcurve" if selection.column else "events")) for table in timed]
+def _keywords(header: Any) -> dict[str, Any]:
+    keywords = {key: value for key, value in header.items() if isinstance(value, str | int | float) and value != ""}
+    # XRONOS writes truncated Julian dates, and says so only in a comment. Any MJDREF there is its input's.
+    if "TIMESYS" not in keywords and "TIMEZERI" in keywords and "TJD" in str(header.get("COMMENT", "")):
+        keywords["TIMESYS"] = "TJD"
+    return keywords
+
+
+def _columns(hdu: Any, path: Path, inherited: dict[str, Any]) -> Columns:
+    own = _keywords(hdu.header)
+    replaced = [group for group in _KEYWORD_GROUPS if any(re.fullmatch(group, key) for key in own)]
+    kept = {key: value for key, value in inherited.items() if not any(re.fullmatch(group, key) for group in replaced)}
+    columns = [
+        _FitsColumn(column.name, str(column.unit or column.coord_unit or ""), hdu)
+        for column in hdu.columns
+        if column.name
+    ]
+    places = {column.time_ref_pos for column in hdu.columns} - {None}
+    keywords = kept | own | ({"TREFPOS": places.pop()} if places else {})
+    return Columns(str(path), columns, keywords, favourites=FITS_VALUES, is_fits=True)
+
+
+def _classes(table: Columns) -> list[str]:
+    return [str(table.keywords.get(key, "")).upper() for key in ("EXTNAME", "HDUCLAS1")]
+
+
+def _data_table(tables: list[Columns], path: Path, selection: Selection) -> Columns:
+    """The first event list, or else the first light curve, or else the first table with times."""
+    tables = [table for table in tables if _classes(table)[0] != "BADPIX" and not _is_good_times(table)]
+    if selection.time_column:
+        tables = [table for table in tables if table.named(selection.time_column)] or tables
+    timed = [table for table in tables if selection.time_column or table.find_times()]
+    choices = [(table, "events") for table in timed if set(_classes(table)) & set(_EVENT_TABLES)]
+    choices += [
+        (table, "lightcurve")
+        for table in timed + tables
+        if (table.named(selection.column) if selection.column else table.find_values())
+    ]
+    for table in timed + tables:
+        is_curve = bool(selection.column or re.search("LIGHT ?CURVE|RATE", " ".join(_classes(table))))
+        is_curve = is_curve or any(column.is_error for column in table.columns)
+        choices.append((table, selection.kind or ("lightcurve" if is_curve else "events")))
     choices = [choice for choice in choices if selection.kind in (None, choice[1])]
-    if not choices or choices[0][1] == "series":
-        raise InputError(f"{path}: has no event list or light curve, which is a table with a TIME column")
-    return choices[0]
+    if not choices:
+        raise InputError(f"{path}: has no table, so it holds no event list or light curve")
+    return replace(choices[0][0], kind=choices[0][1])
 
 
-def _good_times(tables: list[_Table], data: _Table, path: Path, origin: int) -> np.ndarray | None:
-    """The times that are good in every good-time table, as for a file with one for each detector."""
-    found = [table for table in tables if {"START", "STOP"} <= set(table.names) and len(table.hdu.data)]
-    usual = [table for table in found if re.fullmatch(r"(STD)?GTI\d*", table.hdu.name.upper())]
-    good = None
-    for table in (
-        usual
-        or [table for table in found if "GTI" in f"{table.hdu.name}{table.hdu.header.get('HDUCLAS1')}".upper()][:1]
-    ):
-        table = _Table(table.hdu, path, *data.headers)
-        own = unite(np.column_stack([table.times("START", origin), table.times("STOP", origin)]))
-        good = own if good is None else intersect(good, own)
-    return good
+def _is_good_times(table: Columns) -> bool:
+    return bool(table.named("START") and table.named("STOP")) and "GTI" in "".join(_classes(table))
 
 
-def _clock(table: _Table, origin: int) -> Clock:
-    epoch = table.split("MJDREF", "MJDREFI", "MJDREFF")
-    if epoch is None and (julian := table.split("BJDREF", "BJDREFI", "BJDREFF")):
-        epoch = (julian[0] - math.ceil(JD_OF_MJD_ZERO), julian[1] + 0.5)
-    reference = table.get("TIMEREF")
-    return Clock(epoch, origin, None if reference is None else str(reference).upper() == "SOLARSYSTEM")
+def _read(hdus: Any, path: Path, name: str, selection: Selection, notices: Notices) -> Series | Events:
+    table_hdus = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+    primary = _keywords(hdus[0].header)
+    table = _data_table([_columns(hdu, path, primary) for hdu in table_hdus], path, selection)
+    found = [own for hdu in table_hdus if len(hdu.data) and _is_good_times(own := _columns(hdu, path, {}))]
+    # Tables with other names hold the filters that made the good times.
+    usual = [own for own in found if re.fullmatch(r"(STD)?GTI\d*", _classes(own)[0])]
+    return data_of(replace(table, good_times=usual or found[:1]), name, selection, notices)
 
 
-def _read(hdus: Any, path: Path, name: str, selection: Selection) -> Events:
-    tables = [_Table(hdu, path, hdus[0].header) for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-    table, kind = _data_table(tables, path, selection)
-    rough = table.times("TIME", 0)
-    origin = int(rough[np.isfinite(rough)].min()) if np.isfinite(rough).any() else 0
-    times = table.times("TIME", origin)
-    times += (0.5 - float(table.get("TIMEPIXR", 0.5))) * float(table.get("TIMEDEL", 0)) * table.seconds_per(None)
-    header = {
-        key: str(table.get(word, "Unknown")) for key, word in (("telescope", "TELESCOP"), ("instrument", "INSTRUME"))
-    }
-    facts = {"source": str(table.get("OBJECT", "")), "header": header}
-    if kind == "lightcurve":
-        selection.refuse_event_options(path)
-        values = table.column(*([selection.column] if selection.column else _VALUE_COLUMNS))
-        flagged = np.zeros(times.size, bool)
-        for column in {"QUALITY", "SAP_QUALITY"} & set(table.names):
-            flagged |= table.column(column) != 0
-        if "FRACEXP" in table.names:
-            flagged |= ~(table.column("FRACEXP") > 0)
-        return make_light_curve(name, path, times, values, _clock(table, origin), flagged, **facts)
-    keep = np.ones(times.size, bool)
-    for names, bounds in selection.cuts:
-        keep &= within(table.column(*names), bounds)
-    weights = table.column(selection.weights)[keep] if selection.weights else None
-    good = _good_times(tables, table, path, origin)
-    return make_events(name, path, times[keep], weights, _clock(table, origin), good, **facts)
-
-
-def read_fits(path: Path, name: str, selection: Selection) -> Events:
+def read_fits(path: Path, name: str, selection: Selection, notices: Notices) -> Series | Events:
     """The event list or light curve in a FITS file, as the observation called `name`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "File may have been truncated")
         try:
             with fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=True) as hdus:
-                return _read(hdus, path, name, selection)
+                return _read(hdus, path, name, selection, notices)
         except InputError:
             raise
-        except (
-            OSError,
-            EOFError,
-            ValueError,
-            TypeError,
-            KeyError,
-            Warning,
-            zlib.error,
-            fits.VerifyError,
-        ) as error:
+        except _DAMAGE as error:
             raise InputError(f"{path}: the FITS file is damaged or cut short ({error}). Copy it again.") from error
 
 

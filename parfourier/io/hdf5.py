@@ -25,6 +25,11 @@ def _open(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
+        if "locking" in str(error):
+            # This process has it open already, and HDF5 insists on the same choice.
+            file = h5py.File(path, "r")
+            file.flush()
+            return file
         if error.errno:
             path.open("rb").close()
         raise InputError(f"{path}: is not an HDF5 file, or was cut short. Make or copy it again.") from error
@@ -84,9 +89,8 @@ def read_json(file: h5py.File, name: str) -> Any:
 def write_observation(file: h5py.File, observation: Observation) -> None:
     """Store an observation's metadata."""
     facts = asdict(observation)
-    if not observation.weights:
-        # Version 0.1 can then read the file too.
-        del facts["weights"]
+    # Without the later fields that are empty, version 0.1 can read the file too.
+    facts = {name: value for name, value in facts.items() if value or name not in ("weights", "shares")}
     write_json(file, "observation", facts)
 
 
@@ -95,6 +99,7 @@ def read_observation(file: h5py.File, **changes: Any) -> Observation:
     facts = read_json(file, "observation")
     for name in ("good_times", "weights"):
         facts[name] = tuple(map(tuple, facts.get(name, ())))
+    facts["shares"] = tuple(facts.get("shares", ()))
     facts["epoch"] = facts["epoch"] and tuple(facts["epoch"])
     return Observation(**facts | changes)
 
@@ -133,6 +138,13 @@ def _only_series(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
     return found[chosen[0]]
 
 
+def stated_dt(dataset: h5py.Dataset) -> float | None:
+    """The sample time in an attribute of a dataset, its group or its file."""
+    holders = (dataset, dataset.parent, dataset.file)
+    stated = (item.attrs[key] for item in holders for key in ("dt", "tsamp") if key in item.attrs)
+    return next((float(np.asarray(value).item()) for value in stated), None)
+
+
 def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None) -> Series | Spectrum:
     """One of our series or spectra, or any file with a one-dimensional dataset of samples."""
     file = _open(path)
@@ -148,10 +160,6 @@ def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None)
         if kind:
             raise InputError(f"{path}: holds a search's {kind}, not data. `parfourier report` shows candidates.")
         dataset = _only_series(file, path, dataset_name)
-        stated = [
-            item.attrs[key] for item in (dataset, dataset.parent, file) for key in ("dt", "tsamp") if key in item.attrs
-        ]
-        if dt is None and not stated:
+        if (dt := stated_dt(dataset) if dt is None else dt) is None:
             raise InputError(f"{path}: has no `dt` or `tsamp` attribute. Give the sample time with --dt.")
-        dt = float(np.asarray(stated[0]).item()) if dt is None else dt
         return Series(sampled(name, dataset.size, dt, path), _storage(dataset, path), str(path))

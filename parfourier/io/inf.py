@@ -7,6 +7,7 @@ from pathlib import Path
 
 from parfourier.errors import InputError
 from parfourier.io.text import printable, read_lines, standard_spelling, to_number
+from parfourier.notices import Notices
 from parfourier.observation import Observation, sampled
 
 _ARTIFICIAL = "None (Artificial Data Set)"
@@ -83,20 +84,25 @@ def _whole(text: str, where: str) -> int:
     return int(value)
 
 
-def _real_ranges(pairs: list[str], n: int, path: Path) -> list[tuple[int, int]]:
+def _real_ranges(pairs: list[str], n: int, path: Path, notices: Notices | None) -> list[tuple[int, int]]:
     ranges: list[tuple[int, int]] = []
     for pair in pairs:
         numbers = [_whole(part, f"{path}: On/Off bin pair") for part in pair.replace(",", " ").split()]
-        if len(numbers) != 2 or not (ranges[-1][1] - 1 if ranges else 0) <= numbers[0] <= numbers[1] <= n:
-            raise InputError(f"{path}: the On/Off pair {pair.strip()[:40]!r} is out of order or beyond the {n} samples")
+        if len(numbers) != 2 or not (ranges[-1][1] - 1 if ranges else 0) <= numbers[0] <= numbers[1]:
+            raise InputError(f"{path}: the On/Off pair {pair.strip()[:40]!r} is out of order")
         # A pair of no length only marks the end of the padding.
         if numbers[0] < numbers[1]:
             start = ranges.pop()[0] if ranges and numbers[0] <= ranges[-1][1] else numbers[0]
-            ranges.append((start, min(numbers[1] + 1, n)))
-    return ranges
+            ranges.append((start, numbers[1] + 1))
+    if ranges and ranges[0][0] >= n:
+        raise InputError(f"{path}: its On/Off pairs all lie beyond the {n} samples")
+    # A series that was cut short keeps the pairs of the longer one.
+    if ranges and ranges[-1][1] > n + 1 and notices is not None:
+        notices.add(f"its .inf lists On/Off pairs beyond the {n} samples, which are ignored")
+    return [(start, min(stop, n)) for start, stop in ranges if start < n]
 
 
-def read_inf(path: Path, name: str) -> Observation:
+def read_inf(path: Path, name: str, notices: Notices | None = None) -> Observation:
     """The observation, called `name`, that an .inf file describes."""
     values, pairs = _fields(read_lines(path, most_bytes=1 << 20))
     for key in ("n", "dt"):
@@ -118,7 +124,7 @@ def read_inf(path: Path, name: str) -> Observation:
         n,
         dt,
         origin=path,
-        real_ranges=_real_ranges(pairs, n, path) if has_breaks else (),
+        real_ranges=_real_ranges(pairs, n, path, notices) if has_breaks else (),
         epoch=epoch,
         barycentred=bool(_whole(barycentred, where["barycentred"])) if barycentred else None,
         source=values.pop("source", ""),

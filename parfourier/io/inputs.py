@@ -1,28 +1,34 @@
-"""Open any input, from a path or an array."""
+"""Open any input, from a path or a Python object."""
 
 import gzip
 import os
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parfourier.errors import InputError
-from parfourier.events.assemble import make_events, make_light_curve, merge_events
+from parfourier.errors import EmptyInputError, InputError
+from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
+from parfourier.io.columns import Columns
+from parfourier.io.objects import ORIGIN, Array, as_input, rows_as_columns
 from parfourier.io.presto import read_presto
 from parfourier.io.selection import Selection
 from parfourier.io.sigproc import read_tim
 from parfourier.io.storage import FileArray, SlicedArray
-from parfourier.io.text import GZIP_MARK
-from parfourier.io.text_data import clock_for, read_text_data
-from parfourier.observation import SECONDS_PER_DAY, sampled
+from parfourier.io.tabular import data_of
+from parfourier.io.text import GZIP_MARK, printable
+from parfourier.io.text_data import read_text_columns
+from parfourier.notices import Notices
+from parfourier.observation import sampled
 from parfourier.sources import Data, Events, Series, Spectrum
 
-Input = str | os.PathLike[str] | np.ndarray
+# A path, or any object that `as_input` takes.
+Input = Any
 _BINARY = {".dat", ".sdat", ".fft", ".tim", ".npy", *HDF5_SUFFIXES}
 _SUFFIXES = _BINARY | {
     ".fits",
@@ -43,9 +49,14 @@ _FEWEST_TEXT_BYTES = 20
 _NYQUIST_ROUNDING, _DT_ROUNDING = 1e-4, 1e-6
 
 
+def is_path(source: Input) -> bool:
+    """Whether an input is the name of a file."""
+    return isinstance(source, str | os.PathLike)
+
+
 def stem(source: Input) -> str:
     """The name without its format suffixes: a_DM12.30.dat gives a_DM12.30, and b.evt.gz gives b."""
-    if isinstance(source, np.ndarray):
+    if not is_path(source):
         return "array"
     path = Path(source)
     path = path.with_suffix("") if path.suffix.lower() == ".gz" else path
@@ -62,52 +73,59 @@ def _start_of(path: Path) -> bytes:
     return start
 
 
-def _from_array(array: np.ndarray, name: str, origin: str, selection: Selection) -> Data:
+def _masked_series(samples: np.ndarray, name: str, dt: float, origin: str, notices: Notices) -> Series:
+    """Masked samples are gaps, and hold the mean of the rest."""
+    is_real = ~np.ma.getmaskarray(samples)
+    if not is_real.any():
+        raise InputError(f"{origin}: every sample is masked")
+    notices.add(f"{is_real.size - np.count_nonzero(is_real)} masked samples are gaps")
+    ranges = np.flatnonzero(np.diff(is_real, prepend=False, append=False)).reshape(-1, 2).tolist()
+    filled = np.ma.filled(samples.astype(np.result_type(samples.dtype, np.float32)), samples.mean())
+    return Series(sampled(name, samples.size, dt, origin, ranges), SlicedArray(filled), origin)
+
+
+def _from_array(given: Array, name: str, selection: Selection, notices: Notices) -> Data:
+    array, origin = given.values, notices.origin
     selection.refuse_event_options(origin)
-    if array.dtype.kind not in "fiuc" or array.size == 0:
+    if array.dtype.kind not in "fiuc" or (array.size == 0 and selection.kind != "events"):
         raise InputError(f"{origin}: holds no numbers")
     if selection.kind in ("events", "lightcurve"):
-        shapes = ((), (1,), (2,)) if selection.kind == "events" else ((2,), (3,))
-        if array.ndim == 0 or array.shape[1:] not in shapes or array.dtype.kind == "c":
-            raise InputError(
-                f"{origin}: has shape {array.shape}, but must be rows of (time, weight or value), or event times"
-            )
-        times, *others = np.array(array, float).reshape(len(array), -1).T
-        start = int(times[np.isfinite(times)].min()) if np.isfinite(times).any() else 0
-        clock = clock_for(selection.time_unit or "s", start, 0)
-        times = (times - start) * (SECONDS_PER_DAY if selection.time_unit == "d" else 1)
-        if selection.kind == "events":
-            return make_events(name, origin, times, others[0] if others else None, clock)
-        return make_light_curve(name, origin, times, others[0], clock)
+        return data_of(rows_as_columns(given, origin, selection.kind), name, selection, notices)
     if array.ndim != 1:
         raise InputError(
             f"{origin}: has shape {array.shape}. Give one dimension of samples, or say what it is with --kind."
         )
     if selection.dt is None:
         raise InputError(f"{origin}: has no sample time. Give it with --dt, or --kind events for arrival times.")
+    has_mask = hasattr(array, "mask") and np.any(array.mask)
     if array.dtype.kind == "c":
-        if abs(array[-1].imag) > _NYQUIST_ROUNDING * abs(array[-1]):
+        if has_mask or abs(array[-1].imag) > _NYQUIST_ROUNDING * abs(array[-1]):
             raise InputError(f"{origin}: complex values must be numpy's rfft of an even number of real samples")
         bins = np.array(array[:-1])
         bins[:1] = bins[:1].real + 1j * array[-1].real
         return Spectrum(sampled(name, 2 * bins.size, selection.dt, origin), SlicedArray(bins), origin)
-    is_mapped = isinstance(array, np.memmap) and origin != "the array"
-    samples = FileArray(Path(origin), array.dtype, array.size, array.offset) if is_mapped else SlicedArray(array)  # type: ignore[attr-defined]
-    return Series(sampled(name, array.size, selection.dt, origin), samples, origin)
+    if has_mask:
+        series = _masked_series(array, name, selection.dt, origin, notices)
+    else:
+        is_mapped = isinstance(array, np.memmap) and origin != ORIGIN
+        samples = FileArray(Path(origin), array.dtype, array.size, array.offset) if is_mapped else SlicedArray(array)  # type: ignore[attr-defined]
+        series = Series(sampled(name, array.size, selection.dt, origin), samples, origin)
+    header = {"value_unit": printable(given.unit)} if given.unit else {}
+    return replace(series, observation=replace(series.observation, header=header))
 
 
-def _from_file(path: Path, name: str, selection: Selection) -> Data:
+def _from_file(path: Path, name: str, selection: Selection, notices: Notices) -> Data:
     start, suffix = _start_of(path), path.suffix.lower()
     if start.startswith(b"SIMPLE  ="):
         from parfourier.io.fits import read_fits
 
-        return read_fits(path, name, selection)
+        return read_fits(path, name, selection, notices)
     if suffix == ".npy":
         try:
             array = np.load(path, mmap_mode="r")
         except (ValueError, EOFError, OverflowError) as error:
             raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
-        return _from_array(np.asanyarray(array), name, str(path), selection)
+        return _from_array(Array(np.asanyarray(array)), name, selection, notices)
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
     # People also call text tables .dat.
@@ -115,41 +133,66 @@ def _from_file(path: Path, name: str, selection: Selection) -> Data:
         None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
     )
     if suffix not in _BINARY or (suffix == ".dat" and is_text):
-        return read_text_data(path, name, selection)
+        return data_of(read_text_columns(path, selection), name, selection, notices)
     selection.refuse_event_options(path)
     if suffix in HDF5_SUFFIXES:
         from parfourier.io.hdf5 import read_hdf5
 
         return read_hdf5(path, name, selection.dt, selection.column)
-    return read_tim(path, name) if suffix == ".tim" else read_presto(path, name)
+    return read_tim(path, name, notices) if suffix == ".tim" else read_presto(path, name, notices)
 
 
-def open_input(source: Input, selection: Selection, name: str | None = None) -> Data:
-    """Read the metadata of a series or spectrum, or the whole of an event list or light curve."""
-    name = name or stem(source)
-    if isinstance(source, np.ndarray):
-        return _from_array(source, name, "the array", selection)
-    data = _from_file(Path(source), name, selection)
+def open_input(source: Input, selection: Selection, name: str | None = None, lines: list[str] | None = None) -> Data:
+    """Read the metadata of a series or spectrum, or the whole of an event list or light curve.
+
+    Whatever is guessed or dropped is logged, and added to `lines`.
+    """
+    opened = as_input(source, selection.kind)
+    name = name or stem(opened)
+    if isinstance(opened, Array):
+        # A dataset of an open HDF5 file may state its sample time.
+        return _from_array(
+            opened,
+            name,
+            replace(selection, dt=opened.dt if selection.dt is None else selection.dt),
+            Notices(ORIGIN, lines),
+        )
+    if isinstance(opened, Columns):
+        data: Data = data_of(opened, name, selection, Notices(opened.origin, lines))
+    else:
+        data = _from_file(Path(opened), name, selection, Notices(opened, lines))
     dt = data.observation.dt
     if selection.dt is not None and abs(selection.dt - dt) > _DT_ROUNDING * dt:
-        raise InputError(f"{source}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
+        raise InputError(f"{data.origin}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
     return data
 
 
-def open_merged(sources: Sequence[Input], selection: Selection, name: str) -> Data:
-    """One input, or several event lists or light curves as one observation."""
-    parts = [open_input(source, selection, name) for source in sources]
-    if len(parts) == 1:
-        return parts[0]
-    for part in parts:
+def open_merged(
+    sources: Sequence[Input], selection: Selection, name: str, lines: list[str] | None = None, level: bool = True
+) -> Data:
+    """One input, or several event lists or light curves as one observation. Curves are brought to one `level`."""
+    if len(sources) == 1:
+        return open_input(sources[0], selection, name, lines)
+    parts, notices = [], Notices(name, lines)
+    for source in sources:
+        own: list[str] = []
+        try:
+            part = open_input(source, selection, name, own)
+        except EmptyInputError as error:
+            notices.add(f"{error}, so it is left out")
+            continue
         if not isinstance(part, Events):
             raise InputError(f"{part.origin}: only event lists and light curves can be merged")
-    return merge_events([part for part in parts if isinstance(part, Events)])
+        parts.append(part)
+        notices.lines += [f"{part.origin}: {line}" for line in own]
+    if not parts:
+        raise InputError(f"{name}: every input is empty")
+    return parts[0] if len(parts) == 1 else merge(parts, level, notices)
 
 
 def files_of(source: Input) -> list[Path]:
     """The files that an input is read from."""
-    if isinstance(source, np.ndarray):
+    if not is_path(source):
         return []
     inf = Path(source).with_suffix(".inf") if Path(source).suffix.lower() in (".dat", ".sdat", ".fft") else None
     return [Path(source), *([inf] if inf and inf.exists() else [])]

@@ -5,17 +5,18 @@ from pathlib import Path
 from parfourier.errors import InputError
 from parfourier.io.inf import read_inf
 from parfourier.io.storage import whole_elements
+from parfourier.notices import Notices
 from parfourier.sources import Series, Spectrum
 
 _TYPES = {".dat": "<f4", ".sdat": "<i2", ".fft": "<c8"}
 
 
-def read_presto(path: Path, name: str) -> Series | Spectrum:
+def read_presto(path: Path, name: str, notices: Notices) -> Series | Spectrum:
     """A series or a spectrum, by its suffix, if its length matches its .inf."""
     inf, suffix = path.with_suffix(".inf"), path.suffix.lower()
     if not inf.exists():
         raise InputError(f"{path}: needs {inf.name} beside it for the sample time. Copy that file here too.")
-    observation, values = read_inf(inf, name), whole_elements(path, _TYPES[suffix])
+    observation, values = read_inf(inf, name, notices), whole_elements(path, _TYPES[suffix])
     held = values.size * (2 if suffix == ".fft" else 1)
     if held != observation.n_samples:
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
 from parfourier.io.hdf5 import creating, read_json, read_observation, reading, write_json, write_observation
-from parfourier.results import COLUMNS, HARMONIC, RELATIVE, REMOVED, Candidate, SearchResult, Stage
+from parfourier.results import COLUMNS, FOLD, HARMONIC, LIGHT_CURVE, RELATIVE, REMOVED, Candidate, SearchResult, Stage
 
 CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
 CSV_COLUMNS = (*COLUMNS, "labels")
@@ -59,6 +59,8 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["relatives"] = _stacked([candidate.relatives for candidate in found], RELATIVE)
         file["subvectors"] = np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")])
         file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
+        file["folds"] = _stacked([candidate.fold for candidate in found], FOLD)
+        file["light_curve"] = result.light_curve
         file["overview"] = result.overview
         file["removed"] = result.removed
         write_json(file, "labels", [candidate.labels for candidate in found])
@@ -89,6 +91,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             subvectors,
             file["plain_subvectors"][()],
             map(tuple, read_json(file, "labels") if "labels" in file else [()] * len(rows)),
+            _unstacked(file["folds"][()] if "folds" in file else _stacked([], FOLD), FOLD, len(rows)),
             strict=False,
         )
         return SearchResult(
@@ -98,8 +101,9 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             options=read_json(file, "options"),
             seconds=read_json(file, "seconds"),
             overview=file["overview"][()],
-            # Version 0.1 stored neither.
+            # Version 0.1 stored none of these.
             removed=file["removed"][()] if "removed" in file else np.zeros(0, REMOVED),
+            light_curve=file["light_curve"][()] if "light_curve" in file else np.zeros(0, LIGHT_CURVE),
             notices=tuple(read_json(file, "notices")) if "notices" in file else (),
         )
 

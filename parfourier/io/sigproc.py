@@ -1,12 +1,16 @@
 """SIGPROC .tim time series."""
 
 import math
+import re
 import struct
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from parfourier.errors import InputError
 from parfourier.io.storage import whole_elements
+from parfourier.notices import Notices
 from parfourier.observation import sampled
 from parfourier.sources import Series
 
@@ -20,9 +24,15 @@ _TELESCOPES = {
     **{11: "LOFAR", 20: "CHIME", 21: "FAST", 64: "MeerKAT"},
 }
 _LONGEST_STRING, _LONGEST_HEADER = 4096, 1 << 22
+_STRINGS, _MARKERS = ("source_name", "rawdatafile"), ("FREQUENCY_START", "FREQUENCY_END", "HEADER_END")
+_KNOWN_KEY = re.compile(
+    b"|".join(re.escape(struct.pack("<i", len(key)) + key.encode()) for key in (*_FORMATS, *_STRINGS, *_MARKERS))
+)
+# The sign of integers is judged from so many stretches of so many samples.
+_STRETCHES, _STRETCH = 16, 1 << 14
 
 
-def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
+def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]:
     def take(size: int) -> bytes:
         if len(raw := file.read(size)) < size or file.tell() > _LONGEST_HEADER:
             raise InputError(f"{path}: the SIGPROC header has no HEADER_END. Was the file cut short?")
@@ -44,10 +54,15 @@ def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
             (header[key],) = struct.unpack(_FORMATS[key], take(struct.calcsize(_FORMATS[key])))
             if not math.isfinite(header[key]):
                 raise InputError(f"{path}: the header's {key} is {header[key]}. Correct it.")
-        elif key in ("source_name", "rawdatafile"):
+        elif key in _STRINGS:
             header[key] = string()
-        elif key not in ("FREQUENCY_START", "FREQUENCY_END"):
-            raise InputError(f"{path}: the header key {key[:40]!r} is unknown, and so is its size. Remove it.")
+        elif key not in _MARKERS:
+            # A value has no stated size, so a private key's ends where a known key starts.
+            start = file.tell()
+            if not (following := _KNOWN_KEY.search(file.read(2 * _LONGEST_STRING))):
+                raise InputError(f"{path}: no known key follows the header key {key[:40]!r}. The file is damaged.")
+            file.seek(start + following.start())
+            notices.add(f"skipped the private header key {key[:40]!r}")
     return header
 
 
@@ -56,10 +71,29 @@ def _sexagesimal(packed: float) -> str:
     return f"{'-' * (packed < 0)}{whole // 100:02.0f}:{whole % 100:02.0f}:{seconds:07.4f}"
 
 
-def read_tim(path: Path, name: str) -> Series:
+def _is_signed(path: Path, offset: int, bits: int, stated: int | None) -> bool:
+    """Whether integers are signed. Programs disagree on what the header's `signed` means, so the samples decide.
+
+    Read wrongly, they wrap round: signed samples run smoothly through 0, and unsigned ones through half the range.
+    """
+    stored, half = whole_elements(path, f"<u{bits // 8}", offset), 1 << bits - 1
+    stretches = np.empty((min(_STRETCHES, -(-stored.size // _STRETCH)), min(_STRETCH, stored.size)), np.int64)
+    stored.read_rows(0, (stored.size - stretches.shape[1]) // max(len(stretches) - 1, 1), stretches)
+    counts, width = np.bincount(stretches.ravel(), minlength=2 * half), half // 8
+
+    def straddling(edge: int, skipped: int) -> int:
+        """The samples on the emptier side of an edge. Clipping piles them up on the values that are `skipped`."""
+        near = np.arange(skipped, width)
+        return int(min(counts[edge - 1 - near].sum(), counts[edge + near].sum()))
+
+    at_zero, at_half = ((straddling(edge, 1), straddling(edge, 0)) for edge in (0, half))
+    return at_zero > at_half if at_zero != at_half else stated is not None and stated < 0
+
+
+def read_tim(path: Path, name: str, notices: Notices) -> Series:
     """The series in a .tim file, as the observation called `name`."""
     with path.open("rb") as file:
-        header = _read_header(file, path)
+        header = _read_header(file, path, notices)
         offset = file.tell()
     if header.get("data_type", 2) != 2 and header.get("nchans", 1) > 1:
         raise InputError(f"{path}: is a filterbank of {header['nchans']} channels. Dedisperse it first.")
@@ -67,14 +101,12 @@ def read_tim(path: Path, name: str) -> Series:
         raise InputError(f"{path}: holds {header['nifs']} polarisations. Sum them first.")
     if "tsamp" not in header:
         raise InputError(f"{path}: the header has no tsamp. Add the sample time to it.")
-    dtype = {
-        32: "<f4",
-        16: "<i2" if header.get("signed") else "<u2",
-        8: "i1" if header.get("signed") else "u1",
-    }
-    if header.get("nbits") not in dtype:
-        raise InputError(f"{path}: nbits is {header.get('nbits')}. Write the series with 8, 16 or 32 bits.")
-    samples = whole_elements(path, dtype[header["nbits"]], offset)
+    if (bits := header.get("nbits")) not in (8, 16, 32):
+        raise InputError(f"{path}: nbits is {bits}. Write the series with 8, 16 or 32 bits.")
+    kind = "f" if bits == 32 else "i" if _is_signed(path, offset, bits, header.get("signed")) else "u"
+    if kind != "f":
+        notices.add(f"reading its samples as {'signed' if kind == 'i' else 'unsigned'} integers of {bits} bits")
+    samples = whole_elements(path, f"<{kind}{bits // 8}", offset)
     if header.get("nsamples", 0) > samples.size:
         raise InputError(
             f"{path}: holds {samples.size} samples, but its header says {header['nsamples']}. Copy it again."

@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.text import is_number, read_lines, standard_spelling, to_number
+from parfourier.io.text import is_number, standard_spelling, to_number
 
 _COMMENTS = ("#", "%", "!", "//", '"#')
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 _MISSING |= {error.lower() for error in _SPREADSHEET_ERRORS}
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)(?:Z|\+00:00)?")
 _EMPTY_ROW = ' \t,;|"'
 # The delimiter is judged from about so many lines.
 _SAMPLE = 400
@@ -35,6 +36,30 @@ class Table:
     columns: list[list[str]]
     line_numbers: list[int]
 
+    def _first_cell(self, column: int) -> str:
+        return next((cell for cell in self.columns[column] if not _is_missing(cell)), "")
+
+    def holds_numbers(self, column: int) -> bool:
+        """Whether a column starts with a number."""
+        return is_number(self._first_cell(column))
+
+    def holds_dates(self, column: int) -> bool:
+        """Whether a column starts with an ISO 8601 date."""
+        return bool(_DATE.fullmatch(self._first_cell(column)))
+
+    def dates(self, column: int) -> np.ndarray:
+        """A column of ISO 8601 dates as numpy datetimes."""
+        dates = np.full(len(self.line_numbers), "NaT", "datetime64[us]")
+        for row, (cell, number) in enumerate(zip(self.columns[column], self.line_numbers, strict=True)):
+            try:
+                if not _is_missing(cell):
+                    dates[row] = (_DATE.fullmatch(cell) or [""] * 2)[1] or "no date"
+            except ValueError as error:
+                raise InputError(
+                    f"{self.path}, line {number}: {cell[:40]!r} is not a date like 2024-01-31T12:00"
+                ) from error
+        return dates
+
     def numbers(self, column: int) -> np.ndarray:
         """A column, with NaN for missing values."""
         cells = self.columns[column]
@@ -45,7 +70,7 @@ class Table:
                 pass
         places = (f"{self.path}, line {number}" for number in self.line_numbers)
         pairs = zip(cells, places, strict=True)
-        return np.array([np.nan if cell.lower() in _MISSING else to_number(cell, place) for cell, place in pairs])
+        return np.array([np.nan if _is_missing(cell) else to_number(cell, place) for cell, place in pairs])
 
     def offsets(self, column: int) -> tuple[int, np.ndarray]:
         """A column as a whole origin and offsets from it, which keep digits that one float would lose."""
@@ -59,6 +84,11 @@ class Table:
         origin, cells = int(values[finite].min()), self.columns[column]
         values[finite] = [Decimal(standard_spelling(cells[row])) - origin for row in np.flatnonzero(finite).tolist()]
         return origin, values
+
+
+def _is_missing(cell: str) -> bool:
+    """A limit, such as >16.5, is no measurement."""
+    return cell.lower() in _MISSING or cell.startswith(("<", ">"))
 
 
 def _is_comment(line: str) -> bool:
@@ -118,7 +148,7 @@ def _has_decimal_commas(rows: list[list[str]], delimiter: str | None, path: Path
 
 
 def _looks_numeric(cell: str) -> bool:
-    return bool(re.fullmatch(r"[+\-\N{MINUS SIGN}]?[.,]?\d[\d.,' +\-eEdD]*", cell))
+    return bool(re.fullmatch(r"[<>+\-\N{MINUS SIGN}]?[.,]?\d[\d.,' +\-eEdD]*|[\d\-]*T?\d\d:\d\d[\d:.+Z]*", cell))
 
 
 def _starts_data(line: str) -> bool:
@@ -147,9 +177,9 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     return [" ".join(parts).strip() for parts in zip(*found, strict=True)]
 
 
-def read_table(path: Path) -> Table:
-    """The table in a text file, with its delimiter, header and decimal mark worked out."""
-    lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_EMPTY_ROW)]
+def read_table(path: Path, text: list[str]) -> Table:
+    """The table in the lines of a text file, with its delimiter, header and decimal mark worked out."""
+    lines = [(number, line) for number, line in enumerate(text, 1) if line.strip(_EMPTY_ROW)]
     first = next(
         (i for i, (_, line) in enumerate(lines) if not _is_comment(line) and _starts_data(line)),
         None,

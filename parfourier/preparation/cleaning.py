@@ -4,14 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from parfourier.events.good_times import is_even
 from parfourier.io.storage import SlicedArray
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.preparation.bursts import find_bursts
 from parfourier.preparation.recurrence import are_pulses
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, SPIKE, RepairedSamples
-from parfourier.preparation.samples import Findings, find_repairs
+from parfourier.preparation.samples import find_repairs
 from parfourier.results import REMOVED
 from parfourier.sources import Data, Events, Series
 
@@ -74,7 +73,7 @@ def _notices(removed: np.ndarray, observation: Observation, pulses: int, is_comp
 
 def _weighted(observation: Observation, removed: np.ndarray) -> Observation:
     """The observation with these stretches counting for less."""
-    return replace(observation, weights=tuple(removed[["start", "stop", "weight"]].tolist()))
+    return replace(observation, weights=(*observation.weights, *removed[["start", "stop", "weight"]].tolist()))
 
 
 def _clean_series(ranks: Ranks, series: Series, enabled: bool) -> Cleaned:
@@ -96,21 +95,27 @@ def _clean_series(ranks: Ranks, series: Series, enabled: bool) -> Cleaned:
 
 def _clean_curve(curve: Events) -> Cleaned:
     """Only an even cadence shows what is normal from point to point. Elsewhere a lone dip may be an eclipse."""
-    observation, times, found = curve.observation, curve.times, Findings(np.zeros(0))
-    if is_even(np.diff(times), observation.dt):
-        found = find_repairs(Ranks(), SlicedArray(curve.weights), _SHORTEST_BLOCK, np.zeros((0, 2), int), True, times)
-    if not found.repairs.size:
+    observation, times = curve.observation, curve.times
+    if not observation.dt:
         return Cleaned(curve)
-    faults = found.repairs
+    faults = find_repairs(
+        Ranks(), SlicedArray(curve.weights), _SHORTEST_BLOCK, np.zeros((0, 2), int), True, times
+    ).repairs
+    if not faults.size:
+        return Cleaned(curve)
     faults = faults[(faults["kind"] != SPIKE) | (faults["stop"] - faults["start"] <= _MOST_SPIKE_POINTS)]
-    precision = np.ones(times.size)
+    weights = np.ones(times.size)
     for start, stop, weight in faults[["start", "stop", "weight"]].tolist():
-        precision[start:stop] *= weight
+        weights[start:stop] *= weight
+    # The errors may have marked the same stretches as noisy, and they must not count twice.
+    stated = curve.point_weights
+    precision = np.where(weights < 1, np.minimum(weights * np.median(stated), stated), stated)
     half = observation.dt / 2
     starts, stops = times[faults["start"]] - half, times[faults["stop"] - 1] + half
-    removed, kept = _removed(faults["kind"], starts, stops, faults["weight"]), precision > 0
+    removed, kept = _removed(faults["kind"], starts, stops, faults["weight"]), weights > 0
     cleaned = replace(_weighted(observation, removed[faults["kind"] != SPIKE]), n_samples=int(kept.sum()))
-    curve = Events(cleaned, times[kept], curve.weights[kept], curve.origin, precision[kept])
+    errors = None if curve.errors is None else curve.errors[kept]
+    curve = Events(cleaned, times[kept], curve.weights[kept], curve.origin, precision[kept], errors)
     return Cleaned(curve, removed, _notices(removed, observation, 0))
 
 

@@ -7,12 +7,16 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.parallel import Ranks
 from parfourier.parallel.shared_array import SharedArray
+from parfourier.quantities import mask_of
 from parfourier.transform.layout import plan_layout
 from parfourier.transform.long_fft import LongFFT
 
 
 def _prepare(local: np.ndarray, comm: Any, inverse: bool) -> tuple[SharedArray, LongFFT]:
-    ranks, local = Ranks(comm), np.asarray(local)
+    ranks = Ranks(comm)
+    if any(ranks.allgather(bool(mask_of(local).any()))):
+        raise InputError("some values are masked. Fill them first, as with their mean.")
+    local = np.asarray(local)
     shapes, types = zip(*ranks.allgather((local.shape, local.dtype)), strict=True)
     dtype = np.result_type(*types, np.complex64 if inverse else np.float32)
     if any(len(shape) != 1 for shape in shapes) or (dtype.kind == "c") != inverse or dtype.char not in "fdFD":

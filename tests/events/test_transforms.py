@@ -8,8 +8,11 @@ from signals import noise, photons, turns
 
 import parfourier
 from parfourier.events import good_times
-from parfourier.events.assemble import Clock, make_events, make_light_curve
+from parfourier.events.assemble import Clock, make_events
 from parfourier.events.spectrum import EventSpectrum
+from parfourier.io.inputs import open_input
+from parfourier.io.selection import Selection
+from parfourier.notices import Notices
 
 
 def brute_force(times, weights, frequencies):
@@ -26,7 +29,7 @@ def test_the_recurrence_matches_a_direct_sum(count, frequency, step):
 
 @pytest.mark.parametrize("size", [300, 150_000])
 def test_the_spectrum_is_exact_at_bin_fifty_billion(size):
-    events = make_events("x", "x", photons(200, 2e8, 1), None, Clock())
+    events = open_input(photons(200, 2e8, 1), Selection(kind="events"))
     start, bins = 5 * 10**10 + 12_345, np.empty(size, np.complex64)
     EventSpectrum(events).read(start, bins)
     for index in (0, size // 3, size - 1):
@@ -39,8 +42,8 @@ def test_the_spectrum_is_exact_at_bin_fifty_billion(size):
 
 
 def test_the_windows_own_response_is_taken_out():
-    good = np.arange(0, 1e4, 500)[:, None] + (0, 100)
-    events = make_events("x", "x", photons(200_000, 1e4, 2, good=lambda t: t % 500 < 100), None, Clock(), good)
+    times, good = photons(200_000, 1e4, 2, good=lambda t: t % 500 < 100), np.arange(0, 1e4, 500)[:, None] + (0, 100)
+    events = make_events("x", Notices("x"), times, np.ones(times.size), Clock(), [good_times.Detector(good, 1)])
     for size in (2000, 20_000):
         bins = np.empty(size, np.complex64)
         EventSpectrum(events).read(1, bins)
@@ -52,7 +55,7 @@ def test_the_windows_own_response_is_taken_out():
 def test_light_curves_use_their_true_times():
     times = np.delete(np.arange(5000.0) + 0.3 * np.sin(np.arange(5000) / 300), np.s_[1000:1700])
     values = 7 + noise(times.size, 3)
-    curve, bins = make_light_curve("x", "x", times, values, Clock()), np.empty(2000, np.complex64)
+    curve, bins = open_input((times, values), Selection(kind="lightcurve")), np.empty(2000, np.complex64)
     EventSpectrum(curve).read(100, bins)
     expected = brute_force(curve.times, values - values.mean(), np.arange(100, 2100) / curve.observation.span)
     assert bins == pytest.approx(expected, abs=0.15)

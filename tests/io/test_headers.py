@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from signals import write_dat
 
 from parfourier import InputError
 from parfourier.io.inf import format_inf, read_inf
@@ -104,7 +105,6 @@ def test_saved_forms_read_the_same(tmp_path, form):
         ({"nbits": 4}, "nbits is 4"),
         ({"tsamp": -1.0}, "sample time"),
         ({"tsamp": float("nan")}, "tsamp is nan"),
-        ({"colour": 1}, "'colour' is unknown"),
         ({"data_type": 1, "nchans": 64}, "filterbank"),
         ({"nsamples": 10**9}, "header says 1000000000"),
         ({"source_name": struct.pack("<i", 2**31 - 1)}, "claims 2147483647 bytes"),
@@ -116,13 +116,37 @@ def test_bad_sigproc_files(tmp_path, changes, message):
         open_input(saved(tmp_path, "a.tim", tim(**changes)), Selection())
 
 
-def test_signed_bytes(tmp_path):
-    series, out = (
-        open_input(saved(tmp_path, "a.tim", tim(b"\xff\x01", nbits=8, signed=b"\1")), Selection()),
-        np.empty(2),
-    )
-    series.samples.read(0, out)
-    assert out.tolist() == [-1, 1]
+@pytest.mark.parametrize("key", [{}, {"signed": b"\1"}, {"signed": b"\xff"}], ids=["no key", "+1", "-1"])
+@pytest.mark.parametrize(
+    ("dtype", "mean", "scatter"), [("u1", 110, 18), ("i1", 0, 18), ("i1", 0, 60), ("<u2", 32700, 90), ("<i2", 5, 90)]
+)
+def test_integer_samples_say_whether_they_are_signed(tmp_path, key, dtype, mean, scatter):
+    limits = np.iinfo(dtype)
+    samples = np.rint(mean + scatter * np.random.default_rng(1).standard_normal(5000)).clip(limits.min, limits.max)
+    content = tim(samples.astype(dtype).tobytes(), nbits=limits.bits, **key)
+    out = np.empty(samples.size)
+    open_input(saved(tmp_path, "a.tim", content), Selection()).samples.read(0, out)
+    assert out.tolist() == samples.tolist()
+
+
+def test_bright_pulses_in_low_counts_are_not_taken_for_negative(tmp_path):
+    samples, out = np.random.default_rng(2).poisson(3, 5000), np.empty(5000)
+    samples[::250] = np.linspace(130, 235, 20)
+    open_input(saved(tmp_path, "a.tim", tim(samples.astype("u1").tobytes(), nbits=8)), Selection()).samples.read(0, out)
+    assert out.tolist() == samples.tolist()
+
+
+@pytest.mark.parametrize("value", [7, 2.5, "text", b"", b"\1"])
+def test_private_header_keys_are_skipped(tmp_path, caplog, value):
+    content = tim(colour=1.5, mine=value, telescope_id=6)
+    observation = open_input(saved(tmp_path, "a.tim", content), Selection()).observation
+    assert (observation.n_samples, observation.header["telescope"]) == (16, "GBT")
+    assert "private header key" in caplog.text
+
+
+def test_breaks_beyond_the_end_of_a_series_that_was_cut(tmp_path):
+    path = write_dat(tmp_path / "a.dat", np.ones(350), 1.0, [(0, 99), (200, 799), (900, 1199)])
+    assert open_input(path, Selection()).observation.good_times == ((0, 100), (200, 350))
 
 
 SEEDS = {

@@ -3,6 +3,8 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from astropy import units
+from astropy.table import Table
 from signals import noise, photons
 
 from parfourier import InputError
@@ -70,7 +72,7 @@ def test_tables_as_people_save_them(tmp_path, form):
         ("0.3\n-1.2\n0.8\n0.1\n2.0\n", "arrival times or samples"),
         ("1.5 3\n2.1 7\n7.9 2\n8.0 5\n9.9 1\n", "event list or a light curve"),
         ("55000.125\n55001.5\n55007.25\n55009.75\n", "seconds or days"),
-        ("time(ms),flux\n" + "\n".join(ROWS), "not seconds or days"),
+        ("time,flux\n2024-01-01,1\n2024-13-01,2\n", "line 3.*not a date"),
         (PLAIN.replace(ROWS[0], "x100,0.25"), "neither a header nor numbers"),
         ("time,flux\n", "no rows of numbers"),
         (b"\x01\x02\x03\x04\x00\xff" * 9, "binary data"),
@@ -111,3 +113,91 @@ def test_one_column_with_a_sample_time_is_a_series(tmp_path):
 )
 def test_stems(name, expected):
     assert stem(name) == expected
+
+
+@pytest.mark.parametrize(
+    ("heading", "offset", "seconds", "mjd"),
+    [
+        ("time (ms)", 0, 1e-3, None),
+        ("t[min]", 0, 60, None),
+        ("HJD-2450000", 8000, 86400, 58099.5),
+        ("BTJD", 1900, 86400, 58999.5),
+        ("time (BJD - 2454833)", 0, 86400, 54932.5),
+        ("JD", 2459000, 86400, 59099.5),
+        ("HJD", 59000, 86400, 59099.5),
+        ("MJD", 59000, 86400, 59100),
+    ],
+)
+def test_units_and_dates_in_the_heading(tmp_path, heading, offset, seconds, mjd):
+    rows = "\n".join(f"{time + offset:.2f},{value}" for time, value in zip(TIMES, VALUES, strict=True))
+    curve = read(tmp_path, f"{heading},flux\n{rows}")
+    assert np.diff(curve.times) == pytest.approx(0.25 * seconds)
+    assert curve.observation.mjd(curve.times[0]) == (mjd and pytest.approx(mjd, abs=1e-9))
+
+
+def test_iso_dates(tmp_path):
+    rows = "\n".join(f"2020-03-0{day} 06:00:00.5,{day % 3}" for day in range(1, 9))
+    curve = read(tmp_path, "date,flux\n" + rows)
+    assert curve.observation.mjd(curve.times[0]) == pytest.approx(58909.25 + 0.5 / 86400, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "error"),
+    [
+        ("MJD airmass Vmag e_Vmag", "Vmag", "e_Vmag"),
+        ("mjd limitmag magpsf sigmapsf", "magpsf", "sigmapsf"),
+        ("mjd bkg_flux flux flux_err", "flux", "flux_err"),
+        ("mjd flux_err Mag Err", "Mag", "Err"),
+        ("mjd airmass y dy", "y (by its place; --column overrides this)", "dy"),
+    ],
+)
+def test_values_and_errors_are_found_by_name_and_printed(tmp_path, caplog, header, value, error):
+    errors = np.where(np.arange(40) % 2, 1.0, 2.0)
+    rows = (f"{58000 + time} 1.5 {own} {size}" for time, own, size in zip(TIMES, VALUES, errors, strict=True))
+    curve = read(tmp_path, "\n".join([header, *rows]))
+    assert (curve.weights.tolist(), curve.errors.tolist()) == (VALUES.tolist(), errors.tolist())
+    assert f"values from {value}, errors from {error}" in caplog.text
+
+
+def test_bands_are_levelled_and_limits_and_missing_magnitudes_dropped(tmp_path):
+    rows = [
+        f"{58000 + time},{15 + 2 * (i % 2) + value / 10:.4f},{'gr'[i % 2]}"
+        for i, (time, value) in enumerate(zip(TIMES, VALUES, strict=True))
+    ]
+    curve = read(tmp_path, "\n".join(["mjd,mag,band", *rows, "58200,>19.2,g", "58201,99.999,r"]))
+    assert curve.times.size == 40
+    assert curve.weights.std() < 0.12
+
+
+CDS = """Title: A star
+Table: Photometry
+================================================================================
+Byte-by-byte Description of file: table.txt
+--------------------------------------------------------------------------------
+   Bytes Format Units   Label     Explanations
+--------------------------------------------------------------------------------
+   1-  7  F7.2  d       HJD       Heliocentric Julian date (HJD-2450000)
+   9- 15  F7.4  mag     Vmag      Magnitude
+  17- 19  F3.1  mag   e_Vmag      Its error
+--------------------------------------------------------------------------------
+"""
+CDS_ROWS = "".join(f"{time + 8000:7.2f} {value:7.4f} 0.5\n" for time, value in zip(TIMES, VALUES, strict=True))
+
+
+@pytest.mark.parametrize("form", ["ecsv", "ipac", "qdp", "cds", "cds with a ReadMe"])
+def test_the_formats_that_astropy_reads(tmp_path, form):
+    path = tmp_path / "table.txt"
+    table = Table({"time": (57999.5 + TIMES) * units.day, "flux": VALUES, "flux_err": np.full(40, 0.5)})
+    if form == "qdp":
+        rows = [f"{time + 57999.5} 0.1 {value} 0.5" for time, value in zip(TIMES, VALUES, strict=True)]
+        path.write_text(
+            "\n".join(["! made by hand", "READ SERR 1 2", "@plot.pco", *rows[:9], "NO NO NO NO", *rows[9:]])
+        )
+    elif form.startswith("cds"):
+        path.write_text(CDS * (form == "cds") + CDS_ROWS)
+        (tmp_path / "ReadMe").write_text(CDS * (form != "cds"))
+    else:
+        table.write(path, format=f"ascii.{form}")
+    curve = open_input(path, Selection(time_unit="d" if form == "qdp" else None))
+    assert (curve.weights.tolist(), set(curve.errors)) == (VALUES.tolist(), {0.5})
+    assert curve.observation.mjd(curve.times[-1]) == pytest.approx(57999.5 + TIMES[-1], abs=1e-9)

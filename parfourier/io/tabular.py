@@ -1,0 +1,101 @@
+"""Tell what a table holds, and make it into data. docs/formats.md has the rules."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.events.good_times import usual_step
+from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns
+from parfourier.io.curve_tables import light_curve_of, value_column
+from parfourier.io.event_tables import events_of
+from parfourier.io.selection import Selection
+from parfourier.io.storage import SlicedArray
+from parfourier.io.time_axis import TimeAxis
+from parfourier.notices import Notices
+from parfourier.observation import sampled
+from parfourier.sources import Events, Series
+
+
+def _kind(table: Columns, times: Column, is_named: bool, selection: Selection) -> str:
+    """What a table holds, if neither the user nor its format says."""
+    if len(table.columns) == 1:
+        steps = np.diff((own := times.offsets()[1])[np.isfinite(own)])
+        is_ordered = bool(np.all(steps >= 0) or np.all(steps <= 0))
+        if selection.dt is not None and not is_ordered:
+            return "series"
+        if selection.dt is None and (is_ordered or selection.time_unit or is_named):
+            return "events"
+        raise InputError(
+            f"{table.origin}: its one column could be arrival times or samples. "
+            "Give --kind events, or --kind series with --dt."
+        )
+    if selection.weights or selection.has_cuts:
+        return "events"
+    if selection.column or selection.error_column or table.find_values():
+        return "lightcurve"
+    if table.with_words(WEIGHT_WORDS | PHOTON_WORDS):
+        return "events"
+    if any(column.is_error for column in table.columns) or usual_step(times.offsets()[1]):
+        return "lightcurve"
+    raise InputError(
+        f"{table.origin}: with uneven times it could be an event list or a light curve. "
+        "Give --kind events or --kind lightcurve, or name the columns (time, and weight or flux)."
+    )
+
+
+def _series_of(table: Columns, name: str, selection: Selection) -> Series:
+    if selection.dt is None:
+        raise InputError(f"{table.origin}: samples have no times. Give the sample time with --dt.")
+    if len(table.columns) > 1 and not selection.column:
+        raise InputError(
+            f"{table.origin}: has {len(table.columns)} columns. Say which holds the samples with --column."
+        )
+    samples = (table.chosen(selection.column) if selection.column else table.columns[0]).numbers()
+    if not np.isfinite(samples).all():
+        raise InputError(f"{table.origin}: the sample in row {np.isfinite(samples).argmin() + 1} is missing")
+    return Series(sampled(name, samples.size, selection.dt, table.origin), SlicedArray(samples), table.origin)
+
+
+def _time_column(table: Columns, selection: Selection) -> tuple[Column | None, bool]:
+    """The column of times, or None if the rows come at steps of TIMEDEL; and whether it was known by its name."""
+    if column := table.chosen(selection.time_column) if selection.time_column else table.find_times():
+        return column, True
+    if table.keywords.get("TIMEDEL") and table.kind != "events":
+        return None, False
+    first = table.columns[0]
+    if table.is_fits or (
+        len(table.columns) > 1
+        and any(first is own for own in (table.find_values(), *table.with_words(WEIGHT_WORDS | PHOTON_WORDS)))
+    ):
+        raise InputError(
+            f"{table.origin}: no column is named as the times. Give --time-column, one of {table.listing}."
+        )
+    return first, False
+
+
+def data_of(table: Columns, name: str, selection: Selection, notices: Notices) -> Series | Events:
+    """The events, light curve or samples in a table, as the observation called `name`."""
+    if selection.kind == "series":
+        return _series_of(table, name, selection)
+    times, is_named = _time_column(table, selection)
+    kind = selection.kind or table.kind or (_kind(table, times, is_named, selection) if times else "lightcurve")
+    if kind == "series":
+        return _series_of(table, name, selection)
+    rows = 0 if times else len(value_column(table, times, selection)[0].numbers())
+    axis = TimeAxis(table, times, rows, kind, selection.time_unit, notices)
+    if kind == "events":
+        if times and times.label != "time" and len(table.columns) > 1:
+            notices.add(f"reading times from {table.title(times)}")
+        data = events_of(table, axis, name, selection, notices)
+    else:
+        selection.refuse_event_options(table.origin)
+        data = light_curve_of(table, times, axis, name, selection, notices)
+    if table.is_fits and axis.clock.barycentred is None:
+        notices.add("does not say whether its times are barycentred, so they are used as they are")
+    names = {"telescope": "TELESCOP", "instrument": "INSTRUME"}
+    header = {key: str(table.keywords[word]) for key, word in names.items() if word in table.keywords}
+    source = str(table.keywords.get("OBJECT", ""))
+    return replace(
+        data, observation=replace(data.observation, source=source, header={**data.observation.header, **header})
+    )
