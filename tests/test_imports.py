@@ -12,9 +12,32 @@ import parfourier
 PACKAGE = Path(parfourier.__file__).parent
 # Each folder or top-level module may import only those before it.
 ORDER = [
-    *("errors", "keywords", "notation", "progress", "observation", "sources", "results"),
+    *(
+        "errors",
+        "keywords",
+        "quantities",
+        "notices",
+        "progress",
+        "observation",
+        "notation",
+        "display",
+        "sources",
+        "results",
+    ),
     *("native", "parallel", "fourier", "events", "simulation", "io", "transform"),
-    *("preparation", "spectrum", "searching", "candidates", "reporting", "jobs", "api", "cli", "__main__"),
+    *(
+        "preparation",
+        "spectrum",
+        "searching",
+        "candidates",
+        "curves",
+        "folding",
+        "reporting",
+        "jobs",
+        "api",
+        "cli",
+        "__main__",
+    ),
 ]
 
 

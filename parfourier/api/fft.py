@@ -9,7 +9,7 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output, scratch_name
-from parfourier.io.inputs import Input, open_input, protect_inputs
+from parfourier.io.inputs import Input, is_path, open_input, protect_inputs
 from parfourier.io.selection import Selection
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, hosts, memory_budget
@@ -81,7 +81,7 @@ def fft(
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks, path = Ranks(comm), None if output is None else Path(output)
-    if dt is None and path is None and isinstance(source, np.ndarray):
+    if dt is None and path is None and not is_path(source):
         dt = 1.0
     with ranks.together():
         data = _open(source, path, inverse, Selection(dt=dt, column=column, kind=None if dt is None else "series"), pad)

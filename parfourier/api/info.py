@@ -3,7 +3,7 @@
 from typing import Any
 
 from parfourier import __version__
-from parfourier.io.inputs import Input, open_input
+from parfourier.io.inputs import Input, is_path, open_input
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
 from parfourier.io.selection import Selection
 from parfourier.native.cache import cache_folder
@@ -37,7 +37,7 @@ def _facts(observation: Observation, holds: str) -> dict[str, Any]:
 def info(source: Input | None = None, *, comm: Any = None, **reading: Any) -> dict[str, Any]:
     """What an input or a results file holds, in seconds and Hz; with none, what this installation uses.
 
-    `reading` takes the input options of `search`: dt, kind, time_unit, column, weights, energy and channels.
+    `reading` takes the input options of `search`: dt, kind, time_unit, the columns, energy and channels.
     """
     ranks = Ranks(comm)
     if source is None:
@@ -52,7 +52,7 @@ def info(source: Input | None = None, *, comm: Any = None, **reading: Any) -> di
             "memory_budget": f"{format_size(memory_budget(ranks, None))} a rank",
         }
     with ranks.together():
-        if str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
+        if is_path(source) and str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
             result = read_results(str(source))
             facts = _facts(result.observation, "candidates") | {"candidates": len(result.candidates)}
         else:

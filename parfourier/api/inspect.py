@@ -1,6 +1,6 @@
 """parfourier.inspect"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,19 @@ import numpy as np
 from parfourier.candidates.evolution import evolution
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
+from parfourier.curves.model import CurveModel
+from parfourier.curves.nearby import fit_nearby
+from parfourier.curves.plan import needs_least_squares
 from parfourier.errors import InputError
+from parfourier.folding.folds import with_folds
+from parfourier.fourier.track import Track
+from parfourier.fourier.window import Window
 from parfourier.io.inputs import Input
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
+from parfourier.quantities import in_unit
 from parfourier.results import Candidate
+from parfourier.sources import Data, Events
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import OpenInput
 
@@ -30,6 +38,29 @@ class Inspection:
     observation: Observation
     candidate: Candidate
     evolution: np.ndarray
+
+
+def _measure_in_spectrum(
+    opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: int
+) -> tuple[Data, Candidate | None]:
+    """The data as they were measured, and on rank 0 the candidate. Collective."""
+    candidate = None
+    with opened.whitened() as (access, noise):
+        lines = np.arange(1, numharm + 1) * track.r / access.observation.fill
+        seeds = find_seeds(access, noise.white, [(int(line), int(line) + 1) for line in lines])
+        with access.root_only():
+            if opened.ranks.is_root:
+                candidate = measure_nearby(Measurer(access.data, noise), seeds, track, axes, numharm)
+    return access.data, candidate
+
+
+def _fit_curve(opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: int) -> tuple[Data, Candidate | None]:
+    """The same by least squares."""
+    curve = opened.cleaned()
+    assert isinstance(curve, Events)
+    model = CurveModel(curve, opened.noise_options)
+    candidate = fit_nearby(opened.ranks, model, track, axes, numharm)
+    return model.weighted_curve, candidate
 
 
 def inspect(
@@ -51,6 +82,7 @@ def inspect(
         fdot: Hz/s, within about ten bins of z.
         fddot: Hz/s^2. It is fitted only if it is given, if only as 0.
         numharm: how many harmonics to measure at least, up to 64. A bright signal gets more.
+            An unevenly sampled light curve gets as many as it has evidence for.
         refine: whether to fit the frequency and its derivatives, or to take them as exact.
         slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
         comm: an mpi4py communicator; None is this process alone.
@@ -58,18 +90,20 @@ def inspect(
     """
     opened = OpenInput(Ranks(comm), source, options)
     ranks = opened.ranks
-    track = opened.track(frequency, fdot, fddot or 0.0)
+    by_least_squares = needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency"))
+    track = opened.track(frequency, fdot, 0.0 if fddot is None else fddot, has_nyquist=not by_least_squares)
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
-    result = None
-    with opened.whitened() as (access, noise):
-        lines = np.arange(1, numharm + 1) * track.r / access.observation.fill
-        seeds = find_seeds(access, noise.white, [(int(line), int(line) + 1) for line in lines])
-        with access.root_only():
-            if ranks.is_root:
-                axes = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
-                candidate = measure_nearby(Measurer(access.data, noise), seeds, track, axes, numharm)
-                result = Inspection(access.observation, candidate, evolution(candidate, access.observation, slices))
+    axes: tuple[int, ...] = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
+    if by_least_squares and axes == (0, 1) and not track.z:
+        # As in a search, a star is taken to keep its period.
+        axes = (0,)
+    data, candidate = (_fit_curve if by_least_squares else _measure_in_spectrum)(opened, track, axes, numharm)
+    observation, result = data.observation, None
+    if isinstance(data, Events) and observation.kind == "lightcurve":
+        observation = replace(observation, shares=Window(observation, data.times, data.precision).stored_shares)
+    for folded in with_folds(ranks, data, [candidate] if candidate else [], 1):
+        result = Inspection(observation, folded, evolution(folded, observation, slices))
     result = ranks.broadcast(result)
     assert result is not None
     return result

@@ -12,6 +12,7 @@ from parfourier.fourier.statistics import detection_threshold, signal_power_exce
 from parfourier.fourier.track import Track
 from parfourier.io.inputs import Input
 from parfourier.parallel import Ranks
+from parfourier.quantities import in_unit
 from parfourier.spectrum.access import Access
 from parfourier.spectrum.correlation import correlate_band
 from parfourier.spectrum.noise import Noise
@@ -92,6 +93,7 @@ def limit(
         raise InputError("--confidence and --false-alarm must be between 0 and 1, such as 0.95 and 0.01")
     if frequency is not None and (fmin, fmax) != (None, None):
         raise InputError("give either --frequency or a band, not both")
+    frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
     opened = OpenInput(Ranks(comm), source, options)
     data = opened.data
     observation, duration = data.observation, data.observation.duration

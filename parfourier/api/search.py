@@ -1,13 +1,11 @@
 """parfourier.search"""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
+from parfourier.io.objects import as_input, is_many
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, run_survey
 from parfourier.keywords import PathLike
@@ -19,7 +17,7 @@ def search(
     source: Input | Sequence[Input],
     output: PathLike | None = None,
     *,
-    zmax: float = 200,
+    zmax: float | None = None,
     wmax: float = 0,
     numharm: int = 8,
     fmin: float | None = None,
@@ -44,6 +42,8 @@ def search(
     weights: str | None = None,
     energy: tuple[float, float] | None = None,
     channels: tuple[float, float] | None = None,
+    time_column: str | None = None,
+    error_column: str | None = None,
     comm: Any = None,
 ) -> SearchResult | list[SearchResult]:
     """Find and measure periodic signals. Every rank gets the result.
@@ -84,10 +84,8 @@ def search(
     """
     keywords = {name: value for name, value in locals().items() if name not in ("source", "comm")}
     ranks = Ranks(comm)
-    is_single = isinstance(source, str | os.PathLike | np.ndarray)
-    sources: list[Any] = [source] if is_single else list(source)  # type: ignore[arg-type]
-    if not all(isinstance(item, str | os.PathLike | np.ndarray) for item in sources):
-        raise InputError("give a path, a numpy array, or a list of them")
+    is_single = not is_many(source, kind)
+    sources = [as_input(item, kind) for item in ([source] if is_single else source)]
     jobs = make_jobs(sources, Settings.from_keywords(ranks, keywords))
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)

@@ -73,7 +73,7 @@ def _table(signals: Sequence[Signal]) -> str:
 def _write(folder: Path, signals: Sequence[Signal]) -> None:
     write_text(folder / TABLE, _table(signals))
     try:
-        from parfourier.reporting.plots import save_figure, sift_figure
+        from parfourier.reporting.figures import save_figure, sift_figure
 
         save_figure(sift_figure(signals), folder / PLOT)
     except Exception as error:

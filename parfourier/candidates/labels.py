@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from parfourier.candidates.fitting import Pulse
 from parfourier.candidates.thresholds import ERRORS
 from parfourier.fourier.track import Box
-from parfourier.observation import SECONDS_PER_DAY
+from parfourier.fourier.window import Window
+from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import Candidate
 from parfourier.spectrum.noise import Noise
 
@@ -26,9 +28,8 @@ def _is_mains(candidate: Candidate, noise: Noise) -> bool:
     )
 
 
-def _window_label(candidate: Candidate, noise: Noise) -> str:
+def window_label(candidate: Candidate, window: Window, duration: float) -> str:
     """`orbit` or `day` if the gaps repeat at the candidate's frequency with such a period, and else `window`."""
-    window, duration = noise.white.residual.response.window, noise.white.observation.duration
     if window.is_plain or candidate.r < 3:
         return ""
     near, far = (
@@ -44,9 +45,19 @@ def _window_label(candidate: Candidate, noise: Noise) -> str:
     return "orbit" if np.any((periods > _LOW_ORBITS[0]) & (periods < _LOW_ORBITS[1])) else "window"
 
 
+def is_dip(pulse: Pulse, observation: Observation) -> bool:
+    """Whether the source grows fainter for a short part of each turn. In magnitudes that is a rise."""
+    return (
+        pulse.highest > 2 and not pulse.is_dip and pulse.width < 0.25
+        if observation.header.get("is_magnitude")
+        else pulse.is_dip
+    )
+
+
 def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
     """The labels that follow from where a candidate lies. `box` is what the search covered, if there was one."""
-    labels = ["mains" * _is_mains(candidate, noise), _window_label(candidate, noise)]
+    window = noise.white.residual.response.window
+    labels = ["mains" * _is_mains(candidate, noise), window_label(candidate, window, noise.white.observation.duration)]
     if box is not None:
         labels.append("below-fmin" * (candidate.r < box.low.r - 1))
         labels.append(

@@ -16,6 +16,7 @@ from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity
 from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import BLENDED
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.track import Box, Track, separation
 from parfourier.results import Candidate
@@ -25,14 +26,14 @@ from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 # How far from the guess the fundamental is looked for, in r and z; then how far a fit of w can stray.
-_REACH = np.array([2.0, 12.0, 40.0])
+REACH = np.array([2.0, 12.0, 40.0])
 _MOST_SUMMED = 8
 # Bright neighbours are sought up to this |z|.
 _NEIGHBOUR_Z = 20.0
 # Two sidebands lie equally far from their signal to within so many bins.
 _PAIRED = 0.5
 # Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
-_SOMETHING = 3.0
+SOMETHING = 3.0
 
 
 def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
@@ -44,7 +45,7 @@ def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
         series.subvectors(series.derotated(guess), 2 * SLICES),
         (np.arange(2 * SLICES) + 0.5) / (2 * SLICES),
     )
-    r, z = np.linspace(-min(_REACH[0], guess.r / 2), _REACH[0], 129), np.linspace(-_REACH[1], _REACH[1], 97)
+    r, z = np.linspace(-min(REACH[0], guess.r / 2), REACH[0], 129), np.linspace(-REACH[1], REACH[1], 97)
     sums = np.cumsum(
         [np.abs(bend(part, times, k * r, k * z)) ** 2 for k, part in zip(numbers, parts, strict=True)], axis=0
     )
@@ -61,7 +62,7 @@ def _null_model(boxes: tuple[Box, ...], noise: Noise) -> NullModel:
 
 def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
     """The significance of a signal, counting the nearby tracks, pulse widths and phases that were tried."""
-    reach, count = np.where(np.isin(np.arange(3), signal.axes), _REACH, 1e-9), signal.fit.powers.size
+    reach, count = np.where(np.isin(np.arange(3), signal.axes), REACH, 1e-9), signal.fit.powers.size
     stages = min(max(count.bit_length() - 1, 2), 6) if count > 1 else 1
     boxes = (Box(Track(*(signal.track - reach)), Track(*(signal.track + reach))),) * stages
     return sigma_of_rarity(max(measured_rarity(signal.fit, _null_model(boxes, noise), boxes), -3.0))
@@ -69,7 +70,7 @@ def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
 
 def _is_near(track: Track, guess: Track) -> bool:
     """A fit may go half as far again as the search that it starts from."""
-    return abs(track.r - guess.r) < min(1.5 * _REACH[0], guess.r / 2)
+    return abs(track.r - guess.r) < min(1.5 * REACH[0], guess.r / 2)
 
 
 def _put_back_sidebands(catalogue: Catalogue, signal: FittedSignal) -> bool:
@@ -84,9 +85,19 @@ def _put_back_sidebands(catalogue: Catalogue, signal: FittedSignal) -> bool:
     return is_modulated
 
 
+def _lift_masks(catalogue: Catalogue, guess: Track, numharm: int) -> None:
+    """The mask of an unsteady neighbour must not hide the signal that was asked for."""
+    residual, fill = catalogue.measurer.residual, catalogue.measurer.observation.fill
+    centres = [round(number * guess.r / fill) for number in range(1, numharm + 1)]
+    everyone = {signal.key for signal in catalogue.signals}
+    for key in filter(residual.is_masked, sorted(everyone)):
+        if any(residual.masks_in(centre - int(BLENDED), centre + int(BLENDED), everyone - {key}) for centre in centres):
+            residual.mask(key, [])
+
+
 def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) -> tuple[Track, bool]:
     """Put back what was taken out of the signal at the guess. Returns where to start, and whether it is modulated."""
-    near = [signal for signal in catalogue.signals if abs(signal.track.r - guess.r) < min(_REACH[0], guess.r / 2)]
+    near = [signal for signal in catalogue.signals if abs(signal.track.r - guess.r) < min(REACH[0], guess.r / 2)]
     if near:
         nearest = min(near, key=lambda signal: separation(signal.track, guess))
         is_modulated = _put_back_sidebands(catalogue, nearest)
@@ -96,7 +107,7 @@ def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) 
         # The guess may be a harmonic of a bright signal, or have one for a harmonic.
         lines = signal.model.numbers * signal.model.track.r
         numbers = np.maximum(np.rint(lines / guess.r), 1)
-        if np.any((np.abs(lines - numbers * guess.r) < _REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
+        if np.any((np.abs(lines - numbers * guess.r) < REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
             catalogue.drop(signal)
     return _best_nearby(catalogue.measurer.white, guess, numharm) if refine else guess, False
 
@@ -111,6 +122,7 @@ def measure_nearby(
     extract_bright(extractor, seeds)
     catalogue = extractor.catalogue
     start, is_modulated = _start_from(catalogue, guess, numharm, bool(axes))
+    _lift_masks(catalogue, start, numharm)
     signal = catalogue.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
     signal.axes = axes
     # A signal that the user has named keeps its fundamental and its axes.
@@ -124,4 +136,4 @@ def measure_nearby(
         signal.track = start
         measurer.fit(signal, climb=False)
     candidate, sigma = row_of(signal, measurer, None), _local_sigma(signal, noise)
-    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < _SOMETHING))
+    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < SOMETHING))

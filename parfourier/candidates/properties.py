@@ -13,7 +13,7 @@ from parfourier.candidates.thresholds import ERRORS, UNLIKELY
 from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
-from parfourier.results import HARMONIC, RELATIVE, Candidate
+from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
 from parfourier.spectrum.noise import Scale
 
 # From this power up, the slices show how the signal varies well enough to rely on.
@@ -75,7 +75,7 @@ class Fit:
         return max(float(weight @ density / weight.sum()), 0.05)
 
 
-def _moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: np.ndarray) -> np.ndarray:
+def time_moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """Centroid, its error, variance in time and its error, for rows of signal shares that sum to 1."""
     centroid = signal @ times
     offsets = (times - centroid[:, None]) ** 2
@@ -84,7 +84,8 @@ def _moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: n
     return np.array([centroid, errors[0], variance, errors[1]])
 
 
-def _purity(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def purity_of(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The purity and its error, from a variance in time and its error."""
     purity = np.sqrt(12 * np.maximum(variance, 0))
     return purity, 6 * error / np.maximum(purity, np.sqrt(3 * error))
 
@@ -109,6 +110,30 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
     return math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < UNLIKELY else 1.0
 
 
+def track_columns(track: Track, covariance: np.ndarray, observation: Observation) -> dict[str, float]:
+    """A candidate's frequency, its derivatives, r, z and w with their errors, given the covariance of r, z and w."""
+    duration, (r_err, z_err, w_err) = observation.duration, np.sqrt(np.diag(covariance))
+    midpoint = np.array([1, 0, -1 / 24]) / duration
+    frequency, frequency_err = midpoint @ track, math.sqrt(midpoint @ covariance @ midpoint)
+    return {
+        "frequency": frequency,
+        "frequency_err": frequency_err,
+        "fdot": track.z / duration**2,
+        "fdot_err": z_err / duration**2,
+        "fddot": track.w / duration**3,
+        "fddot_err": w_err / duration**3,
+        "period": 1 / frequency,
+        "period_err": frequency_err / frequency**2,
+        "epoch_mjd": observation.mjd(duration / 2) or math.nan,
+        "r": track.r,
+        "r_err": r_err,
+        "z": track.z,
+        "z_err": z_err,
+        "w": track.w,
+        "w_err": w_err,
+    }
+
+
 def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale, widening: Widening) -> Candidate:
     """All of a candidate but its sigma and relatives."""
     track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
@@ -126,8 +151,10 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     noise = np.bincount(
         np.minimum(fitter.times / (2 * times[0]), times.size - 1).astype(int), fitter.shares, times.size
     )
-    centroid, centroid_err, variance, variance_err = _moments(signal, times, noise, np.append(sizes**2, whole_power))
-    purity, purity_err = _purity(variance, variance_err)
+    centroid, centroid_err, variance, variance_err = time_moments(
+        signal, times, noise, np.append(sizes**2, whole_power)
+    )
+    purity, purity_err = purity_of(variance, variance_err)
 
     steady_centroid = fitter.shares @ fitter.times
     steady_variance = fitter.shares @ (fitter.times - steady_centroid) ** 2
@@ -144,7 +171,6 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
     covariance *= np.outer(widening.track, widening.track)
-    r_err, z_err, w_err = np.sqrt(np.diag(covariance))
 
     # A harmonic's phase at the start moves with its own noise, and with the track through everyone's.
     carried = 2 * np.pi * (fitter.terms @ shares) @ levers
@@ -166,8 +192,6 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     table["centroid"], table["centroid_err"] = centroid[:-1], centroid_err[:-1]
     table["purity"], table["purity_err"] = purity[:-1], purity_err[:-1]
 
-    midpoint = np.array([1, 0, -1 / 24]) / duration
-    frequency_err = math.sqrt(midpoint @ covariance @ midpoint)
     numharm = pulse.highest
     fraction_unit = scale.mean * float(np.sinc(frequency * observation.dt))
     fraction_variance = table["amplitude_err"][0] ** 2
@@ -178,21 +202,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     strongest = int(sizes.argmax())
     plain = harmonics.derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[[strongest]]
     values = {
-        "frequency": frequency,
-        "frequency_err": frequency_err,
-        "fdot": track.z / duration**2,
-        "fdot_err": z_err / duration**2,
-        "fddot": track.w / duration**3,
-        "fddot_err": w_err / duration**3,
-        "period": 1 / frequency,
-        "period_err": frequency_err / frequency**2,
-        "epoch_mjd": math.nan if observation.epoch is None else observation.mjd(duration / 2),
-        "r": track.r,
-        "r_err": r_err,
-        "z": track.z,
-        "z_err": z_err,
-        "w": track.w,
-        "w_err": w_err,
+        **track_columns(track, covariance, observation),
         "power": table["power"][:numharm].sum(),
         **{name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")},
         "centroid": centroid[-1],
@@ -210,6 +220,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         sigma=math.nan,
         numharm=numharm,
         labels=(),
+        fold=np.zeros(0, FOLD),
         harmonics=table,
         relatives=np.zeros(0, RELATIVE),
         subvectors=subvectors.astype(np.complex64),

@@ -6,7 +6,7 @@ import numpy as np
 
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.kinship import without_photon_aliases
-from parfourier.candidates.labels import labels_of
+from parfourier.candidates.labels import is_dip, labels_of
 from parfourier.candidates.measure import DYNAMIC_RANGE, Measurer
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.relatives import relatives_of
@@ -26,7 +26,7 @@ def row_of(signal: FittedSignal, measurer: Measurer, box: Box | None) -> Candida
     """A signal's candidate with its labels, but no sigma or relatives. `box` is what the search covered, if any."""
     candidate = measurer.describe(signal)
     own = {
-        "dip": signal.fit.pulse.is_dip,
+        "dip": is_dip(signal.fit.pulse, measurer.observation),
         "unsteady": signal.is_unsteady,
         "blended": signal.widening.track.max() > _BLENDED,
     }

@@ -9,7 +9,7 @@ from parfourier.api.inspect import Inspection, inspect
 from parfourier.candidates.evolution import verdict
 from parfourier.cli import common
 from parfourier.io.inputs import protect_inputs
-from parfourier.notation import measured, with_error
+from parfourier.notation import Units, measured, with_error
 from parfourier.parallel import Ranks
 from parfourier.results import COLUMNS
 
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("source", metavar="INPUT", help="a series, spectrum, event list or light curve")
     add(
         "--frequency",
-        type=float,
+        type=common.frequency,
         required=True,
         metavar="HZ",
         help="at mid-observation, within about two bins",
@@ -60,9 +60,10 @@ def _records(table: np.ndarray) -> list[dict[str, float]]:
 def _print(result: Inspection) -> None:
     candidate = result.candidate
     names = [name for name in COLUMNS if not name.endswith("_err") and np.isfinite(getattr(candidate, name))]
+    units = Units.of(result.observation)
     common.print_facts(
         {
-            name: measured(candidate, name)
+            units.heading(name) if units.seconds > 1 else name: measured(candidate, name, units)
             if f"{name}_err" in COLUMNS
             else f"{getattr(candidate, name):.{14 if name == 'epoch_mjd' else 4}g}"
             for name in names
@@ -79,12 +80,12 @@ def _print(result: Inspection) -> None:
         print()
         rows = [
             [
-                *(f"{row[name]:.6g}" for name in first),
+                *(f"{row[name] * units.factor(name):.6g}" for name in first),
                 *(with_error(row[name], row[f"{name}_err"]) for name in others),
             ]
             for row in table
         ]
-        common.print_table([[*first, *others], *rows])
+        common.print_table([[*map(units.heading, first), *others], *rows])
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
@@ -99,7 +100,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
         elif ranks.is_root:
             _print(result)
         if ranks.is_root and args.plot:
-            from parfourier.reporting.plots import candidate_figure, save_figure
+            from parfourier.reporting.figures import candidate_figure, save_figure
 
             protect_inputs(Path(args.plot), [args.source])
             save_figure(candidate_figure(result.candidate, result.observation), Path(args.plot))

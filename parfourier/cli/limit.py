@@ -20,13 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("source", metavar="INPUT", help="a series, spectrum, event list or light curve")
     add(
         "--frequency",
-        type=float,
+        type=common.frequency,
         metavar="HZ",
         help="exact, at mid-observation; without it the band is searched",
     )
     add("--fdot", type=float, default=0.0, metavar="D", help="in Hz/s (default: 0)")
-    add("--fmin", type=float, metavar="HZ", help="start of the band (default: 4 cycles in the data)")
-    add("--fmax", type=float, metavar="HZ", help="its end (default: Nyquist; events need one)")
+    add("--fmin", type=common.frequency, metavar="HZ", help="start of the band (default: 4 cycles in the data)")
+    add("--fmax", type=common.frequency, metavar="HZ", help="its end (default: Nyquist; events need one)")
     add("--confidence", type=float, default=0.95, help="of the limit and the sensitivity (default: 0.95)")
     add(
         "--false-alarm",

@@ -9,11 +9,10 @@ from pathlib import Path
 from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
-from parfourier.jobs.forecast import describe_stage
 from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, read_input_list, run_survey
-from parfourier.notation import measured
+from parfourier.notation import Units, measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 from parfourier.progress import format_duration
@@ -26,6 +25,7 @@ examples:
   mpiexec -n 4 parfourier search obs.dat --zmax 100 --wmax 300 --report -o results
   mpiexec -n 4 parfourier search trials/*.dat --zaplist birds.zaplist --presto -o results
   parfourier search crab.evt --fmin 1 --fmax 200 --channels 30 1000
+  parfourier search stars/*.csv --fmax 5/d -o results
 """
 _SHOWN = 10
 
@@ -46,13 +46,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--zmax",
         type=float,
-        default=200,
-        help="largest drift of the highest summed harmonic, in bins (default: 200)",
+        help="largest drift of the highest summed harmonic, in bins (default: 200; 0 for a star's light curve)",
     )
     add("--wmax", type=float, default=0, help="the same for the jerk (default: 0)")
     add("--numharm", type=int, default=8, help="harmonics to sum: 1, 2, 4, 8, 16 or 32 (default: 8)")
-    add("--fmin", type=float, metavar="HZ", help="lowest fundamental (default: 4 cycles in the data)")
-    add("--fmax", type=float, metavar="HZ", help="highest fundamental (default: Nyquist; events need one)")
+    add("--fmin", type=common.frequency, metavar="HZ", help="lowest fundamental (default: 4 cycles in the data)")
+    add(
+        "--fmax",
+        type=common.frequency,
+        metavar="HZ",
+        help="highest fundamental, as 50 or 5/d (default: Nyquist; events need one)",
+    )
     add("--sigma", type=float, default=2, help="least significance to report, all trials counted (default: 2)")
     common.add_pad_option(parser)
     add("--presto", action="store_true", help="also write accelsearch's _ACCEL_ and .cand files")
@@ -80,19 +84,21 @@ def _part(jobs: list[Job], part: str | None) -> list[Job]:
 
 def _headline(job: Job, result: SearchResult) -> str:
     count = len(result.candidates)
-    best = (
-        f", the best at {result.candidates[0].frequency:.9g} Hz, sigma {result.candidates[0].sigma:.1f}"
-        if count
-        else ""
-    )
+    best = ""
+    if count:
+        first, units = result.candidates[0], Units.of(result.observation)
+        period = f" (period {first.period / units.seconds:.9g} {units.time})" * (units.seconds > 1)
+        best = f", the best at {units.rate(first.frequency)}{period}, sigma {first.sigma:.1f}"
     return f"{Path(job.settings.output or '.', job.name + CSV_SUFFIX)}: {count} candidate{'s' * (count != 1)}{best}"
 
 
 def _print_result(job: Job, result: SearchResult) -> None:
     drifts = [name for name in ("z", "w") if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)]
-    rows = [["", "sigma", "S/N", "frequency (Hz)", *drifts, "harmonics", "width", "centroid", "purity"]]
+    units = Units.of(result.observation)
+    names = ["period"] * (units.seconds > 1) + ["frequency", *drifts]
+    rows = [["", "sigma", "S/N", *map(units.heading, names), "harmonics", "width", "centroid", "purity"]]
     for number, candidate in enumerate(result.candidates[:_SHOWN], 1):
-        track = [measured(candidate, name) for name in ("frequency", *drifts)]
+        track = [measured(candidate, name, units) for name in names]
         shape = [
             str(candidate.numharm),
             f"{candidate.width:.3f}",
@@ -122,7 +128,7 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
             continue
         seconds += forecast.seconds
         if ranks.is_root:
-            print(job.name, *map(describe_stage, forecast.stages), sep="\n")
+            print(forecast.coverage)
             print(f"  memory: {format_size(forecast.memory)} a rank, scratch: {format_size(forecast.scratch)}")
     if ranks.is_root and len(failures) < len(jobs):
         print(f"estimated time on {ranks.size} rank{'s' * (ranks.size > 1)}: {format_duration(seconds)} (a model)")

@@ -14,6 +14,8 @@ _RESPONSE_SLICES, _OVERSAMPLE = 1 << 14, 8
 _STRONG_ALIAS, _NEARLY_FULL = 0.5, 0.9
 # Photon noise in the window exceeds this many times its mean power once in 3 million bins.
 _NOISE_PEAK = 15
+# A light curve's results keep the shares of so many slices, which is as many as a candidate has sub-vectors.
+_STORED_SLICES = 128
 
 
 class Window:
@@ -21,7 +23,7 @@ class Window:
 
     Args:
         observation: whose good times and weights give the shares.
-        times: photon or sample times in seconds, which give the shares in their place.
+        times: sorted photon or sample times in seconds, which give the shares in their place.
         weights: each time's share of the noise variance.
     """
 
@@ -32,20 +34,30 @@ class Window:
         self.is_plain = times is None and self.exposure > 1 - 1e-9
         self._noise_floor = 0.0
         self._even_shares: dict[tuple[int, float], np.ndarray] = {}
-        if times is None:
+        if times is None and observation.shares:
+            self._knots = np.linspace(0, 1, len(observation.shares) + 1)
+            self._cumulative = np.append(0, np.cumsum(observation.shares))
+        elif times is None:
             edges, heights = observation.coverage
             self._knots = edges / observation.duration
             self._cumulative = np.append(0, np.cumsum(np.diff(edges) * heights)) / observation.exposure
         else:
             slices = np.minimum((times / observation.duration * _FINE_SLICES).astype(np.int64), _FINE_SLICES - 1)
-            shares = np.bincount(slices, weights, _FINE_SLICES)
-            self._knots = np.linspace(0, 1, _FINE_SLICES + 1)
-            self._cumulative = np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
+            # Only the slices that hold something need knots.
+            firsts = np.flatnonzero(np.diff(slices, prepend=-1))
+            shares = np.add.reduceat(np.ones(times.size) if weights is None else weights, firsts)
+            self._knots = (slices[firsts, None] + np.arange(2)).ravel() / _FINE_SLICES
+            self._cumulative = np.repeat(np.append(0, np.cumsum(shares)), 2)[1:-1] / shares.sum()
             self._noise_floor = 1 / times.size if weights is None else np.sum(weights**2) / weights.sum() ** 2
 
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """The share of the data between each pair of neighbouring edges."""
         return np.diff(np.interp(edges, self._knots, self._cumulative))
+
+    @property
+    def stored_shares(self) -> tuple[float, ...]:
+        """The shares as `Observation.shares` keeps them."""
+        return tuple(self.slices(_STORED_SLICES)[1].tolist())
 
     def even_shares(self, count: int, width: float) -> np.ndarray:
         """The shares of `count` slices of this width, from the start. The array must not be changed."""

@@ -14,6 +14,7 @@ from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output, partial_name
 from parfourier.io.hdf5 import creating, reading
 from parfourier.io.inputs import Input, files_of
+from parfourier.io.objects import arrays_of
 from parfourier.searching.detections import Detections, Gathered
 
 log = logging.getLogger(__name__)
@@ -27,9 +28,9 @@ def fingerprint(sources: Sequence[Input], settings: object) -> str:
     """A digest that changes whenever the input, the settings that decide the result, or the package does."""
     digest = hashlib.sha256(repr((__version__, settings)).encode())
     for source in sources:
-        if isinstance(source, np.ndarray):
-            digest.update(repr((source.dtype, source.shape)).encode())
-            digest.update(np.ascontiguousarray(source).view(np.uint8).data)
+        for array in arrays_of(source):
+            digest.update(repr((array.dtype, array.shape)).encode())
+            digest.update(np.ascontiguousarray(array).view(np.uint8).data)
         for path in files_of(source):
             status = path.stat()
             # The change time cannot be set back, as the modification time can.

@@ -1,14 +1,15 @@
 """What a search would cover and cost, for --dry-run, and the refusal of one that cannot fit."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from parfourier.curves.plan import TILE_TRIALS, CurvePlan
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
+from parfourier.notation import Units
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD, format_size
 from parfourier.results import Stage
@@ -18,9 +19,8 @@ from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
 from parfourier.spectrum.chunks import Chunks
 
-log = logging.getLogger(__name__)
-# Earth's orbit shifts frequencies by up to this fraction.
-_DOPPLER = 1e-4
+# Earth's orbit shifts frequencies by up to this fraction, and is so many light-seconds across.
+_DOPPLER, _ORBIT_LIGHT_SECONDS = 1e-4, 1000.0
 # An --fmax that is this close to the Nyquist frequency is that frequency, rounded.
 _NYQUIST_ROUNDING = 1.001
 # Measured on one core of an AMD EPYC (Zen 3) with AVX2.
@@ -28,19 +28,21 @@ _SECONDS_PER_BIN_READ, _SECONDS_PER_SAMPLE = 2e-9, 10e-9
 _SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 40e-9
 # The NUFFT spreads every event once for each block, which has up to so many bins, and about 0.4 events a bin.
 _LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 22, 0.4
+# A light curve's tile takes about so many bytes for each trial frequency.
+_BYTES_A_TRIAL = 64
 
 
 @dataclass(frozen=True)
 class Forecast:
     """What a search would cover, and a model's prediction of its bytes a rank, scratch bytes and seconds."""
 
-    stages: tuple[Stage, ...]
+    coverage: str
     memory: int
     scratch: int
     seconds: float
 
 
-def coverage(plan: SearchPlan, trials: Sequence[float] | None = None) -> tuple[Stage, ...]:
+def coverage(plan: SearchPlan | CurvePlan, trials: Sequence[float] | None = None) -> tuple[Stage, ...]:
     """What each stage covers, in Hz, with its independent `trials` if they are known."""
     duration = plan.observation.duration
     return tuple(
@@ -49,29 +51,41 @@ def coverage(plan: SearchPlan, trials: Sequence[float] | None = None) -> tuple[S
     )
 
 
-def describe_stage(stage: Stage) -> str:
-    """One line of the coverage that a search prints."""
-    drift = f"|z| <= {stage.zmax:g}" + (f", |w| <= {stage.wmax:g}" if stage.wmax else "")
-    return f"{stage.numharm:4d} harmonic{'s' * (stage.numharm > 1):1}: {stage.fmin:.8g} to {stage.fmax:.8g} Hz, {drift}"
+def describe_search(plan: SearchPlan | CurvePlan, ranks: int) -> str:
+    """The lines that a search prints first: the size of the data, and what each stage covers."""
+    observation, units = plan.observation, Units.of(plan.observation)
+    noun = {"series": "samples", "events": "events", "lightcurve": "points"}[observation.kind]
+    length = f"{observation.duration / units.seconds:.6g} {units.time}"
+    lines = [f"{observation.name}: {observation.n_samples} {noun} over {length}, on {ranks} rank{'s' * (ranks > 1)}"]
+    for stage in coverage(plan):
+        drift = f"|z| <= {stage.zmax:g}" + (f", |w| <= {stage.wmax:g}" if stage.wmax else "")
+        band = f"{stage.fmin * units.seconds:.8g} to {units.rate(stage.fmax, 8)}"
+        lines.append(f"{stage.numharm:4d} harmonic{'s' * (stage.numharm > 1):1}: {band}, {drift}")
+    return "\n".join(lines)
+
+
+def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
+    """What the user should know about the band that is searched, a line each."""
+    observation, lines = plan.observation, []
+    frequency = plan.boxes[0].high.r / observation.duration
+    turns = frequency * min(_DOPPLER * observation.duration, _ORBIT_LIGHT_SECONDS)
+    if observation.kind != "series" and not observation.barycentred and turns > 1:
+        state = "are not" if observation.barycentred is False else "may not be"
+        lines.append(
+            f"the times {state} barycentred, which shifts frequencies by up to {_DOPPLER * frequency:.2g} Hz "
+            "and can smear signals"
+        )
+    if (plan.options.fmax or 0) > _NYQUIST_ROUNDING * frequency:
+        lines.append(f"the search stops at the Nyquist frequency, {frequency:g} Hz")
+    return lines
 
 
 def checked_footprint(plan: SearchPlan, data: Data, budget: int) -> Footprint:
-    """The memory that a search needs. Refuses one beyond `budget` bytes a rank, and warns of a doubtful one."""
-    observation, footprint = data.observation, Footprint(plan, Chunks(data.observation).size)
+    """The memory that a search needs. Refuses one beyond `budget` bytes a rank."""
+    footprint = Footprint(plan, Chunks(data.observation).size)
     needed = footprint.least + (EventSpectrum.bytes_held(data) if isinstance(data, Events) else 0)
     if needed > budget:
         raise InputError(f"{data.origin}: this search needs --memory {format_size(1.01 * needed)} or more a rank")
-    doppler_bins = _DOPPLER * plan.boxes[0].high.r
-    if observation.barycentred is False and observation.kind != "series" and doppler_bins > 1:
-        log.warning(
-            "%s: the times are not barycentred, which shifts frequencies by up to %.2g Hz and can smear signals",
-            data.origin,
-            doppler_bins / observation.duration,
-        )
-    if (plan.options.fmax or 0) * observation.duration > _NYQUIST_ROUNDING * plan.nyquist:
-        log.warning(
-            "%s: the search stops at the Nyquist frequency, %g Hz", data.origin, plan.nyquist / observation.duration
-        )
     return footprint
 
 
@@ -86,8 +100,17 @@ def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, held_bytes
     return seconds + (data.observation.n_samples * _SECONDS_PER_SAMPLE if isinstance(data, Series) else 0)
 
 
-def forecast(ranks: Ranks, data: Data, plan: SearchPlan, budget: int) -> Forecast:
+def _curve_forecast(ranks: Ranks, plan: CurvePlan) -> Forecast:
+    """For a light curve with one signal, which is scanned twice."""
+    trials = sum((tile.high - tile.low) * sum(tile.harmonics) / plan.step for tile in plan.tiles)
+    seconds = 2 * trials * _SECONDS_PER_EVENT_BIN / min(ranks.size, len(plan.tiles))
+    return Forecast(describe_search(plan, ranks.size), _BYTES_A_TRIAL * TILE_TRIALS + OVERHEAD, 0, seconds)
+
+
+def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int) -> Forecast:
     """Predict a search with `budget` bytes a rank, without running it. Collective."""
+    if isinstance(plan, CurvePlan):
+        return _curve_forecast(ranks, plan)
     footprint, held, transform_peak, scratch = checked_footprint(plan, data, budget), 0, 0, 0
     if isinstance(data, Series):
         layout, in_memory = transform_layout(ranks, data, budget, footprint.least)
@@ -98,4 +121,4 @@ def forecast(ranks: Ranks, data: Data, plan: SearchPlan, budget: int) -> Forecas
         held = EventSpectrum.bytes_held(data)
     patches = footprint.bytes_to_use(data, budget - held)
     seconds = _core_seconds(plan, data, footprint, patches) / min(ranks.size, len(plan.sections))
-    return Forecast(coverage(plan), max(transform_peak, held + patches) + OVERHEAD, scratch, seconds)
+    return Forecast(describe_search(plan, ranks.size), max(transform_peak, held + patches) + OVERHEAD, scratch, seconds)

@@ -8,21 +8,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from parfourier.curves.plan import CurvePlan, needs_least_squares
 from parfourier.errors import InputError, describe
+from parfourier.folding.folds import MOST_FOLDED, folds_affordable, with_folds
+from parfourier.folding.light_curve import against_time
 from parfourier.io.array_output import scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.inputs import Input, open_merged, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.jobs.checkpoint import fingerprint
-from parfourier.jobs.forecast import Forecast, coverage, describe_stage, forecast
+from parfourier.jobs.curve_pipeline import run_curve_search
+from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast
 from parfourier.jobs.pipeline import WorkFiles, run_search
 from parfourier.jobs.settings import Settings
+from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
 from parfourier.progress import Progress
 from parfourier.results import SearchResult
 from parfourier.searching.plan import SearchPlan
-from parfourier.sources import Data, Series
+from parfourier.sources import Data, Events, Series
 from parfourier.transform.layout import padded_series
 
 log = logging.getLogger(__name__)
@@ -37,21 +44,28 @@ class Job:
     sources: Sequence[Input]
     settings: Settings
 
-    def _open(self, ranks: Ranks) -> tuple[Data, SearchPlan, int]:
-        """The data as they are searched, their plan, and the samples that the input held."""
+    def _open(self, ranks: Ranks, notices: list[str]) -> tuple[Data, int]:
+        """The data as they are searched, and the samples that the input held. Collective."""
         with ranks.together():
-            data = open_merged(self.sources, self.settings.selection, self.name)
+            data = open_merged(self.sources, self.settings.selection, self.name, notices, self.settings.noise.clean)
             stored = data.observation.n_samples
             if isinstance(data, Series):
                 data = padded_series(data, self.settings.pad)
             elif self.settings.pad is not None:
                 raise InputError(f"{data.origin}: only a time series can be padded. Leave out --pad.")
-            plan = SearchPlan(data.observation, self.settings.search)
-        return data, plan, stored
+        return data, stored
+
+    def _plan(self, data: Data) -> SearchPlan | CurvePlan:
+        options = self.settings.search
+        if isinstance(data, Events) and needs_least_squares(data, options.fmax):
+            return CurvePlan(data, options)
+        return SearchPlan(data.observation, options)
 
     def forecast(self, ranks: Ranks) -> Forecast:
         """What the search would cover and cost. Collective."""
-        data, plan, _ = self._open(ranks)
+        data, _ = self._open(ranks, [])
+        plan = self._plan(data)
+        Notices(data.origin).add(*doubts(plan))
         return forecast(ranks, data, plan, self.settings.resources.budget)
 
     def _path(self, suffix: str) -> Path:
@@ -93,53 +107,61 @@ class Job:
                     self._path(_CHECKPOINT_SUFFIX).unlink(missing_ok=True)
         return ranks.broadcast((key, result))
 
+    def _work_files(self, ranks: Ranks, key: str) -> WorkFiles:
+        settings, results = self.settings, self._path(HDF5_SUFFIX)
+        # With no output folder there is no name to tell this search's scratch files from another's.
+        owner = results if settings.output else results.with_name(ranks.broadcast(os.urandom(8).hex()))
+        checkpoint = settings.output and self._path(_CHECKPOINT_SUFFIX)
+        return WorkFiles(scratch_name(settings.resources.scratch, owner), checkpoint, key)
+
     def run(self, ranks: Ranks, is_verbose: bool) -> SearchResult:
         """Search, write the files and return the result on every rank. Collective.
 
         A job that `is_verbose` logs its size and coverage, which would swamp the log of a survey.
         """
-        settings, progress = self.settings, Progress(self.name)
+        settings, progress, lines = self.settings, Progress(self.name), list[str]()
         key, result = self._earlier_result(ranks)
         if result is not None:
             return result
         with progress.step("read"):
-            data, plan, stored = self._open(ranks)
+            data, stored = self._open(ranks, lines)
+            plan = self._plan(data)
         if is_verbose:
-            observation = data.observation
-            noun = {"series": "samples", "events": "events", "lightcurve": "points"}[observation.kind]
-            log.info(
-                "%s: %d %s over %.6g s, on %d rank%s",
-                self.name,
-                observation.n_samples,
-                noun,
-                observation.duration,
-                ranks.size,
-                "s" * (ranks.size > 1),
-            )
-            log.info("\n".join(map(describe_stage, coverage(plan))))
+            log.info("%s", describe_search(plan, ranks.size))
+        notices = Notices(data.origin, lines)
+        notices.add(*doubts(plan))
         with progress.step("clean"):
             cleaned = clean(ranks, data, settings.noise.clean)
-        for notice in cleaned.notices:
-            log.warning("%s: %s", data.origin, notice)
-        # Cleaning can leave gaps, which change the grid.
-        data, plan = cleaned.data, SearchPlan(cleaned.data.observation, settings.search)
-        results = self._path(HDF5_SUFFIX)
-        # With no output folder there is no name to tell this search's scratch files from another's.
-        owner = results if settings.output else results.with_name(ranks.broadcast(os.urandom(8).hex()))
-        files = WorkFiles(
-            scratch_name(settings.resources.scratch, owner), settings.output and self._path(_CHECKPOINT_SUFFIX), key
-        )
-        result, checkpoint = run_search(ranks, data, plan, settings, files, progress)
+        notices.add(*cleaned.notices)
+        if cleaned.data is not data:
+            # Cleaning can leave gaps, which change the grid.
+            data, plan = cleaned.data, self._plan(cleaned.data)
+
+        folded = data
+        if isinstance(plan, CurvePlan):
+            assert isinstance(data, Events)
+            (result, folded), checkpoint = run_curve_search(ranks, data, plan, settings.noise, progress), None
+        else:
+            result, checkpoint = run_search(ranks, data, plan, settings, self._work_files(ranks, key), progress)
+        with progress.step("fold"):
+            most = MOST_FOLDED if settings.report else folds_affordable(data.observation)
+            candidates = with_folds(ranks, folded, result.candidates if result else (), most)
         with ranks.together():
             if result is not None:
-                for notice in result.notices:
-                    log.warning("%s: %s", data.origin, notice)
-                options = settings.deciding | {"input": data.origin, "input_samples": stored, "ranks": ranks.size}
+                result = replace(result, candidates=candidates, light_curve=against_time(data))
+                notices.add(*result.notices)
+                options = settings.deciding | {
+                    "zmax": plan.zmax,
+                    "input": data.origin,
+                    "input_samples": stored,
+                    "ranks": ranks.size,
+                }
                 result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
-                result = replace(result, removed=cleaned.removed, notices=cleaned.notices + result.notices)
+                result = replace(result, removed=np.append(cleaned.removed, result.removed), notices=tuple(lines))
                 if settings.output is not None:
-                    write_results(results, result, key)
-                    checkpoint.discard()
+                    write_results(self._path(HDF5_SUFFIX), result, key)
+                    if checkpoint is not None:
+                        checkpoint.discard()
                     self._write_companions(result)
         result = ranks.broadcast(result)
         assert result is not None

@@ -1,7 +1,7 @@
 """One search from opened data to measured candidates. This is the place to start reading."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from parfourier.candidates.extraction import Extractor
@@ -90,6 +90,8 @@ def _result(
     start, stop = plan.covered[0]
     if isinstance(data, Spectrum) and is_far_from_stationary(extractor.measurer.white, start, stop):
         notices += (_NOT_STATIONARY,)
+    if observation.kind == "lightcurve":
+        observation = replace(observation, shares=extractor.measurer.noise.window.stored_shares)
     return SearchResult(observation, candidates, coverage(plan, searcher.null.trials), overview=table, notices=notices)
 
 

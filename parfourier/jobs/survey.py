@@ -1,4 +1,4 @@
-"""Many inputs in one call: name their outputs, _deal them to the ranks, and outlive the bad ones."""
+"""Many inputs in one call: name their outputs, deal them to the ranks, and outlive the bad ones."""
 
 import logging
 import os
@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from parfourier.errors import InputError, describe
-from parfourier.io.inputs import Input, stem
+from parfourier.io.inputs import Input, is_path, stem
+from parfourier.io.objects import arrays_of
 from parfourier.io.text import read_lines
 from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
@@ -40,7 +41,7 @@ def read_input_list(path: Path) -> list[Path]:
 def _output_names(sources: Sequence[Input]) -> list[str]:
     """Each input's stem. Where several share one, the folder, the suffix or a number tells them apart."""
     names = [stem(source) for source in sources]
-    paths = [Path("array" if isinstance(source, np.ndarray) else os.path.abspath(source)) for source in sources]
+    paths = [Path(os.path.abspath(source) if is_path(source) else "array") for source in sources]
     groups: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         # Some file systems ignore case.
@@ -74,7 +75,8 @@ def make_jobs(sources: Sequence[Input], settings: Settings) -> list[Job]:
 def _size(job: Job) -> int:
     with suppress(OSError):
         return sum(
-            source.nbytes if isinstance(source, np.ndarray) else os.path.getsize(source) for source in job.sources
+            os.path.getsize(source) if is_path(source) else sum(array.nbytes for array in arrays_of(source))
+            for source in job.sources
         )
     return 0
 

@@ -55,7 +55,8 @@ class SearchPlan:
         # A stage needs its top harmonic below the Nyquist frequency.
         self.stages = sum(low < self.nyquist / (1 << stage) for stage in range(options.numharm.bit_length()))
         self.numharm = 1 << self.stages - 1
-        zmax, wmax = options.zmax, options.wmax
+        self.zmax = zmax = options.zmax_for(observation)
+        wmax = options.wmax
         if (zmax + wmax / 5 + 2 * FULL_MARGIN) / self.fill > _MOST_SWEEP:
             raise InputError(
                 f"{observation.name}: padded {1 / self.fill:.3g}-fold, templates would span over {_MOST_SWEEP} "
@@ -120,7 +121,7 @@ class SearchPlan:
     @cached_property
     def longest_stretch(self) -> int:
         """The most bins that screening reads round one harmonic."""
-        needed = (2 * (self.options.zmax + self.options.wmax / 5) + 2 * FULL_MARGIN) / self.fill
+        needed = (2 * (self.zmax + self.options.wmax / 5) + 2 * FULL_MARGIN) / self.fill
         return 1 << math.ceil(math.log2(needed + 1))
 
     def needs(self, section: int, through: int | None = None) -> dict[int, Range]:

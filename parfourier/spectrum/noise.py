@@ -122,10 +122,16 @@ def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | No
         raise InputError(
             f"{events.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
         )
-    # Relative fluxes and magnitudes scatter about zero, and have no pulsed fraction.
-    mean = float(np.average(weights, weights=events.point_weights))
-    has_mean = mean > weights.std() * max(_MEAN_SIGMA / math.sqrt(weights.size), _MEAN_FRACTION)
-    return Scale(float(events.point_weights.sum()), mean if has_mean else math.nan), None
+    return Scale(float(events.point_weights.sum()), mean_flux(events)), None
+
+
+def mean_flux(curve: Events) -> float:
+    """A light curve's mean, or NaN for magnitudes and relative fluxes, which have no pulsed fraction."""
+    values = curve.weights
+    mean = float(np.average(values, weights=curve.point_weights))
+    scatter = math.sqrt(np.average((values - mean) ** 2, weights=curve.point_weights))
+    is_clear = mean > scatter * max(_MEAN_SIGMA / math.sqrt(values.size), _MEAN_FRACTION)
+    return mean if is_clear and not curve.observation.header.get("is_magnitude") else math.nan
 
 
 def _event_window(events: Events) -> Window:

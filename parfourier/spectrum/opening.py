@@ -1,6 +1,5 @@
 """The whitened spectrum of one input, for the commands that look at it without a full search."""
 
-import logging
 import os
 import tempfile
 from collections.abc import Iterator
@@ -14,16 +13,17 @@ from parfourier.io.array_output import scratch_name
 from parfourier.io.inputs import Input, open_input
 from parfourier.io.selection import Selection
 from parfourier.keywords import take
+from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
 from parfourier.progress import Progress
-from parfourier.sources import Series
+from parfourier.quantities import in_unit
+from parfourier.sources import Data, Series
 from parfourier.spectrum.access import Access, open_access
 from parfourier.spectrum.noise import Noise, characterise
 from parfourier.spectrum.options import NoiseOptions, Resources
 from parfourier.transform.layout import padded_series
 
-log = logging.getLogger(__name__)
 # Bytes of each rank's budget that are kept for work on the spectrum.
 _RESERVE = 32 << 20
 # In bins either way. A wider sweep is nearly always an --fdot in the wrong unit.
@@ -40,8 +40,8 @@ class OpenInput:
 
     def __init__(self, ranks: Ranks, source: Input, options: dict[str, Any]) -> None:
         selection = Selection(**take(options, Selection))
-        self._noise_options = NoiseOptions.take_from(options, ranks)
-        self._resources = Resources.take_from(options, ranks)
+        self.noise_options = NoiseOptions.take_from(options, ranks)
+        self.resources = Resources.take_from(options, ranks)
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
         with ranks.together():
@@ -49,11 +49,13 @@ class OpenInput:
         self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
         self.observation = self.data.observation
 
-    def track(self, frequency: float, fdot: float, fddot: float = 0.0) -> Track:
+    def track(self, frequency: float, fdot: float, fddot: float = 0.0, has_nyquist: bool = True) -> Track:
         """The track of a signal given in Hz and seconds at mid-observation, if the data can hold it."""
         origin, duration = self.data.origin, self.observation.duration
+        frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
+        fddot = in_unit(fddot, "Hz/s2", "fddot")
         track = Track.from_frequency(frequency, fdot, fddot, duration)
-        top = min(self.observation.nyquist_r, _HIGHEST_R) / duration
+        top = min(self.observation.nyquist_r if has_nyquist else _HIGHEST_R, _HIGHEST_R) / duration
         if not 1 / duration <= frequency < top:
             raise InputError(f"{origin}: --frequency must be from {1 / duration:g} to {top:g} Hz, not {frequency:g}")
         if not half_sweep(track.z, track.w) <= _MOST_SWEEP:
@@ -62,14 +64,17 @@ class OpenInput:
             )
         return track
 
+    def cleaned(self) -> Data:
+        """The data with their interference taken out, unless the options say not to."""
+        cleaned = clean(self.ranks, self.data, self.noise_options.clean)
+        Notices(self.data.origin).add(*cleaned.notices)
+        return cleaned.data
+
     @contextmanager
     def whitened(self) -> Iterator[tuple[Access, Noise]]:
         """Yield the spectrum and its noise. Scratch files go to the temporary folder by default."""
-        folder, budget = self._resources.scratch or tempfile.gettempdir(), self._resources.budget
+        folder, budget = self.resources.scratch or tempfile.gettempdir(), self.resources.budget
         scratch = scratch_name(None, Path(folder, self.ranks.broadcast(os.urandom(8).hex())))
         progress = Progress(self.observation.name)
-        cleaned = clean(self.ranks, self.data, self._noise_options.clean)
-        for notice in cleaned.notices:
-            log.warning("%s: %s", self.data.origin, notice)
-        with open_access(self.ranks, cleaned.data, budget, _RESERVE, scratch, "", progress) as access:
-            yield access, characterise(access, self._noise_options)
+        with open_access(self.ranks, self.cleaned(), budget, _RESERVE, scratch, "", progress) as access:
+            yield access, characterise(access, self.noise_options)

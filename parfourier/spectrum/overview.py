@@ -27,6 +27,10 @@ class Overview:
         for maxima, values in zip(self.maxima, (log_levels, powers), strict=True):
             np.maximum.at(maxima, bands[inside].astype(int), values[inside])
 
+    def resolves(self, first: int, cell: int) -> bool:
+        """Whether a band is narrower than a cell of so many bins, from bin number `first` on."""
+        return max(first, self._low) * self._log_range / _POINTS < cell
+
     def add_lines(self, bins: np.ndarray, powers: np.ndarray) -> None:
         """Note lines that were subtracted before the spectrum was whitened."""
         self.add(bins, np.full(bins.size, -np.finfo(float).max), powers)
@@ -34,8 +38,11 @@ class Overview:
     def table(self, span: float) -> np.ndarray:
         """OVERVIEW rows of the bands that were seen, for a transform of `span` seconds."""
         log_levels, powers = self.maxima
-        bands = np.flatnonzero(log_levels > -np.finfo(float).max)
+        known = np.flatnonzero(log_levels > -np.finfo(float).max)
+        # A line can lie in a band that holds no bin, and so no level.
+        bands = np.flatnonzero(np.isfinite(powers)) if known.size else known
         table = np.zeros(bands.size, OVERVIEW)
         table["frequency"] = self._low * np.exp((bands + 0.5) / _POINTS * self._log_range) / span
-        table["noise_level"], table["max_power"] = np.exp(log_levels[bands]), powers[bands]
+        if known.size:
+            table["noise_level"], table["max_power"] = np.exp(np.interp(bands, known, log_levels[known])), powers[bands]
         return table

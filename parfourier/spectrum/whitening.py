@@ -219,7 +219,25 @@ class WhiteSpectrum:
             peaks = self.whiten_chunk(chunk, raw, levels)
             if chunk not in self._sketched and self.overview is not None:
                 self._sketched.add(chunk)
-                self.overview.add(first + (edges[1:] + edges[:-1]) / 2, levels[:, 0], peaks)
+                self._sketch(self.overview, first, edges, raw, levels[:, 0], peaks)
+
+    def _sketch(
+        self,
+        overview: Overview,
+        first: int,
+        edges: np.ndarray,
+        bins: np.ndarray,
+        log_levels: np.ndarray,
+        peaks: np.ndarray,
+    ) -> None:
+        """Note a whitened chunk: by its cells' highest powers, or bin by bin where that would misplace a line."""
+        if overview.resolves(first, self.cell):
+            places = np.arange(edges[0], edges[-1])
+            overview.add(
+                first + places, np.repeat(log_levels, np.diff(edges)), np.abs(bins[edges[0] :]).astype(float) ** 2
+            )
+        else:
+            overview.add(first + (edges[1:] + edges[:-1]) / 2, log_levels, peaks)
 
     def _known_levels(self, chunk: int) -> np.ndarray:
         if chunk not in self._levels:

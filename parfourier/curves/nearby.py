@@ -1,0 +1,48 @@
+"""Measure a light curve's signal near a guess, once any others are taken out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parfourier.candidates.nearby import REACH, SOMETHING
+from parfourier.curves.model import CurveModel, Wave
+from parfourier.curves.null import CurveNull
+from parfourier.curves.plan import CurvePlan
+from parfourier.curves.rows import row_of
+from parfourier.curves.scan import Sample, climb
+from parfourier.curves.search import CurveSearch
+from parfourier.fourier.track import Box, Track
+from parfourier.fourier.window import Window
+from parfourier.parallel import Ranks
+from parfourier.results import Candidate
+from parfourier.searching.null import CERTAIN
+from parfourier.searching.options import SearchOptions
+
+
+def _nearest_peak(plan: CurvePlan, model: CurveModel, guess: Track) -> Track:
+    count, reach = plan.harmonics[-1], min(REACH[0], guess.r / 2)
+    starts = guess.r + np.arange(-reach, reach, plan.step / count)
+    r, explained = climb(plan, Sample.of(model.residuals, model.noise.weights), starts, guess.z, guess.w, count)
+    return guess._replace(r=float(r[explained[:, -1].argmax()]))
+
+
+def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, ...], numharm: int) -> Candidate | None:
+    """The signal near a guess, fitted along `axes`, on rank 0. Its sigma counts only the trials there. Collective."""
+    plan = CurvePlan(model.curve, SearchOptions(zmax=0, numharm=1 << min(numharm, 32).bit_length() - 1))
+    search = CurveSearch(ranks, plan, model)
+    start = _nearest_peak(plan, model, guess) if axes else guess
+    wave = Wave(start, 1, axes, is_named=True)
+    if ranks.is_root:
+        search.add(wave)
+    # If the guess is only an alias, the true signal is found here and takes its power away.
+    search.run(CERTAIN)
+    if not ranks.is_root:
+        return None
+    if abs(wave.track.r - guess.r) > 1.5 * REACH[0]:
+        wave.track, wave.axes = start, ()
+        model.fit()
+    reach = np.where(np.isin(np.arange(3), axes), REACH, 0)
+    boxes = [Box(Track(*(guess - reach)), Track(*(guess + reach)))] * len(plan.harmonics)
+    wave.rarity = max(search.rarity_of(wave, model.without(wave), CurveNull(plan, model.noise.weights, boxes)), -3.0)
+    row = row_of(wave, model, Window(plan.observation, model.curve.times, model.fitted_noise.weights))
+    return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < SOMETHING))

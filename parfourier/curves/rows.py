@@ -1,0 +1,106 @@
+"""From the fit of a light curve to the rows of the table."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parfourier.candidates.fitting import SLICES, match_pulse
+from parfourier.candidates.labels import is_dip, window_label
+from parfourier.candidates.properties import purity_of, time_moments, track_columns
+from parfourier.candidates.thresholds import UNLIKELY
+from parfourier.curves.model import CurveModel, Wave
+from parfourier.fourier.window import Window
+from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
+from parfourier.searching.null import sigma_of_rarity
+from parfourier.spectrum.noise import mean_flux
+
+# A gap of this part of a turn in the phases of the points leaves the shape of the curve open.
+_UNSEEN = 0.1
+
+
+def _harmonics(wave: Wave, model: CurveModel, frequency: float) -> np.ndarray:
+    """HARMONIC rows, but for their centroids and purities."""
+    places, axes = model.places(wave)
+    sizes, directions = np.maximum(np.abs(wave.amplitudes), 1e-300), np.exp(1j * np.angle(wave.amplitudes))
+    real, imag = places[::2], places[1::2]
+    along, across = (
+        own.real**2 * model.covariance[real, real]
+        + 2 * own.real * own.imag * model.covariance[real, imag]
+        + own.imag**2 * model.covariance[imag, imag]
+        for own in (directions, 1j * directions)
+    )
+    table = np.zeros(wave.count, HARMONIC)
+    table["number"], table["used"] = np.arange(1, wave.count + 1), True
+    table["frequency"], table["power"] = table["number"] * frequency, sizes**2 / (2 * along)
+    # The raw noise power that would give an evenly sampled series of as many points this error.
+    table["noise_level"] = along * model.u.size**2 / 2
+    table["amplitude"], table["amplitude_err"] = np.sqrt(np.maximum(sizes**2 - 2 * along, 0)), np.sqrt(along)
+    table["phase"], table["phase_err"] = np.angle(directions) % (2 * np.pi), np.minimum(np.sqrt(across) / sizes, np.pi)
+    return table
+
+
+def _sliced(u: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Rows of terms at the points, summed in equal slices of time."""
+    sums = np.zeros((len(terms), SLICES), complex)
+    np.add.at(sums.T, np.minimum((u * SLICES).astype(int), SLICES - 1), terms.T)
+    return sums
+
+
+def _has_unseen_phases(wave: Wave, u: np.ndarray) -> bool:
+    """Whether the period keeps step with the gaps, so that other periods can draw the same curve."""
+    phases = np.sort(wave.track.turns(u) % 1)
+    gap = np.diff(phases, append=phases[0] + 1).max()
+    return bool(gap > _UNSEEN and u.size * (1 - gap) ** (u.size - 1) < math.exp(UNLIKELY))
+
+
+def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.inf) -> Candidate:
+    """A fitted signal's candidate. `highest` is the r up to which the search went."""
+    observation, u, weights = model.curve.observation, model.u, model.fitted_noise.weights
+    covariance, axes = np.zeros((3, 3)), model.places(wave)[1]
+    covariance[np.ix_(wave.axes, wave.axes)] = model.covariance[np.ix_(axes, axes)]
+    columns = track_columns(wave.track, covariance, observation)
+    table = _harmonics(wave, model, columns["frequency"])
+    normalised = np.sqrt(table["power"]) * np.exp(1j * table["phase"])
+    pulse = match_pulse(normalised)
+
+    # Each point's part of each normalised amplitude: its share of a steady signal, and what its residual adds.
+    extras = 2 * weights * model.residuals * wave.phasors(u).conj() / (np.sqrt(2) * table["amplitude_err"][:, None])
+    terms = (normalised - extras.sum(axis=1))[:, None] * weights + extras
+    along, powers = (terms * normalised.conj()[:, None]).real, np.maximum(table["power"], 1e-12)
+    shares = np.vstack([along / powers[:, None], along.sum(axis=0) / powers.sum()])
+    centroid, centroid_err, variance, variance_err = time_moments(shares, u, weights, np.append(powers, powers.sum()))
+    purity, purity_err = purity_of(variance, variance_err)
+    moments = {"centroid": centroid, "centroid_err": centroid_err, "purity": purity, "purity_err": purity_err}
+    for name, values in moments.items():
+        table[name], columns[name] = values[:-1], values[-1]
+
+    strongest, mean = int(powers.argmax()), mean_flux(model.curve)
+    line = wave.track.times(strongest + 1)
+    plain = terms[strongest] * np.exp(2j * np.pi * line._replace(r=line.r - round(line.r)).turns(u))
+    columns |= {name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")}
+    columns |= {"pulsed_fraction": columns["amplitude"] / mean, "pulsed_fraction_err": columns["amplitude_err"] / mean}
+    sigma = sigma_of_rarity(wave.rarity)
+    aliases = [(b"alias", r / observation.duration, r, *wave.track[1:], math.nan) for r in wave.rivals]
+    candidate = Candidate(
+        sigma=sigma,
+        numharm=wave.count,
+        power=float(powers.sum()),
+        snr=float(pulse.snr),
+        width=float(pulse.width),
+        harmonics=table,
+        labels=(),
+        fold=np.zeros(0, FOLD),
+        relatives=np.array(aliases, RELATIVE),
+        subvectors=_sliced(u, terms).astype(np.complex64),
+        plain_subvectors=_sliced(u, plain[None])[0].astype(np.complex64),
+        **{name: float(value) for name, value in columns.items()},
+    )
+    labels = {
+        window_label(candidate, window, observation.duration): True,
+        "dip": is_dip(pulse, observation),
+        "unsteady": any(other.parent is wave for other in model.waves),
+        "above-fmax": wave.track.r > highest + 1,
+        "ambiguous": wave.is_ambiguous or _has_unseen_phases(wave, u),
+    }
+    return replace(candidate, labels=tuple(name for name, applies in labels.items() if name and applies))
