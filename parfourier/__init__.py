@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from parfourier.api.info import info as info
     from parfourier.api.inspect import inspect as inspect
     from parfourier.api.limit import limit as limit
+    from parfourier.api.periodogram import periodogram as periodogram
     from parfourier.api.report import report as report
     from parfourier.api.search import search as search
     from parfourier.api.sift import sift as sift
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
 __version__ = "0.2.0"
-_FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "report", "search", "sift", "simulate")
+_FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "periodogram", "report", "search", "sift", "simulate")
 _HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
     "subvectors": "events.bending",
     "event_dft": "events.direct",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.display import astropy_unit, summary_html
 from parfourier.observation import Observation
 
 HARMONIC = np.dtype(
@@ -15,6 +16,10 @@ HARMONIC = np.dtype(
 )
 RELATIVE = np.dtype([("relation", "S16"), *((name, "f8") for name in ("frequency", "r", "z", "w", "sigma"))])
 OVERVIEW = np.dtype([(name, "f8") for name in ("frequency", "noise_level", "max_power")])
+# The slices of time that a fold is kept in.
+FOLD_SLICES = 32
+FOLD = np.dtype([*((name, "f8") for name in ("phase", "value", "error")), ("by_time", "f4", FOLD_SLICES)])
+LIGHT_CURVE = np.dtype([(name, "f8") for name in ("time", "value", "error")])
 REMOVED = np.dtype([("kind", "S8"), *((name, "f8") for name in ("start", "stop", "weight"))])
 
 
@@ -33,6 +38,9 @@ class Candidate:
         plain_subvectors: the same for the strongest harmonic as a plain FFT sees it, derotated at the
             nearest whole bin with no drift.
         labels: words such as "mains" or "beyond-zmax", which docs/results.md lists.
+        fold: the data folded on the track, as a FOLD row for each bin of `phase` in turns from the start: the
+            mean `value`, its `error`, and the value in equal slices of time. It is empty for a spectrum, and
+            for all but the first candidates.
     """
 
     sigma: float
@@ -72,6 +80,7 @@ class Candidate:
     subvectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "c8"), repr=False, compare=False)
     plain_subvectors: np.ndarray = field(default_factory=lambda: np.zeros(0, "c8"), repr=False, compare=False)
     labels: tuple[str, ...] = ()
+    fold: np.ndarray = field(default_factory=lambda: np.zeros(0, FOLD), repr=False, compare=False)
 
 
 # The columns of numbers. The table ends with one of words, `labels`.
@@ -101,6 +110,8 @@ class SearchResult:
         overview: OVERVIEW rows that sketch the spectrum: the raw noise level and the whitened power.
         removed: REMOVED rows for what cleaning took out, from `start` to `stop` seconds, or gave a lower `weight`.
         notices: what the search had to say about the data, a line each.
+        light_curve: LIGHT_CURVE rows of the data against `time` in seconds, binned if they are many. It is empty
+            for a spectrum or a long series.
     """
 
     observation: Observation
@@ -111,3 +122,23 @@ class SearchResult:
     overview: np.ndarray = field(default_factory=lambda: np.zeros(0, OVERVIEW), repr=False, compare=False)
     removed: np.ndarray = field(default_factory=lambda: np.zeros(0, REMOVED), repr=False, compare=False)
     notices: tuple[str, ...] = ()
+    light_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, LIGHT_CURVE), repr=False, compare=False)
+
+    def to_table(self) -> Any:
+        """The candidates as an astropy QTable, with the columns of the CSV file and their units.
+
+        `table["period"].to("d")` gives days, and `table.to_pandas()` a data frame.
+        """
+        from astropy.table import QTable
+
+        table = QTable(meta={"name": self.observation.name})
+        for name in COLUMNS:
+            values = np.array([getattr(row, name) for row in self.candidates], int if name == "numharm" else float)
+            unit = astropy_unit(name, self.observation)
+            table[name] = values if unit is None else values * unit
+        table["labels"] = np.array([" ".join(row.labels) for row in self.candidates], str)
+        return table
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return summary_html(self.observation, self.candidates, self.notices)

@@ -40,6 +40,12 @@ def test_the_x_ray_guide(tmp_path):
     assert frequencies(tmp_path / "source.candidates.csv") == [11.3]
 
 
+def test_the_light_curve_guide(tmp_path):
+    run_examples(DOCS / "light-curves.md", "python", tmp_path)
+    run_examples(DOCS / "light-curves.md", "sh", tmp_path)
+    assert [round(float(row["period"]) / 86400, 4) for row in read_csv(tmp_path / "star.candidates.csv")] == [0.5671]
+
+
 def test_the_python_guide(tmp_path):
     run_examples(DOCS / "python.md", "python", tmp_path)
     assert (tmp_path / "candidate.png").exists()

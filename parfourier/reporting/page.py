@@ -3,7 +3,6 @@
 import base64
 import io
 import logging
-import math
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from importlib.resources import files
@@ -12,31 +11,17 @@ from typing import Any
 
 from parfourier import __version__
 from parfourier.candidates.evolution import verdict
+from parfourier.display import SHOWN, applies, cell, shown_columns
 from parfourier.io.atomic import write_text
-from parfourier.notation import measured
+from parfourier.notation import Units
 from parfourier.progress import format_duration
-from parfourier.results import COLUMNS, Candidate, SearchResult
+from parfourier.results import Candidate, SearchResult
 
 log = logging.getLogger(__name__)
 PAGE_SUFFIX, DEFAULT_TOP = ".report.html", 30
-_HEADINGS = {
-    "sigma": "sigma",
-    "snr": "S/N",
-    "frequency": "frequency (Hz)",
-    "period": "period (s)",
-    "fdot": "ḟ (Hz/s)",
-    "z": "z",
-    "w": "w",
-    "numharm": "harmonics",
-    "width": "width",
-    "pulsed_fraction": "pulsed fraction",
-    "centroid": "centroid",
-    "purity": "purity",
-}
 _DETAILS = {
     "r": "r",
-    "fddot": "f̈ (Hz/s²)",
-    "amplitude": "amplitude",
+    "fddot": "f̈",
     "phase": "phase (rad)",
     "power": "summed power",
     "z2n": "Z²ₙ",
@@ -46,34 +31,41 @@ _DETAILS = {
 # The fields of a `Stage`, each with its heading and its digits.
 _STAGE_COLUMNS = {
     "numharm": ("harmonics summed", 3),
-    "fmin": ("from (Hz)", 9),
-    "fmax": ("to (Hz)", 9),
+    "fmin": ("from", 9),
+    "fmax": ("to", 9),
     "zmax": ("|z| up to", 4),
     "wmax": ("|w| up to", 4),
     "trials": ("independent trials", 3),
 }
 _MOST_RELATIVES = 12
-
-
-def _shown(candidate: Candidate, name: str) -> str:
-    if f"{name}_err" in COLUMNS:
-        return measured(candidate, name)
-    return format(getattr(candidate, name), {"epoch_mjd": ".8f", "width": ".3f", "numharm": "d"}.get(name, ".1f"))
-
-
-def _applies(candidate: Candidate, name: str) -> bool:
-    """Whether to show a quantity: NaN has no meaning for these data, and an error of 0 was not fitted."""
-    return not math.isnan(getattr(candidate, name)) and getattr(candidate, f"{name}_err", 1) != 0
+_WORDS = {
+    "looks": "whether the centroid and purity are those of a steady signal",
+    "labels": "warnings of what the signal may be",
+}
+_LABELS = {
+    "mains": "lies on a harmonic of 50 or 60 Hz",
+    "orbit": "lies on a harmonic of a spacecraft's orbit",
+    "day": "lies on a harmonic of the day",
+    "window": "lies where the gaps repeat",
+    "beyond-zmax": "drifts by more than was searched",
+    "beyond-wmax": "has more jerk than was searched",
+    "below-fmin": "has its fundamental below the band",
+    "above-fmax": "lies above the band, and was found by an alias or a subharmonic",
+    "dip": "is a dip, such as a transit or an eclipse",
+    "unsteady": "changes in strength or phase",
+    "blended": "has a neighbour that widens its errors",
+    "ambiguous": "may be an alias: another period fits nearly as well",
+}
 
 
 def _picture(description: str, draw: Callable[[Any], Any]) -> str:
-    """`draw` makes a figure with the plots module. A failure costs only this picture."""
+    """`draw` makes a figure with the figures module. A failure costs only this picture."""
     try:
         # Imported here, so that a broken matplotlib costs only the pictures.
-        from parfourier.reporting import plots
+        from parfourier.reporting import figures
 
         png = io.BytesIO()
-        draw(plots).savefig(png, format="png", dpi=96)
+        draw(figures).savefig(png, format="png", dpi=96)
     except Exception as error:
         log.warning("the %s could not be drawn: %s", description, error)
         return f'<p class="failed">The {description} could not be drawn: {escape(str(error))}</p>'
@@ -100,38 +92,53 @@ def _table(headings: Iterable[str], rows: Iterable[str], attributes: str = "") -
 def _candidate_table(result: SearchResult, top: int) -> str:
     if not result.candidates:
         return "<p>No candidate reached the threshold.</p>"
-    names = [name for name in _HEADINGS if any(_applies(candidate, name) for candidate in result.candidates)]
+    names, units = shown_columns(result.candidates), Units.of(result.observation)
     rows = []
     for number, candidate in enumerate(result.candidates, 1):
         link = f'<a href="#candidate-{number}">{number}</a>' if number <= top else number
-        cells = (f'<td data-value="{getattr(candidate, name)!r}">{_shown(candidate, name)}</td>' for name in names)
+        cells = (f'<td data-value="{getattr(candidate, name)!r}">{cell(candidate, name, units)}</td>' for name in names)
         looks = verdict(candidate, result.observation).partition(":")[0].lower()
         labels = escape(" ".join(candidate.labels))
         rows.append(f'<td data-value="{number}">{link}</td>{"".join(cells)}<td>{looks}</td><td>{labels}</td>')
-    titles = ("#", *(_HEADINGS[name] for name in names), "looks", "labels")
-    headings = (f"<button>{title}</button>" for title in titles)
+    meanings = {units.heading(name, SHOWN[name][0]): SHOWN[name][1] for name in names} | _WORDS
+    headings = [
+        "<button>#</button>",
+        *(f'<button title="{escape(text)}">{title}</button>' for title, text in meanings.items()),
+    ]
+    meanings |= {
+        f"label {word}": text for word, text in _LABELS.items() if any(word in row.labels for row in result.candidates)
+    }
     note = f" The best {top} have plots; <code>parfourier report --top N</code> draws more." if len(rows) > top else ""
     return (
         _table(headings, rows, 'id="candidates"')
-        + f'<p class="note">Click a heading to sort. Brackets hold 1σ errors.{note}</p>'
+        + f'<p class="note">Click a heading to sort. Brackets hold the 1σ error in the last digits.{note}</p>'
+        + f'<details id="key" open><summary>What the columns mean</summary>{_facts(meanings)}</details>'
     )
 
 
 def _candidate_section(result: SearchResult, number: int, candidate: Candidate) -> str:
-    details = {label: _shown(candidate, name) for name, label in _DETAILS.items() if _applies(candidate, name)}
+    observation, units = result.observation, Units.of(result.observation)
+    details = {
+        units.heading(name, label): cell(candidate, name, units)
+        for name, label in _DETAILS.items()
+        if applies(candidate, name)
+    }
+    is_whole = observation.kind == "lightcurve" and result.light_curve.size == observation.n_samples
+    title = f"{cell(candidate, 'frequency')} Hz" if units.seconds == 1 else f"{cell(candidate, 'period', units)} days"
     relatives = [
-        f"{row['relation'].decode()} at {row['frequency']:.7g} Hz" for row in candidate.relatives[:_MOST_RELATIVES]
+        f"{row['relation'].decode()} at {units.rate(row['frequency'], 7)}"
+        for row in candidate.relatives[:_MOST_RELATIVES]
     ]
     more = (
         f", and {len(candidate.relatives) - len(relatives)} more" if len(candidate.relatives) > len(relatives) else ""
     )
     return (
         f'<section id="candidate-{number}">'
-        f"<h2>{number}. {_shown(candidate, 'frequency')} Hz, sigma {candidate.sigma:.1f}</h2>"
+        f"<h2>{number}. {title}, sigma {candidate.sigma:.1f}</h2>"
         f"<p>{escape(verdict(candidate, result.observation))}</p>"
         + _picture(
             f"plots of candidate {number}",
-            lambda plots: plots.candidate_figure(candidate, result.observation),
+            lambda figures: figures.candidate_figure(candidate, observation, result.light_curve if is_whole else None),
         )
         + _facts(details)
         + (f'<p class="note">Relatives: {escape(", ".join(relatives))}{more}.</p>' if relatives else "")
@@ -140,25 +147,36 @@ def _candidate_section(result: SearchResult, number: int, candidate: Candidate) 
 
 
 def _settings(result: SearchResult) -> str:
+    units = Units.of(result.observation)
+    scales = dict.fromkeys(("fmin", "fmax"), units.seconds)
     stages = (
-        "".join(f"<td>{getattr(stage, name):.{digits}g}</td>" for name, (_, digits) in _STAGE_COLUMNS.items())
+        "".join(
+            f"<td>{getattr(stage, name) * scales.get(name, 1):.{digits}g}</td>"
+            for name, (_, digits) in _STAGE_COLUMNS.items()
+        )
         for stage in result.stages
     )
-    options = {**result.options, "zaps": len(result.options.get("zaps", ())) or None}
+    options = {**result.options, "zaps": len(result.options.get("zaps", ())) or None, "energy_in_kev": None}
     times = {f"time to {step}": format_duration(seconds) for step, seconds in result.seconds.items()}
-    headings = (heading for heading, _ in _STAGE_COLUMNS.values())
+    headings = (
+        units.heading("frequency", title) if name in scales else title for name, (title, _) in _STAGE_COLUMNS.items()
+    )
     return f'<section id="settings"><h2>Settings</h2>{_table(headings, stages)}{_facts(options | times)}</section>'
 
 
 def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None:
     """Write the report, with plots of the `top` best candidates."""
-    observation, folder = result.observation, files("parfourier.reporting")
+    observation, folder, units = result.observation, files("parfourier.reporting"), Units.of(result.observation)
     facts = {
         "source": observation.source,
         "telescope": observation.header.get("telescope"),
-        "events" if observation.kind == "events" else "samples": f"{observation.n_samples:,}",
-        "duration": f"{observation.duration:.6g} s",
-        "good time": f"{observation.exposure / observation.duration:.0%}",
+        {"events": "events", "lightcurve": "points", "series": "samples"}[
+            observation.kind
+        ]: f"{observation.n_samples:,}",
+        "duration": f"{observation.duration / units.seconds:.6g} {units.time}",
+        "good time": None
+        if observation.kind == "lightcurve" and not observation.dt
+        else f"{observation.exposure / observation.duration:.0%}",
         "start (MJD)": observation.epoch and f"{observation.mjd(0):.6f}",
         "barycentred": {True: "yes", False: "no", None: None}[observation.barycentred],
         "DM": observation.dm,
@@ -168,9 +186,12 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
     )
     notices = "".join(f'<p class="notice">{escape(notice[:1].upper() + notice[1:])}</p>' for notice in result.notices)
     cleaning = (
-        _picture("record of what was cleaned", lambda plots: plots.cleaning_figure(result))
+        _picture("record of what was cleaned", lambda figures: figures.cleaning_figure(result))
         if result.removed.size
         else ""
+    )
+    curve = (
+        _picture("light curve", lambda figures: figures.light_curve_figure(result)) if result.light_curve.size else ""
     )
     write_text(
         path,
@@ -180,7 +201,7 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
 <style>{(folder / "page.css").read_text("utf-8")}</style></head>
 <body><h1>{escape(observation.name)}</h1>{_facts(facts)}
 {notices}{_candidate_table(result, top)}
-{_picture("whitened spectrum", lambda plots: plots.spectrum_figure(result))}
+{curve}{_picture("whitened spectrum", lambda figures: figures.spectrum_figure(result))}
 {cleaning}{"".join(sections)}{_settings(result)}
 <p class="note">Made by parfourier {__version__}.</p>
 <script>{(folder / "page.js").read_text("utf-8")}</script></body></html>

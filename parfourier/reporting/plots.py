@@ -1,24 +1,26 @@
 """Pictures of candidates. Each plot_ function draws on the matplotlib axes that it is given."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from parfourier.candidates.evolution import evolution, folded_profile
 from parfourier.candidates.sifting import Signal
-from parfourier.errors import InputError
+from parfourier.display import value_unit
 from parfourier.fourier.interpolation import bend
-from parfourier.io.atomic import atomic_output
+from parfourier.fourier.track import Track
+from parfourier.notation import Units
 from parfourier.observation import Observation
-from parfourier.results import Candidate, SearchResult
+from parfourier.results import FOLD_SLICES, Candidate, SearchResult
 
-_INK, _ACCENT, _FAINT = "#1f4e79", "#c8501e", "#9aa5b1"
-_CLEANING_COLOURS = {"noisy": "#5a6775", "dropout": _INK, "spike": _ACCENT, "burst": "#7b3294"}
+INK, _ACCENT, _FAINT = "#1f4e79", "#c8501e", "#9aa5b1"
+_CLEANING_COLOURS = {"noisy": "#5a6775", "dropout": INK, "spike": _ACCENT, "burst": "#7b3294"}
 _R_REACH, _Z_REACH = 5.0, 25.0
-_FORMATS = ("png", "pdf", "svg")
+# A fold is drawn over so many turns, so that no pulse is cut in two.
+_TURNS = np.arange(2)
+_IMAGE_BINS, _MOST_ERROR_BARS, _MOST_MARKED = 128, 1000, 100
+_LINEAR_POWER = 100.0
 
 
 def _plane(candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -48,8 +50,8 @@ def plot_ffdot(axes: Axes, candidate: Candidate) -> None:
         axes.inset_axes((0, 1.02, 1, 0.2), sharex=axes),
         axes.inset_axes((1.02, 0, 0.2, 1), sharey=axes),
     )
-    above.plot(r, power[z.size // 2], color=_INK)
-    beside.plot(power[:, r.size // 2], z, color=_INK)
+    above.plot(r, power[z.size // 2], color=INK)
+    beside.plot(power[:, r.size // 2], z, color=INK)
     above.set(title="f–ḟ plane", ylabel="power", ylim=(0, None))
     beside.set(xlim=(0, None), xticks=[])
     above.tick_params(labelbottom=False)
@@ -77,45 +79,138 @@ def plot_vectors(axes: Axes, candidate: Candidate) -> None:
     axes.legend(fontsize="small")
 
 
-def plot_profile(axes: Axes, candidate: Candidate) -> None:
-    """Two turns of the folded pulse."""
-    turns = np.linspace(0, 2, 1025)
-    axes.plot(turns, folded_profile(candidate, turns), color=_INK)
-    harmonics = f"{candidate.numharm} harmonic{'s' * (candidate.numharm > 1)}"
-    axes.set(
-        title=f"Folded profile, {harmonics}",
-        xlabel="phase (turns)",
-        ylabel="input less its mean",
-        xlim=(0, 2),
+def _label_values(axes: Axes, observation: Observation) -> None:
+    """Name the vertical axis after the data. Their names are the user's text, so nothing in them is markup."""
+    header, unit = observation.header, value_unit(observation)
+    name = "rate" if observation.kind == "events" else header.get("value_name") or "value"
+    axes.set_ylabel(f"{name} ({unit})" if unit and unit not in name else name, parse_math=False)
+    axes.yaxis.set_inverted(bool(header.get("is_magnitude")))
+
+
+def plot_profile(
+    axes: Axes, candidate: Candidate, observation: Observation | None = None, points: np.ndarray | None = None
+) -> None:
+    """Two turns of the folded data with their errors, and the fitted harmonics. With no fold, only those.
+
+    Args:
+        observation: labels the values.
+        points: a light curve's `SearchResult.light_curve`, to be drawn behind its fold.
+    """
+    turns, fold = np.linspace(0, 2, 1025), candidate.fold
+    model, harmonics = folded_profile(candidate, turns), f"{candidate.numharm} harmonic{'s' * (candidate.numharm > 1)}"
+    axes.set(xlabel="phase (turns)", xlim=(0, 2))
+    if not fold.size:
+        axes.plot(turns, model, color=INK)
+        axes.set(title=f"Profile from {harmonics}", ylabel="input less its mean")
+        return
+    level = np.nanmean(fold["value"] - folded_profile(candidate, fold["phase"]))
+    axes.plot(turns, model + level, color=_ACCENT, linewidth=1, label=f"fit of {harmonics}", zorder=3)
+    values, errors = np.tile(fold["value"], _TURNS.size), np.tile(fold["error"], _TURNS.size)
+    axes.errorbar(np.add.outer(_TURNS, fold["phase"]).ravel(), values, errors, fmt=".", color=INK, label="folded data")
+    if observation is not None and points is not None:
+        phases = Track(candidate.r, candidate.z, candidate.w).turns(points["time"] / observation.duration) % 1
+        # A wild point must not squeeze the rest.
+        (low, high), (bottom, top) = axes.get_ylim(), _bulk(points["value"])
+        size = float(np.clip(60 / np.sqrt(points.size), 1, 5))
+        axes.plot(
+            np.add.outer(_TURNS, phases).ravel(), np.tile(points["value"], 2), ".", color=_FAINT, ms=size, zorder=0
+        )
+        axes.set_ylim(min(low, bottom), max(high, top))
+    axes.set(title="Folded profile", ylabel="value")
+    axes.legend(fontsize="small")
+    if observation is not None:
+        _label_values(axes, observation)
+
+
+def _bulk(values: np.ndarray) -> tuple[float, float]:
+    """Limits that hold all the values but wild ones."""
+    low, high = np.quantile(values, (0.02, 0.98), method="nearest")
+    kept = values[np.abs(values - (low + high) / 2) <= 3 * (high - low)]
+    margin = np.ptp(kept) / 20 or 1
+    return kept.min() - margin, kept.max() + margin
+
+
+def _phase_time(candidate: Candidate) -> np.ma.MaskedArray:
+    """The fold by (slice of time, bin of phase). With none stored, it is made from the harmonics' sub-vectors."""
+    if candidate.fold.size:
+        image = candidate.fold["by_time"].T.astype(float)
+    else:
+        table = candidate.harmonics[: candidate.numharm]
+        parts = candidate.subvectors[: table.size].reshape(table.size, FOLD_SLICES, -1).sum(axis=2)
+        waves = np.exp(2j * np.pi * np.outer(table["number"], (np.arange(_IMAGE_BINS) + 0.5) / _IMAGE_BINS))
+        image = ((parts.T * np.sqrt(table["noise_level"])) @ waves).real
+    # A faint pulse shows only in longer slices, and each should hold a whole turn.
+    count = int(np.clip(2 ** np.floor(np.log2(max(min((candidate.snr / 3) ** 2, candidate.r), 1))), 4, FOLD_SLICES))
+    masked = np.ma.masked_invalid(image).reshape(count, -1, image.shape[1]).mean(axis=1)
+    # Where each slice holds whole turns, its own level would only hide the pulse.
+    is_full = candidate.r > 4 * count and masked.count() > 0.9 * masked.shape[1] * np.count_nonzero(
+        masked.count(axis=1)
     )
+    return masked - masked.mean(axis=1, keepdims=True) if is_full else masked
+
+
+def plot_phase_time(axes: Axes, candidate: Candidate, observation: Observation) -> None:
+    """The fold as an image of phase against time, in which a real signal is a vertical stripe."""
+    units, image = Units.of(observation), _phase_time(candidate)
+    colours = "viridis_r" if observation.header.get("is_magnitude") else "viridis"
+    extent = (0.0, 2.0, 0.0, observation.duration / units.seconds)
+    low, high = np.quantile(image.compressed(), (0.005, 0.998))
+    axes.imshow(
+        np.ma.hstack([image] * _TURNS.size),
+        colours,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=extent,
+        vmin=low,
+        vmax=high,
+    )
+    axes.set(title="Fold against time", xlabel="phase (turns)", ylabel=units.heading("time"))
+
+
+def _time_axis(axes: Axes, observation: Observation) -> float:
+    """Make the horizontal axis that of time, and return the seconds in its unit."""
+    units = Units.of(observation)
+    axes.set(xlabel=units.heading("time"), xlim=(0, observation.duration / units.seconds))
+    return units.seconds
 
 
 def plot_phase(axes: Axes, candidate: Candidate, observation: Observation) -> None:
     """The pulse's lead over the fitted track, against time."""
-    table = evolution(candidate, observation)
+    table, unit = evolution(candidate, observation), _time_axis(axes, observation)
     axes.axhline(0, color=_FAINT)
-    axes.errorbar(table["time"], table["phase"] / (2 * np.pi), table["phase_err"] / (2 * np.pi), fmt=".", color=_INK)
-    axes.set(title="Phase against time", xlabel="time (s)", ylabel="lead (turns)", xlim=(0, observation.duration))
+    axes.errorbar(
+        table["time"] / unit, table["phase"] / (2 * np.pi), table["phase_err"] / (2 * np.pi), fmt=".", color=INK
+    )
+    axes.set(title="Phase against time", ylabel="lead (turns)")
 
 
 def plot_amplitude(axes: Axes, candidate: Candidate, observation: Observation) -> None:
     """The pulse's strength against time."""
-    table = evolution(candidate, observation)
+    table, unit = evolution(candidate, observation), _time_axis(axes, observation)
     axes.axhline(1, color=_FAINT)
-    axes.errorbar(table["time"], table["amplitude"], table["amplitude_err"], fmt=".", color=_INK)
-    axes.set(
-        title="Amplitude against time",
-        xlabel="time (s)",
-        ylabel="relative to the mean",
-        xlim=(0, observation.duration),
-    )
+    axes.errorbar(table["time"] / unit, table["amplitude"], table["amplitude_err"], fmt=".", color=INK)
+    axes.set(title="Amplitude against time", ylabel="relative to the mean")
     axes.set_ylim(bottom=min(0, axes.get_ylim()[0]), top=max(1.3, axes.get_ylim()[1]))
+
+
+def plot_light_curve(axes: Axes, result: SearchResult) -> None:
+    """The data against time from their start."""
+    table, unit = result.light_curve, _time_axis(axes, result.observation)
+    if table.size <= _MOST_ERROR_BARS:
+        axes.errorbar(table["time"] / unit, table["value"], table["error"], fmt="none", color=_FAINT, linewidth=0.7)
+    axes.plot(
+        table["time"] / unit, table["value"], ".", color=INK, ms=float(np.clip(100 / np.sqrt(table.size + 1), 1, 5))
+    )
+    axes.set(title="Light curve", ylim=_bulk(table["value"]) if table.size else None)
+    axes.set_xlim(np.multiply(axes.get_xlim()[1], (-0.005, 1.005)).tolist())
+    _label_values(axes, result.observation)
 
 
 def plot_harmonics(axes: Axes, candidate: Candidate) -> None:
     """Each harmonic's normalised power. Those outside the fit are grey."""
     table = candidate.harmonics
-    axes.bar(table["number"], table["power"], color=[_INK if used else _FAINT for used in table["used"]])
+    axes.bar(table["number"], table["power"], color=[INK if used else _FAINT for used in table["used"]])
     axes.axhline(1, color=_ACCENT, linewidth=1)
     axes.set(
         title="Harmonic powers (noise is 1)",
@@ -128,35 +223,42 @@ def plot_harmonics(axes: Axes, candidate: Candidate) -> None:
 
 
 def plot_spectrum(axes: Axes, result: SearchResult) -> None:
-    """The highest whitened power in each narrow band, with the candidates marked."""
-    frequency = result.overview["frequency"]
-    axes.plot(frequency, result.overview["max_power"], color=_INK, linewidth=0.7)
-    marks = [candidate.frequency for candidate in result.candidates]
-    axes.plot(marks, [0.97] * len(marks), "v", color=_ACCENT, transform=axes.get_xaxis_transform())
-    is_wide = frequency.size > 0 and frequency[-1] > 10 * frequency[0]
+    """The highest whitened power in each narrow band as a line, with the candidates marked."""
+    units, powers = Units.of(result.observation), result.overview["max_power"]
+    frequency = result.overview["frequency"] * units.seconds
+    is_wide, highest = frequency.size > 0 and frequency[-1] > 10 * frequency[0], powers.max(initial=1)
+    axes.vlines(frequency, 0, powers, color=INK, linewidth=0.8)
     axes.set(
         title="Whitened spectrum",
-        xlabel="frequency (Hz)",
+        xlabel=units.heading("frequency"),
         ylabel="highest power",
         xscale="log" if is_wide else "linear",
-        yscale="log",
     )
+    if highest > _LINEAR_POWER:
+        # The noise stays low, on a linear scale, however high the lines are.
+        axes.set_yscale("symlog", linthresh=_LINEAR_POWER, linscale=1)
+    axes.set_ylim(0, highest * (2.5 if highest > _LINEAR_POWER else 1.15))
+    for number, candidate in enumerate(result.candidates[:_MOST_MARKED], 1):
+        place = candidate.frequency * units.seconds
+        axes.plot(place, 0.97, "v", color=_ACCENT, transform=axes.get_xaxis_transform())
+        if number < 10:
+            axes.annotate(
+                str(number), (place, 0.97), (5, -4), axes.get_xaxis_transform(), "offset points", color=_ACCENT
+            )
 
 
 def plot_cleaning(axes: Axes, result: SearchResult) -> None:
     """The weight that the data had against time, with a mark for each thing that cleaning removed."""
-    edges, weights = result.observation.coverage
-    axes.stairs(weights, edges, fill=True, color=_FAINT, label="weight")
+    (edges, weights), unit = result.observation.coverage, _time_axis(axes, result.observation)
+    axes.stairs(weights, edges / unit, fill=True, color=_FAINT, label="weight")
     for height, (kind, colour) in enumerate(_CLEANING_COLOURS.items()):
         own = result.removed[result.removed["kind"] == kind.encode()]
         if own.size:
-            middles = (own["start"] + own["stop"]) / 2
+            middles = (own["start"] + own["stop"]) / (2 * unit)
             axes.plot(middles, np.full(own.size, 1.1 + 0.1 * height), "|", color=colour, label=kind)
     axes.set(
         title="Cleaning",
-        xlabel="time (s)",
         ylabel="weight",
-        xlim=(0, result.observation.duration),
         ylim=(0, 1.5),
         yticks=(0, 0.5, 1),
     )
@@ -178,67 +280,3 @@ def plot_sigma_against_dm(axes: Axes, signals: Sequence[Signal]) -> None:
     axes.set(xlabel="DM (pc cm⁻³)", ylabel="sigma")
     if signals:
         axes.legend(fontsize="small")
-
-
-def candidate_figure(candidate: Candidate, observation: Observation) -> Figure:
-    """All six plots of one candidate."""
-    figure = Figure(figsize=(12, 6.6))
-    grid = figure.subplots(
-        2,
-        3,
-        gridspec_kw={
-            "left": 0.07,
-            "right": 0.985,
-            "bottom": 0.08,
-            "top": 0.94,
-            "wspace": 0.3,
-            "hspace": 0.38,
-        },
-    )
-    # The cuts need room above and beside the plane.
-    x, y, width, height = grid[0, 0].get_position().bounds
-    grid[0, 0].set_position((x, y, width / 1.22, height / 1.22))
-    plot_ffdot(grid[0, 0], candidate)
-    plot_vectors(grid[0, 1], candidate)
-    plot_profile(grid[0, 2], candidate)
-    plot_phase(grid[1, 0], candidate, observation)
-    plot_amplitude(grid[1, 1], candidate, observation)
-    plot_harmonics(grid[1, 2], candidate)
-    return figure
-
-
-def spectrum_figure(result: SearchResult) -> Figure:
-    """The whitened spectrum beside the noise level that was divided out."""
-    figure = Figure(figsize=(12, 3.2), layout="constrained")
-    whitened, noise = figure.subplots(1, 2, width_ratios=(2, 1))
-    plot_spectrum(whitened, result)
-    noise.plot(result.overview["frequency"], result.overview["noise_level"], color=_INK)
-    noise.set(
-        title="Noise level that was divided out",
-        xlabel="frequency (Hz)",
-        xscale=whitened.get_xscale(),
-        yscale="log",
-    )
-    return figure
-
-
-def cleaning_figure(result: SearchResult) -> Figure:
-    """What cleaning removed, against time."""
-    figure = Figure(figsize=(12, 2.2), layout="constrained")
-    plot_cleaning(figure.subplots(), result)
-    return figure
-
-
-def sift_figure(signals: Sequence[Signal]) -> Figure:
-    """Sigma against DM for the signals from `sift`."""
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    plot_sigma_against_dm(figure.subplots(), signals)
-    return figure
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write a figure in the format that the suffix names."""
-    if path.suffix[1:].lower() not in _FORMATS:
-        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
-    with atomic_output(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower())

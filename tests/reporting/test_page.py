@@ -5,7 +5,9 @@ import shutil
 import subprocess
 from dataclasses import replace
 from html import unescape
+from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from signals import noise, pulses, sinusoid, write_dat
@@ -52,7 +54,7 @@ def test_the_page_in_a_browser(result, tmp_path):
     seen = json.loads(unescape(re.search("SEEN(.*)SEEN", dom)[1]))
     assert seen["orders"] == [["1", "2", "3"], ["3", "1", "2"], ["2", "1", "3"]]
     assert (seen["source"], seen["title"], seen["requests"]) == (HOSTILE, "array: candidates", 0)
-    assert len(seen["widths"]) == 4
+    assert len(seen["widths"]) == 5
     assert min(seen["widths"]) > 500
 
 
@@ -61,7 +63,7 @@ def test_a_report_needs_only_the_results_file(run, tmp_path):
     (tmp_path / "cluster/a.candidates.h5").rename(tmp_path / "b.candidates.h5")
     (tmp_path / "a.dat").unlink()
     run("report", tmp_path / "b.candidates.h5")
-    assert (tmp_path / "b.report.html").read_text().count("data:image/png") == 2
+    assert (tmp_path / "b.report.html").read_text().count("data:image/png") == 3
 
 
 def test_a_failed_plot_costs_only_itself(tmp_path, monkeypatch):
@@ -69,7 +71,7 @@ def test_a_failed_plot_costs_only_itself(tmp_path, monkeypatch):
     parfourier.search(noise(N, 2) + sinusoid(N, 90, 800), tmp_path, dt=1, report=True)
     assert len(parfourier.read_results(tmp_path / "array.candidates.h5").candidates) == 1
     page = (tmp_path / "array.report.html").read_text()
-    assert (page.count("could not be drawn"), page.count("data:image/png")) == (1, 1)
+    assert (page.count("could not be drawn"), page.count("data:image/png")) == (1, 2)
 
 
 def test_an_empty_search_has_a_page(result, tmp_path):
@@ -82,3 +84,18 @@ def test_the_vector_plot_shows_what_correction_gains(result):
     plain, corrected = (sum(line.get_xydata()[-1] ** 2) for line in axes.lines)
     assert corrected == pytest.approx(result.candidates[1].power, rel=1e-3)
     assert plain < corrected / 10
+
+
+def test_a_results_file_of_the_first_release_makes_a_whole_page(tmp_path):
+    (stored,) = (Path(__file__).parents[1] / "io/version-1").glob("*.candidates.h5")
+    page = parfourier.report(stored, tmp_path).read_text()
+    assert (page.count("could not be drawn"), page.count("data:image/png") > 1) == (0, True)
+
+
+def test_a_star_is_shown_in_days_with_its_columns_explained(tmp_path):
+    days = 58000 + np.sort(np.random.default_rng(1).uniform(0, 90, 80))
+    table = {"mjd": days, "mag $\\frac{$": np.cos(2 * np.pi * days / 0.625) + noise(80, 2) / 100}
+    page = parfourier.report(parfourier.search(table), tmp_path).read_text()
+    assert "could not be drawn" not in page
+    assert re.search(r"<h2>1\. 0\.62(50|49)\d*\(\d+\) days", page)
+    assert "<dt>period (d)</dt><dd>one over the frequency" in page

@@ -1,0 +1,85 @@
+"""The candidate table as people see it, in a notebook or on the report's page. Text from files is escaped."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+from parfourier.notation import SI, Units, measured
+from parfourier.observation import Observation
+
+# The columns that are shown, each with its heading and what it means.
+SHOWN = {
+    "sigma": (
+        "sigma",
+        "how unlikely noise is to give so good a candidate anywhere in this search, as a Gaussian deviate",
+    ),
+    "snr": ("S/N", "the signal-to-noise ratio of the pulse, with no allowance for the number of trials"),
+    "frequency": ("frequency", "of the fundamental, at the middle of the observation"),
+    "period": ("period", "one over the frequency"),
+    "fdot": ("ḟ", "the rate at which the frequency changes"),
+    "z": ("z", "how many Fourier bins the frequency drifts by during the observation"),
+    "w": ("w", "how much that drift changes during the observation, in bins"),
+    "amplitude": ("amplitude", "half the range of the fundamental, in the unit of the data"),
+    "numharm": ("harmonics", "the highest harmonic that was fitted"),
+    "width": ("width", "the pulse's full width at half maximum, in turns; 0.5 is a sinusoid"),
+    "pulsed_fraction": ("pulsed fraction", "the amplitude over the mean of the data"),
+    "centroid": (
+        "centroid",
+        "the signal's mean time as a fraction of the observation; 0.5 if it is steady with no gaps",
+    ),
+    "purity": ("purity", "how long the signal lasts: 1 if it is steady with no gaps, less for a transient"),
+}
+_PLAIN_FORMATS = {"epoch_mjd": ".8f", "width": ".3f", "numharm": "d"}
+# A notebook shows so many rows.
+_MOST_ROWS = 20
+
+
+def cell(candidate: Any, name: str, units: Units = SI) -> str:
+    """One of a candidate's numbers as text, with its error if it has one."""
+    if hasattr(candidate, f"{name}_err"):
+        return measured(candidate, name, units)
+    return format(getattr(candidate, name), _PLAIN_FORMATS.get(name, ".1f"))
+
+
+def applies(candidate: Any, name: str) -> bool:
+    """Whether to show a quantity: NaN has no meaning for these data, and an error of 0 was not fitted."""
+    return not math.isnan(getattr(candidate, name)) and getattr(candidate, f"{name}_err", 1) != 0
+
+
+def shown_columns(candidates: Sequence[Any]) -> list[str]:
+    """The names in SHOWN that apply to any of these candidates."""
+    return [name for name in SHOWN if any(applies(candidate, name) for candidate in candidates)]
+
+
+def value_unit(observation: Observation) -> str:
+    """The unit of the data and their amplitudes, as text; empty if it is not known."""
+    if observation.kind == "events":
+        return "ct/s"
+    return observation.header.get("value_unit") or "mag" * bool(observation.header.get("is_magnitude"))
+
+
+def astropy_unit(name: str, observation: Observation) -> Any:
+    """The unit of a column of the candidate table; None if it has none, or one that astropy does not know."""
+    from astropy import units
+
+    name = name.removesuffix("_err")
+    symbols = {"amplitude": value_unit(observation).replace("e-", "electron"), "phase": "rad", "fddot": "Hz/s2"}
+    unit = units.Unit(symbols.get(name, SI.symbol(name)), parse_strict="silent")
+    return None if unit == units.one or isinstance(unit, units.UnrecognizedUnit) else unit
+
+
+def summary_html(observation: Observation, candidates: Sequence[Any], notices: Sequence[str]) -> str:
+    """A table of the best candidates, and the notices."""
+    units, names = Units.of(observation), shown_columns(candidates)
+    head = "".join(f'<th title="{escape(SHOWN[name][1])}">{units.heading(name, SHOWN[name][0])}</th>' for name in names)
+    rows = "".join(
+        f"<tr><th>{number}</th>{''.join(f'<td>{cell(row, name, units)}</td>' for name in names)}"
+        f"<td>{escape(' '.join(row.labels))}</td></tr>"
+        for number, row in enumerate(candidates[:_MOST_ROWS])
+    )
+    count = f"{len(candidates)} candidate{'s' * (len(candidates) != 1)}"
+    count += f", of which the first {_MOST_ROWS} are shown" * (len(candidates) > _MOST_ROWS)
+    table = f"<table><thead><tr><th></th>{head}<th>labels</th></tr></thead><tbody>{rows}</tbody></table>" * bool(rows)
+    remarks = "".join(f"<li>{escape(notice)}</li>" for notice in notices)
+    return f"<p><b>{escape(observation.name)}</b>: {count}</p>{table}" + f"<ul>{remarks}</ul>" * bool(remarks)

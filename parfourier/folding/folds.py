@@ -1,0 +1,140 @@
+"""Fold the samples, photons or points on the tracks of the best candidates."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parfourier.fourier.track import Track
+from parfourier.native import Kernel
+from parfourier.observation import Observation
+from parfourier.parallel import Ranks
+from parfourier.results import FOLD, FOLD_SLICES, Candidate
+from parfourier.sources import Data, Events, Series
+
+_fold_samples = Kernel("folding.kernels", "fold_samples")
+# As many candidates are folded as a report plots by default.
+MOST_FOLDED = 30
+# A fold is a pass over the data. Without a report, a search folds so many samples, or these few candidates.
+_QUICK_SAMPLES, _FEWEST_FOLDED = 1 << 25, 3
+# Bins of phase: so many across the pulse's width, within these limits, and a light curve's points in each.
+_BINS_A_WIDTH, _FEWEST_BINS, _MOST_BINS, _POINTS_A_BIN = 6, 16, 128, 4
+_BLOCK = 1 << 15
+
+
+def folds_affordable(observation: Observation) -> int:
+    """How many candidates can be folded without slowing a search much."""
+    return min(max(_QUICK_SAMPLES // observation.n_samples, _FEWEST_FOLDED), MOST_FOLDED)
+
+
+def _bins(candidate: Candidate, observation: Observation) -> int:
+    # A faint pulse would be lost in the noise of narrow bins.
+    wanted = max(min(_BINS_A_WIDTH, candidate.snr / 4) / candidate.width, min(2 * candidate.numharm, candidate.snr))
+    most = observation.n_samples / _POINTS_A_BIN if observation.kind == "lightcurve" else _MOST_BINS
+    return max(int(min(max(wanted, _FEWEST_BINS), _MOST_BINS, most)), 2)
+
+
+def _table(sums: np.ndarray, weights: np.ndarray, variances: np.ndarray | float, offset: float = 0.0) -> np.ndarray:
+    """FOLD rows from sums and weights by (slice, bin), and the variance of each bin's whole sum."""
+    table = np.zeros(sums.shape[1], FOLD)
+    table["phase"] = (np.arange(table.size) + 0.5) / table.size
+    totals = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
+    table["value"], table["error"] = sums.sum(axis=0) / totals + offset, np.sqrt(variances) / totals
+    # Each slice is kept less the mean, which single precision could not hold beside a faint pulse.
+    table["by_time"] = (sums / np.where(weights > 0, weights, np.nan) - sums.sum() / weights.sum()).T
+    return table
+
+
+def _scatter(squares: float, sums: np.ndarray, weights: np.ndarray, count: int) -> float:
+    """The variance of unit weight about the means of some cells, given the weighted sum of all the squares."""
+    is_filled = weights > 0
+    return max(squares - np.sum(sums[is_filled] ** 2 / weights[is_filled]), 0) / max(count - int(is_filled.sum()), 1)
+
+
+def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Track], bins: Sequence[int]) -> list[np.ndarray]:
+    observation, step = series.observation, series.observation.dt / series.observation.duration
+    size, (edges, heights) = min(round(1 / step), series.samples.size), observation.coverage
+    bounds = np.linspace(0, size, FOLD_SLICES + 1).astype(int).tolist()
+    blocks = [
+        (part, start, min(start + _BLOCK, stop))
+        for part, (first, stop) in enumerate(itertools.pairwise(bounds))
+        for start in range(first, stop, _BLOCK)
+    ]
+    cells, squares = [np.zeros((FOLD_SLICES, count, 2)) for count in bins], 0.0
+    room, ones, places = np.empty(_BLOCK), np.ones(_BLOCK), np.empty(_BLOCK, np.int32)
+    with ranks.together():
+        series.samples.read(0, room[: blocks[0][2]])
+        offset = float(room[: blocks[0][2]].mean())
+        for part, start, stop in (blocks[index] for index in ranks.share(len(blocks))):
+            values, weights = room[: stop - start], ones[: stop - start]
+            series.samples.read(start, values)
+            values -= offset
+            if observation.exposure < observation.duration:
+                middles = (np.arange(start, stop) + 0.5) * observation.dt
+                weights = np.concatenate([[0], heights, [0]])[np.searchsorted(edges, middles)]
+                # Cleaning has scaled the samples about their baseline, and not about 0.
+                values -= (1 - weights) * values.mean()
+                values *= weights > 0
+                squares += float(values @ (values / np.where(weights > 0, weights, 1)))
+            else:
+                squares += float(values @ values)
+            for track, own in zip(tracks, cells, strict=True):
+                _fold_samples(values, weights, start * step, step, *track, places, own[part])
+    parts = ranks.gather((squares, cells))
+    tables, real = [], round(sum(stop - start for start, stop in observation.intervals) / observation.dt)
+    for of_ranks in zip(*(part[1] for part in parts), strict=True):
+        sums, weights = np.sum(of_ranks, axis=0).transpose(2, 0, 1)
+        variance = _scatter(sum(part[0] for part in parts), sums, weights, real)
+        tables.append(_table(sums, weights, variance * weights.sum(axis=0), offset))
+    return tables
+
+
+def _exposures(observation: Observation, track: Track, bins: int) -> np.ndarray:
+    """The seconds of good time in each slice and bin of phase. With few turns they are far from equal."""
+    edges, heights = observation.coverage
+    cuts = np.sort(np.concatenate([edges, np.linspace(0, observation.duration, 8 * FOLD_SLICES + 1)]))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    seconds = np.diff(cuts) * np.concatenate([[0], heights, [0]])[np.searchsorted(edges, middles)]
+    whole, fraction = np.divmod(track.turns(cuts / observation.duration), 1)
+    # The turns spent in each bin since the start.
+    spent = np.diff(whole[:, None] / bins + np.clip(fraction[:, None] - np.arange(bins) / bins, 0, 1 / bins), axis=0)
+    shares = spent / np.where(spent.any(axis=1), spent.sum(axis=1), 1)[:, None]
+    exposures = np.zeros((FOLD_SLICES, bins))
+    np.add.at(exposures, _slices(middles / observation.duration), seconds[:, None] * shares)
+    return exposures
+
+
+def _slices(u: np.ndarray) -> np.ndarray:
+    return np.minimum((u * FOLD_SLICES).astype(int), FOLD_SLICES - 1)
+
+
+def _fold_points(data: Events, track: Track, bins: int) -> np.ndarray:
+    u = data.times / data.observation.duration
+    cells = _slices(u) * bins + np.minimum((track.turns(u) % 1 * bins).astype(int), bins - 1)
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cells, values, FOLD_SLICES * bins).reshape(FOLD_SLICES, bins)
+
+    if data.observation.kind == "events":
+        variances = summed(data.weights**2).sum(axis=0)
+        return _table(summed(data.weights), _exposures(data.observation, track, bins), variances)
+    offset, point_weights = float(data.weights.mean()), data.point_weights
+    values = data.weights - offset
+    sums, weights = summed(point_weights * values), summed(point_weights)
+    variance = _scatter(float(point_weights @ values**2), sums.sum(axis=0), weights.sum(axis=0), values.size)
+    return _table(sums, weights, variance * weights.sum(axis=0), offset)
+
+
+def with_folds(ranks: Ranks, data: Data, candidates: Sequence[Candidate], most: int) -> tuple[Candidate, ...]:
+    """Rank 0's candidates, with the data folded for the first `most` of them. Collective."""
+    tracks = [Track(row.r, row.z, row.w) for row in candidates[:most]]
+    bins = [_bins(row, data.observation) for row in candidates[:most]]
+    tables = []
+    if isinstance(data, Series):
+        tracks, bins = ranks.broadcast((tracks, bins))
+        tables = _fold_series(ranks, data, tracks, bins) if tracks else []
+    elif isinstance(data, Events):
+        tables = [_fold_points(data, *pair) for pair in zip(tracks, bins, strict=True)]
+    folded = (replace(row, fold=table) for row, table in zip(candidates, tables, strict=False))
+    return (*folded, *candidates[len(tables) :])
