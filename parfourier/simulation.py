@@ -11,6 +11,7 @@ from parfourier.errors import InputError
 from parfourier.events.good_times import contains
 from parfourier.fourier.profiles import mvmd, mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.responses import orbit_phase
+from parfourier.quantities import in_unit
 
 BLOCK = 1 << 20
 # Points in one turn of a tabulated pulse.
@@ -49,6 +50,8 @@ class Pulsar:
     pulsed_fraction: float | None = None
 
     def __post_init__(self) -> None:
+        for name, unit in (("frequency", "Hz"), ("fdot", "Hz/s"), ("fddot", "Hz/s2"), ("phase", "rad")):
+            object.__setattr__(self, name, in_unit(getattr(self, name), unit, name))
         if not (0 < self.frequency < math.inf and 0 <= self.snr < math.inf and 0.001 <= self.width <= 0.5):
             raise InputError("a pulsar needs a frequency above 0, an snr from 0 up and a width from 0.001 to 0.5")
         if not math.isfinite(self.fdot + self.fddot + self.phase) or not 0 <= self.on[0] < self.on[1] <= 1:

@@ -49,14 +49,16 @@ def search(
     """Find and measure periodic signals. Every rank gets the result.
 
     Args:
-        source: a file or an array, or a list of them, which gives a list of results. An array holds
-            samples (with `dt`), their `numpy.fft.rfft`, event times, or rows of (time, weight or value).
+        source: a file, an array, a table or another object in formats.md, or a list of them, which gives a list of
+            results. An array holds samples (with `dt`), their `numpy.fft.rfft`, event times, or rows of (time,
+            weight or value, error).
         output: the folder for the candidate files and checkpoints. Without it nothing is written.
-        zmax: the largest drift, in bins, of the highest summed harmonic. Time grows in proportion.
+        zmax: the largest drift, in bins, of the highest summed harmonic. Time grows in proportion. By default 200,
+            but 0 for a light curve that is uneven or in days.
         wmax: the same for the jerk. 0 leaves it out.
         numharm: sum 1, 2, 4, ... up to this many harmonics; more finds narrower pulses.
         fmin: the lowest fundamental in Hz; by default 4 cycles in the data.
-        fmax: the highest; by default the Nyquist frequency. Events need one.
+        fmax: the highest; by default the Nyquist frequency, which an uneven light curve has not. Events need one.
         sigma: keep candidates of this significance or more, with all trials counted.
         normalise: "median" or "mean" of nearby powers, the data's "variance", or the "photon" count.
         zaplist: a .zaplist or .birds file of frequencies to ignore.
@@ -72,11 +74,13 @@ def search(
         force: search again although `output` holds this search's result or checkpoint.
         dt: the sample time in seconds, for input that has none.
         kind: "series", "events" or "lightcurve", for arrays and ambiguous tables.
-        time_unit: "s" or "d", for arrays and ambiguous tables.
+        time_unit: such as "s", "d" or "btjd", in place of what the input says or suggests.
         column: the column or dataset of samples or fluxes.
         weights: the column of photon weights.
-        energy: the (lowest, highest) to keep, in the unit of the file's ENERGY column.
+        energy: the (lowest, highest) to keep, in the unit of the ENERGY column, or in keV if there is only PI.
         channels: the same for its PI or PHA column.
+        time_column: the column of times.
+        error_column: the column of a light curve's errors, or "none" to weight all its points alike.
         comm: an mpi4py communicator; None is this process alone.
 
     Raises:

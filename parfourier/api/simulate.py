@@ -17,6 +17,7 @@ from parfourier.observation import Observation, sampled
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, memory_budget
 from parfourier.progress import Progress
+from parfourier.quantities import in_unit
 from parfourier.simulation import BLOCK, EventMaker, Pulsar, SeriesMaker
 from parfourier.sources import Events
 
@@ -98,6 +99,9 @@ def simulate(
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks, path = Ranks(comm), None if output is None else Path(output)
+    dt, duration = in_unit(dt, "s", "dt"), in_unit(duration, "s", "duration")
+    red_knee = in_unit(red_knee, "Hz", "red_knee")
+    gaps = [(in_unit(start, "s", "gaps"), in_unit(stop, "s", "gaps")) for start, stop in gaps]
     if seed < 0 or not (0 < dt < math.inf and (duration is None or 0 < duration < 1e12)):
         raise InputError("--seed must be 0 or more, and --dt and --duration above 0")
     suffixes = _SERIES_SUFFIXES if events is None else (*_FITS_SUFFIXES, ".txt", ".npy")

@@ -138,6 +138,13 @@ class CurveModel:
         other.fit()
         return other
 
+    def of(self, waves: list[Wave]) -> "CurveModel":
+        """Another model of the same values, fitted with these signals."""
+        other = copy.copy(self)
+        other.waves = waves
+        other.fit()
+        return other
+
     def without(self, wave: Wave) -> np.ndarray:
         """The residuals with one signal put back."""
         return self.residuals + wave.values(self.u)

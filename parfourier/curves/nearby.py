@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.nearby import REACH, SOMETHING
+from parfourier.candidates.thresholds import MOST_ROUNDS
 from parfourier.curves.model import CurveModel, Wave
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
@@ -26,15 +27,28 @@ def _nearest_peak(plan: CurvePlan, model: CurveModel, guess: Track) -> Track:
     return guess._replace(r=float(r[explained[:, -1].argmax()]))
 
 
+def _may_be(wave: Wave, guess: Track) -> bool:
+    """Whether a signal could be the one at a guess: itself, a harmonic either way, or an alias that is as good."""
+    for r in (wave.track.r, *(wave.rivals if wave.is_ambiguous else ())):
+        low, high = sorted((r, guess.r))
+        number = round(high / low)
+        if number <= MOST_ROUNDS and abs(high - number * low) < REACH[0] * (number if low == guess.r else 1):
+            return True
+    return False
+
+
 def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, ...], numharm: int) -> Candidate | None:
     """The signal near a guess, fitted along `axes`, on rank 0. Its sigma counts only the trials there. Collective."""
     plan = CurvePlan(model.curve, SearchOptions(zmax=0, numharm=1 << min(numharm, 32).bit_length() - 1))
     search = CurveSearch(ranks, plan, model)
-    start = _nearest_peak(plan, model, guess) if axes else guess
-    wave = Wave(start, 1, axes, is_named=True)
-    if ranks.is_root:
-        search.add(wave)
     # If the guess is only an alias, the true signal is found here and takes its power away.
+    search.run(CERTAIN)
+    wave = Wave(guess, 1, axes, is_named=True)
+    if ranks.is_root:
+        model.waves = [other for other in model.waves if not _may_be(other.parent or other, guess)]
+        model.fit()
+        wave.track = start = _nearest_peak(plan, model, guess) if axes else guess
+        search.add(wave)
     search.run(CERTAIN)
     if not ranks.is_root:
         return None
@@ -43,6 +57,8 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
         model.fit()
     reach = np.where(np.isin(np.arange(3), axes), REACH, 0)
     boxes = [Box(Track(*(guess - reach)), Track(*(guess + reach)))] * len(plan.harmonics)
-    wave.rarity = max(search.rarity_of(wave, model.without(wave), CurveNull(plan, model.noise.weights, boxes)), -3.0)
+    # Beside its alias a fitted amplitude is far noisier. Only what the other signals cannot explain counts.
+    rest = model.of([replace(own) for own in model.waves if wave not in (own, own.parent)])
+    wave.rarity = max(search.rarity_of(wave, rest.residuals, CurveNull(plan, model.noise.weights, boxes)), -3.0)
     row = row_of(wave, model, Window(plan.observation, model.curve.times, model.fitted_noise.weights))
     return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < SOMETHING))

@@ -256,7 +256,11 @@ class CurveSearch:
             apart = model.evidence_of([wave, *parts], values) - len(parts) * math.log(self.null.trials[0])
             # Between theirs, the longer period has harmonics that hold only noise. It does not pay for those.
             spare = max(longer.count - sum(own.count for own in (wave, *parts)), 0) * bool(parts)
-            if longer.count > 1 and score + spare * (PARAMETER_COST - 1) > apart - UNLIKELY:
+            # Two signals in an exact ratio are one, however little that gains.
+            is_exact = factor * wave.count <= model.most_harmonics(wave) and any(
+                abs(wave.track.r - factor * part.track.r) < _doubt(wave) + factor * _doubt(part) for part in parts
+            )
+            if longer.count > 1 and (is_exact or score + spare * (PARAMETER_COST - 1) > apart - UNLIKELY):
                 wave.track, wave.count, wave.rivals = longer.track, longer.count, [r / factor for r in wave.rivals]
                 wave.rarity = max(own.rarity for own in (wave, *parts))
                 model.waves = [other for other in model.waves if other not in parts and other.parent not in parts]

@@ -57,8 +57,9 @@ def _usable_errors(errors: np.ndarray, values: np.ndarray, is_magnitude: bool) -
 
 def _precision(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Inverse variances, up to 1. Scatter from point to point beyond the errors adds to every variance."""
-    scatter = np.median(np.abs(np.diff(values))) / (np.sqrt(2) * _MEDIAN_DEVIATE)
-    variances = errors**2 + max(scatter**2 - np.median(errors) ** 2, 0)
+    steps, stated = np.diff(values) ** 2 / 2, (errors[1:] ** 2 + errors[:-1] ** 2) / 2
+    # With the right extra variance, half of the steps exceed what their own errors make usual.
+    variances = errors**2 + max(np.median(steps / _MEDIAN_DEVIATE**2 - stated), 0)
     return variances.min() / variances
 
 

@@ -50,7 +50,7 @@ def column_of(name: str, values: Any) -> Column:
 def columns_of(table: Any, origin: str) -> Columns:
     """The columns of a Table or TimeSeries, or of a lightkurve LightCurve. Its `meta` counts as a FITS header."""
     columns = {name: table[name] for name in table.colnames}
-    if "time_bin_start" in columns:
+    if hasattr(table, "time_bin_center"):
         columns = {"time": table.time_bin_center} | columns
     keywords = {str(key).upper(): value for key, value in table.meta.items() if isinstance(value, str | int | float)}
     if any(isinstance(values, Time) for values in columns.values()):
@@ -108,4 +108,4 @@ def read_with_astropy(path: Path, lines: list[str], table_format: str) -> Column
             reason = " ".join(str(error).split())[:200]
             raise InputError(f"{path}: is not a whole {table_format.upper()} table ({reason})") from error
     columns = columns_of(table, str(path))
-    return columns if "time_bin_start" in table.colnames else _with_stated_dates(table, columns)
+    return columns if hasattr(table, "time_bin_center") else _with_stated_dates(table, columns)

@@ -166,10 +166,11 @@ class Columns:
 
         name, errors = re.escape(squeezed(values)), [column for column in self.columns if column.is_error]
         # XRONOS numbers its ERROR1 as it does its RATE1, and ZTF pairs magpsf with sigmapsf.
-        ending = re.escape(re.sub(r"^.*(?:mag|flux|rate)", "", squeezed(values)))
+        parts = re.fullmatch(r".*(mag|flux|rate)(.*)", squeezed(values))
+        kind, ending = (parts[1], re.escape(parts[2])) if parts else ("", name)
         patterns = (
             f"{name}{_ERROR}|{_ERROR}{name}",
-            f"(?:stat|mag|flux|rate)?{_ERROR}{ending}",
+            f"(?:stat|{kind})?{_ERROR}{ending}",
             f"y{_ERROR}|{_ERROR}y?",
         )
         return next((own for pattern in patterns for own in errors if re.fullmatch(pattern, squeezed(own))), None)

@@ -38,6 +38,9 @@ CURVES = {
     "lightkurve": stand_in("lightkurve", "LightCurve", (TimeSeries,))(
         time=DATES, data={"pdcsap_flux": 0 * FLUX, "flux": WITH_NAN, "quality": np.arange(100) % 5 == 0}
     ),
+    "binned by lightkurve": stand_in("lightkurve", "LightCurve", (TimeSeries,))(
+        time=DATES, data={"time_bin_start": DATES - 10 * units.min, "flux": WITH_NAN}
+    ),
     "pair": (DATES, np.ma.array(SPOILED, mask=IS_BAD)),
     "dict": {
         "mjd": list(59000 + DAYS),
@@ -104,6 +107,12 @@ def test_energies_with_a_unit_are_converted_to_the_columns():
 def test_a_wrong_unit_is_refused():
     with pytest.raises(parfourier.InputError, match="`fmax` is in m"):
         parfourier.search(TIMES, kind="events", fmax=3 * units.m)
+
+
+def test_a_simulation_takes_units():
+    plain = parfourier.simulate(pulsars=[parfourier.Pulsar(12.0)], duration=6, dt=1e-3)
+    pulsar = parfourier.Pulsar(720 / units.min)
+    assert parfourier.simulate(pulsars=[pulsar], duration=0.1 * units.min, dt=1 * units.ms) == pytest.approx(plain)
 
 
 def test_direct_sums_take_units_and_masks():
