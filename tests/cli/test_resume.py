@@ -97,7 +97,7 @@ def test_finished_work_is_reused_only_when_nothing_has_changed(tmp_path, caplog)
         parfourier.search(path, tmp_path, **options)
         return "already searched" in caplog.text
 
-    assert [is_reused(), is_reused(zmax=200.0, memory="1G"), is_reused(force=True), is_reused(zmax=10)] == [
+    assert [is_reused(), is_reused(sigma=2.0, memory="1G"), is_reused(force=True), is_reused(zmax=10)] == [
         False,
         True,
         False,
