@@ -101,13 +101,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
     # numpy reads those when it is first imported, which is here.
-    from parfourier.parallel.launch import FailureReporter, is_first_task, join_world
+    from parfourier.parallel.launch import FailureReporter, join_world, must_explain_refusal
     from parfourier.parallel.signals import Stopped, stop_on_signals
 
     try:
         ranks = join_world()
     except InputError as error:
-        if is_first_task():
+        if must_explain_refusal():
             _complain(str(error))
         return BAD_INPUT
     reporter = FailureReporter(ranks)
