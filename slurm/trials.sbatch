@@ -13,6 +13,6 @@ set -euo pipefail
 source "$(parfourier info --slurm-functions)"
 list=${1:?give the file that lists the inputs} output=${2:?give the output folder}
 shift 2
-# Resubmitting some of an array's tasks needs PARTS set to the size of the first array.
-parts=${PARTS:-$((${SLURM_ARRAY_TASK_MAX:-0} + 1))}
-run_or_requeue parfourier search --list "$list" --part "${SLURM_ARRAY_TASK_ID:-0}/$parts" -o "$output" "$@"
+# Any array covers the whole list. To run only some tasks of an earlier one again, set PARTS to its size.
+part=$(array_part "$output")
+run_or_requeue parfourier search --list "$list" --part "$part" -o "$output" "$@"

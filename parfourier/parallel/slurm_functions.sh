@@ -22,8 +22,36 @@ run_or_requeue() {
             exit "$status"
         fi
         echo "Requeueing before the time limit."
-        scontrol requeue "$SLURM_JOB_ID"
+        # One task of an array has the array's own id as its job id, and requeueing that would requeue them all.
+        if [ -n "${SLURM_ARRAY_JOB_ID:-}" ]; then
+            scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+        else
+            scontrol requeue "$SLURM_JOB_ID"
+        fi
         exit "$status"
     fi
     return "$status"
+}
+
+# array_part FOLDER
+# Prints this task's part of the work as I/N, such that the tasks of any array cover all the parts once.
+# With PARTS set, a task takes the part that its id had in an earlier array of PARTS neighbouring ids.
+array_part() {
+    local id=${SLURM_ARRAY_TASK_ID:-0} count=${SLURM_ARRAY_TASK_COUNT:-1} step=${SLURM_ARRAY_TASK_STEP:-1}
+    local span=$((${SLURM_ARRAY_TASK_MAX:-0} - ${SLURM_ARRAY_TASK_MIN:-0})) saved ids
+    if [ -n "${PARTS:-}" ]; then
+        echo "$((id % PARTS))/$PARTS"
+    elif [ "$span" -eq $(((count - 1) * step)) ]; then
+        echo "$((id / step % count))/$count"
+    else
+        # Only SLURM knows the ids of an irregular array, and it forgets those that have ended. So they are saved.
+        saved=$1/.array-$SLURM_ARRAY_JOB_ID
+        ids=$(cat "$saved" 2>/dev/null || squeue -h -r -t all -j "$SLURM_ARRAY_JOB_ID" -o %K | sort -nu)
+        if [ "$(wc -l <<<"$ids")" -ne "$count" ] || ! grep -qx "$id" <<<"$ids"; then
+            echo "SLURM does not list all $count tasks of this array. Submit it as a range, such as --array 1-$count." >&2
+            return 2
+        fi
+        mkdir -p "$1" && echo "$ids" >"$saved.$id" && mv "$saved.$id" "$saved"
+        echo "$(($(grep -nx "$id" <<<"$ids" | cut -d: -f1) - 1))/$count"
+    fi
 }
