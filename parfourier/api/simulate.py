@@ -46,11 +46,10 @@ def _write_series(ranks: Ranks, path: Path, maker: SeriesMaker, observation: Obs
         progress.step("simulate"),
         array_output(ranks, path, observation, np.float32, observation.n_samples) as out,
     ):
-        for first in range(0, blocks, 8 * ranks.size):
-            with ranks.together():
-                for index in range(first + ranks.rank, min(first + 8 * ranks.size, blocks), ranks.size):
-                    out.write(index * BLOCK, maker.block(index))
-            progress.update(min((first + 8 * ranks.size) / blocks, 1))
+        for first in range(0, blocks, ranks.size):
+            index = first + ranks.rank
+            out.write(index * BLOCK, maker.block(index) if index < blocks else np.zeros(0))
+            progress.update(min((first + ranks.size) / blocks, 1))
 
 
 def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: float) -> None:

@@ -4,15 +4,17 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from parfourier.errors import InputError
-from parfourier.io.atomic import partial_name, write_text, writing
+from parfourier.io.atomic import publish, write_text, writing
+from parfourier.io.claims import claim, partial_name
 from parfourier.io.inf import format_inf, must_write_inf
+from parfourier.io.joint_file import JointFile
 from parfourier.io.storage import FileArray, reserve
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
@@ -38,26 +40,36 @@ def check_space(needs: Sequence[tuple[Path, int]]) -> None:
 
 
 @contextmanager
+def claimed(ranks: Ranks, path: Path) -> Iterator[None]:
+    """Hold the right to make `path` for all the ranks. Collective."""
+    with ExitStack() as stack:
+        with ranks.together():
+            if ranks.is_root:
+                stack.enter_context(claim(path))
+        yield
+
+
+@contextmanager
 def shared_file(ranks: Ranks, final_path: Path, n_bytes: int = 0) -> Iterator[Path]:
     """Yield a new hidden file beside `final_path` that every rank can see. Collective.
 
     It is removed when the block ends, unless it has been renamed by then.
     """
-    path = partial_name(final_path)
-    try:
-        with ranks.together(), writing(final_path):
-            if ranks.is_root:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.unlink(missing_ok=True)
-                path.touch(exist_ok=False)
-                reserve(path, n_bytes)
-        with ranks.together():
-            if not path.exists():
-                raise InputError(f"{final_path.parent}: is not shared by all the nodes. Choose a folder that is.")
-        yield path
-    finally:
-        with suppress(OSError):
-            path.unlink()
+    path = final_path.with_name(ranks.broadcast(partial_name(final_path).name))
+    with claimed(ranks, final_path):
+        try:
+            with ranks.together(), writing(final_path):
+                if ranks.is_root:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.touch(exist_ok=False)
+                    reserve(path, n_bytes)
+            with ranks.together():
+                if not path.exists():
+                    raise InputError(f"{final_path.parent}: is not shared by all the nodes. Choose a folder that is.")
+            yield path
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
 def scratch_name(scratch: Path | None, output: Path) -> Path:
@@ -85,7 +97,7 @@ def _write_header(partial: Path, suffix: str, observation: Observation, dtype: n
 @contextmanager
 def array_output(
     ranks: Ranks, path: Path, observation: Observation, dtype: DTypeLike, size: int
-) -> Iterator[FileArray]:
+) -> Iterator[JointFile]:
     """Yield the `size` values of a new .dat, .fft, .npy or HDF5 file. Collective."""
     dtype, suffix, inf = np.dtype(dtype).newbyteorder("<"), path.suffix.lower(), path.with_suffix(".inf")
     needs_inf, offset = False, 0
@@ -97,12 +109,12 @@ def array_output(
                 offset = _write_header(partial, suffix, observation, dtype, size)
                 reserve(partial, offset + size * dtype.itemsize)
         values = FileArray(partial, dtype, size, ranks.broadcast(offset), writable=True, label=path)
-        yield values
-        # All must have closed the file before rank 0 renames it.
+        yield JointFile(ranks, values)
+        # The file has had its full length from the start, so only the name tells a whole one from a cut one.
         with ranks.together():
-            values.close()
+            values.close(durably=True)
         with ranks.together(), writing(path):
             if needs_inf:
                 write_text(inf, format_inf(observation, path.stem, observation.n_samples, observation.dt))
             if ranks.is_root:
-                os.replace(partial, path)
+                publish(partial, path)

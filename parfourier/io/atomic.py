@@ -1,16 +1,13 @@
-"""Output files that are either complete or absent."""
+"""Output files that are either complete or absent, even after the node crashes."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from parfourier.errors import InputError
-
-
-def partial_name(path: Path) -> Path:
-    """The hidden name that `path` is written under. It is fixed, so a second try reclaims what a killed one left."""
-    return path.with_name(f".{path.name}.partial")
+from parfourier.io.claims import partial_name
 
 
 @contextmanager
@@ -23,6 +20,32 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot be written: {cause}. Free some space or choose another folder.") from error
 
 
+def sync(descriptor: int) -> None:
+    """Wait until an open file is on the disk, if its file system has such a thing."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+            raise
+
+
+def _sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def publish(partial: Path, path: Path) -> None:
+    """Give a finished file its name. Unless it is synced first, a crash can keep the name and lose the contents."""
+    _sync_path(partial)
+    os.replace(partial, path)
+    # The new name must be safe too before anything that it replaces, such as a checkpoint, is removed.
+    with suppress(PermissionError):
+        _sync_path(path.parent)
+
+
 @contextmanager
 def atomic_output(path: Path) -> Iterator[Path]:
     """Yield a temporary name, which becomes `path` only if the block succeeds."""
@@ -31,7 +54,7 @@ def atomic_output(path: Path) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
-            os.replace(partial, path)
+            publish(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()

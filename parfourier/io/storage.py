@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from parfourier.errors import InputError
-from parfourier.io.atomic import writing
+from parfourier.io.atomic import sync, writing
 
 # Linux moves at most 2 GiB in one call.
 _LARGEST_CALL = 1 << 30
@@ -33,19 +33,21 @@ class FileArray:
         writable: bool = False,
         label: Path | None = None,
     ) -> None:
-        self.path, self.dtype, self.size, self._offset = path, np.dtype(dtype), size, offset
+        self.path, self.dtype, self.size, self.offset = path, np.dtype(dtype), size, offset
         self._label = label or path
         self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
         self._closer = weakref.finalize(self, os.close, self._descriptor)
 
-    def close(self) -> None:
+    def close(self, durably: bool = False) -> None:
         """Close the file. Network file systems show other nodes what was written only after this."""
         with writing(self._label):
+            if durably:
+                sync(self._descriptor)
             self._closer()
 
     def _calls(self, start: int, stride: int, rows: np.ndarray) -> Iterator[tuple[memoryview, int]]:
         """The bytes of each system call and their place in the file."""
-        first, step = self._offset + start * self.dtype.itemsize, stride * self.dtype.itemsize
+        first, step = self.offset + start * self.dtype.itemsize, stride * self.dtype.itemsize
         if stride == rows.shape[1] and rows.flags.c_contiguous:
             raw = rows.reshape(-1).view(np.uint8).data
             return ((raw[at : at + _LARGEST_CALL], first + at) for at in range(0, len(raw), _LARGEST_CALL))
@@ -62,19 +64,29 @@ class FileArray:
         if stored is not out:
             out[...] = stored
 
+    def runs(self, start: int, stride: int, rows: np.ndarray) -> Iterator[tuple[memoryview, int]]:
+        """The bytes to write for row i at element start + i * stride, and the position of each run of them."""
+        return self._calls(start, stride, np.asarray(rows, self.dtype, "C" if stride == rows.shape[1] else "K"))
+
+    def write_bytes(self, position: int, raw: memoryview) -> None:
+        """Write at a position that is counted from the start of the file."""
+        try:
+            while raw:
+                count = os.pwrite(self._descriptor, raw, position)
+                raw, position = raw[count:], position + count
+        except OSError:
+            with writing(self._label):
+                raise
+
     def write_rows(self, start: int, stride: int, rows: np.ndarray) -> None:
         """Write row i at element start + i * stride."""
-        with writing(self._label):
-            for piece, position in self._calls(
-                start, stride, np.asarray(rows, self.dtype, "C" if stride == rows.shape[1] else "K")
-            ):
-                while (count := os.pwrite(self._descriptor, piece, position)) < len(piece):
-                    piece, position = piece[count:], position + count
+        for raw, position in self.runs(start, stride, rows):
+            self.write_bytes(position, raw)
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the elements from `start` on."""
         is_plain = out.dtype == self.dtype and out.flags.c_contiguous and 0 < out.nbytes < _LARGEST_CALL
-        if not is_plain or os.preadv(self._descriptor, (out.data,), self._offset + start * out.itemsize) < out.nbytes:
+        if not is_plain or os.preadv(self._descriptor, (out.data,), self.offset + start * out.itemsize) < out.nbytes:
             self.read_rows(start, out.size, out[None])
 
     def write(self, start: int, values: np.ndarray) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from parfourier import __version__
 from parfourier.errors import InputError
-from parfourier.io.atomic import atomic_output, partial_name
+from parfourier.io.atomic import atomic_output
 from parfourier.io.hdf5 import creating, reading
 from parfourier.io.inputs import Input, files_of
 from parfourier.io.objects import arrays_of
@@ -85,6 +85,6 @@ class Checkpoint:
 
     def discard(self) -> None:
         """Remove the file, once the results are safe."""
-        for path in (self._path, partial_name(self._path)) if self._path else ():
+        if self._path is not None:
             with suppress(OSError):
-                path.unlink()
+                self._path.unlink()

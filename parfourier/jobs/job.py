@@ -5,6 +5,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from parfourier.curves.plan import CurvePlan, needs_least_squares
 from parfourier.errors import InputError, describe
 from parfourier.folding.folds import MOST_FOLDED, folds_affordable, with_folds
 from parfourier.folding.light_curve import against_time
-from parfourier.io.array_output import scratch_name
+from parfourier.io.array_output import claimed, scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.inputs import Input, open_merged, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
@@ -119,10 +120,12 @@ class Job:
 
         A job that `is_verbose` logs its size and coverage, which would swamp the log of a survey.
         """
+        with nullcontext() if self.settings.output is None else claimed(ranks, self._path(HDF5_SUFFIX)):
+            key, result = self._earlier_result(ranks)
+            return result or self._search(ranks, key, is_verbose)
+
+    def _search(self, ranks: Ranks, key: str, is_verbose: bool) -> SearchResult:
         settings, progress, lines = self.settings, Progress(self.name), list[str]()
-        key, result = self._earlier_result(ranks)
-        if result is not None:
-            return result
         with progress.step("read"):
             data, stored = self._open(ranks, lines)
             plan = self._plan(data)

@@ -8,6 +8,7 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.array_output import check_space, shared_file
+from parfourier.io.joint_file import JointFile
 from parfourier.io.storage import FileArray
 from parfourier.parallel import Ranks
 from parfourier.parallel.shared_array import SharedArray
@@ -46,10 +47,10 @@ class LongFFT:
 
             def reopen() -> None:
                 with ranks.together():
-                    tiles.file.close()
-                tiles.file = open_file()
+                    tiles.out.file.close()
+                tiles.out.file = open_file()
 
-            tiles = ScratchMatrix(ranks, open_file(), layout.half_rows, passes.column_rounds)
+            tiles = ScratchMatrix(ranks, JointFile(ranks, open_file()), layout.half_rows, passes.column_rounds)
             yield tiles, reopen
 
     def check_space(self, output: Path | None) -> None:
@@ -77,23 +78,22 @@ class LongFFT:
                 values.read(start + at, shared.local[at : at + _IO_STEP])
         return matrix
 
-    def _target(self, out: FileArray | None, rows: int, columns: int, dtype: np.dtype) -> SlabMatrix | FileMatrix:
+    def _target(self, out: JointFile | None, rows: int, columns: int, dtype: np.dtype) -> SlabMatrix | FileMatrix:
         if out is None or self._layout.staged:
             return SlabMatrix(self._ranks, rows, columns, dtype)
         return FileMatrix(self._ranks, out, columns)
 
-    def _deliver(self, target: SlabMatrix | FileMatrix, size: int, out: FileArray | None) -> SharedArray | None:
+    def _deliver(self, target: SlabMatrix | FileMatrix, size: int, out: JointFile | None) -> SharedArray | None:
         if isinstance(target, FileMatrix):
             return None
         shared = target.shared(size)
         if out is None:
             return shared
-        with self._ranks.together():
-            out.write(shared.bounds[self._ranks.rank], shared.local)
+        out.write(shared.bounds[self._ranks.rank], shared.local)
         return None
 
     def forward_values(
-        self, samples: Storage | SharedArray, dtype: np.dtype, offset: float, out: FileArray | None
+        self, samples: Storage | SharedArray, dtype: np.dtype, offset: float, out: JointFile | None
     ) -> SharedArray | None:
         """Transform samples read as `dtype`, with `offset` taken off meanwhile to spare their precision.
 
@@ -112,12 +112,12 @@ class LongFFT:
         shared = self._deliver(target, layout.n // 2, out)
         with self._ranks.together():
             if self._ranks.is_root and out is not None:
-                out.write(0, ends)
+                out.file.write(0, ends)
             elif self._ranks.is_root and shared is not None:
                 shared.local[:1] = ends
         return shared
 
-    def inverse_values(self, bins: Storage | SharedArray, ends: complex, out: FileArray | None) -> SharedArray | None:
+    def inverse_values(self, bins: Storage | SharedArray, ends: complex, out: JointFile | None) -> SharedArray | None:
         """Invert bins, of which `ends` is bin 0. Raises FloatingPointError on all ranks if one is not finite."""
         layout, passes = self._layout, Passes(self._ranks, self._layout, self._progress)
         with np.errstate(all="ignore"), self._middle(passes) as (middle, between):
@@ -128,7 +128,7 @@ class LongFFT:
                 raise FloatingPointError("a bin is not finite")
         return self._deliver(target, layout.n, out)
 
-    def forward(self, series: Series, out: FileArray | None = None, must_vary: bool = False) -> SharedArray | None:
+    def forward(self, series: Series, out: JointFile | None = None, must_vary: bool = False) -> SharedArray | None:
         """The n / 2 bins of a series, with the Nyquist bin as the imaginary part of bin 0."""
         offset, is_constant = typical_value(self._ranks, series)
         if is_constant and must_vary and np.isfinite(offset):
@@ -140,7 +140,7 @@ class LongFFT:
         except FloatingPointError:
             raise explain_non_finite(self._ranks, series.samples, series.origin, "sample") from None
 
-    def inverse(self, spectrum: Spectrum, out: FileArray | None = None) -> SharedArray | None:
+    def inverse(self, spectrum: Spectrum, out: JointFile | None = None) -> SharedArray | None:
         """The n samples of a spectrum that `forward` made."""
         ends = np.empty(1, complex)
         with self._ranks.together():

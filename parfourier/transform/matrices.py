@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from parfourier.io.storage import FileArray
+from parfourier.io.joint_file import JointFile
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.shared_array import SharedArray
 from parfourier.sources import Storage
@@ -84,8 +84,10 @@ class SlabMatrix:
 class FileMatrix:
     """Rows of `columns` elements in a file. Elements beyond its end read as `fill` and are not written."""
 
-    def __init__(self, ranks: Ranks, storage: Storage, columns: int, fill: float = 0) -> None:
-        self._ranks, self._storage, self._columns, self._fill = ranks, storage, columns, fill
+    def __init__(self, ranks: Ranks, storage: Storage | JointFile, columns: int, fill: float = 0) -> None:
+        self._ranks, self._columns, self._fill = ranks, columns, fill
+        self._storage: Storage = storage.file if isinstance(storage, JointFile) else storage
+        self._out = storage if isinstance(storage, JointFile) else None
 
     def _extent(self, part: range, rows: int) -> tuple[int, int]:
         """How many rows hold all of these columns, and how many of them the next row holds."""
@@ -105,37 +107,34 @@ class FileMatrix:
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
         """Store this rank's columns from `block`."""
         part = parts[self._ranks.rank]
-        assert isinstance(self._storage, FileArray)
-        with self._ranks.together():
-            part = range(part.start, min(part.stop, self._columns))
-            whole, rest = self._extent(part, len(block))
-            self._storage.write_rows(part.start, self._columns, block[:whole, : len(part)])
-            if rest and part:
-                self._storage.write(whole * self._columns + part.start, block[whole, :rest])
+        assert self._out is not None
+        part = range(part.start, min(part.stop, self._columns))
+        whole, rest = self._extent(part, len(block))
+        self._out.write_rows(part.start, self._columns, block[:whole, : len(part)])
+        self._out.write(whole * self._columns + part.start, block[whole : whole + bool(part), :rest].ravel())
 
 
 class ScratchMatrix:
     """A file of column blocks, one after another, so that both passes move large contiguous pieces."""
 
-    def __init__(self, ranks: Ranks, file: FileArray, rows: int, rounds: Sequence[Parts]) -> None:
-        self._ranks, self.file, self._rows = ranks, file, rows
+    def __init__(self, ranks: Ranks, out: JointFile, rows: int, rounds: Sequence[Parts]) -> None:
+        self._ranks, self.out, self._rows = ranks, out, rows
         self._blocks = [part for parts in rounds for part in parts if part]
 
     def get_columns(self, parts: Parts, block: np.ndarray) -> None:
         """Fill `block` with this rank's columns."""
         with self._ranks.together():
-            self.file.read(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
+            self.out.file.read(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
 
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
         """Store this rank's columns from `block`."""
-        with self._ranks.together():
-            self.file.write(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
+        self.out.write(parts[self._ranks.rank].start * self._rows, block.reshape(-1))
 
     def get_rows(self, rows: range, buffer: np.ndarray) -> np.ndarray:
         """Read some rows into `buffer`, and return it."""
         with self._ranks.together():
             for part in self._blocks:
-                self.file.read_rows(
+                self.out.file.read_rows(
                     part.start * self._rows + rows.start * len(part),
                     len(part),
                     buffer[:, part.start : part.stop],
@@ -144,10 +143,6 @@ class ScratchMatrix:
 
     def put_rows(self, rows: range, values: np.ndarray) -> None:
         """Write some rows, a piece into each block of columns."""
-        with self._ranks.together():
-            for part in self._blocks:
-                self.file.write_rows(
-                    part.start * self._rows + rows.start * len(part),
-                    len(part),
-                    values[:, part.start : part.stop],
-                )
+        for part in self._blocks:
+            start = part.start * self._rows + rows.start * len(part)
+            self.out.write_rows(start, len(part), values[:, part.start : part.stop])

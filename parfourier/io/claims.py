@@ -1,0 +1,80 @@
+"""Keep two runs from working on one output at once, and clear up after a run that was killed."""
+
+import errno
+import fcntl
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from parfourier.errors import InputError
+
+log = logging.getLogger(__name__)
+# Seconds to wait for another run. One that SLURM has just requeued may still be saving its work.
+_PATIENCE = 10.0
+_RANDOM = os.urandom(4).hex()
+
+
+def _token() -> str:
+    """What marks this process's unfinished files. A forked process shares the random part."""
+    return f"{_RANDOM}{os.getpid():x}"
+
+
+def partial_name(path: Path) -> Path:
+    """The hidden name that this process writes `path` under. No other run uses it, even where locks do not work."""
+    return path.with_name(f".{path.name}.{_token()}.partial")
+
+
+def _try_lock(lock: Path) -> int | None:
+    """An open descriptor of the locked file, or None if another run holds it."""
+    descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # Its last holder may have removed it meanwhile.
+        is_held = os.path.samestat(os.fstat(descriptor), lock.stat())
+    except OSError as error:
+        # Any other error is from a file system with no locks.
+        is_held = error.errno not in (errno.EAGAIN, errno.EACCES, errno.ENOENT, errno.ESTALE)
+    if is_held:
+        return descriptor
+    os.close(descriptor)
+    return None
+
+
+def _wait_for_lock(lock: Path, path: Path) -> int:
+    if (descriptor := _try_lock(lock)) is None:
+        log.warning("%s: another run is writing it, so this one waits", path)
+    deadline = time.monotonic() + _PATIENCE
+    while descriptor is None:
+        if time.monotonic() > deadline:
+            raise InputError(f"{path}: another run is writing it. Let that finish, or choose another output.")
+        time.sleep(0.05)
+        descriptor = _try_lock(lock)
+    return descriptor
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """Hold the right to make `path`. A folder that cannot be written is left for the writing itself to report."""
+    lock, descriptor = path.with_name(f".{path.name}.lock"), None
+    try:
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = _wait_for_lock(lock, path)
+            # A lock file that is free but not empty names a run that was killed.
+            if re.fullmatch(r"[0-9a-f]+", killed := os.read(descriptor, 64).decode("latin-1")):
+                for left in path.parent.glob(f".*.{killed}.partial"):
+                    left.unlink(missing_ok=True)
+            os.ftruncate(descriptor, 0)
+            os.pwrite(descriptor, _token().encode(), 0)
+            # Version 0.1 left its unfinished files under this name.
+            path.with_name(f".{path.name}.partial").unlink(missing_ok=True)
+        yield
+    finally:
+        if descriptor is not None:
+            with suppress(OSError):
+                lock.unlink()
+            os.close(descriptor)
