@@ -7,7 +7,7 @@ from parfourier.errors import InputError
 from parfourier.io.inputs import Input
 from parfourier.io.objects import as_input, is_many
 from parfourier.jobs.settings import Settings
-from parfourier.jobs.survey import make_jobs, run_survey
+from parfourier.jobs.survey import make_jobs, on_roster, run_survey
 from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.results import SearchResult
@@ -93,7 +93,8 @@ def search(
     jobs = make_jobs(sources, Settings.from_keywords(ranks, keywords))
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)
-    outcomes = dict(pair for own in ranks.allgather(list(run_survey(ranks, jobs))) for pair in own)
+    with on_roster(ranks, jobs):
+        outcomes = dict(pair for own in ranks.allgather(list(run_survey(ranks, jobs))) for pair in own)
     ordered = [outcomes[index] for index in range(len(jobs))]
     if failures := [outcome for outcome in ordered if isinstance(outcome, str)]:
         raise InputError("\n".join(failures))

@@ -15,6 +15,7 @@ from parfourier.errors import InputError, describe
 from parfourier.io.atomic import write_text
 from parfourier.io.results import CSV_COLUMNS, HDF5_SUFFIX, format_cell, format_row, read_results, results_path
 from parfourier.io.text import printable
+from parfourier.jobs.roster import inputs_without_result
 from parfourier.parallel import Ranks
 from parfourier.results import SearchResult
 
@@ -35,6 +36,12 @@ def _expanded(results: Sequence[Results]) -> list[Path | SearchResult]:
             raise InputError(f"{item}: holds no *{HDF5_SUFFIX} files. Run `parfourier search` first.")
         items |= {path.resolve(): path for path in paths}
     return list(items.values())
+
+
+def _name_missing(results: Sequence[Results]) -> None:
+    for folder in (Path(item) for item in results if not isinstance(item, SearchResult)):
+        for source in inputs_without_result(folder) if folder.is_dir() else ():
+            log.warning("%s: has no result in %s, so it is not in the sift", printable(source), folder)
 
 
 def _hits(name: str, result: SearchResult) -> list[Hit]:
@@ -97,7 +104,10 @@ def sift(
     """
     ranks, signals = Ranks(comm), []
     with ranks.together():
-        items = _expanded([results] if isinstance(results, str | os.PathLike | SearchResult) else results)
+        given = [results] if isinstance(results, str | os.PathLike | SearchResult) else list(results)
+        if ranks.is_root:
+            _name_missing(given)
+        items = _expanded(given)
         names = [
             item.observation.name if isinstance(item, SearchResult) else item.name.removesuffix(HDF5_SUFFIX)
             for item in items

@@ -4,6 +4,7 @@ import argparse
 import logging
 import re
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from parfourier.cli import common
@@ -11,7 +12,7 @@ from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
 from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
-from parfourier.jobs.survey import make_jobs, read_input_list, run_survey
+from parfourier.jobs.survey import make_jobs, on_roster, read_input_list, run_survey
 from parfourier.notation import Units, measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
@@ -135,22 +136,10 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
     return failures
 
 
-def run(args: argparse.Namespace, ranks: Ranks) -> int:
-    """Search each input, or forecast the searches, and print the outcome. Returns the exit status. Collective."""
-    with ranks.together():
-        sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
-    settings = Settings.from_keywords(ranks, common.keywords(args, "inputs", "list", "part", "dry_run"))
-    jobs = _part(make_jobs(sources, settings), args.part)
-    if args.dry_run:
-        if failures := _dry_run(jobs, ranks):
-            raise InputError("\n".join(failures))
-    elif len(jobs) == 1:
-        result = jobs[0].run(ranks, is_verbose=True)
-        if ranks.is_root:
-            _print_result(jobs[0], result)
-    else:
-        failed = 0
-        for index, outcome in run_survey(ranks, jobs):
+def _survey(jobs: list[Job], ranks: Ranks) -> None:
+    failed = 0
+    with closing(run_survey(ranks, jobs)) as outcomes:
+        for index, outcome in outcomes:
             # One write for each line keeps the ranks' lines whole.
             if isinstance(outcome, str):
                 failed += 1
@@ -158,6 +147,24 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
             else:
                 sys.stdout.write(_headline(jobs[index], outcome) + "\n")
                 sys.stdout.flush()
-        if failed := sum(ranks.allgather(failed)):
-            raise InputError(f"{failed} of {len(jobs)} inputs failed; the others were searched")
+    if failed := sum(ranks.allgather(failed)):
+        raise InputError(f"{failed} of {len(jobs)} inputs failed; the others were searched")
+
+
+def run(args: argparse.Namespace, ranks: Ranks) -> int:
+    """Search each input, or forecast the searches, and print the outcome. Returns the exit status. Collective."""
+    with ranks.together():
+        sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
+    settings = Settings.from_keywords(ranks, common.keywords(args, "inputs", "list", "part", "dry_run"))
+    everything = make_jobs(sources, settings)
+    jobs = _part(everything, args.part)
+    if args.dry_run:
+        if failures := _dry_run(jobs, ranks):
+            raise InputError("\n".join(failures))
+        return 0
+    with on_roster(ranks, everything):
+        if len(jobs) != 1:
+            _survey(jobs, ranks)
+        elif (result := jobs[0].run(ranks, is_verbose=True)) and ranks.is_root:
+            _print_result(jobs[0], result)
     return 0

@@ -4,19 +4,19 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-
-import numpy as np
 
 from parfourier.errors import InputError, describe
 from parfourier.io.inputs import Input, is_path, stem
 from parfourier.io.objects import arrays_of
 from parfourier.io.text import read_lines
 from parfourier.jobs.job import Job
+from parfourier.jobs.roster import Roster
 from parfourier.jobs.settings import Settings
 from parfourier.parallel import Ranks
+from parfourier.parallel.dealing import deal
 from parfourier.progress import NOT_ROOT_LEVEL
 from parfourier.results import SearchResult
 
@@ -81,16 +81,11 @@ def _size(job: Job) -> int:
     return 0
 
 
-def _deal(jobs: Sequence[Job], ranks: int) -> list[int | None]:
-    """The rank that takes each job whole, or None for a job that all ranks share."""
+def _small_jobs(jobs: Sequence[Job], ranks: int) -> list[int]:
+    """The jobs that one rank should take whole, largest first."""
     sizes = [_size(job) for job in jobs]
-    loads, owners = np.zeros(ranks), list[int | None]([None] * len(jobs))
-    fair = max(sum(sizes) / ranks, _ALWAYS_SMALL)
-    for index in sorted(range(len(jobs)), key=lambda index: -sizes[index]):
-        if sizes[index] <= min(fair, jobs[index].settings.resources.budget / _MEMORY_PER_BYTE):
-            owners[index] = owner = int(loads.argmin())
-            loads[owner] += sizes[index] + 1
-    return owners
+    most = min(max(sum(sizes) / ranks, _ALWAYS_SMALL), jobs[0].settings.resources.budget / _MEMORY_PER_BYTE)
+    return sorted((index for index, size in enumerate(sizes) if size <= most), key=lambda index: -sizes[index])
 
 
 @contextmanager
@@ -105,16 +100,30 @@ def _warning_allowed(group: Ranks) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[tuple[int, SearchResult | str]]:
+@contextmanager
+def on_roster(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[None]:
+    """Keep the list of a survey's inputs in its output folder, unless they all have a result when the block ends."""
+    roster = Roster(jobs)
+    if ranks.is_root:
+        roster.update()
+    try:
+        yield
+    finally:
+        if ranks.is_root:
+            roster.update()
+
+
+def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Generator[tuple[int, SearchResult | str], None, None]:
     """Yield (index, result or error message) for each job, on one rank. Collective."""
-    owners = ranks.broadcast(_deal(jobs, ranks.size) if ranks.is_root else [])
-    for owner, group in ((None, ranks), (ranks.rank, Ranks())):
-        for index in (index for index, chosen in enumerate(owners) if chosen == owner):
-            outcome: SearchResult | str
-            try:
-                with _warning_allowed(group):
-                    outcome = jobs[index].run(group, is_verbose=False)
-            except (InputError, OSError) as error:
-                outcome = describe(error)
-            if group.is_root:
-                yield index, outcome
+    small = ranks.broadcast(_small_jobs(jobs, ranks.size) if ranks.is_root and jobs else [])
+    with closing(deal(ranks, small)) as dealt:
+        for indices, group in ((sorted(set(range(len(jobs))) - set(small)), ranks), (dealt, Ranks())):
+            for index in indices:
+                outcome: SearchResult | str
+                try:
+                    with _warning_allowed(group):
+                        outcome = jobs[index].run(group, is_verbose=False)
+                except (InputError, OSError) as error:
+                    outcome = describe(error)
+                if group.is_root:
+                    yield index, outcome
