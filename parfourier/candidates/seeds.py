@@ -7,7 +7,7 @@ from parfourier.candidates.peaks import track_of_seed
 from parfourier.candidates.signal import MARGIN, FittedSignal
 from parfourier.candidates.thresholds import BRIGHT_POWER, MOST_STEPS
 from parfourier.searching.null import CERTAIN
-from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunks
+from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunk
 from parfourier.spectrum.whitening import View
 
 
@@ -44,7 +44,7 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
         if chunk in outdated:
             outdated.remove(chunk)
             white.refresh()
-            seeds[chunk] = chunk_seeds(white, chunk, read_chunks(white, [chunk])[0])
+            seeds[chunk] = chunk_seeds(white, chunk, read_chunk(white, chunk))
             for own in seeds[chunk]:
                 heapq.heappush(heap, _turn(own, chunk))
             continue

@@ -51,7 +51,7 @@ class JointFile:
         for first in range(0, max(ranks.allgather(len(rows))), _ROWS_AT_ONCE):
             with ranks.together():
                 pieces = self._write_whole_pages(start + first * stride, stride, rows[first : first + _ROWS_AT_ONCE])
-            received = ranks.comm.alltoall(pieces)
+            received = ranks.alltoall(pieces)
             with ranks.together():
                 for position, raw in sorted(piece for own in received for piece in own):
                     self.file.write_bytes(position, memoryview(raw))

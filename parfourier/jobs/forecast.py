@@ -7,17 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from parfourier.curves.plan import TILE_TRIALS, CurvePlan
-from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
+from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
 from parfourier.parallel import Ranks
-from parfourier.parallel.memory import OVERHEAD, format_size
+from parfourier.parallel.memory import OVERHEAD, hosts
 from parfourier.results import Stage
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.workload import BYTES_PER_BIN, Footprint, section_seconds
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
-from parfourier.spectrum.chunks import Chunks
 
 # Earth's orbit shifts frequencies by up to this fraction, and is so many light-seconds across.
 _DOPPLER, _ORBIT_LIGHT_SECONDS = 1e-4, 1000.0
@@ -80,19 +79,11 @@ def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
     return lines
 
 
-def checked_footprint(plan: SearchPlan, data: Data, budget: int) -> Footprint:
-    """The memory that a search needs. Refuses one beyond `budget` bytes a rank."""
-    footprint = Footprint(plan, Chunks(data.observation).size)
-    needed = footprint.least + (EventSpectrum.bytes_held(data) if isinstance(data, Events) else 0)
-    if needed > budget:
-        raise InputError(f"{data.origin}: this search needs --memory {format_size(1.01 * needed)} or more a rank")
-    return footprint
-
-
-def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, held_bytes: int) -> float:
+def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, allotted: Allotment) -> float:
     """The whole search on one core, for data with few bright signals."""
     bins = int(np.sum(plan.sections["end"] - plan.sections["first"])) * plan.tile_bins
-    read = footprint.most / BYTES_PER_BIN if held_bytes >= footprint.most else bins * footprint.reuse
+    is_read_once = allotted.store or allotted.patches >= footprint.most
+    read = footprint.most / BYTES_PER_BIN if is_read_once else bins * footprint.reuse
     seconds = float(section_seconds(plan).sum()) + read * _SECONDS_PER_BIN_READ
     if isinstance(data, Events):
         events_per_bin = max(data.times.size / _LARGEST_BLOCK, _EVENTS_PER_BIN)
@@ -111,14 +102,15 @@ def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int
     """Predict a search with `budget` bytes a rank, without running it. Collective."""
     if isinstance(plan, CurvePlan):
         return _curve_forecast(ranks, plan)
-    footprint, held, transform_peak, scratch = checked_footprint(plan, data, budget), 0, 0, 0
+    needs, held, transform_peak, scratch, in_memory = Budget(plan, data, ranks.size, budget), 0, 0, 0, False
     if isinstance(data, Series):
-        layout, in_memory = transform_layout(ranks, data, budget, footprint.least)
+        layout, in_memory = transform_layout(ranks, data, budget, needs.reserve)
         spectrum_bytes = BYTES_PER_BIN * layout.n // 2
         held, scratch = (spectrum_bytes // ranks.size, 0) if in_memory else (0, spectrum_bytes + layout.scratch)
         transform_peak = layout.memory
     elif isinstance(data, Events):
         held = EventSpectrum.bytes_held(data)
-    patches = footprint.bytes_to_use(data, budget - held)
-    seconds = _core_seconds(plan, data, footprint, patches) / min(ranks.size, len(plan.sections))
-    return Forecast(describe_search(plan, ranks.size), max(transform_peak, held + patches) + OVERHEAD, scratch, seconds)
+    allotted = needs.allot(held, in_memory, len(set(hosts(ranks))))
+    seconds = _core_seconds(plan, data, needs.footprint, allotted) / min(ranks.size, len(plan.sections))
+    peak = max(transform_peak, held + allotted.store + allotted.patches + allotted.detections)
+    return Forecast(describe_search(plan, ranks.size), peak + OVERHEAD, scratch, seconds)

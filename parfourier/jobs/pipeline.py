@@ -10,10 +10,12 @@ from parfourier.candidates.queue import Queue, extract_detections
 from parfourier.candidates.rows import make_rows
 from parfourier.candidates.seeds import extract_bright
 from parfourier.events.spectrum import KEPT_BINS
+from parfourier.jobs.budget import Budget, bins_read
 from parfourier.jobs.checkpoint import Checkpoint
-from parfourier.jobs.forecast import checked_footprint, coverage
+from parfourier.jobs.forecast import coverage
 from parfourier.jobs.settings import Settings
 from parfourier.parallel import Ranks
+from parfourier.parallel.memory import hosts
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
 from parfourier.results import SearchResult
@@ -23,12 +25,13 @@ from parfourier.searching.sections import SectionSearcher, searcher_for
 from parfourier.searching.sweep import sweep
 from parfourier.sources import Data, Spectrum
 from parfourier.spectrum.access import Access, open_access
-from parfourier.spectrum.bright import find_seeds
-from parfourier.spectrum.noise import Noise, characterise
+from parfourier.spectrum.bright import Seed, find_seeds
+from parfourier.spectrum.noise import characterise
 from parfourier.spectrum.overview import Overview
-from parfourier.spectrum.ranges import Range, merge_ranges
-from parfourier.spectrum.residual import CACHE_BYTES
+from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.stationarity import is_far_from_stationary
+from parfourier.spectrum.store import WhiteStore
+from parfourier.spectrum.whitening import WhiteSpectrum
 
 log = logging.getLogger(__name__)
 # Seconds of unsaved searching that are worth a checkpoint before rank 0 starts to measure.
@@ -37,6 +40,7 @@ _NOT_STATIONARY = (
     "the noise is far from stationary, as from spikes or noisy stretches, so faint signals may be lost and rows "
     "may be false. A spectrum cannot be cleaned: search the time series instead"
 )
+_TOO_MANY = "only the best {} detections from all over the band were measured. Zap the interference, or raise --sigma"
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class WorkFiles:
 
 def _bins_to_look_at(plan: SearchPlan) -> list[Range]:
     """Where to look for bright signals before the search: all that it reads, if that costs little."""
-    ranges = merge_ranges(plan.needs(0, len(plan.sections) - 1).values())
+    ranges = bins_read(plan)
     if plan.observation.kind != "events":
         return ranges
     # Events would have to be transformed twice. Their bright signals are found by the search in any case.
@@ -64,10 +68,9 @@ def _bins_to_look_at(plan: SearchPlan) -> list[Range]:
     return ranges if total <= KEPT_BINS else [(low, high)] if high - low <= max(KEPT_BINS, total / 8) else []
 
 
-def _subtract_bright(access: Access, noise: Noise, plan: SearchPlan, extractor: Extractor) -> None:
+def _subtract_bright(access: Access, white: WhiteSpectrum, seeds: dict[int, list[Seed]], extractor: Extractor) -> None:
     """Take the bright signals out of every rank's spectrum. Collective."""
-    ranks, white = access.ranks, noise.white
-    seeds = find_seeds(access, white, _bins_to_look_at(plan))
+    ranks = access.ranks
     with access.root_only():
         if ranks.is_root:
             extract_bright(extractor, seeds)
@@ -103,34 +106,41 @@ def run_search(
     Returns:
         The result, on rank 0 only, and the checkpoint to discard once that is safely written.
     """
-    observation, budget = data.observation, settings.resources.budget
-    footprint = checked_footprint(plan, data, budget)
-    # The first stage covers the widest band.
-    band = plan.boxes[0]
-    overview = Overview(band.low.r / plan.fill, band.high.r / plan.fill)
-    # Rank 0 gathers the detections here, and merges the other ranks' overviews into its own.
-    gathered = Gathered(overview.maxima)
-    checkpoint = Checkpoint(files.checkpoint, files.key, settings.checkpoint_every, gathered)
-    if ranks.is_root:
-        checkpoint.resume()
-        if gathered.done:
-            log.info(
-                "%s: resuming with %d of %d sections done", observation.name, len(gathered.done), len(plan.sections)
-            )
-    result = None
+    budget, result = Budget(plan, data, ranks.size, settings.resources.budget), None
     # Opening the spectrum of a series transforms it.
-    with open_access(ranks, data, budget, footprint.least, files.scratch, files.key, progress) as access:
+    with open_access(
+        ranks, data, settings.resources.budget, budget.reserve, files.scratch, files.key, progress
+    ) as access:
+        allotted = budget.allot(access.held_bytes, access.is_shared, len(set(hosts(ranks))))
+        # The first stage covers the widest band.
+        overview = Overview(plan.boxes[0].low.r / plan.fill, plan.boxes[0].high.r / plan.fill)
+        # Rank 0 gathers the detections here, and merges the other ranks' overviews into its own.
+        gathered = Gathered(overview.maxima, allotted.most_detections)
+        checkpoint = Checkpoint(files.checkpoint, files.key, settings.checkpoint_every, gathered)
+        if ranks.is_root:
+            checkpoint.resume()
+            if gathered.done:
+                log.info(
+                    "%s: resuming with %d of %d sections done",
+                    data.observation.name,
+                    len(gathered.done),
+                    len(plan.sections),
+                )
         with progress.step("prepare"):
-            noise = characterise(access, settings.noise, min(CACHE_BYTES, budget - access.held_bytes))
-            noise.white.overview = overview
-            searcher = searcher_for(plan, noise)
+            noise = characterise(access, settings.noise, allotted.cache)
+            white, searcher = noise.white, searcher_for(plan, noise)
+            white.overview = overview
             extractor = Extractor(Measurer(data, noise), searcher.null, plan.boxes, plan.axes)
+        with progress.step("whiten"):
+            store = WhiteStore(access, white, white.chunks.holding(bins_read(plan))) if allotted.store else None
+            seeds = find_seeds(access, white, _bins_to_look_at(plan), store)
         with progress.step("subtract"):
-            _subtract_bright(access, noise, plan, extractor)
+            _subtract_bright(access, white, seeds, extractor)
+            if store is not None:
+                store.update()
         try:
-            most_bytes = footprint.bytes_to_use(data, budget - access.held_bytes)
-            # Every rank whitens, scans and screens its sections. The checkpoint's `gathered` gets what they find.
-            sweep(access, noise.white, searcher, checkpoint, most_bytes, progress)
+            # Every rank scans and screens its sections. The checkpoint's `gathered` gets what they find.
+            sweep(ranks, white, store, searcher, checkpoint, allotted.patches, progress)
             # The other ranks wait here, and send rank 0 the bins that it asks for.
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
@@ -138,6 +148,8 @@ def run_search(
                     queue = Queue(gathered.detections(), extractor.measurer, searcher.null, searcher.least_rarity)
                     extract_detections(extractor, queue, searcher.least_rarity)
                     result = _result(data, extractor, queue, searcher, overview)
+                    if gathered.has_overflowed:
+                        result = replace(result, notices=(*result.notices, _TOO_MANY.format(gathered.most)))
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()
             raise

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Generator, Sequence
 from typing import Any
 
+from parfourier.parallel.exchange import receive_idly
 from parfourier.parallel.ranks import Ranks
 
 # Seconds between looks for a message. A blocking receive would spin on a core that has work to do.
@@ -32,9 +33,7 @@ def _answer(channel: Any, queue: deque[int], stop: threading.Event) -> None:
 
 def _ask(channel: Any) -> int | None:
     channel.send(channel.Get_rank(), 0)
-    while (message := channel.improbe(0)) is None:
-        time.sleep(_POLL / 4)
-    return message.recv()
+    return receive_idly(channel, 0, 0)
 
 
 def deal(ranks: Ranks, tasks: Sequence[int]) -> Generator[int, None, None]:

@@ -40,14 +40,28 @@ class Ranks:
         """Rank 0's value, on every rank."""
         return value if self.size == 1 else self.comm.bcast(value)
 
+    def collect(self, value: T) -> Iterator[T]:
+        """Every rank's value on rank 0, which holds only one at a time; nothing elsewhere. All must be taken."""
+        if self.size == 1:
+            yield value
+            return
+        packed = np.frombuffer(b"" if self.is_root else pickle.dumps(value), np.uint8)
+        sizes = self.comm.gather(packed.size)
+        if not self.is_root:
+            exchange(self.comm, [(0, packed)], [])
+            return
+        yield value
+        for rank in range(1, self.size):
+            exchange(self.comm, [], [(rank, parcel := np.empty(sizes[rank], np.uint8))])
+            yield pickle.loads(parcel.data)
+
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0; an empty list elsewhere."""
-        if self.size == 1:
-            return [value]
-        packed = np.frombuffer(pickle.dumps(value), np.uint8)
-        inbox = [np.empty(size, np.uint8) for size in self.comm.gather(packed.size) or []]
-        exchange(self.comm, [(0, packed)], list(enumerate(inbox)))
-        return [pickle.loads(parcel.data) for parcel in inbox]
+        return list(self.collect(value))
+
+    def alltoall(self, values: list[T]) -> list[T]:
+        """Give values[p] to rank p, and return what each rank gave this one."""
+        return values if self.size == 1 else self.comm.alltoall(values)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's value, in rank order, on every rank."""

@@ -44,33 +44,61 @@ class Detections:
         return Detections(*(getattr(self, item.name)[rows] for item in fields(self)))
 
 
+def best_of_each_section(owners: np.ndarray, found: Detections, most: int) -> tuple[np.ndarray, Detections]:
+    """At most so many detections with their sections: each section's strongest, then each one's second, and so on.
+
+    So interference in a few sections cannot push out a pulsar in another, and the choice does not depend on the
+    order in which sections come in.
+    """
+    if owners.size <= most:
+        return owners, found
+    excess = np.sum(np.abs(found.amplitudes) ** 2, axis=1) - found.counts
+    order, places = np.lexsort((-excess, owners)), np.empty(owners.size, np.int64)
+    places[order] = np.arange(owners.size) - np.searchsorted(owners[order], owners[order])
+    kept = np.sort(np.lexsort((owners, -excess, places))[:most])
+    return owners[kept], found.select(kept)
+
+
 class Gathered:
     """The finished part of a search, on rank 0.
 
     Attributes:
-        done: the numbers of the finished sections.
         maxima: those of the spectrum's `Overview`, over all ranks.
+        most: how many detections are kept.
+        done: the numbers of the finished sections.
     """
 
-    def __init__(self, maxima: np.ndarray) -> None:
-        self.maxima = maxima
+    def __init__(self, maxima: np.ndarray, most: int) -> None:
+        self.maxima, self.most = maxima, most
         self.done: list[int] = []
         self._owners: list[np.ndarray] = []
         self._parts: list[Detections] = []
+        self._count = 0
 
-    def add(self, sections: Sequence[int], owners: np.ndarray, detections: Detections, maxima: np.ndarray) -> None:
+    def add(self, sections: Sequence[int], owners: np.ndarray, found: Detections, maxima: np.ndarray | None) -> None:
         """Take in finished sections. `owners` holds the section of each detection."""
         self.done += sections
-        self._owners.append(owners)
-        self._parts.append(detections)
-        np.maximum(self.maxima, maxima, out=self.maxima)
+        if owners.size or not self._parts:
+            self._owners.append(owners)
+            self._parts.append(found)
+            self._count += owners.size
+        if self._count > 2 * self.most:
+            self.joined()
+        if maxima is not None:
+            np.maximum(self.maxima, maxima, out=self.maxima)
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether there were more detections than are kept."""
+        return self._count > self.most
 
     def joined(self) -> tuple[np.ndarray, Detections]:
-        """Each detection's section, and the detections, in the order that they came in."""
-        self._owners, self._parts = [np.concatenate(self._owners)], [Detections.join(self._parts)]
-        return self._owners[0], self._parts[0]
+        """Each detection's section, and the detections, in the order that they came in. One extra marks overflow."""
+        owners, found = best_of_each_section(np.concatenate(self._owners), Detections.join(self._parts), self.most + 1)
+        self._owners, self._parts, self._count = [owners], [found], owners.size
+        return owners, found
 
     def detections(self) -> Detections:
-        """All the detections in the order of their sections, whoever searched them and when."""
+        """The detections in the order of their sections, whoever searched them and when."""
         owners, found = self.joined()
         return found.select(np.argsort(owners, kind="stable"))

@@ -4,13 +4,12 @@ import numpy as np
 
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.templates import matched_harmonics
-from parfourier.sources import Data, Events
 
 # Measured on one core of an AMD EPYC (Zen 3) with AVX2, by benchmarks/kernel_rate.py.
 _SECONDS_PER_SCAN_POINT = 0.72e-9
-# Holding more bytes of spectrum than this makes a search no faster, unless there are many events to transform.
-_USUAL_BYTES, _BYTES_PER_EVENT = 160 << 20, 256
 BYTES_PER_BIN = 8
+# A batch's bins and the packed ones of the next few, which are on their way, take so many times its own bytes.
+IN_FLIGHT = 2.5
 
 
 def section_seconds(plan: SearchPlan) -> np.ndarray:
@@ -42,8 +41,3 @@ class Footprint:
     def sections_within(self, size: int) -> int:
         """How many sections fit in `size` bytes."""
         return 1 << 40 if size >= self.most else max(1, int((size - self._edges) / self._per_section))
-
-    def bytes_to_use(self, data: Data, available: int) -> int:
-        """How many of the available bytes are worth using."""
-        events = data.times.size if isinstance(data, Events) else 0
-        return min(max(_USUAL_BYTES, 2 * self.least, _BYTES_PER_EVENT * events), available, self.most)

@@ -1,7 +1,7 @@
 """Get from any input to a spectrum that every rank can read, transforming it if need be."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
@@ -11,12 +11,13 @@ from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.io.array_output import array_output
 from parfourier.io.hdf5 import read_hdf5
-from parfourier.parallel import Ranks
+from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.memory import hosts
-from parfourier.parallel.shared_array import SharedArray
+from parfourier.parallel.shared_array import Requests, Service, SharedArray
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
+from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN, Chunks
 from parfourier.transform.checks import own_blocks, working_precision
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
@@ -26,11 +27,17 @@ _CHECKED, _MOST_REMEMBERED = 1 << 15, 1 << 18
 
 
 class Access:
-    """Reads the raw spectrum, whether it is in a file, computed from events, or spread over the ranks' memory."""
+    """Reads the raw spectrum, whether it is in a file, computed from events, or spread over the ranks' memory.
+
+    Attributes:
+        service: how rank 0 reads the others' memory, while it `is_serving`.
+    """
 
     def __init__(self, ranks: Ranks, data: Data, bins: Storage | EventSpectrum | SharedArray) -> None:
         self.ranks, self.data, self.observation, self.bins = ranks, data, data.observation, bins
-        self._is_serving = False
+        self.service, self.is_serving = Service(ranks), False
+        self.service.arrays += [bins] if isinstance(bins, SharedArray) else []
+        self._beyond_slab: np.ndarray | None = None
         self._finite_blocks: set[int] = set()
 
     @property
@@ -49,10 +56,39 @@ class Access:
         """The context for one `fetch` on every rank, which passes an error on one rank to all."""
         return nullcontext() if self.is_shared else self.ranks.together()
 
-    def fetch(self, requests: Sequence[tuple[int, np.ndarray]]) -> None:
+    def share_chunks(self, chunks: Chunks, numbers: np.ndarray) -> list[int]:
+        """Where each rank's run of these chunks starts, and the last ends. A rank gets those that start in its slab."""
+        if not isinstance(self.bins, SharedArray):
+            return list(even_bounds(numbers.size, self.ranks.size))
+        return [*np.searchsorted(numbers * chunks.size, self.bins.bounds[:-1]).tolist(), numbers.size]
+
+    @contextmanager
+    def own_chunks(self, chunks: Chunks) -> Iterator[None]:
+        """A block in which each rank fetches only its share of the chunks, as often as it likes. Collective."""
+        if isinstance(self.bins, SharedArray):
+            first, last = self.bins.bounds[self.ranks.rank : self.ranks.rank + 2]
+            start, stop = chunks.bounds(chunks.of(last - 1))
+            beyond = np.empty(stop - last if first <= start < last else 0, np.complex64)
+            self.bins.fetch([(last, beyond)])
+            self._beyond_slab = beyond
+        try:
+            yield
+        finally:
+            self._beyond_slab = None
+
+    def _fetch_shared(self, bins: SharedArray, requests: Requests) -> None:
+        if self._beyond_slab is None:
+            self.service.fetch(bins, requests) if self.is_serving else bins.fetch(requests)
+            return
+        for start, out in requests:
+            held = bins.local[start - bins.bounds[self.ranks.rank] :][: out.size]
+            skipped = max(start - bins.bounds[self.ranks.rank + 1], 0)
+            out[: held.size], out[held.size :] = held, self._beyond_slab[skipped:][: out.size - held.size]
+
+    def fetch(self, requests: Requests) -> None:
         """Fill each (first bin, array) with raw bins."""
         if isinstance(self.bins, SharedArray):
-            self.bins.fetch_for_root(requests) if self._is_serving else self.bins.fetch(requests)
+            self._fetch_shared(self.bins, requests)
             return
         for start, out in requests:
             self.bins.read(start, out)
@@ -78,7 +114,7 @@ class Access:
     def root_only(self) -> Iterator[None]:
         """A block in which only rank 0 works, and may fetch as often as it likes. Collective."""
         with self.ranks.together():
-            self._is_serving = True
+            self.is_serving = True
             try:
                 yield
             except (InputError, OSError):
@@ -87,9 +123,8 @@ class Access:
             self._end_service()
 
     def _end_service(self) -> None:
-        self._is_serving = False
-        if isinstance(self.bins, SharedArray):
-            self.bins.serve()
+        self.is_serving = False
+        self.service.finish()
 
     def mean_power(self) -> float:
         """The mean raw power of all the bins of a series but bin 0. Collective."""
@@ -110,8 +145,10 @@ def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) ->
     real = working_precision(ranks, series)
     wide = reading_type(series.samples.dtype, real) != real
     arguments = (series.observation.n_samples, real, ranks.size, budget, series.origin, len(set(hosts(ranks))) == 1)
+    # Several ranks exchange a packed copy of their bins, which each must have room for.
+    per_bin = 8 + PACKED_BYTES_PER_BIN * (ranks.size > 1)
     layout = plan_layout(*arguments, slabs=1, wide=wide)
-    if layout is not None and -(-layout.bin_rows // ranks.size) * layout.rows * 8 + reserve <= budget:
+    if layout is not None and -(-layout.bin_rows // ranks.size) * layout.rows * per_bin + reserve <= budget:
         return layout, True
     layout = plan_layout(*arguments, wide=wide)
     assert layout is not None

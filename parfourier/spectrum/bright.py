@@ -12,7 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from parfourier.spectrum.access import Access
+from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.store import WhiteStore
 from parfourier.spectrum.whitening import MOST_CHUNKS_KEPT, View, WhiteSpectrum
 
 # A peak of this power is bright. In a narrow cell a line's own wings hold it down to about the cell's width in bins.
@@ -23,7 +25,7 @@ _LOWEST_BINS = 32
 # A zapped line matters if it has this power, and leaves wings of the second power outside its zap.
 _ZAPPED_POWER, _ZAPPED_WING = 25.0, 0.25
 # Each rank reads about so many bins between two meetings.
-_ROUND_BINS = 1 << 19
+_ROUND_BINS = 1 << 25
 
 
 class Seed(NamedTuple):
@@ -72,15 +74,15 @@ def _zapped_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray) -> list[See
     ]
 
 
-def chunk_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray) -> list[Seed]:
-    """The seeds in a chunk, given its bins before the zap list is applied. They are spoiled."""
+def chunk_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray, packed: PackedChunk | None = None) -> list[Seed]:
+    """The seeds in a chunk, given its bins before the zap list is applied. They are whitened, and may be `packed`."""
     seeds, start, edges = _zapped_seeds(white, chunk, raw), chunk * white.chunks.size, white.edges(chunk)
     levels = white.chunk_levels(chunk, raw)
     lowest = np.abs(raw[:_LOWEST_BINS].astype(complex)) ** 2
     # Red noise is highest in its first bin. A line in the first cells need not stand above the level that it makes.
     if chunk == 0 and lowest.argmax() > 1 and (power := lowest.max() / np.exp(levels[:, 0].min())) > _BRIGHT_POWER:
         seeds.append(Seed(min(float(power), _BRIGHT_POWER), int(lowest.argmax())))
-    powers, log_levels = white.whiten_chunk(chunk, raw, levels), levels[:, 0]
+    powers, log_levels = white.whiten_chunk(chunk, raw, packed), levels[:, 0]
     if not np.isfinite(log_levels).all() or (powers.max() < _BRIGHT_POWER and np.ptp(log_levels) < _BUMP):
         return seeds
     raised = log_levels - _background(log_levels, chunk == 0)
@@ -100,26 +102,29 @@ def chunk_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray) -> list[Seed]
     return seeds
 
 
-def read_chunks(white: WhiteSpectrum, chunks: Sequence[int]) -> list[np.ndarray]:
-    """The bins of these chunks, as `chunk_seeds` takes them. One fetch."""
-    requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in map(white.chunks.bounds, chunks)]
-    white.fetch_raw(requests, View(unzapped=True))
-    return [bins for _, bins in requests]
+def read_chunk(white: WhiteSpectrum, chunk: int) -> np.ndarray:
+    """The bins of a chunk, as `chunk_seeds` takes them."""
+    start, stop = white.chunks.bounds(chunk)
+    white.fetch_raw([(start, raw := np.empty(stop - start, np.complex64))], View(unzapped=True))
+    return raw
 
 
-def find_seeds(access: Access, white: WhiteSpectrum, ranges: Sequence[Range]) -> dict[int, list[Seed]]:
-    """The seeds in the chunks that hold these bins, by chunk, on rank 0. Collective."""
-    ranks = access.ranks
-    found: dict[int, list[Seed]] = {}
-    chunks = np.concatenate([np.zeros(0, int), *(white.chunks.covering(*span) for span in white.aligned(ranges))])
-    own, step = chunks[ranks.share(chunks.size)].tolist(), max(_ROUND_BINS // white.chunks.size, 1)
-    for first in range(0, -(-chunks.size // ranks.size), step):
-        batch = own[first : first + step]
-        with access.fetching():
-            raws = read_chunks(white, batch)
-        white.forget_levels()
-        found |= {chunk: chunk_seeds(white, chunk, raw) for chunk, raw in zip(batch, raws, strict=True)}
-    if chunks.size <= MOST_CHUNKS_KEPT:
+def find_seeds(
+    access: Access, white: WhiteSpectrum, ranges: Sequence[Range], store: WhiteStore | None = None
+) -> dict[int, list[Seed]]:
+    """The seeds in the chunks that hold these bins, by chunk, on rank 0. It fills a `store` on the way. Collective."""
+    ranks, chunks = access.ranks, white.chunks.holding(ranges)
+    own = store.own if store else chunks[slice(*access.share_chunks(white.chunks, chunks)[ranks.rank :][:2])].tolist()
+    found, step = dict[int, list[Seed]](), _ROUND_BINS // white.chunks.size
+    with access.own_chunks(white.chunks):
+        for first in range(0, max(ranks.allgather(len(own))), step):
+            with ranks.together():
+                batch = own[first : first + step]
+                for chunk, is_asked_for in zip(batch, np.isin(batch, chunks), strict=True):
+                    white.forget_levels()
+                    packed = store.own_chunk(chunk) if store else None
+                    seeds = chunk_seeds(white, chunk, read_chunk(white, chunk), packed)
+                    found |= {chunk: seeds} if seeds and is_asked_for else {}
+    if store is None and chunks.size <= MOST_CHUNKS_KEPT:
         white.share_levels(ranks, own)
-    found = {chunk: seeds for chunk, seeds in found.items() if seeds}
     return {chunk: seeds for part in ranks.gather(found) for chunk, seeds in part.items()}

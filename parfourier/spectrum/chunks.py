@@ -1,12 +1,17 @@
 """The fixed chunks that a spectrum is whitened in."""
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from parfourier.observation import Observation
-from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.ranges import Range, merge_ranges
 
 # Bins in a cell, and cells in a chunk.
 CELL, CHUNK_CELLS = 128, 256
+# A whitened bin is packed in two bytes. Each cell adds its three numbers of noise level and its highest power.
+PACKED_BYTES_PER_BIN = 2 + 32 / CELL
 # Gaps and padding correlate neighbouring bins, so chunks grow to hold as much, by up to so many doublings.
 _MOST_DOUBLINGS = 4
 
@@ -33,3 +38,8 @@ class Chunks:
     def bounds(self, chunk: int) -> Range:
         """The bins of a chunk."""
         return chunk * self.size, self.n_bins if chunk == self.last else (chunk + 1) * self.size
+
+    def holding(self, ranges: Sequence[Range]) -> np.ndarray:
+        """The chunks that hold any of some ranges of bins, in order."""
+        runs = merge_ranges((own.start, own.stop) for own in (self.covering(*span) for span in ranges))
+        return np.concatenate([np.zeros(0, int), *(np.arange(*run) for run in runs)])

@@ -110,7 +110,7 @@ class _Correlator:
     def run(self, blocks: Sequence[int], band: tuple[float, float], keep: int, oversample: int) -> Correlation:
         """The `keep` highest peaks of these blocks, within a band of r. Collective."""
         ranks, white, per_round = self._access.ranks, self._white, max(1, _ROUND_BINS // self.step)
-        patches, best, highest = Patches(white), np.zeros(0, PEAK), -math.inf
+        patches, best, highest = Patches(white, white.fetch_white), np.zeros(0, PEAK), -math.inf
         for first in range(0, len(blocks), per_round * ranks.size):
             starts = [block * self.step - self.margin for block in blocks[first + ranks.rank * per_round :][:per_round]]
             with self._access.fetching():

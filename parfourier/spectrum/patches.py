@@ -6,14 +6,19 @@ import numpy as np
 
 from parfourier.native import aligned_empty
 from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.residual import Fetch
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 
 class Patches:
-    """Whitened ranges of bins, end to end in the one array `bins` so that a kernel can take them all."""
+    """Whitened ranges of bins, end to end in the one array `bins` so that a kernel can take them all.
 
-    def __init__(self, white: WhiteSpectrum) -> None:
-        self._white = white
+    Args:
+        fetch: fills arrays with whitened bins, as `WhiteSpectrum.fetch_white` does.
+    """
+
+    def __init__(self, white: WhiteSpectrum, fetch: Fetch) -> None:
+        self._white, self._fetch = white, fetch
         self.bins = np.empty(0, np.complex64)
         self._starts = self._offsets = np.zeros(0, np.int64)
 
@@ -30,11 +35,10 @@ class Patches:
             (start, self.bins[offset : offset + stop - start])
             for (start, stop), offset in zip(ranges, offsets, strict=False)
         ]
-        self._white.fetch_raw(requests)
         if ranges:
             self._white.forget_levels()
-            for start, bins in requests:
-                self._white.whiten(start, bins)
+        self._fetch(requests)
+        if ranges:
             self._starts, self._offsets = np.array([start for start, _ in ranges]), offsets
 
     def origins(self, needs: dict[int, Range], count: int) -> np.ndarray:

@@ -1,20 +1,19 @@
 """The raw spectrum with the signals that have been found so far taken out."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from parfourier.parallel.shared_array import Requests
 from parfourier.sources import Data
 from parfourier.spectrum.chunks import Chunks
 from parfourier.spectrum.lines import Lines, Piece, pieces_of
 from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.response import WindowResponse
 
-# Each is the number of a bin, and an array to fill from there on.
-Requests = Sequence[tuple[int, np.ndarray]]
-# Fills them with raw bins. It is collective where the ranks share the spectrum.
+# Fills arrays with bins. It is collective where the ranks share the spectrum.
 Fetch = Callable[[Requests], None]
 # Rank 0 keeps up to so many bytes of chunks while it fits signals.
 CACHE_BYTES = 48 << 20
@@ -65,38 +64,40 @@ class Residual:
                     for piece in pieces:
                         piece.add_to(max(low, start), own, self.response, -1)
 
-    def _load(self, chunks: range, keep: bool) -> dict[int, np.ndarray]:
-        """These chunks, from the cache or else from one fetch."""
-        held = {chunk: self._cache[chunk] for chunk in chunks if chunk in self._cache}
-        if len(held) == len(chunks) == 1:
-            self._cache.move_to_end(chunks[0])
-            return held
-        missing = {chunk: self.chunks.bounds(chunk) for chunk in chunks if chunk not in held}
-        requests = [(start, np.empty(stop - start, np.complex64)) for start, stop in missing.values()]
-        if requests:
-            self._fetch(requests)
-        for chunk, (start, bins) in zip(missing, requests, strict=True):
-            self._subtract(start, bins)
-            held[chunk] = bins
-        for chunk in chunks if keep else ():
-            self._cache[chunk] = held[chunk]
-            self._cache.move_to_end(chunk)
-        while len(self._cache) > max(self._cache_bytes // (8 * self.chunks.size), 1):
-            self._cache.popitem(last=False)
-        return held
+    def _is_read_whole(self, chunk: int) -> bool:
+        """A chunk with signals in it is fitted again and again. From events, a part costs as much as the whole."""
+        return chunk in self.model or self.observation.kind != "series"
 
     def fetch(self, requests: Requests, keep: bool = False) -> None:
-        """Fill arrays with residual bins. If they are to `keep`, which only rank 0 may ask, they are cached."""
+        """Fill arrays with residual bins, in one fetch. If they are to `keep`, as only rank 0 may ask, it caches."""
         if not (keep or self._cache):
             self._fetch(requests)
             for start, out in requests:
                 self._subtract(start, out)
             return
+        plain, from_chunks, missing = [], [], dict[int, np.ndarray]()
         for start, out in requests:
-            for chunk, bins in self._load(self.chunks.covering(start, start + out.size), keep).items():
-                first = chunk * self.chunks.size
-                low, high = max(first, start), min(first + bins.size, start + out.size)
-                out[low - start : high - start] = bins[low - first : high - first]
+            for chunk in self.chunks.covering(start, start + out.size):
+                first, last = self.chunks.bounds(chunk)
+                low = max(first, start)
+                part = out[low - start : last - start]
+                if chunk in self._cache:
+                    part[:] = self._cache[chunk][low - first : low - first + part.size]
+                    self._cache.move_to_end(chunk)
+                elif self._is_read_whole(chunk):
+                    whole = missing.setdefault(chunk, np.empty(last - first, np.complex64))
+                    from_chunks.append((part, whole[low - first : low - first + part.size]))
+                else:
+                    plain.append((low, part))
+        if plain or missing:
+            self._fetch([*plain, *((chunk * self.chunks.size, bins) for chunk, bins in missing.items())])
+        for chunk, bins in missing.items():
+            self._subtract(chunk * self.chunks.size, bins)
+        for part, bins in from_chunks:
+            part[:] = bins
+        self._cache.update(missing if keep else {})
+        while len(self._cache) > max(self._cache_bytes // (8 * self.chunks.size), 1):
+            self._cache.popitem(last=False)
 
     def _apply(self, pieces: list[Piece], sign: int) -> dict[int, list[Piece]]:
         """Add pieces to the cached chunks, and return them by chunk."""

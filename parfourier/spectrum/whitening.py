@@ -7,7 +7,7 @@ They are measured on the residual, so a signal that has been subtracted does not
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from parfourier.parallel import Ranks
 from parfourier.spectrum.chunks import CELL, CHUNK_CELLS
 from parfourier.spectrum.edges import EdgeModel, fit_edges
 from parfourier.spectrum.overview import Overview
+from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.ranges import Range, merge_ranges
 from parfourier.spectrum.residual import Requests, Residual
 
@@ -76,6 +77,7 @@ class WhiteSpectrum:
         independence: the fraction of the bins that are independent, given gaps and padding.
         floor: the raw power below which no level is put.
         overview: where to sketch the chunks that are whitened, if anywhere.
+        kept_levels: gives the levels of any of some chunks that another rank has measured already.
     """
 
     def __init__(
@@ -99,6 +101,9 @@ class WhiteSpectrum:
         self._edge_model: EdgeModel | None = None
         self.floor = 0.0
         self.overview: Overview | None = None
+        self.kept_levels: Callable[[Sequence[int]], dict[int, np.ndarray]] | None = None
+        self._outdated: set[int] = set()
+        self._outdated_below = 0
 
     def edges(self, chunk: int) -> np.ndarray:
         """Where a chunk's cells start and end, in bins from its first."""
@@ -160,9 +165,8 @@ class WhiteSpectrum:
 
     def measure_again(self, start: int, raw: np.ndarray) -> None:
         """Take the levels of an aligned range from these raw bins, in place of its own."""
-        for chunk in self.chunks.covering(start, start + raw.size):
-            first, last = self.chunks.bounds(chunk)
-            self._levels[chunk] = self._measure(chunk, raw[first - start : last - start])
+        for chunk, bins in self.chunks_in(start, raw):
+            self._levels[chunk] = self._measure(chunk, bins)
 
     def forget_levels(self) -> None:
         """Bound the memory that remembered levels take. Call it before whitening new ranges."""
@@ -173,7 +177,7 @@ class WhiteSpectrum:
     def raise_floor(self, floor: float) -> None:
         """Take the raw noise power to be at least this from now on."""
         if floor > self.floor:
-            self.floor = floor
+            self.floor, self._outdated_below = floor, self.chunks.last + 1
             self._levels.clear()
 
     def share_levels(self, ranks: Ranks, chunks: Sequence[int]) -> None:
@@ -185,10 +189,17 @@ class WhiteSpectrum:
         """Forget what a change to the residual has outdated. It makes one fetch if the lowest bins have changed."""
         for chunk in self.residual.changed:
             self._levels.pop(chunk, None)
+        self._outdated |= self.residual.changed
         self.residual.changed.clear()
         if self.residual.has_new_ends:
             self.residual.has_new_ends = False
             self.fit_edges()
+
+    def take_outdated(self) -> tuple[set[int], int]:
+        """The chunks that have changed since the last call: these, and all below that number."""
+        outdated = self._outdated, self._outdated_below
+        self._outdated, self._outdated_below = set(), 0
+        return outdated
 
     def fit_edges(self) -> None:
         """Fit the step between the ends of a series to its first chunk, and take it out of later reads. One fetch."""
@@ -203,41 +214,63 @@ class WhiteSpectrum:
         self._edge_model = fit_edges(self.observation, raw, levels_of)
         reach = max((model.reach for model in (before, self._edge_model) if model), default=0)
         self._levels = {chunk: levels for chunk, levels in self._levels.items() if chunk * self.chunks.size >= reach}
+        self._outdated_below = max(self._outdated_below, -(-reach // self.chunks.size))
 
-    def whiten_chunk(self, chunk: int, raw: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Whiten a chunk's raw bins in place by these levels, and return each cell's highest power."""
+    def whiten_chunk(self, chunk: int, raw: np.ndarray, packed: PackedChunk | None = None) -> np.ndarray:
+        """Whiten a chunk's raw bins in place, and into `packed` if it is given. Returns each cell's highest power."""
+        levels = self.chunk_levels(chunk, raw)
         peaks = np.empty(len(levels))
         _whiten_cells(raw, chunk * self.chunks.size, self.edges(chunk), levels, peaks)
+        if packed is not None:
+            packed.pack(raw, levels, peaks)
         return peaks
 
-    def whiten(self, start: int, bins: np.ndarray) -> None:
-        """Whiten in place the raw bins of an aligned range."""
+    def chunks_in(self, start: int, bins: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The chunks of an aligned range from bin number `start`, each with its part of the array."""
         for chunk in self.chunks.covering(start, start + bins.size):
             first, last = self.chunks.bounds(chunk)
-            raw, edges = bins[first - start : last - start], self.edges(chunk)
-            levels = self.chunk_levels(chunk, raw)
-            peaks = self.whiten_chunk(chunk, raw, levels)
-            if chunk not in self._sketched and self.overview is not None:
-                self._sketched.add(chunk)
-                self._sketch(self.overview, first, edges, raw, levels[:, 0], peaks)
+            yield chunk, bins[first - start : last - start]
 
-    def _sketch(
-        self,
-        overview: Overview,
-        first: int,
-        edges: np.ndarray,
-        bins: np.ndarray,
-        log_levels: np.ndarray,
-        peaks: np.ndarray,
-    ) -> None:
-        """Note a whitened chunk: by its cells' highest powers, or bin by bin where that would misplace a line."""
-        if overview.resolves(first, self.cell):
-            places = np.arange(edges[0], edges[-1])
-            overview.add(
-                first + places, np.repeat(log_levels, np.diff(edges)), np.abs(bins[edges[0] :]).astype(float) ** 2
-            )
+    def fetch_white(self, requests: Requests) -> None:
+        """Fill aligned ranges with whitened bins. One fetch."""
+        self.fetch_raw(requests)
+        for start, bins in requests:
+            for chunk, raw in self.chunks_in(start, bins):
+                self.whiten_chunk(chunk, raw)
+
+    def fetch_rounded(self, requests: Requests) -> None:
+        """The same with the bins as they are once packed, which is how the search sees them."""
+        self.fetch_raw(requests)
+        for start, bins in requests:
+            for chunk, raw in self.chunks_in(start, bins):
+                self.whiten_chunk(chunk, raw, packed := PackedChunk(self.edges(chunk)))
+                packed.unpack(raw)
+                self.sketch(chunk, packed)
+
+    def unpack(self, chunk: int, packed: PackedChunk, bins: np.ndarray) -> None:
+        """Fill an array with a chunk that may have been whitened elsewhere, and remember its levels."""
+        packed.unpack(bins)
+        if chunk not in self._levels:
+            self._levels[chunk] = packed.levels.copy()
+
+    def sketch(self, chunk: int, packed: PackedChunk) -> None:
+        """Note a chunk in the overview: by its cells' peaks, or bin by bin where that would misplace a line."""
+        if self.overview is None or chunk in self._sketched:
+            return
+        self._sketched.add(chunk)
+        first, edges, log_levels = chunk * self.chunks.size, self.edges(chunk), packed.levels[:, 0]
+        if self.overview.resolves(first, self.cell):
+            packed.unpack(bins := np.empty(edges[-1], np.complex64))
+            powers = np.abs(bins[edges[0] :]).astype(float) ** 2
+            self.overview.add(first + np.arange(edges[0], edges[-1]), np.repeat(log_levels, np.diff(edges)), powers)
         else:
-            overview.add(first + (edges[1:] + edges[:-1]) / 2, log_levels, peaks)
+            self.overview.add(first + (edges[1:] + edges[:-1]) / 2, log_levels, packed.peaks)
+
+    def _recall_levels(self, chunks: Iterable[int]) -> None:
+        """Get the levels that others have measured, which are a fortieth of the bytes that they come from."""
+        unknown = {chunk for chunk in chunks if chunk not in self._levels and chunk >= self._outdated_below}
+        if self.kept_levels is not None and (unknown := unknown - self._outdated):
+            self._levels |= self.kept_levels(sorted(unknown))
 
     def _known_levels(self, chunk: int) -> np.ndarray:
         if chunk not in self._levels:
@@ -261,7 +294,9 @@ class WhiteSpectrum:
         out, indices = np.empty((2, indices.size)), np.clip(indices, 1, self.chunks.n_bins - 1)
         chunks = np.minimum(indices // self.chunks.size, self.chunks.last)
         order = np.argsort(chunks, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else ():
+        groups = np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else []
+        self._recall_levels(int(chunks[members[0]]) for members in groups)
+        for members in groups:
             chunk = int(chunks[members[0]])
             out[:, members] = self._levels_in(chunk, self._known_levels(chunk), indices[members])
         return Levels(*out)
@@ -293,6 +328,7 @@ class WhiteSpectrum:
         for row in mirrored:
             starts[row] += 1
         self.fetch_raw(list(zip(starts, bins, strict=True)), view, keep=True)
+        self._recall_levels(map(self.chunks.of, centres))
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
         for row, (start, centre) in enumerate(zip(starts, centres, strict=True)):
