@@ -1,11 +1,17 @@
 """The forms that data take on their way to a search."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from parfourier.observation import Observation
+
+# Events are read, sorted and summed so many at a time.
+PIECE = 1 << 19
+# An array, or for a long list of photons a `StoredColumn`, of which only `size` and slices can be taken.
+Sliced = Any
 
 
 class Storage(Protocol):
@@ -56,11 +62,35 @@ class Events:
     """
 
     observation: Observation
-    times: np.ndarray
-    weights: np.ndarray
+    times: Sliced
+    weights: Sliced
     origin: str
     precision: np.ndarray | None = None
     errors: np.ndarray | None = None
+
+    def pieces(self, numbers: range | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The times and weights, a bounded run at a time; of only some `numbers` of the runs if they are given."""
+        for number in range(self.n_pieces) if numbers is None else numbers:
+            rows = slice(number * PIECE, (number + 1) * PIECE)
+            yield self.times[rows], self.weights[rows]
+
+    @property
+    def n_pieces(self) -> int:
+        """How many such runs there are."""
+        return -(-self.times.size // PIECE)
+
+    def weight_sum(self, power: int = 1) -> float:
+        """The sum of the weights, each to this power."""
+        return sum(float(np.sum(self.weights[at : at + PIECE] ** power)) for at in range(0, self.weights.size, PIECE))
+
+    def binned(self, count: int, power: int = 1) -> np.ndarray:
+        """The same in each of so many equal slices of the duration."""
+        sums, edges = np.zeros(count), np.linspace(0, self.observation.duration, count + 1)[1:-1]
+        for times, weights in self.pieces():
+            first, last = edges.searchsorted(times[[0, -1]], "right")
+            places = np.concatenate([[0], times.searchsorted(edges[first:last]), [times.size]])
+            sums[first : last + 1] += np.add.reduceat(weights**power, places[:-1]) * (np.diff(places) > 0)
+        return sums
 
     @property
     def point_weights(self) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 
 from parfourier.errors import EmptyInputError, InputError
 from parfourier.events import good_times
+from parfourier.events.collecting import Collector
+from parfourier.events.stored import from_start
 from parfourier.notices import Notices
 from parfourier.observation import SECONDS_PER_DAY, Kind, Observation
-from parfourier.sources import Events
+from parfourier.sources import Events, Sliced
 
 # Fewer rows cannot fix a mean, an amplitude, a phase and a frequency.
 _FEWEST = 4
@@ -35,27 +37,35 @@ class Clock:
         return self.reference[0] + int(days) + math.floor(fraction), fraction % 1
 
 
+def note_dropped(notices: Notices, kept: int, rows: int, reason: str) -> None:
+    """Say how many of the rows went because they `reason`, if any did."""
+    if kept < rows:
+        notices.add(f"dropped {rows - kept} of {rows} rows that {reason}")
+
+
+def _check_size(notices: Notices, times: Sliced, largest_value: float) -> None:
+    """Refuse sorted times that are too few, or times and values that no observation has."""
+    if times.size < _FEWEST or times[0] == times[-1]:
+        count = np.unique(times[:_FEWEST]).size
+        raise EmptyInputError(f"{notices.origin}: only {count} different times are usable, which is too few")
+    first, last = times[0], times[-1]
+    if not (max(-first, last) < _LONGEST and last - first > _SHORTEST and largest_value < _LARGEST_VALUE):
+        raise InputError(f"{notices.origin}: holds times or values of an impossible size. Check its columns and units.")
+
+
 def kept_rows(notices: Notices, keep: np.ndarray, reason: str, *columns: np.ndarray) -> list[np.ndarray]:
     """Columns with only the rows to `keep`, and a notice of how many went because they `reason`."""
-    if keep.all():
-        return list(columns)
-    notices.add(f"dropped {keep.size - keep.sum()} of {keep.size} rows that {reason}")
-    return [column[keep] for column in columns]
+    note_dropped(notices, int(np.count_nonzero(keep)), keep.size, reason)
+    return list(columns) if keep.all() else [column[keep] for column in columns]
 
 
 def in_order(notices: Notices, times: np.ndarray, values: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
     """Columns sorted by time, without the rows whose time or value is missing."""
     columns = kept_rows(notices, np.isfinite(times) & np.isfinite(values), "are NaN or missing", times, values, *others)
-    times, values = columns[:2]
-    if times.size < _FEWEST or times.min() == times.max():
-        raise EmptyInputError(
-            f"{notices.origin}: only {np.unique(times).size} different times are usable, which is too few"
-        )
-    if not (np.abs(times).max() < _LONGEST and np.ptp(times) > _SHORTEST and np.abs(values).max() < _LARGEST_VALUE):
-        raise InputError(f"{notices.origin}: holds times or values of an impossible size. Check its columns and units.")
-    if np.any(times[1:] < times[:-1]):
-        order = np.argsort(times, kind="stable")
-        return [column[order] for column in columns]
+    if np.any(np.diff(columns[0]) < 0):
+        order = np.argsort(columns[0], kind="stable")
+        columns = [column[order] for column in columns]
+    _check_size(notices, columns[0], np.abs(columns[1]).max(initial=0))
     return columns
 
 
@@ -73,18 +83,18 @@ def observation_of(name: str, kind: Kind, rows: int, good: np.ndarray, dt: float
 def make_events(
     name: str,
     notices: Notices,
-    times: np.ndarray,
-    weights: np.ndarray,
+    collected: Collector,
     clock: Clock,
     detectors: Sequence[good_times.Detector] = (),
     frame: float = 0.0,
 ) -> Events:
-    """Photons at `times` seconds, in frames of `frame` seconds if that is not 0.
+    """The photons that were collected, in frames of `frame` seconds if that is not 0.
 
     Without `detectors`, whose good times they lie in, gaps are found from the events.
     """
-    times, weights = in_order(notices, times, weights)
-    if weights.min() < 0 or not weights.any():
+    times, weights = collected.in_order()
+    _check_size(notices, times, collected.heaviest)
+    if collected.lightest < 0 or collected.heaviest == 0:
         raise InputError(
             f"{notices.origin}: photon weights must be 0 or more, and not all 0. For fluxes give --kind lightcurve."
         )
@@ -92,6 +102,4 @@ def make_events(
     good = good_times.trim(good, times) if detectors else good_times.infer(times)
     observation, start = observation_of(name, "events", times.size, good, frame, clock), good[0, 0]
     observation = replace(observation, weights=tuple(map(tuple, (partial - (start, start, 0)).tolist())))
-    return Events(
-        observation, np.clip(times - start, 0, observation.duration), np.ascontiguousarray(weights), notices.origin
-    )
+    return Events(observation, from_start(times, start, observation.duration), weights, notices.origin)

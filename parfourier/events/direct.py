@@ -11,7 +11,7 @@ from parfourier.sources import Events
 _recurrence_sums = Kernel("events.kernels", "recurrence_sums")
 # The recurrence starts afresh this often, which keeps its error near 1e-8.
 _RUN = 1024
-_BATCH, _CHUNK = 512, 1 << 20
+_BATCH = 512
 
 
 def event_dft(
@@ -35,8 +35,10 @@ def event_dft(
 def harmonic_sums(events: Events, track: Track, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes of harmonics 0 to `count` along a track, with the weights and with their squares."""
     sums, state = np.zeros((2, count + 1), complex), np.empty((4, _BATCH))
-    for first in range(0, events.times.size, _CHUNK):
-        turns = track.turns(events.times[first : first + _CHUNK] / events.observation.duration)
-        for power, out in enumerate(sums, 1):
-            _recurrence_sums(np.zeros(turns.size), turns, events.weights[first : first + _CHUNK] ** power, state, out)
+    for times, weights in events.pieces():
+        turns, own = track.turns(times / events.observation.duration), np.zeros_like(sums)
+        is_plain = bool(weights.min() == weights.max() == 1)
+        for power, out in enumerate(own[: 2 - is_plain], 1):
+            _recurrence_sums(np.zeros(turns.size), turns, weights**power, state, out)
+        sums += own[0] if is_plain else own
     return sums[0], sums[1]

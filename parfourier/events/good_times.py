@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.events.stored import some_waits
+from parfourier.sources import PIECE, Sliced
+
 # A gap is real when Poisson arrivals would leave one so long, anywhere, with a chance of exp(-7).
 _SURPRISE = 7.0
 # Steps within this fraction of the cadence count as even. Barycentring and rounding move them by less.
@@ -85,10 +88,13 @@ def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return unite(np.column_stack([edges[:-1], edges[1:]])[contains(first, middles) & contains(second, middles)])
 
 
-def runs(times: np.ndarray, longest_step: float, margin: float) -> np.ndarray:
+def runs(times: Sliced, longest_step: float, margin: float) -> np.ndarray:
     """The intervals in which sorted times follow each other closely, widened by `margin` at each end."""
-    breaks = np.flatnonzero(np.diff(times) > longest_step)
-    return unite(np.column_stack([times[np.append(0, breaks + 1)] - margin, times[np.append(breaks, -1)] + margin]))
+    edges = [[times[0]]]
+    for first in range(0, times.size, PIECE):
+        own = times[first : first + PIECE + 1]
+        edges.append(own[np.flatnonzero(np.diff(own) > longest_step)[:, None] + (0, 1)].ravel())
+    return unite(np.concatenate([*edges, [times[-1]]]).reshape(-1, 2) + (-margin, margin))
 
 
 def is_even(steps: np.ndarray, cadence: float) -> bool:
@@ -103,23 +109,23 @@ def usual_step(times: np.ndarray) -> float | None:
     return step if step > 0 and np.mean(np.abs(steps / step - 1) < CADENCE_JITTER) > _EVEN_STEPS else None
 
 
-def usual_wait(times: np.ndarray) -> tuple[float, float]:
+def usual_wait(times: Sliced) -> tuple[float, float]:
     """The mean wait between sorted events while on source, and the longest that chance would give."""
-    waits = np.diff(times)
+    waits = some_waits(times)
     factor = math.log(times.size) + _SURPRISE
     # The upper decile is robust against both gaps and the ties of coarse time stamps.
-    mean = float(np.quantile(waits[waits > 0], 0.9)) / math.log(10)
+    mean = float(np.quantile(waits[waits > 0], 0.9)) / math.log(10) if waits.any() else float(times[-1] - times[0])
     longest = factor * mean
     return float(waits[waits <= longest].mean()) or mean, longest
 
 
-def infer(times: np.ndarray) -> np.ndarray:
+def infer(times: Sliced) -> np.ndarray:
     """Good times for events that came with none."""
     mean, longest = usual_wait(times)
     return np.clip(runs(times, longest, mean), times[0], times[-1])
 
 
-def trim(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
+def trim(intervals: np.ndarray, times: Sliced) -> np.ndarray:
     """Without good time before the first event or after the last that cannot have been observed."""
     mean, longest = usual_wait(times)
     ends = [intervals[0, 0], intervals[-1, 1]]

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from parfourier.native.compiler import compiled
-from parfourier.native.simd import scalar_phasor
+from parfourier.native.simd import load, scalar_phasor, splat, store
 
 
 @compiled
@@ -54,3 +56,21 @@ def slice_moments(times: Any, weights: Any, frequency: float, edges: Any, width:
             complex(real1, imag1),
             complex(real2, imag2),
         )
+
+
+@compiled
+def spread(times: Any, mixed: Any, cells_a_second: float, taps: Any, is_real: Any, grid: Any) -> None:
+    """Add each event's `mixed` value to the 8 cells of a grid round its time. Both are float32 views of complex.
+
+    Each of the 256 rows of `taps` has each tap twice, and then its change up to the next row.
+    `is_real` is 1, 0, 1, 0, ...
+    """
+    reals = load(is_real, 0)
+    imags = splat(np.float32(1)) - reals
+    for event in range(times.size):
+        place = times[event] * cells_a_second * 256
+        step = np.int64(place)
+        fraction, row, cells = splat(np.float32(place - step)), taps[step & 255], grid[2 * (step >> 8) :]
+        value = splat(mixed[2 * event]) * reals + splat(mixed[2 * event + 1]) * imags
+        for half in range(2):
+            store(cells, half, load(cells, half) + value * (load(row, half) + fraction * load(row, 2 + half)))

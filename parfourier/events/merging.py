@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.events import good_times
 from parfourier.events.assemble import Clock, make_events
+from parfourier.events.collecting import Collector, Run, Spill, in_slices_of_time
 from parfourier.events.light_curves import levelled, make_light_curve
 from parfourier.notices import Notices
 from parfourier.observation import SECONDS_PER_DAY
@@ -55,24 +57,34 @@ def _shared_photons(times: np.ndarray, earlier: np.ndarray, frame: float) -> np.
     return is_repeated & (np.count_nonzero(is_repeated) > by_chance + _BEYOND_CHANCE * np.sqrt(2 * by_chance))
 
 
-def _merge_events(parts: Sequence[Events], starts: list[float], clock: Clock, notices: Notices) -> Events:
-    times, weights, detectors, shared = np.zeros(0), np.zeros(0), list[good_times.Detector](), 0
-    frame = max(part.observation.dt for part in parts)
-    for part, start in zip(parts, starts, strict=True):
-        own, good = part.times + start, np.array(part.observation.intervals) + start
-        is_new = ~_shared_photons(own, np.sort(times[(times >= good[0, 0] - 1) & (times <= good[-1, 1] + 1)]), frame)
-        shared += int(np.count_nonzero(~is_new))
-        if not is_new.all():
+def _merge_events(parts: Sequence[Events], starts: list[float], clock: Clock, notices: Notices, spill: Spill) -> Events:
+    frame, collector = max(part.observation.dt for part in parts), Collector(spill)
+    goods = [np.array(part.observation.intervals) + start for part, start in zip(parts, starts, strict=True)]
+    # The good times of the parts before each.
+    covered = list(accumulate(goods, lambda *both: good_times.unite(np.concatenate(both)), initial=np.zeros((0, 2))))
+    totals, repeated, overlapping = np.zeros((3, len(parts)))
+    runs = [Run(part.times, part.weights, 0, part.times.size, start) for part, start in zip(parts, starts, strict=True)]
+    for pieces in in_slices_of_time(runs):
+        earlier = np.zeros(0)
+        for number, (times, weights) in ((number, piece) for number, piece in enumerate(pieces) if piece[0].size):
+            is_new = ~_shared_photons(
+                times, np.sort(earlier[np.abs(earlier.clip(*times[[0, -1]]) - earlier) <= 1]), frame
+            )
+            totals[number] += weights[is_new].sum()
+            repeated[number] += np.count_nonzero(~is_new)
+            overlapping[number] += np.count_nonzero(good_times.holds_events(covered[number], times))
+            earlier = np.append(earlier, times[is_new])
+            collector.add(times[is_new], weights[is_new])
+    detectors = []
+    for number, good in enumerate(goods):
+        if repeated[number] > overlapping[number] / 2:
             # Where it only repeats the others, it adds no exposure.
-            others = good_times.unite(np.concatenate([detector.good for detector in detectors]))
-            if np.mean(is_new[good_times.holds_events(others, own)]) < 0.5:
-                gaps = np.concatenate([[good[0, 0] - 1], others.ravel(), [good[-1, 1] + 1]]).reshape(-1, 2)
-                good = good_times.intersect(good, good_times.unite(gaps))
-        times, weights = np.append(times, own[is_new]), np.append(weights, part.weights[is_new])
-        detectors.append(good_times.Detector(good, float(part.weights[is_new].sum()) * bool(len(good))))
-    if shared:
-        notices.add(f"{shared} photons are in more than one file, and are counted once")
-    return make_events(parts[0].observation.name, notices, times, weights, clock, detectors, frame)
+            gaps = np.concatenate([[good[0, 0] - 1], covered[number].ravel(), [good[-1, 1] + 1]]).reshape(-1, 2)
+            good = good_times.intersect(good, good_times.unite(gaps))
+        detectors.append(good_times.Detector(good, float(totals[number]) * bool(len(good))))
+    if repeated.any():
+        notices.add(f"{repeated.sum():.0f} photons are in more than one file, and are counted once")
+    return make_events(parts[0].observation.name, notices, collector, clock, detectors, frame)
 
 
 def _merge_curves(parts: Sequence[Events], starts: list[float], clock: Clock, level: bool, notices: Notices) -> Events:
@@ -102,12 +114,11 @@ def _merge_curves(parts: Sequence[Events], starts: list[float], clock: Clock, le
     return make_light_curve(first.name, notices, times, values, clock, errors, first.header)
 
 
-def merge(parts: Sequence[Events], level: bool, notices: Notices) -> Events:
+def merge(parts: Sequence[Events], level: bool, notices: Notices, spill: Spill) -> Events:
     """One observation from several of one kind. Light curves are brought to one `level` if that is asked for."""
     first, starts = parts[0].observation, _starts(parts)
     identities = {
-        (start, part.times.size, part.times.sum(), part.weights.sum())
-        for part, start in zip(parts, starts, strict=True)
+        (start, part.times.size, *map(np.sum, next(part.pieces()))) for part, start in zip(parts, starts, strict=True)
     }
     if len(identities) < len(parts):
         raise InputError(f"{parts[0].origin}: the same data are listed twice, which would double the noise power")
@@ -117,7 +128,7 @@ def merge(parts: Sequence[Events], level: bool, notices: Notices) -> Events:
     if first.kind == "lightcurve":
         merged = _merge_curves(parts, starts, clock, level, notices)
     else:
-        merged = _merge_events(parts, starts, clock, notices)
+        merged = _merge_events(parts, starts, clock, notices, spill)
     own = merged.observation.header
     header = {**first.header, **own, "time_zero": first.header["time_zero"] + own["time_zero"]}
     return replace(merged, observation=replace(merged.observation, source=first.source, header=header))

@@ -1,10 +1,15 @@
 """Any part of the spectrum of events or of an unevenly sampled light curve, with no binning."""
 
 import math
+import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parfourier.events.dense import BLOCK_BINS, dense_block
+from parfourier.events.stored import StoredColumn
 from parfourier.native import Kernel
 from parfourier.sources import Events
 
@@ -19,11 +24,19 @@ _LARGEST_SINGLE = 1 << 14
 KEPT_BINS = 1 << 22
 # The response of the good times is taken out wherever it exceeds this fraction of the noise amplitude.
 _WINDOW_MATTERS = 0.02
+# More events than this are transformed a piece at a time, which takes so many bytes however many they are.
+_MOST_SPARSE, _DENSE_BYTES = 1 << 17, 150 << 20
+# Rank 0 comes back to many blocks. Those of a stored list are kept beside it, in up to so many times its size.
+_MOST_SAVED = 4
+
+
+def _is_dense(events: Events) -> bool:
+    return events.observation.kind == "events" and events.times.size > _MOST_SPARSE
 
 
 def _block_size(events: Events) -> int:
     """Spreading the events should cost a block no more than its FFT does."""
-    return 1 << min(max((3 * events.times.size).bit_length(), 14), 22)
+    return BLOCK_BINS if _is_dense(events) else 1 << min(max((3 * events.times.size).bit_length(), 14), 22)
 
 
 class PointSums:
@@ -70,47 +83,71 @@ class EventSpectrum:
 
     def __init__(self, events: Events) -> None:
         observation, weights = events.observation, events.weights
-        self.size, self._span = observation.n_bins, observation.span
+        self.size, self._span, self._events = observation.n_bins, observation.span, events
         self.block_bins = _block_size(events)
         self._window_reach = 0.0
         if observation.kind == "lightcurve":
             weights = (weights - np.average(weights, weights=events.point_weights)) * events.point_weights
+            self.noise_level = float(weights @ weights)
         else:
             edges, heights = observation.coverage
-            rate = weights.sum() / observation.exposure
-            self._edges = PointSums(edges, rate * np.diff(heights, prepend=0, append=0), self._span, self.block_bins)
-            self._window_reach = (
-                rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * math.sqrt(weights @ weights))
-            )
+            rate, self.noise_level = events.weight_sum() / observation.exposure, events.weight_sum(2)
+            self._steps = np.clip(edges, 0, self._span), rate * np.diff(heights, prepend=0, append=0)
+            self._step_sums = PointSums(*self._steps, self._span, self.block_bins)
+            amplitude = math.sqrt(self.noise_level)
+            self._window_reach = rate * self._span * edges.size / (2 * np.pi * _WINDOW_MATTERS * amplitude)
         single = observation.kind == "events" and self.block_bins <= _LARGEST_SINGLE
-        self._events = PointSums(events.times, weights, self._span, self.block_bins, single)
-        self.noise_level = float(weights @ weights)
+        self._sums = (
+            None if _is_dense(events) else PointSums(events.times, weights, self._span, self.block_bins, single)
+        )
         self._kept: dict[int, np.ndarray] = {}
 
     @staticmethod
     def bytes_held(events: Events) -> int:
         """The memory of the events, their mixed copy and the NUFFT's grids."""
-        return 64 * events.times.size + 128 * _block_size(events)
+        return _DENSE_BYTES if _is_dense(events) else 64 * events.times.size + 128 * _block_size(events)
 
     def _compute(self, start: int, size: int) -> np.ndarray:
-        bins = self._events.block(start, size)
+        bins = self._sums.block(start, size) if self._sums else dense_block(self._events.pieces(), self._span, start)
         if start < self._window_reach:
-            bins -= (
-                self._edges.block(start, size)
-                * self._span
-                / (2j * np.pi * np.maximum(np.arange(start, start + size), 1))
-            )
+            steps = self._step_sums.block(start, size) if self._sums else dense_block([self._steps], self._span, start)
+            for first in range(0, size, _SHORT_READ):
+                own = slice(first, first + _SHORT_READ)
+                numbers = np.maximum(np.arange(start + first, start + min(own.stop, size)), 1)
+                bins[own] -= steps[own] * (self._span / (2j * np.pi * numbers))
         return bins
+
+    def _saved_name(self, first: int) -> Path | None:
+        times = self._events.times
+        return times.path.with_name(f"block-{first}") if isinstance(times, StoredColumn) and times.path else None
+
+    def _save(self, first: int, bins: np.ndarray) -> None:
+        if (path := self._saved_name(first)) is None:
+            return
+        partial = path.with_name(os.urandom(8).hex())
+        with suppress(OSError):
+            try:
+                if len(os.listdir(path.parent)) * bins.size < _MOST_SAVED * self._events.times.size:
+                    partial.write_bytes(bins.data)
+                    partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _part_of_block(self, first: int, skipped: int, count: int) -> np.ndarray:
+        if first not in self._kept:
+            if (path := self._saved_name(first)) and path.exists():
+                return np.fromfile(path, self.dtype, count, offset=skipped * self.dtype.itemsize)
+            if len(self._kept) * self.block_bins >= KEPT_BINS:
+                del self._kept[next(iter(self._kept))]
+            self._kept[first] = self._compute(first, self.block_bins).astype(np.complex64, copy=False)
+            self._save(first, self._kept[first])
+        return self._kept[first][skipped : skipped + count]
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the bins from number `start` on."""
-        if out.size <= _SHORT_READ:
+        if out.size <= _SHORT_READ and self._sums:
             out[:] = self._compute(start, out.size)
             return
         for first in range(start - start % self.block_bins, start + out.size, self.block_bins):
-            if first not in self._kept:
-                if len(self._kept) * self.block_bins >= KEPT_BINS:
-                    del self._kept[next(iter(self._kept))]
-                self._kept[first] = self._compute(first, self.block_bins).astype(np.complex64)
             low, high = max(first, start), min(first + self.block_bins, start + out.size)
-            out[low - start : high - start] = self._kept[first][low - first : high - first]
+            out[low - start : high - start] = self._part_of_block(first, low - first, high - low)

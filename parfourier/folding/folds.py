@@ -109,19 +109,30 @@ def _slices(u: np.ndarray) -> np.ndarray:
     return np.minimum((u * FOLD_SLICES).astype(int), FOLD_SLICES - 1)
 
 
+def _summed(u: np.ndarray, track: Track, bins: int, *values: np.ndarray) -> np.ndarray:
+    """The sum of each array of values in each slice and bin of phase."""
+    turns = track.turns(u)
+    cells = _slices(u) * bins + np.minimum(((turns - np.floor(turns)) * bins).astype(int), bins - 1)
+    return np.array([np.bincount(cells, own, FOLD_SLICES * bins).reshape(FOLD_SLICES, bins) for own in values])
+
+
+def _fold_events(ranks: Ranks, events: Events, tracks: Sequence[Track], bins: Sequence[int]) -> list[np.ndarray]:
+    observation, cells = events.observation, [np.zeros((2, FOLD_SLICES, count)) for count in bins]
+    with ranks.together():
+        for times, weights in events.pieces(ranks.share(events.n_pieces)):
+            for track, own in zip(tracks, cells, strict=True):
+                own += _summed(times / observation.duration, track, own.shape[2], weights, weights**2)
+    totals = [np.sum(of_ranks, axis=0) for of_ranks in zip(*ranks.gather(cells), strict=True)]
+    return [
+        _table(sums, _exposures(observation, track, sums.shape[1]), squares.sum(axis=0))
+        for track, (sums, squares) in zip(tracks, totals, strict=False)
+    ]
+
+
 def _fold_points(data: Events, track: Track, bins: int) -> np.ndarray:
-    u = data.times / data.observation.duration
-    cells = _slices(u) * bins + np.minimum((track.turns(u) % 1 * bins).astype(int), bins - 1)
-
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cells, values, FOLD_SLICES * bins).reshape(FOLD_SLICES, bins)
-
-    if data.observation.kind == "events":
-        variances = summed(data.weights**2).sum(axis=0)
-        return _table(summed(data.weights), _exposures(data.observation, track, bins), variances)
     offset, point_weights = float(data.weights.mean()), data.point_weights
     values = data.weights - offset
-    sums, weights = summed(point_weights * values), summed(point_weights)
+    sums, weights = _summed(data.times / data.observation.duration, track, bins, point_weights * values, point_weights)
     variance = _scatter(float(point_weights @ values**2), sums.sum(axis=0), weights.sum(axis=0), values.size)
     return _table(sums, weights, variance * weights.sum(axis=0), offset)
 
@@ -134,6 +145,9 @@ def with_folds(ranks: Ranks, data: Data, candidates: Sequence[Candidate], most: 
     if isinstance(data, Series):
         tracks, bins = ranks.broadcast((tracks, bins))
         tables = _fold_series(ranks, data, tracks, bins) if tracks else []
+    elif isinstance(data, Events) and data.observation.kind == "events":
+        tracks, bins = ranks.broadcast((tracks, bins))
+        tables = _fold_events(ranks, data, tracks, bins) if tracks else []
     elif isinstance(data, Events):
         tables = [_fold_points(data, *pair) for pair in zip(tracks, bins, strict=True)]
     folded = (replace(row, fold=table) for row, table in zip(candidates, tables, strict=False))

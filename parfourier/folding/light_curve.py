@@ -48,8 +48,8 @@ def _of_events(events: Events) -> np.ndarray:
     )
     edges, (knots, heights) = np.linspace(0, observation.duration, count + 1), observation.coverage
     seconds = np.diff(np.interp(edges, knots, np.append(0, np.cumsum(np.diff(knots) * heights))))
-    kept, places = seconds > _LEAST_EXPOSED * seconds.max(), np.searchsorted(events.times, edges)
-    sums, squares = (np.diff(np.append(0, np.cumsum(own))[places])[kept] for own in (events.weights, events.weights**2))
+    kept = seconds > _LEAST_EXPOSED * seconds.max()
+    sums, squares = (events.binned(count, power)[kept] for power in (1, 2))
     return _table((edges[1:] + edges[:-1])[kept] / 2, sums / seconds[kept], np.sqrt(squares) / seconds[kept])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from parfourier.observation import Observation
 
 # The slices that photons are counted in, and the most aliases that are listed.
-_FINE_SLICES, _MOST_ALIASES = 1 << 18, 200
+FINE_SLICES, _MOST_ALIASES = 1 << 18, 200
 # The response is tabulated from so many slices, at so many points in each bin.
 _RESPONSE_SLICES, _OVERSAMPLE = 1 << 14, 8
 # An alias is strong if it has this much of the signal's amplitude, which data that are nearly full cannot give.
@@ -25,10 +25,15 @@ class Window:
         observation: whose good times and weights give the shares.
         times: sorted photon or sample times in seconds, which give the shares in their place.
         weights: each time's share of the noise variance.
+        noise_floor: the power that chance puts in their response, if each time stands for many photons.
     """
 
     def __init__(
-        self, observation: Observation, times: np.ndarray | None = None, weights: np.ndarray | None = None
+        self,
+        observation: Observation,
+        times: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+        noise_floor: float | None = None,
     ) -> None:
         self.exposure = observation.exposure / observation.duration
         self.is_plain = times is None and self.exposure > 1 - 1e-9
@@ -42,13 +47,14 @@ class Window:
             self._knots = edges / observation.duration
             self._cumulative = np.append(0, np.cumsum(np.diff(edges) * heights)) / observation.exposure
         else:
-            slices = np.minimum((times / observation.duration * _FINE_SLICES).astype(np.int64), _FINE_SLICES - 1)
+            slices = np.minimum((times / observation.duration * FINE_SLICES).astype(np.int64), FINE_SLICES - 1)
             # Only the slices that hold something need knots.
             firsts = np.flatnonzero(np.diff(slices, prepend=-1))
             shares = np.add.reduceat(np.ones(times.size) if weights is None else weights, firsts)
-            self._knots = (slices[firsts, None] + np.arange(2)).ravel() / _FINE_SLICES
+            self._knots = (slices[firsts, None] + np.arange(2)).ravel() / FINE_SLICES
             self._cumulative = np.repeat(np.append(0, np.cumsum(shares)), 2)[1:-1] / shares.sum()
             self._noise_floor = 1 / times.size if weights is None else np.sum(weights**2) / weights.sum() ** 2
+            self._noise_floor = noise_floor or self._noise_floor
 
     def shares(self, edges: np.ndarray) -> np.ndarray:
         """The share of the data between each pair of neighbouring edges."""

@@ -5,6 +5,7 @@ import fcntl
 import logging
 import os
 import re
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -67,7 +68,7 @@ def claim(path: Path) -> Iterator[None]:
             # A lock file that is free but not empty names a run that was killed.
             if re.fullmatch(r"[0-9a-f]+", killed := os.read(descriptor, 64).decode("latin-1")):
                 for left in path.parent.glob(f".*.{killed}.partial"):
-                    left.unlink(missing_ok=True)
+                    shutil.rmtree(left) if left.is_dir() else left.unlink(missing_ok=True)
             os.ftruncate(descriptor, 0)
             os.pwrite(descriptor, _token().encode(), 0)
             # Version 0.1 left its unfinished files under this name.

@@ -1,15 +1,16 @@
 """Named columns, whatever they were read from, and what their names say that they hold."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.text import printable
 from parfourier.io.time_units import DATE_WORDS, UNIT_WORDS, words_of
+from parfourier.sources import PIECE
 
 TIME_WORDS = {"time", "times", "t", "toa", "toas", "tdb", "tmid", "obstime", "met", "seconds", "days"} | DATE_WORDS
 # These name the times only if nothing else does.
@@ -72,6 +73,13 @@ class Column:
         return bool(is_compound) or any(re.fullmatch(_ERROR, word) for word in words_of(self.label) if word != "d")
 
 
+class Longer(NamedTuple):
+    """Functions that give the columns of a long table: of each piece after the first, and of all its rows."""
+
+    further: Callable[[], Iterable[Sequence[Column]]]
+    everything: Callable[[], Sequence[Column]]
+
+
 @dataclass(frozen=True)
 class Columns:
     """A table of events or of a light curve.
@@ -83,6 +91,7 @@ class Columns:
         favourites: the names that its format gives to the values, best first.
         is_fits: whether times with no unit are seconds by the standard, so that none has to be asked for.
         good_times: tables with the columns START and STOP.
+        longer: how to read on, if these are only the first rows of a long table.
     """
 
     origin: str
@@ -92,6 +101,25 @@ class Columns:
     favourites: Sequence[str] = ()
     is_fits: bool = False
     good_times: Sequence["Columns"] = ()
+    longer: "Longer | None" = None
+
+    def pieces(self) -> Iterator["Columns"]:
+        """All its rows, a bounded number at a time."""
+        yield self
+        for columns in self.longer.further() if self.longer else ():
+            yield replace(self, columns=columns, longer=None)
+
+    def whole(self) -> "Columns":
+        """All its rows at once."""
+        return replace(self, columns=self.longer.everything(), longer=None) if self.longer else self
+
+    def cut(self, rows: int, read: Callable[[slice], Sequence[Column]]) -> "Columns":
+        """The same table, given its number of rows and how to read some, with just the first piece if it is long."""
+        if rows <= PIECE:
+            return replace(self, columns=read(slice(None)))
+        further = [slice(first, first + PIECE) for first in range(PIECE, rows, PIECE)]
+        longer = Longer(lambda: map(read, further), lambda: read(slice(None)))
+        return replace(self, columns=read(slice(PIECE)), longer=longer)
 
     @property
     def has_names(self) -> bool:

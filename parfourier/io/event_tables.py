@@ -1,12 +1,15 @@
 """An event list from the columns of a table: its cuts, weights, detectors and good times."""
 
 import re
+from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.events import good_times
-from parfourier.events.assemble import kept_rows, make_events
+from parfourier.events.assemble import make_events, note_dropped
+from parfourier.events.collecting import Collector, Spill
 from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns
 from parfourier.io.missions import pi_scale
 from parfourier.io.selection import Selection, within
@@ -25,7 +28,9 @@ def are_weights(column: Column) -> bool:
     return not np.any((values < 0) | (values > 1))
 
 
-def _in_energy(table: Columns, selection: Selection, bounds: tuple[float, float], notices: Notices) -> np.ndarray:
+def _in_energy(
+    table: Columns, selection: Selection, bounds: tuple[float, float], notices: Notices | None
+) -> np.ndarray:
     """Which events have an energy within the bounds, by their ENERGY or else by their PI channel."""
     column = table.named("energy") or next(iter(table.with_words({"energy"})), None)
     channels, scale = table.named("pi"), pi_scale(table.keywords)
@@ -41,11 +46,12 @@ def _in_energy(table: Columns, selection: Selection, bounds: tuple[float, float]
         remedy = "Give --channels in its place" if table.with_words(PHOTON_WORDS) else "Leave out --energy"
         raise InputError(f"{table.origin}: has no ENERGY column, and no PI on a fixed scale of energy. {remedy}.")
     low, high = (np.array(bounds) * (1 - _ROUNDING, 1 + _ROUNDING) - scale[1]) / scale[0]
-    notices.add(f"--energy is taken in keV, and keeps PI from {np.ceil(low):.0f} to {np.floor(high):.0f}")
+    if notices is not None:
+        notices.add(f"--energy is taken in keV, and keeps PI from {np.ceil(low):.0f} to {np.floor(high):.0f}")
     return within(channels.numbers(), (low, high))
 
 
-def _selected(table: Columns, selection: Selection, size: int, notices: Notices) -> np.ndarray:
+def _selected(table: Columns, selection: Selection, size: int, notices: Notices | None) -> np.ndarray:
     keep = np.ones(size, bool)
     if selection.energy is not None:
         keep &= _in_energy(table, selection, selection.energy, notices)
@@ -54,8 +60,6 @@ def _selected(table: Columns, selection: Selection, size: int, notices: Notices)
         if (column := table.named(*names) or next(iter(table.with_words(names)), None)) is None:
             raise InputError(f"{table.origin}: has no column named PI, PHA or channel. It has {table.listing}.")
         keep &= within(column.numbers(), selection.channels)
-    if size and not keep.any():
-        notices.add("no event lies within --energy and --channels. Check their unit")
     return keep
 
 
@@ -89,25 +93,53 @@ def common_good_times(tables: list[Columns], axis: TimeAxis) -> np.ndarray | Non
     return good
 
 
-def events_of(table: Columns, axis: TimeAxis, name: str, selection: Selection, notices: Notices) -> Events:
-    """The events in a table, as the observation called `name`."""
-    keep, column = _selected(table, selection, axis.seconds.size, notices), _weights(table, selection, notices)
-    times = axis.seconds[keep]
-    weights = np.ones(times.size) if column is None else column.numbers()[keep]
-    ccd_column = table.named("ccd_id", "ccdnr")
-    ccds = np.zeros(times.size) if ccd_column is None else np.nan_to_num(ccd_column.numbers()[keep], nan=-1)
+def _frame_time(times: np.ndarray, ccds: np.ndarray, stated: float) -> float:
+    """The CCDs of one camera can be read out at staggered times, so only one of them shows the frames."""
+    fullest = np.bincount((ccds - ccds.min()).astype(int)).argmax() + ccds.min()
+    return good_times.frame_time(np.sort(times[ccds == fullest]), stated)
 
-    # Each CCD has its own good times, and one of them may have lost most of its time.
-    detectors, inside = [], np.ones(times.size, bool)
-    for ccd in np.unique(ccds).tolist() if ccd_column is not None else [0]:
-        tables = [own for own in table.good_times if ccd_column is None or _ccd_of(own) in (None, ccd)]
-        good, is_own = common_good_times(tables or list(table.good_times), axis), ccds == ccd
-        if good is not None:
-            inside[is_own] = good_times.holds_events(good, times[is_own])
-            detectors.append(good_times.Detector(good, float(np.nansum(weights[is_own & inside]))))
-    times, weights, ccds = kept_rows(notices, inside, "lie outside the good times", times, weights, ccds)
 
-    # The CCDs of one camera can be read out at staggered times, so only one of them shows the frames.
-    fullest = np.bincount((ccds - ccds.min()).astype(int)).argmax() + ccds.min() if ccds.size else 0
-    frame = good_times.frame_time(np.sort(times[(ccds == fullest) & np.isfinite(times)]), axis.bin_seconds)
-    return make_events(name, notices, times, weights, axis.clock, detectors, frame)
+def events_of(
+    table: Columns, times: Column, axis: TimeAxis, name: str, selection: Selection, notices: Notices, spill: Spill
+) -> Events:
+    """The events in a table, as the observation called `name`. They are read a piece at a time."""
+
+    @cache
+    def good_times_of(ccd: float | None) -> np.ndarray | None:
+        """Each CCD has its own, and one of them may have lost most of its time."""
+        tables = [own for own in table.good_times if ccd is None or _ccd_of(own) in (None, ccd)]
+        return common_good_times(tables or list(table.good_times), axis)
+
+    def same_column(column: Column, piece: Columns) -> Column:
+        return piece.columns[[own is column for own in table.columns].index(True)]
+
+    if table.longer:
+        spill.expect_long_list()
+    weight_column, ccd_column = _weights(table, selection, notices), table.named("ccd_id", "ccdnr")
+    collector, totals, frame, selected, inside = Collector(spill), defaultdict[float | None, float](float), None, 0, 0
+    for piece in table.pieces():
+        seconds = axis.seconds if piece is table else axis.seconds_of(same_column(times, piece))
+        keep = _selected(piece, selection, seconds.size, notices if piece is table else None)
+        seconds = seconds[keep]
+        weights = np.ones(seconds.size) if weight_column is None else same_column(weight_column, piece).numbers()[keep]
+        ccds = np.zeros(seconds.size)
+        if ccd_column is not None:
+            ccds = np.nan_to_num(same_column(ccd_column, piece).numbers()[keep], nan=-1)
+        is_inside = np.ones(seconds.size, bool)
+        for ccd in [None] if ccd_column is None else np.unique(ccds).tolist():
+            if (good := good_times_of(ccd)) is not None:
+                own = slice(None) if ccd is None else ccds == ccd
+                is_inside[own] = good_times.holds_events(good, seconds[own])
+                totals[ccd] += float(np.nansum(weights[own][is_inside[own]]))
+        selected, inside = selected + seconds.size, inside + int(np.count_nonzero(is_inside))
+        if not (usable := is_inside & np.isfinite(seconds) & np.isfinite(weights)).all():
+            seconds, weights, ccds = seconds[usable], weights[usable], ccds[usable]
+        if frame is None and seconds.size:
+            frame = _frame_time(seconds, ccds, axis.bin_seconds)
+        collector.add(seconds, weights)
+    if axis.seconds.size and not selected:
+        notices.add("no event lies within --energy and --channels. Check their unit")
+    note_dropped(notices, inside, selected, "lie outside the good times")
+    note_dropped(notices, collector.count, inside, "are NaN or missing")
+    detectors = [good_times.Detector(good, totals[ccd]) for ccd in totals if (good := good_times_of(ccd)) is not None]
+    return make_events(name, notices, collector, axis.clock, detectors, frame or 0.0)

@@ -3,6 +3,7 @@
 import re
 import warnings
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,21 @@ import numpy as np
 from astropy.io import fits
 
 from parfourier.errors import InputError
+from parfourier.events.collecting import Spill
 from parfourier.io.atomic import atomic_output
-from parfourier.io.columns import Column, Columns
+from parfourier.io.columns import Column, Columns, Longer
 from parfourier.io.missions import FITS_VALUES
 from parfourier.io.selection import Selection
 from parfourier.io.tabular import data_of
+from parfourier.io.text import open_packed
 from parfourier.notices import Notices
-from parfourier.sources import Events, Series
+from parfourier.sources import PIECE, Events, Series
 
 _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
 # Keywords that are given together, so that a table with any of them takes none from the primary header.
 _KEYWORD_GROUPS = ("(M|B)?JDREF[IF]?", "TIMEZER[OIF]|TIMEOFFS", "TIMEREF|TREFPOS")
+# A piece of a long table has at most so many bytes, and a gzipped file of up to a quarter of that is unpacked whole.
+_PIECE_BYTES, _BLOCK = 32 << 20, 2880
 _DAMAGE = (OSError, EOFError, ValueError, TypeError, KeyError, Warning, zlib.error, fits.VerifyError)
 
 
@@ -62,18 +67,40 @@ def _keywords(header: Any) -> dict[str, Any]:
     return keywords
 
 
+def _columns_of(hdu: Any) -> list[Column]:
+    return [_FitsColumn(own.name, str(own.unit or own.coord_unit or ""), hdu) for own in hdu.columns if own.name]
+
+
+def _pieces(hdu: Any, path: Path, step: int, first: int) -> Iterator[list[Column]]:
+    """The columns of so many rows at a time, from number `first`. astropy would read or map the whole table."""
+    header, rows, width = hdu.header.copy(), hdu.header["NAXIS2"], hdu.header["NAXIS1"]
+    header.remove("THEAP", ignore_missing=True)
+    with open_packed(path) as file:
+        file.seek(hdu.fileinfo()["datLoc"] + first * width)
+        for start in range(first, rows, step):
+            header.update(NAXIS2=min(step, rows - start), PCOUNT=0)
+            if len(raw := file.read(size := header["NAXIS2"] * width)) < size:
+                raise EOFError(f"the table ends before row {start + header['NAXIS2']}")
+            yield _columns_of(type(hdu).fromstring(b"".join([header.tostring().encode(), raw, bytes(-size % _BLOCK)])))
+
+
+def _first_piece(table: Columns, path: Path) -> Columns:
+    """An event list, with only its first rows read if it is long."""
+    hdu = table.columns[0].values
+    step = max(min(PIECE, _PIECE_BYTES // max(hdu.header["NAXIS1"], 1)), 1)
+    if hdu.header["NAXIS2"] <= step:
+        return table
+    longer = Longer(lambda: _pieces(hdu, path, step, step), lambda: table.columns)
+    return replace(table, columns=next(_pieces(hdu, path, step, 0)), longer=longer)
+
+
 def _columns(hdu: Any, path: Path, inherited: dict[str, Any]) -> Columns:
     own = _keywords(hdu.header)
     replaced = [group for group in _KEYWORD_GROUPS if any(re.fullmatch(group, key) for key in own)]
     kept = {key: value for key, value in inherited.items() if not any(re.fullmatch(group, key) for group in replaced)}
-    columns = [
-        _FitsColumn(column.name, str(column.unit or column.coord_unit or ""), hdu)
-        for column in hdu.columns
-        if column.name
-    ]
     places = {column.time_ref_pos for column in hdu.columns} - {None}
     keywords = kept | own | ({"TREFPOS": places.pop()} if places else {})
-    return Columns(str(path), columns, keywords, favourites=FITS_VALUES, is_fits=True)
+    return Columns(str(path), _columns_of(hdu), keywords, favourites=FITS_VALUES, is_fits=True)
 
 
 def _classes(table: Columns) -> list[str]:
@@ -106,24 +133,26 @@ def _is_good_times(table: Columns) -> bool:
     return bool(table.named("START") and table.named("STOP")) and "GTI" in "".join(_classes(table))
 
 
-def _read(hdus: Any, path: Path, name: str, selection: Selection, notices: Notices) -> Series | Events:
+def _read(hdus: Any, path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     table_hdus = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
     primary = _keywords(hdus[0].header)
     table = _data_table([_columns(hdu, path, primary) for hdu in table_hdus], path, selection)
-    found = [own for hdu in table_hdus if len(hdu.data) and _is_good_times(own := _columns(hdu, path, {}))]
+    table = _first_piece(table, path) if table.kind == "events" and table.columns else table
+    found = [own for hdu in table_hdus if hdu.header["NAXIS2"] and _is_good_times(own := _columns(hdu, path, {}))]
     # Tables with other names hold the filters that made the good times.
     usual = [own for own in found if re.fullmatch(r"(STD)?GTI\d*", _classes(own)[0])]
-    return data_of(replace(table, good_times=usual or found[:1]), name, selection, notices)
+    return data_of(replace(table, good_times=usual or found[:1]), name, selection, notices, spill)
 
 
-def read_fits(path: Path, name: str, selection: Selection, notices: Notices) -> Series | Events:
+def read_fits(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     """The event list or light curve in a FITS file, as the observation called `name`."""
+    is_small = path.stat().st_size < _PIECE_BYTES / 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "File may have been truncated")
         try:
-            with fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=True) as hdus:
-                return _read(hdus, path, name, selection, notices)
+            with fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=is_small) as hdus:
+                return _read(hdus, path, name, selection, notices, spill)
         except InputError:
             raise
         except _DAMAGE as error:

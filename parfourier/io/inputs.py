@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import EmptyInputError, InputError
+from parfourier.events.collecting import MOST_HELD, Collector, Spill
 from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
 from parfourier.io.columns import Columns
-from parfourier.io.objects import ORIGIN, Array, as_input, rows_as_columns
+from parfourier.io.objects import ORIGIN, Array, as_input, in_pieces, rows_as_columns
 from parfourier.io.presto import read_presto
 from parfourier.io.selection import Selection
 from parfourier.io.sigproc import read_tim
+from parfourier.io.spill import ScratchFolder
 from parfourier.io.storage import FileArray, SlicedArray
 from parfourier.io.tabular import data_of
 from parfourier.io.text import GZIP_MARK, printable
@@ -84,13 +86,13 @@ def _masked_series(samples: np.ndarray, name: str, dt: float, origin: str, notic
     return Series(sampled(name, samples.size, dt, origin, ranges), SlicedArray(filled), origin)
 
 
-def _from_array(given: Array, name: str, selection: Selection, notices: Notices) -> Data:
+def _from_array(given: Array, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
     array, origin = given.values, notices.origin
     selection.refuse_event_options(origin)
     if array.dtype.kind not in "fiuc" or (array.size == 0 and selection.kind != "events"):
         raise InputError(f"{origin}: holds no numbers")
     if selection.kind in ("events", "lightcurve"):
-        return data_of(rows_as_columns(given, origin, selection.kind), name, selection, notices)
+        return data_of(rows_as_columns(given, origin, selection.kind), name, selection, notices, spill)
     if array.ndim != 1:
         raise InputError(
             f"{origin}: has shape {array.shape}. Give one dimension of samples, or say what it is with --kind."
@@ -114,18 +116,18 @@ def _from_array(given: Array, name: str, selection: Selection, notices: Notices)
     return replace(series, observation=replace(series.observation, header=header))
 
 
-def _from_file(path: Path, name: str, selection: Selection, notices: Notices) -> Data:
+def _from_file(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
     start, suffix = _start_of(path), path.suffix.lower()
     if start.startswith(b"SIMPLE  ="):
         from parfourier.io.fits import read_fits
 
-        return read_fits(path, name, selection, notices)
+        return read_fits(path, name, selection, notices, spill)
     if suffix == ".npy":
         try:
             array = np.load(path, mmap_mode="r")
         except (ValueError, EOFError, OverflowError) as error:
             raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
-        return _from_array(Array(np.asanyarray(array)), name, selection, notices)
+        return _from_array(Array(np.asanyarray(array)), name, selection, notices, spill)
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
     # People also call text tables .dat.
@@ -133,7 +135,7 @@ def _from_file(path: Path, name: str, selection: Selection, notices: Notices) ->
         None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
     )
     if suffix not in _BINARY or (suffix == ".dat" and is_text):
-        return data_of(read_text_columns(path, selection), name, selection, notices)
+        return data_of(read_text_columns(path, selection), name, selection, notices, spill)
     selection.refuse_event_options(path)
     if suffix in HDF5_SUFFIXES:
         from parfourier.io.hdf5 import read_hdf5
@@ -142,13 +144,20 @@ def _from_file(path: Path, name: str, selection: Selection, notices: Notices) ->
     return read_tim(path, name, notices) if suffix == ".tim" else read_presto(path, name, notices)
 
 
-def open_input(source: Input, selection: Selection, name: str | None = None, lines: list[str] | None = None) -> Data:
+def open_input(
+    source: Input,
+    selection: Selection,
+    name: str | None = None,
+    lines: list[str] | None = None,
+    spill: Spill | None = None,
+) -> Data:
     """Read the metadata of a series or spectrum, or the whole of an event list or light curve.
 
-    Whatever is guessed or dropped is logged, and added to `lines`.
+    Whatever is guessed or dropped is logged, and added to `lines`. A long event list goes to the `spill`, which
+    is by default a temporary folder.
     """
     opened = as_input(source, selection.kind)
-    name = name or stem(opened)
+    name, spill = name or stem(opened), spill or ScratchFolder()
     if isinstance(opened, Array):
         # A dataset of an open HDF5 file may state its sample time.
         return _from_array(
@@ -156,11 +165,12 @@ def open_input(source: Input, selection: Selection, name: str | None = None, lin
             name,
             replace(selection, dt=opened.dt if selection.dt is None else selection.dt),
             Notices(ORIGIN, lines),
+            spill,
         )
     if isinstance(opened, Columns):
-        data: Data = data_of(opened, name, selection, Notices(opened.origin, lines))
+        data: Data = data_of(in_pieces(opened), name, selection, Notices(opened.origin, lines), spill)
     else:
-        data = _from_file(Path(opened), name, selection, Notices(opened, lines))
+        data = _from_file(Path(opened), name, selection, Notices(opened, lines), spill)
     dt = data.observation.dt
     if selection.dt is not None and abs(selection.dt - dt) > _DT_ROUNDING * dt:
         raise InputError(f"{data.origin}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
@@ -168,26 +178,36 @@ def open_input(source: Input, selection: Selection, name: str | None = None, lin
 
 
 def open_merged(
-    sources: Sequence[Input], selection: Selection, name: str, lines: list[str] | None = None, level: bool = True
+    sources: Sequence[Input],
+    selection: Selection,
+    name: str,
+    lines: list[str] | None = None,
+    level: bool = True,
+    spill: Spill | None = None,
 ) -> Data:
     """One input, or several event lists or light curves as one observation. Curves are brought to one `level`."""
     if len(sources) == 1:
-        return open_input(sources[0], selection, name, lines)
-    parts, notices = [], Notices(name, lines)
+        return open_input(sources[0], selection, name, lines, spill)
+    parts, notices, spill, held = [], Notices(name, lines), spill or ScratchFolder(), 0
     for source in sources:
         own: list[str] = []
         try:
-            part = open_input(source, selection, name, own)
+            part = open_input(source, selection, name, own, spill)
         except EmptyInputError as error:
             notices.add(f"{error}, so it is left out")
             continue
         if not isinstance(part, Events):
             raise InputError(f"{part.origin}: only event lists and light curves can be merged")
+        held += part.times.size
+        if held > MOST_HELD and part.observation.kind == "events" and isinstance(part.times, np.ndarray):
+            (moved := Collector(spill, 0)).add(part.times, part.weights)
+            times, weights = moved.in_order()
+            part = replace(part, times=times, weights=weights)
         parts.append(part)
         notices.lines += [f"{part.origin}: {line}" for line in own]
     if not parts:
         raise InputError(f"{name}: every input is empty")
-    return parts[0] if len(parts) == 1 else merge(parts, level, notices)
+    return parts[0] if len(parts) == 1 else merge(parts, level, notices, spill)
 
 
 def files_of(source: Input) -> list[Path]:

@@ -1,8 +1,9 @@
 """Inputs that are Python objects. Those of pandas, lightkurve and Stingray are known by their attributes."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -175,6 +176,15 @@ def as_input(source: Any, kind: str | None = None) -> Opened:
     return Array(np.ma.array(bare(source), mask=mask) if mask.any() else bare(source), unit)
 
 
+def in_pieces(table: Columns) -> Columns:
+    """A table in memory, to be worked on a piece at a time."""
+    if table.longer or not table.columns or any(type(own) is not Column for own in table.columns):
+        return table
+    return table.cut(
+        len(table.columns[0].values), lambda rows: [replace(own, values=own.values[rows]) for own in table.columns]
+    )
+
+
 def rows_as_columns(array: Array, origin: str, kind: str) -> Columns:
     """An array of event times, or of rows of (time, weight), or of (time, value) and perhaps an error."""
     values, names = array.values, ("time", "weight") if kind == "events" else ("time", "value", "value_err")
@@ -185,9 +195,16 @@ def rows_as_columns(array: Array, origin: str, kind: str) -> Columns:
         )
     if array.unit and parse_time_unit(array.unit) is None:
         raise InputError(f"{origin}: is in {array.unit}, which is no unit of time. Give (times, values) apart.")
-    filled = np.ma.filled(values.astype(np.result_type(values.dtype, float)), np.nan).reshape(len(values), -1)
-    columns = [Column(name, array.unit * (name == "time"), own) for name, own in zip(names, filled.T, strict=False)]
-    return Columns(origin, columns, {"TIMEUNIT": "s"}, kind)
+
+    def read(rows: slice) -> list[Column]:
+        # A file is mapped afresh for each piece, or all that had been read of it would stay in memory.
+        own = (np.load(origin, mmap_mode="r") if origin != ORIGIN else values)[rows]
+        filled = np.ma.filled(own.astype(np.result_type(own.dtype, float)), np.nan).reshape(
+            len(own), math.prod(own.shape[1:])
+        )
+        return [Column(name, array.unit * (name == "time"), part) for name, part in zip(names, filled.T, strict=False)]
+
+    return Columns(origin, [], {"TIMEUNIT": "s"}, kind).cut(len(values), read)
 
 
 def arrays_of(source: Opened) -> list[np.ndarray]:

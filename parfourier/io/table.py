@@ -177,9 +177,9 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     return [" ".join(parts).strip() for parts in zip(*found, strict=True)]
 
 
-def read_table(path: Path, text: list[str]) -> Table:
+def read_table(path: Path, text: list[str], first_line: int = 1) -> Table:
     """The table in the lines of a text file, with its delimiter, header and decimal mark worked out."""
-    lines = [(number, line) for number, line in enumerate(text, 1) if line.strip(_EMPTY_ROW)]
+    lines = [(number, line) for number, line in enumerate(text, first_line) if line.strip(_EMPTY_ROW)]
     first = next(
         (i for i, (_, line) in enumerate(lines) if not _is_comment(line) and _starts_data(line)),
         None,

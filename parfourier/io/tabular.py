@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.events.collecting import Spill
 from parfourier.events.good_times import usual_step
 from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns
 from parfourier.io.curve_tables import light_curve_of, value_column
@@ -74,20 +75,25 @@ def _time_column(table: Columns, selection: Selection) -> tuple[Column | None, b
     return first, False
 
 
-def data_of(table: Columns, name: str, selection: Selection, notices: Notices) -> Series | Events:
+def data_of(table: Columns, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     """The events, light curve or samples in a table, as the observation called `name`."""
     if selection.kind == "series":
-        return _series_of(table, name, selection)
+        return _series_of(table.whole(), name, selection)
     times, is_named = _time_column(table, selection)
     kind = selection.kind or table.kind or (_kind(table, times, is_named, selection) if times else "lightcurve")
     if kind == "series":
-        return _series_of(table, name, selection)
+        return _series_of(table.whole(), name, selection)
+    if kind != "events" and table.longer:
+        table = table.whole()
+        times = _time_column(table, selection)[0]
     rows = 0 if times else len(value_column(table, times, selection)[0].numbers())
     axis = TimeAxis(table, times, rows, kind, selection.time_unit, notices)
     if kind == "events":
-        if times and times.label != "time" and len(table.columns) > 1:
+        if times is None:
+            raise InputError(f"{table.origin}: no column is named as the times. Give --time-column.")
+        if times.label != "time" and len(table.columns) > 1:
             notices.add(f"reading times from {table.title(times)}")
-        data = events_of(table, axis, name, selection, notices)
+        data = events_of(table, times, axis, name, selection, notices, spill)
     else:
         selection.refuse_event_options(table.origin)
         data = light_curve_of(table, times, axis, name, selection, notices)

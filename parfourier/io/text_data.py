@@ -1,21 +1,28 @@
 """The columns of a text table."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from parfourier.io.columns import KNOWN_WORDS, Column, Columns
+from parfourier.errors import InputError
+from parfourier.io.columns import KNOWN_WORDS, Column, Columns, Longer
 from parfourier.io.event_tables import are_weights
+from parfourier.io.objects import in_pieces
 from parfourier.io.selection import Selection
 from parfourier.io.table import Table, read_table
-from parfourier.io.text import read_lines
+from parfourier.io.text import read_line_blocks, read_lines
 from parfourier.io.time_axis import dates_as_mjd
 from parfourier.io.time_units import words_of
 
 # The format of a table shows within so many lines.
 _HEADER_LINES = 400
+# A long table is parsed so many bytes at a time, which take some 40 times that as Python strings.
+_BLOCK_BYTES = 2 << 20
 
 
 class _TextColumn(Column):
@@ -59,22 +66,49 @@ def _keywords(remarks: str) -> dict[str, str | float]:
     return {"TIMEUNIT": "s", "MJDREFI": int(mjd), "MJDREFF": float(mjd % 1)} if since[1] else {"TIMEUNIT": "s"}
 
 
+def _further_tables(first: Table, first_lines: list[str]) -> Iterator[Table]:
+    """The tables in the later blocks of a long file. Each is read below the first's header and first row."""
+    above, seen = first_lines[: first.line_numbers[0]], len(first_lines)
+    for lines in islice(read_line_blocks(first.path, _BLOCK_BYTES), 1, None):
+        table, seen = read_table(first.path, above + lines, seen + 1 - len(above)), seen + len(lines)
+        if len(table.line_numbers) > 1:
+            yield replace(table, columns=[cells[1:] for cells in table.columns], line_numbers=table.line_numbers[1:])
+
+
 def read_text_columns(path: Path, selection: Selection) -> Columns:
     """The table in a text file: in one of the formats that astropy reads, or else plain."""
-    lines = read_lines(path)
+    blocks = read_line_blocks(path, _BLOCK_BYTES)
+    lines = next(blocks)
     if table_format := _astropy_format(path, lines):
         from parfourier.io.astropy_tables import read_with_astropy
 
-        return read_with_astropy(path, lines, table_format)
-    table = read_table(path, lines)
+        return in_pieces(read_with_astropy(path, read_lines(path), table_format))
+    table, is_long = read_table(path, lines), next(blocks, None) is not None
     names = table.names or [""] * len(table.columns)
     is_asked_for = selection.column or selection.weights or selection.time_column or selection.error_column
     if not is_asked_for and not any(KNOWN_WORDS & set(words_of(name)) or "mag" in name.lower() for name in names):
         # A title can have as many words as the table has columns.
         names = [name if "(" in name or "[" in name else "" for name in names]
-    columns = [_column(table, place, name) for place, name in enumerate(names)]
+
+    def columns_of(own: Table) -> list[Column]:
+        if len(own.columns) != len(names):
+            raise InputError(
+                f"{path}, line {own.line_numbers[0]}: has {len(own.columns)} columns where the first have {len(names)}"
+            )
+        return [_column(own, place, name) for place, name in enumerate(names)]
+
+    columns = columns_of(table)
+    longer = Longer(
+        lambda: map(columns_of, _further_tables(table, lines)), lambda: columns_of(read_table(path, read_lines(path)))
+    )
     has_weights = len(columns) == 2 and not any(names) and "weight" in table.remarks.lower() and are_weights(columns[1])
-    return Columns(str(path), columns, _keywords(table.remarks), "events" if has_weights else None)
+    return Columns(
+        str(path),
+        columns,
+        _keywords(table.remarks),
+        "events" if has_weights else None,
+        longer=longer if is_long else None,
+    )
 
 
 def _astropy_format(path: Path, lines: list[str]) -> str | None:

@@ -117,8 +117,8 @@ class TimeAxis:
 
         reference, self._is_dated = self._zero(first, notices)
         self._offset = origin * self.unit.seconds + self._time_zero(keywords)[0]
-        self.seconds = self._seconds(origin, times, self.unit, keywords)
-        self.seconds += (0.5 - float(keywords.get("TIMEPIXR", 0.5))) * self.bin_seconds
+        self._to_middle = (0.5 - float(keywords.get("TIMEPIXR", 0.5))) * self.bin_seconds
+        self.seconds = self._seconds(origin, times, self.unit, keywords) + self._to_middle
         barycentred = _is_barycentred(keywords) if self.unit.barycentred is None else self.unit.barycentred
         self.clock = Clock(reference, self._offset, barycentred)
 
@@ -162,6 +162,10 @@ class TimeAxis:
         """The large parts cancel before anything is rounded."""
         large, small = self._time_zero(keywords)
         return times * unit.seconds + (origin * unit.seconds + large - self._offset + small)
+
+    def seconds_of(self, column: Column) -> np.ndarray:
+        """The `seconds` of further rows of the times."""
+        return self._seconds(*column.offsets(), self.unit, self._table.keywords) + self._to_middle
 
     def intervals(self, good_times: Columns) -> np.ndarray:
         """The (start, stop) rows of a table of good times, in seconds on this clock."""

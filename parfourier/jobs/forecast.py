@@ -8,6 +8,7 @@ import numpy as np
 
 from parfourier.curves.plan import TILE_TRIALS, CurvePlan
 from parfourier.events.spectrum import EventSpectrum
+from parfourier.events.stored import StoredColumn
 from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
 from parfourier.parallel import Ranks
@@ -24,9 +25,9 @@ _DOPPLER, _ORBIT_LIGHT_SECONDS = 1e-4, 1000.0
 _NYQUIST_ROUNDING = 1.001
 # Measured on one core of an AMD EPYC (Zen 3) with AVX2.
 _SECONDS_PER_BIN_READ, _SECONDS_PER_SAMPLE = 2e-9, 10e-9
-_SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 40e-9
+_SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 10e-9
 # The NUFFT spreads every event once for each block, which has up to so many bins, and about 0.4 events a bin.
-_LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 22, 0.4
+_LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 21, 0.4
 # A light curve's tile takes about so many bytes for each trial frequency.
 _BYTES_A_TRIAL = 64
 
@@ -110,6 +111,7 @@ def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int
         transform_peak = layout.memory
     elif isinstance(data, Events):
         held = EventSpectrum.bytes_held(data)
+        scratch = sum(8 * own.rows for own in (data.times, data.weights) if isinstance(own, StoredColumn) and own.path)
     allotted = needs.allot(held, in_memory, len(set(hosts(ranks))))
     seconds = _core_seconds(plan, data, needs.footprint, allotted) / min(ranks.size, len(plan.sections))
     peak = max(transform_peak, held + allotted.store + allotted.patches + allotted.detections)

@@ -4,8 +4,8 @@ import json
 import logging
 import os
 import tempfile
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from parfourier.io.array_output import claimed, scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.inputs import Input, open_merged, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
+from parfourier.io.sharing import open_together
+from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import fingerprint
 from parfourier.jobs.curve_pipeline import run_curve_search
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast
@@ -45,16 +47,22 @@ class Job:
     sources: Sequence[Input]
     settings: Settings
 
-    def _open(self, ranks: Ranks, notices: list[str]) -> tuple[Data, int]:
-        """The data as they are searched, and the samples that the input held. Collective."""
-        with ranks.together():
-            data = open_merged(self.sources, self.settings.selection, self.name, notices, self.settings.noise.clean)
+    @contextmanager
+    def _opened(self, ranks: Ranks, notices: list[str], scratch: Path) -> Iterator[tuple[Data, int]]:
+        """Yield the data as they are searched, and the samples that the input held. Collective."""
+        settings = self.settings
+
+        def read(spill: ScratchFolder) -> Data:
+            return open_merged(self.sources, settings.selection, self.name, notices, settings.noise.clean, spill)
+
+        data, folder = open_together(ranks, read, scratch.with_suffix(".events"))
+        with closing(folder):
             stored = data.observation.n_samples
             if isinstance(data, Series):
-                data = padded_series(data, self.settings.pad)
-            elif self.settings.pad is not None:
+                data = padded_series(data, settings.pad)
+            elif settings.pad is not None:
                 raise InputError(f"{data.origin}: only a time series can be padded. Leave out --pad.")
-        return data, stored
+            yield data, stored
 
     def _plan(self, data: Data) -> SearchPlan | CurvePlan:
         options = self.settings.search
@@ -64,10 +72,10 @@ class Job:
 
     def forecast(self, ranks: Ranks) -> Forecast:
         """What the search would cover and cost. Collective."""
-        data, _ = self._open(ranks, [])
-        plan = self._plan(data)
-        Notices(data.origin).add(*doubts(plan))
-        return forecast(ranks, data, plan, self.settings.resources.budget)
+        with self._opened(ranks, [], ScratchFolder.new_name(self.settings.resources.scratch)) as (data, _):
+            plan = self._plan(data)
+            Notices(data.origin).add(*doubts(plan))
+            return forecast(ranks, data, plan, self.settings.resources.budget)
 
     def _path(self, suffix: str) -> Path:
         return Path(self.settings.output or tempfile.gettempdir(), self.name + suffix)
@@ -120,14 +128,16 @@ class Job:
 
         A job that `is_verbose` logs its size and coverage, which would swamp the log of a survey.
         """
-        with nullcontext() if self.settings.output is None else claimed(ranks, self._path(HDF5_SUFFIX)):
+        with ExitStack() as stack:
+            if self.settings.output is not None:
+                stack.enter_context(claimed(ranks, self._path(HDF5_SUFFIX)))
             key, result = self._earlier_result(ranks)
-            return result or self._search(ranks, key, is_verbose)
+            return result or self._search(ranks, self._work_files(ranks, key), is_verbose, stack)
 
-    def _search(self, ranks: Ranks, key: str, is_verbose: bool) -> SearchResult:
+    def _search(self, ranks: Ranks, files: WorkFiles, is_verbose: bool, stack: ExitStack) -> SearchResult:
         settings, progress, lines = self.settings, Progress(self.name), list[str]()
         with progress.step("read"):
-            data, stored = self._open(ranks, lines)
+            data, stored = stack.enter_context(self._opened(ranks, lines, files.scratch))
             plan = self._plan(data)
         if is_verbose:
             log.info("%s", describe_search(plan, ranks.size))
@@ -145,7 +155,7 @@ class Job:
             assert isinstance(data, Events)
             (result, folded), checkpoint = run_curve_search(ranks, data, plan, settings.noise, progress), None
         else:
-            result, checkpoint = run_search(ranks, data, plan, settings, self._work_files(ranks, key), progress)
+            result, checkpoint = run_search(ranks, data, plan, settings, files, progress)
         with progress.step("fold"):
             most = MOST_FOLDED if settings.report else folds_affordable(data.observation)
             candidates = with_folds(ranks, folded, result.candidates if result else (), most)
@@ -162,7 +172,7 @@ class Job:
                 result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
                 result = replace(result, removed=np.append(cleaned.removed, result.removed), notices=tuple(lines))
                 if settings.output is not None:
-                    write_results(self._path(HDF5_SUFFIX), result, key)
+                    write_results(self._path(HDF5_SUFFIX), result, files.key)
                     if checkpoint is not None:
                         checkpoint.discard()
                     self._write_companions(result)

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from parfourier.events.good_times import unite
+from parfourier.events.stored import some_waits
+from parfourier.parallel import Ranks
 from parfourier.preparation.blocks import quantile
-from parfourier.sources import Events
+from parfourier.sources import PIECE, Events
 
 # Bursts are sought as runs of so many events that come too close together.
 _RUNS = (4, 16, 64)
@@ -59,13 +61,8 @@ def _cores(waits: np.ndarray, first: int, least_odds: float = 0) -> list[tuple[i
     ]
 
 
-def find_bursts(events: Events) -> np.ndarray:
-    """The (first, end) rows of event numbers of each burst."""
-    times, observation = events.times, events.observation
-    mean_rate, resolution, waits = times.size / observation.exposure, observation.dt, np.diff(times)
-    if not resolution and np.mean(waits == 0) > _COMMON_TIES:
-        resolution = quantile(waits[waits > 0], 0.9)
-    found, log_chance = [np.zeros((0, 2), np.int64)], math.log(_FALSE_CHANCE / (len(_RUNS) * times.size))
+def _bursts_in(times: np.ndarray, mean_rate: float, resolution: float, log_chance: float) -> np.ndarray:
+    found, waits = [np.zeros((0, 2), np.int64)], np.diff(times)
     for count in (count for count in _RUNS if count < times.size):
         expected, spans = _most_expected(count, log_chance), times[count:] - times[:-count] + resolution
         firsts = np.flatnonzero(spans * mean_rate < expected)
@@ -80,3 +77,22 @@ def find_bursts(events: Events) -> np.ndarray:
     ]
     runs = np.array(cores, np.int64).reshape(-1, 2)
     return runs[times[runs[:, 1] - 1] - times[runs[:, 0]] <= _LONGEST]
+
+
+def find_bursts(ranks: Ranks, events: Events) -> np.ndarray:
+    """The (first, end) rows of event numbers of each burst. The ranks share the pieces of the list. Collective."""
+    size, resolution, waits = events.times.size, events.observation.dt, some_waits(events.times)
+    if not resolution and _COMMON_TIES < np.mean(waits == 0) < 1:
+        resolution = quantile(waits[waits > 0], 0.9)
+    rate, log_chance = size / events.observation.exposure, math.log(_FALSE_CHANCE / (len(_RUNS) * size))
+    # A piece is read with enough on each side to measure the rate there.
+    margin, found = (
+        min(math.ceil(3 * max(_RATE_SECONDS * rate, _RATE_EVENTS)), PIECE // 2),
+        [np.zeros((0, 2), np.int64)],
+    )
+    with ranks.together():
+        for start in (number * PIECE for number in ranks.share(events.n_pieces)):
+            first = max(start - margin, 0)
+            runs = first + _bursts_in(events.times[first : start + PIECE + margin], rate, resolution, log_chance)
+            found.append(runs[(runs[:, 1] > start) & (runs[:, 0] < start + PIECE)])
+    return unite(np.concatenate(ranks.allgather(np.concatenate(found))))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from parfourier.events.stored import without_rows
 from parfourier.io.storage import SlicedArray
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
@@ -119,19 +120,19 @@ def _clean_curve(curve: Events) -> Cleaned:
     return Cleaned(curve, removed, _notices(removed, observation, 0))
 
 
-def _clean_events(events: Events) -> Cleaned:
-    observation, times, runs = events.observation, events.times, find_bursts(events)
-    starts, stops, counts = times[runs[:, 0]], times[runs[:, 1] - 1], runs[:, 1] - runs[:, 0]
+def _clean_events(ranks: Ranks, events: Events) -> Cleaned:
+    observation, times, runs = events.observation, events.times, find_bursts(ranks, events)
+    starts, stops = np.reshape([(times[first], times[end - 1]) for first, end in runs.tolist()], (-1, 2)).T
+    counts = runs[:, 1] - runs[:, 0]
     resolution = float(np.min((stops - starts) / counts, initial=np.inf)) + observation.dt / 2
     is_pulse = are_pulses((starts + stops) / 2, counts, observation.duration, resolution)
     half = observation.dt / 2
-    removed, kept = _removed(BURST, starts - half, stops + half, 0.0)[~is_pulse], np.ones(times.size, bool)
-    for first, end in runs[~is_pulse].tolist():
-        kept[first:end] = False
+    removed, kept = _removed(BURST, starts - half, stops + half, 0.0)[~is_pulse], times.size - counts[~is_pulse].sum()
     # What is left of a list that is mostly bursts has no steady rate to search either.
-    if removed.size and kept.mean() > 0.5:
-        cleaned = replace(_weighted(observation, removed), n_samples=int(kept.sum()))
-        events = Events(cleaned, times[kept], events.weights[kept], events.origin)
+    if removed.size and kept > times.size / 2:
+        cleaned = replace(_weighted(observation, removed), n_samples=int(kept))
+        times, weights = (without_rows(column, runs[~is_pulse]) for column in (times, events.weights))
+        events = Events(cleaned, times, weights, events.origin)
     else:
         removed = removed[:0]
     return Cleaned(events, removed, _notices(removed, observation, int(is_pulse.sum())))
@@ -142,5 +143,5 @@ def clean(ranks: Ranks, data: Data, enabled: bool) -> Cleaned:
     if isinstance(data, Series):
         return _clean_series(ranks, data, enabled)
     if isinstance(data, Events) and enabled:
-        return _clean_events(data) if data.observation.kind == "events" else _clean_curve(data)
+        return _clean_events(ranks, data) if data.observation.kind == "events" else _clean_curve(data)
     return Cleaned(data)

@@ -8,7 +8,8 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
-from parfourier.fourier.window import Window
+from parfourier.events.stored import excerpts
+from parfourier.fourier.window import FINE_SLICES, Window
 from parfourier.sources import Events
 from parfourier.spectrum.access import Access
 from parfourier.spectrum.options import NoiseOptions
@@ -114,10 +115,11 @@ def _fixed_level(access: Access, normalise: str, photons: PhotonTail | None, whi
 
 
 def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | None]:
-    observation, weights = events.observation, events.weights
+    observation = events.observation
     if observation.kind == "events":
-        scale = Scale(observation.exposure, weights.sum() / observation.exposure, is_photons=True)
-        return scale, PhotonTail(weights.size, None if weights.min() == weights.max() else weights)
+        scale = Scale(observation.exposure, events.weight_sum() / observation.exposure, is_photons=True)
+        weights = np.concatenate(excerpts(events.weights))
+        return scale, PhotonTail(events.times.size, None if weights.min() == weights.max() else weights)
     if normalise == "photon":
         raise InputError(
             f"{events.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
@@ -135,5 +137,9 @@ def mean_flux(curve: Events) -> float:
 
 
 def _event_window(events: Events) -> Window:
-    weights = events.weights**2 if events.observation.kind == "events" else events.precision
-    return Window(events.observation, events.times, weights)
+    observation = events.observation
+    if observation.kind != "events":
+        return Window(observation, events.times, events.precision)
+    shares = events.binned(FINE_SLICES, power=2)
+    times = (np.flatnonzero(shares) + 0.5) * observation.duration / FINE_SLICES
+    return Window(observation, times, shares[shares > 0], events.weight_sum(4) / shares.sum() ** 2)

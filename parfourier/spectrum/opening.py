@@ -12,6 +12,8 @@ from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
 from parfourier.io.inputs import Input, open_input
 from parfourier.io.selection import Selection
+from parfourier.io.sharing import open_together
+from parfourier.io.spill import ScratchFolder
 from parfourier.keywords import take
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
@@ -44,8 +46,8 @@ class OpenInput:
         self.resources = Resources.take_from(options, ranks)
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
-        with ranks.together():
-            data = open_input(source, selection)
+        name = ScratchFolder.new_name(self.resources.scratch)
+        data, _ = open_together(ranks, lambda spill: open_input(source, selection, spill=spill), name)
         self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
         self.observation = self.data.observation
 

@@ -10,7 +10,7 @@ _LEAST_TILT, _MOST_EXPONENT = 0.05, 30
 
 
 class PhotonTail:
-    """A saddlepoint approximation for `count` photons of random phase, with `weights` or all equal."""
+    """A saddlepoint approximation for `count` photons of random phase, with `weights` like these or all equal."""
 
     def __init__(self, count: float, weights: np.ndarray | None = None) -> None:
         self._weights, self._counts = np.ones(1), np.array([float(count)])
@@ -20,6 +20,7 @@ class PhotonTail:
             starts = np.unique(np.geomspace(1, ordered.size + 1, _GROUPS + 1).astype(int)[:-1]) - 1
             self._counts = np.diff(starts, append=ordered.size).astype(float)
             self._weights = np.sqrt(np.add.reduceat(ordered, starts) / self._counts)
+            self._counts *= count / ordered.size
         self._weights /= np.sqrt(self._counts @ self._weights**2)
         self.count = float(1 / (self._counts @ self._weights**4))
 

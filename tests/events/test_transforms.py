@@ -9,9 +9,11 @@ from signals import noise, photons, turns
 import parfourier
 from parfourier.events import good_times
 from parfourier.events.assemble import Clock, make_events
+from parfourier.events.collecting import Collector
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.io.inputs import open_input
 from parfourier.io.selection import Selection
+from parfourier.io.spill import ScratchFolder
 from parfourier.notices import Notices
 
 
@@ -43,7 +45,8 @@ def test_the_spectrum_is_exact_at_bin_fifty_billion(size):
 
 def test_the_windows_own_response_is_taken_out():
     times, good = photons(200_000, 1e4, 2, good=lambda t: t % 500 < 100), np.arange(0, 1e4, 500)[:, None] + (0, 100)
-    events = make_events("x", Notices("x"), times, np.ones(times.size), Clock(), [good_times.Detector(good, 1)])
+    (collector := Collector(ScratchFolder())).add(times, np.ones(times.size))
+    events = make_events("x", Notices("x"), collector, Clock(), [good_times.Detector(good, 1)])
     for size in (2000, 20_000):
         bins = np.empty(size, np.complex64)
         EventSpectrum(events).read(1, bins)
