@@ -20,6 +20,7 @@ class Stopped(BaseException):
 class _State:
     is_deferred: bool = False
     received: int = 0
+    is_warned: bool = False
 
 
 _state = _State()
@@ -32,21 +33,37 @@ def _handle(number: int, _: object) -> None:
         raise Stopped(number)
 
 
+def _note_warning(*_: object) -> None:
+    _state.is_warned = True
+
+
 @contextmanager
 def stop_on_signals() -> Iterator[None]:
-    """Turn SIGTERM, SIGINT and SIGUSR1 into Stopped."""
+    """Turn SIGTERM, SIGINT and SIGUSR1 into Stopped, and SIGCONT into a request to save the work.
+
+    Open MPI ends its ranks with SIGCONT, SIGTERM and SIGKILL, at most a second apart. If `mpirun` gets a second
+    signal, as it does from `timeout`, the first of these is all the warning that there is.
+    """
     _state.received = 0
+    usual = signal.signal(signal.SIGCONT, _note_warning)
     earlier = {number: signal.signal(number, _handle) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
     try:
         yield
     finally:
+        signal.signal(signal.SIGCONT, usual)
         for number, handler in earlier.items():
             signal.signal(number, signal.SIG_IGN if _state.received else handler)
 
 
-def stop_is_pending() -> bool:
-    """Whether this rank has had a signal that `deferred_stop` is holding back."""
-    return bool(_state.received)
+def must_save() -> bool:
+    """Whether this rank has had a signal that asks for that, or that `deferred_stop` is holding back."""
+    return bool(_state.received) or _state.is_warned
+
+
+def any_must_save(ranks: Ranks) -> bool:
+    """Whether any rank has, which counts as an answer to the request. Collective."""
+    own, _state.is_warned = must_save(), False
+    return any(ranks.allgather(own))
 
 
 @contextmanager

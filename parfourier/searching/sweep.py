@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from parfourier.parallel import Ranks
-from parfourier.parallel.signals import deferred_stop, stop_is_pending
+from parfourier.parallel.signals import any_must_save, deferred_stop, must_save
 from parfourier.progress import Progress
 from parfourier.searching.detections import Detections, Gathered, best_of_each_section
 from parfourier.searching.sections import SectionSearcher
@@ -64,7 +64,7 @@ def sweep(
             transfer, deadline = share.start_fetch(), time.monotonic() + seconds
             with ranks.together():
                 try:
-                    while share.is_ready and not stop_is_pending() and (not done or time.monotonic() < deadline):
+                    while share.is_ready and not must_save() and (not done or time.monotonic() < deadline):
                         with progress.step("whiten"):
                             transfer.advance()
                             section = share.next_section()
@@ -77,6 +77,7 @@ def sweep(
                         transfer.wait()
             is_sent, sent_maxima = np.array_equal(sent_maxima, white.overview.maxima), white.overview.maxima.copy()
             _hand_in(ranks, saver.gathered, done, searcher.nothing, None if is_sent else sent_maxima)
+            patience = 0.0 if any_must_save(ranks) else saver.every
             with ranks.together():
-                saver.save(if_older_than=saver.every)
+                saver.save(if_older_than=patience)
             check_signals()
