@@ -12,6 +12,7 @@ import numpy as np
 from parfourier import __version__
 from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
+from parfourier.io.claims import claim
 from parfourier.io.hdf5 import creating, reading
 from parfourier.io.inputs import Input, files_of
 from parfourier.io.objects import arrays_of
@@ -59,7 +60,7 @@ class Checkpoint:
         if self._path is None or len(done) == self._saved_count or time.monotonic() - self._saved_at < if_older_than:
             return
         owners, found = self.gathered.joined()
-        with atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:
+        with claim(self._path), atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:
             file.attrs["fingerprint"] = self._key
             file.update(done=np.array(done), owners=owners, maxima=self.gathered.maxima)
             file["classes"] = np.column_stack([found.zones, found.templates, found.counts])
@@ -86,5 +87,5 @@ class Checkpoint:
     def discard(self) -> None:
         """Remove the file, once the results are safe."""
         if self._path is not None:
-            with suppress(OSError):
+            with claim(self._path), suppress(OSError):
                 self._path.unlink()

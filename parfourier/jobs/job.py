@@ -15,8 +15,9 @@ from parfourier.curves.plan import CurvePlan, needs_least_squares
 from parfourier.errors import InputError, describe
 from parfourier.folding.folds import MOST_FOLDED, folds_affordable, with_folds
 from parfourier.folding.light_curve import against_time
-from parfourier.io.array_output import claimed, scratch_name
+from parfourier.io.array_output import scratch_name
 from parfourier.io.atomic import check_writable, write_text
+from parfourier.io.claims import claim
 from parfourier.io.inputs import Input, open_merged, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.io.sharing import open_together
@@ -105,15 +106,15 @@ class Job:
                 key = fingerprint(self.sources, settings.deciding)
                 for suffix in (CSV_SUFFIX, HDF5_SUFFIX):
                     protect_inputs(self._path(suffix), self.sources)
-                result = None if settings.force else finished_result(self._path(HDF5_SUFFIX), key)
-                if result is None:
-                    check_writable(self._path(HDF5_SUFFIX))
-                else:
-                    self._write_companions(result)
-                    self._path(_CHECKPOINT_SUFFIX).unlink(missing_ok=True)
-                    log.info("%s: already searched with these options; --force searches it again", self.name)
-                if settings.force:
-                    self._path(_CHECKPOINT_SUFFIX).unlink(missing_ok=True)
+                with claim(self._path(HDF5_SUFFIX)):
+                    result = None if settings.force else finished_result(self._path(HDF5_SUFFIX), key)
+                    if result is None:
+                        check_writable(self._path(HDF5_SUFFIX))
+                    else:
+                        self._write_companions(result)
+                        log.info("%s: already searched with these options; --force searches it again", self.name)
+                    if result is not None or settings.force:
+                        self._path(_CHECKPOINT_SUFFIX).unlink(missing_ok=True)
         return ranks.broadcast((key, result))
 
     def _work_files(self, ranks: Ranks, key: str) -> WorkFiles:
@@ -128,10 +129,8 @@ class Job:
 
         A job that `is_verbose` logs its size and coverage, which would swamp the log of a survey.
         """
+        key, result = self._earlier_result(ranks)
         with ExitStack() as stack:
-            if self.settings.output is not None:
-                stack.enter_context(claimed(ranks, self._path(HDF5_SUFFIX)))
-            key, result = self._earlier_result(ranks)
             return result or self._search(ranks, self._work_files(ranks, key), is_verbose, stack)
 
     def _search(self, ranks: Ranks, files: WorkFiles, is_verbose: bool, stack: ExitStack) -> SearchResult:
@@ -172,10 +171,12 @@ class Job:
                 result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
                 result = replace(result, removed=np.append(cleaned.removed, result.removed), notices=tuple(lines))
                 if settings.output is not None:
-                    write_results(self._path(HDF5_SUFFIX), result, files.key)
-                    if checkpoint is not None:
-                        checkpoint.discard()
-                    self._write_companions(result)
+                    # If another run has the same output, all the files are to be from the one that ends last.
+                    with claim(self._path(HDF5_SUFFIX)):
+                        write_results(self._path(HDF5_SUFFIX), result, files.key)
+                        if checkpoint is not None:
+                            checkpoint.discard()
+                        self._write_companions(result)
         result = ranks.broadcast(result)
         assert result is not None
         return result

@@ -9,7 +9,7 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
-from parfourier.io.array_output import array_output
+from parfourier.io.array_output import array_output, claimed
 from parfourier.io.hdf5 import read_hdf5
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.memory import hosts
@@ -156,6 +156,35 @@ def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) ->
 
 
 @contextmanager
+def _spectrum_file(
+    ranks: Ranks, series: Series, transform: LongFFT, scratch: Path, key: str, progress: Progress
+) -> Iterator[Storage]:
+    """Yield the bins of a series from a scratch file, which is made unless an earlier run left it. Collective."""
+    path, keep, observation = scratch.with_name(f"{scratch.stem}-{key[:16]}.h5"), False, series.observation
+    try:
+        if not ranks.broadcast(bool(key) and path.exists()):
+            for stale in scratch.parent.glob(f"*{scratch.stem}-*") if ranks.is_root else ():
+                stale.unlink(missing_ok=True)
+            transform.check_space(path)
+            with (
+                progress.step("transform"),
+                array_output(ranks, path, observation, np.complex64, observation.n_bins) as out,
+            ):
+                transform.forward(series, out, must_vary=True)
+        with ranks.together():
+            stored = read_hdf5(path, observation.name, None, None)
+        assert isinstance(stored, Spectrum)
+        yield stored.bins
+    except (Stopped, KeyboardInterrupt):
+        keep = bool(key)
+        raise
+    finally:
+        if not keep:
+            with suppress(OSError):
+                path.unlink()
+
+
+@contextmanager
 def open_access(
     ranks: Ranks, data: Data, budget: int, reserve: int, scratch: Path, key: str, progress: Progress
 ) -> Iterator[Access]:
@@ -180,25 +209,9 @@ def open_access(
         shared.local = shared.local.astype(np.complex64, copy=False)
         yield Access(ranks, data, shared)
         return
-    path, keep = scratch.with_name(f"{scratch.stem}-{key[:16]}.h5"), False
-    try:
-        if not ranks.broadcast(bool(key) and path.exists()):
-            for stale in scratch.parent.glob(f"*{scratch.stem}*") if ranks.is_root else ():
-                stale.unlink(missing_ok=True)
-            transform.check_space(path)
-            with (
-                progress.step("transform"),
-                array_output(ranks, path, data.observation, np.complex64, layout.n // 2) as out,
-            ):
-                transform.forward(data, out, must_vary=True)
-        with ranks.together():
-            stored = read_hdf5(path, data.observation.name, None, None)
-        assert isinstance(stored, Spectrum)
-        yield Access(ranks, data, stored.bins)
-    except (Stopped, KeyboardInterrupt):
-        keep = bool(key)
-        raise
-    finally:
-        if not keep:
-            with suppress(OSError):
-                path.unlink()
+    # A second run with the same output would otherwise take this one's spectrum for a stale one.
+    with (
+        claimed(ranks, scratch.with_suffix(".kept")),
+        _spectrum_file(ranks, data, transform, scratch, key, progress) as bins,
+    ):
+        yield Access(ranks, data, bins)

@@ -48,7 +48,7 @@ def test_a_search_killed_twenty_times_ends_with_the_same_candidates(run, command
         words = command("search", path, *OPTIONS, "-o", folder, ranks=int(random.integers(1, 4)))
         process = subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         try:
-            process.wait(random.uniform(0.3, 2.2))
+            process.wait(random.uniform(0.3, 1.8))
         except subprocess.TimeoutExpired:
             number, kills = random.choice([signal.SIGKILL, signal.SIGTERM]), kills + 1
             with suppress(OSError):
@@ -86,6 +86,24 @@ def test_sigterm_saves_the_work_and_a_spectrum_on_disk(run, command, path, tmp_p
     assert "resuming" in log
     assert "transform" not in log
     assert sorted(item.name for item in tmp_path.iterdir()) == ["a.candidates.csv", "a.candidates.h5"]
+
+
+@pytest.mark.parametrize("numbers", [[signal.SIGTERM], [signal.SIGINT], [signal.SIGCONT, signal.SIGKILL]])
+def test_signals_to_the_launcher_save_the_work(command, path, tmp_path, numbers):
+    words = command("search", path, "--zmax", 1000, "--wmax", 600, "--numharm", 2, "-o", tmp_path, ranks=2)
+    process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True)
+    assert "on 2 ranks" in process.stderr.readline()
+    time.sleep(2)
+    if len(numbers) == 1:
+        process.send_signal(numbers[0])
+    # This is all that the ranks get from an Open MPI launcher that is signalled twice.
+    for number in numbers if len(numbers) > 1 else ():
+        with suppress(OSError):
+            for pid in ranks_of(process.pid):
+                os.kill(pid, number)
+        time.sleep(1.5 * (number == signal.SIGCONT))
+    process.communicate(timeout=60)
+    assert saved_sections(tmp_path)
 
 
 def test_finished_work_is_reused_only_when_nothing_has_changed(tmp_path, caplog):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from signals import noise, write_dat
 
 import parfourier
+from parfourier.io.joint_file import JointFile
 from parfourier.io.storage import FileArray
 from parfourier.native import Kernel
 from parfourier.parallel import Ranks
@@ -56,11 +57,11 @@ def round_trip(ranks, folder, n, real, lines, way):
     ranks.barrier()
     transform = LongFFT(ranks, layout, folder / "scratch")
     bins = FileArray(paths[1], layout.complex, n // 2, writable=True)
-    transform.forward_values(FileArray(paths[0], real, n), real, 1000, bins)
+    transform.forward_values(FileArray(paths[0], real, n), real, 1000, JointFile(ranks, bins))
     stored, exact = np.fromfile(paths[1], layout.complex), np.fft.rfft(samples.astype(float) - 1000)
     tolerance = 100 * float(np.finfo(real).eps)
     assert np.abs(np.append(stored[1:], stored[0].imag) - exact[1:]).max() < tolerance * np.sqrt(n)
-    transform.inverse_values(bins, complex(stored[0]), FileArray(paths[2], real, n, writable=True))
+    transform.inverse_values(bins, complex(stored[0]), JointFile(ranks, FileArray(paths[2], real, n, writable=True)))
     assert np.abs(np.fromfile(paths[2], real) - samples).max() <= 30 * tolerance
     ranks.barrier()
 
