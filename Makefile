@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 MPIEXEC ?= mpiexec
 READY := $(VENV)/.installed
 
-.PHONY: help install demo test test-ranks test-faults test-slurm test-install lint clean
+.PHONY: help install demo test test-ranks test-faults test-hosts test-slurm test-install lint clean
 
 help:  ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -30,7 +30,7 @@ demo: $(READY)  ## simulate the paper's PSR J1807-2459 observation and find it o
 	@echo "Open demo/J1807-2459.report.html in a browser."
 
 test: $(READY)  ## run the serial tests side by side, then the MPI tests
-	python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpi and not slurm and not install"
+	python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpi and not hosts and not slurm and not install"
 	$(MAKE) --no-print-directory test-ranks
 
 test-ranks: $(READY)  ## run only the MPI tests, on two and three ranks
@@ -39,6 +39,9 @@ test-ranks: $(READY)  ## run only the MPI tests, on two and three ranks
 
 test-faults: $(READY)  ## run only the tests that start ranks and make them fail
 	python -m pytest -q tests/cli/test_faults.py tests/cli/test_resume.py tests/parallel/test_launch.py
+
+test-hosts: $(READY)  ## run whole jobs over several make-believe hosts, and on 64 ranks (needs MPICH, iproute2 and root)
+	python -m pytest -q -m hosts
 
 test-slurm: $(READY)  ## run the batch scripts under a private one-node SLURM (needs its daemons, and root)
 	bash tests/slurm/with_slurm.sh python -m pytest -q -m slurm

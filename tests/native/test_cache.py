@@ -33,6 +33,16 @@ def test_many_processes_and_mixed_cpus_share_one_cache(tmp_path):
     assert compiles(start(**cache))
 
 
+@pytest.mark.parametrize("place", ["file", "folder", "parent"])
+def test_code_that_anyone_could_have_written_is_not_run(tmp_path, place):
+    cache = {"PARFOURIER_CACHE": str(tmp_path / "a/b"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert compiles(start(**cache))
+    (entry,) = tmp_path.glob("a/b/*.o")
+    {"file": entry, "folder": entry.parent, "parent": tmp_path / "a"}[place].chmod(0o777)
+    assert compiles(start(**cache))
+    assert not compiles(start(**cache))
+
+
 def test_with_no_writable_folder_kernels_still_run():
     assert compiles(start(PARFOURIER_CACHE="/proc/a", XDG_CACHE_HOME="/proc/b", TMPDIR="/proc/c"))
 

@@ -5,6 +5,7 @@ from signals import noise, photons, pulses, sinusoid, write_dat
 import parfourier
 from parfourier.observation import sampled
 from parfourier.results import COLUMNS
+from parfourier.searching.detections import Detections, Gathered
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
 
@@ -88,3 +89,34 @@ def test_the_other_commands(comm, shared_path):
     assert (
         parfourier.limit(path, fmin=200, comm=comm).amplitude_limit == parfourier.limit(path, fmin=200).amplitude_limit
     )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("source", "memory"), [("a.dat", "1G"), ("a.dat", "48M"), ("a.fft", "40M")])
+def test_nodes_that_exchange_whitened_bins_give_the_rows_of_one_rank(comm, shared_path, monkeypatch, source, memory):
+    n = 1 << 22
+    if comm.rank == 0:
+        samples = noise(n, 1) + np.arange(n) / n + pulses(n, 200, 0.05, 150_000.3, 5) + pulses(n, 12, 0.1, 44_444.4)
+        parfourier.fft(write_dat(shared_path / "a.dat", samples), shared_path / "a.fft")
+    alone = comm.bcast(parfourier.search(shared_path / source, zmax=10, sigma=-1) if comm.rank == 0 else None)
+    monkeypatch.setattr("socket.gethostname", lambda: f"node{comm.rank}")
+    monkeypatch.setattr("parfourier.searching.shares._BATCH_SECONDS", 0.001)
+    together = parfourier.search(shared_path / source, zmax=10, sigma=-1, memory=memory, comm=comm)
+    assert len(alone.candidates) >= 2
+    assert [(row.sigma, row.r) for row in together.candidates] == [(row.sigma, row.r) for row in alone.candidates]
+    assert np.array_equal(together.overview, alone.overview)
+
+
+def test_rank_zero_keeps_each_sections_best_in_whatever_order_they_come():
+    random = np.random.default_rng(2)
+    powers = [1e4 * random.random(300), *random.random((5, 4))]
+    kept = []
+    for order in ([0, 1, 2, 3, 4, 5], [5, 2, 4, 0, 3, 1]):
+        gathered = Gathered(np.zeros(1), 29)
+        for section in order:
+            own, numbers = np.sqrt(powers[section])[:, None], np.zeros(len(powers[section]), int)
+            gathered.add([section], numbers + section, Detections(numbers, numbers, numbers, own, own, own, own), None)
+        assert gathered.has_overflowed
+        kept.append(gathered.detections().r ** 2)
+    assert np.array_equal(*kept)
+    assert sorted(kept[0]) == pytest.approx(sorted([*np.sort(powers[0])[-10:], *np.ravel(powers[1:])]))

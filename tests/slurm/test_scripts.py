@@ -1,6 +1,8 @@
 """The batch scripts under a real SLURM, in a folder with a space in its name."""
 
 import os
+import pty
+import re
 import subprocess
 import time
 from pathlib import Path
@@ -86,6 +88,65 @@ def test_a_survey_and_its_sift(folder):
     for job in jobs.split():
         finish(job)
     assert [(row["dm"], row["hits"]) for row in read_csv("the results/sifted.csv")] == [("30.0", "5")]
+
+
+def survey_of(count):
+    names = [f"{number}.dat" for number in range(count)]
+    for number, name in enumerate(names):
+        parfourier.simulate(name, samples=1 << 14, seed=number)
+    Path("list").write_text("\n".join(names))
+    return names
+
+
+@pytest.mark.parametrize("array", ["1-3", "4-10:3", "2,3,9"])
+def test_any_array_searches_every_file_once(folder, array):
+    names = survey_of(7)
+    log = finish(call("sbatch", "--parsable", "--array", array, SCRIPTS / "trials.sbatch", "list", "out", "--zmax", 0))
+    assert [log.count(f"out/{name[:-4]}.candidates.csv") for name in names] == [1] * 7
+
+
+def test_the_task_with_the_arrays_id_is_requeued_alone(folder):
+    parfourier.simulate("long.dat", samples=1 << 22)
+    Path("list").write_text(f"{survey_of(1)[0]}\nlong.dat")
+    options = ["--zmax", 200, "--wmax", 200, "--checkpoint-every", 0.5]
+    job = call("sbatch", "--parsable", "--array", "0-1", SCRIPTS / "trials.sbatch", "list", "out", *options)
+    wait_for(lambda: (folder / "out/long.checkpoint.h5").exists() and len(call("squeue", "-h").splitlines()) == 1)
+    assert call("squeue", "-h", "-o", "%A") == job
+    call("scancel", "--batch", "--signal", "USR1", f"{job}_1")
+    wait_for(lambda: "PD" in call("squeue", "-h", "-j", job, "-o", "%t"))
+    assert "resuming with" in finish(job)
+    assert ["Restarts=1" in call("scontrol", "show", "job", f"{job}_{task}") for task in (0, 1)] == [False, True]
+
+
+def test_a_sift_names_the_inputs_that_have_no_result(folder):
+    Path(survey_of(4)[2]).write_bytes(b"")
+    array, sift = call(SCRIPTS / "submit_survey.sh", "list", "out", 2, "--", "--zmax", 0).split()
+    assert [line for line in finish(sift).splitlines() if "no result" in line] == [
+        "2.dat: has no result in out, so it is not in the sift"
+    ]
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2"])
+def test_commands_in_an_interactive_shell(folder, plugin):
+    commands = (
+        "parfourier info >one; mpiexec -launcher fork -n 2 parfourier info >two;"
+        "srun --mpi=pmi2 --overlap -n 2 sh -c 'parfourier info; true' >step"
+    )
+    keyboard, terminal = pty.openpty()
+    words = [
+        "srun",
+        f"--mpi={plugin}",
+        "-n",
+        "2",
+        "--pty",
+        "bash",
+        "-c",
+        f"[ $SLURM_PROCID = 0 ] || exit 0; {commands}",
+    ]
+    subprocess.run(words, stdin=terminal, stdout=terminal, timeout=40, check=True)
+    os.close(keyboard), os.close(terminal)
+    counts = [re.findall(r"ranks +(\d+)", Path(name).read_text()) for name in ("one", "two", "step")]
+    assert counts == [["1"], ["2"], ["2"]]
 
 
 def test_the_scaling_benchmark(folder):

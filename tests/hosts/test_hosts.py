@@ -1,0 +1,75 @@
+"""Whole runs over several hosts that talk TCP."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from signals import noise, pulses, sinusoid, write_dat
+
+pytestmark = pytest.mark.hosts
+SCRIPT = Path(__file__).parents[2] / "scripts/on_hosts.py"
+N = 1 << 23
+
+
+def on_hosts(count, *arguments, wrapper=()):
+    return [sys.executable, SCRIPT, str(count), *wrapper, sys.executable, "-m", "parfourier", *map(str, arguments)]
+
+
+def finish(words):
+    done = subprocess.run(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory, run):
+    samples = noise(N, 1) + pulses(N, 12, 0.1, 90_000.3, 5) + sinusoid(N, 3000, 1.2e6) + sinusoid(N, 70, 3e6, 100)
+    path = write_dat(tmp_path_factory.mktemp("hosts") / "a.dat", samples)
+    run("search", path, "--sigma=-1", "-o", path.parent)
+    return path
+
+
+def has_the_rows_of_one_rank(folder, path):
+    expected = (path.parent / "a.candidates.csv").read_text()
+    return expected.count("\n") > 3 and (folder / "a.candidates.csv").read_text() == expected
+
+
+def test_a_search_sends_a_few_times_the_series(path, tmp_path):
+    log = finish(on_hosts(5, "search", path, "--sigma=-1", "-o", tmp_path))
+    assert 2 < int(re.search(r"(\d+) bytes went", log)[1]) / (4 * N) < 4
+    assert has_the_rows_of_one_rank(tmp_path, path)
+
+
+def test_an_out_of_core_fft(path, tmp_path):
+    assert "out of core" in finish(on_hosts(3, "fft", path, "-o", tmp_path / "a.fft", "--memory", "8M"))
+    exact = np.fft.rfft(np.fromfile(path, "f4").astype(float))
+    assert np.abs(np.fromfile(tmp_path / "a.fft", "c8")[1:] - exact[1:-1]).max() < 0.1
+    assert sorted(os.listdir(tmp_path)) == ["a.fft", "a.inf"]
+
+
+def test_a_search_that_loses_a_host_resumes_on_fewer(path, tmp_path):
+    arguments = ("search", path, "--sigma=-1", "--checkpoint-every", 0, "-o", tmp_path / "out")
+    noting_pid = ("sh", "-c", 'echo $$ >"$0/$PMI_RANK" && exec "$@"', tmp_path)
+    process = subprocess.Popen(on_hosts(4, *arguments, wrapper=noting_pid))
+    while not (tmp_path / "out/a.checkpoint.h5").exists():
+        assert process.poll() is None
+        time.sleep(0.005)
+    os.kill(int((tmp_path / "2").read_text()), signal.SIGKILL)
+    assert process.wait(60) != 0
+    assert "resuming with" in finish(on_hosts(3, *arguments))
+    assert has_the_rows_of_one_rank(tmp_path / "out", path)
+    assert sorted(os.listdir(tmp_path / "out")) == ["a.candidates.csv", "a.candidates.h5"]
+
+
+def test_sixty_four_ranks(path, tmp_path, run):
+    assert (
+        "on 64 ranks"
+        in run("search", path, "--sigma=-1", "-o", tmp_path, ranks=64, env={"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}).stderr
+    )
+    assert has_the_rows_of_one_rank(tmp_path, path)
