@@ -5,6 +5,8 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
+from parfourier.errors import InputError
+
 
 @cache
 def cpu() -> tuple[str, str]:
@@ -25,8 +27,14 @@ def has_feature(feature: str) -> bool:
 
 
 def vector_bits() -> int:
-    """The width of the vector registers that the kernels use."""
-    return 256 if has_feature("avx2") else 128
+    """The width of the scan's vectors: 512 where the CPU has them, unless PARFOURIER_VECTOR_BITS says otherwise.
+
+    LLVM makes either width from whatever registers there are, and the results are the same.
+    """
+    chosen = os.environ.get("PARFOURIER_VECTOR_BITS", "")
+    if chosen not in ("", "256", "512"):
+        raise InputError(f"PARFOURIER_VECTOR_BITS must be 256 or 512, not {chosen!r}")
+    return int(chosen or (512 if has_feature("avx512bw") else 256))
 
 
 def target_machine() -> llvm.TargetMachine:

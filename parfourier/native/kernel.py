@@ -106,7 +106,7 @@ class Kernel:
         import llvmlite.binding as llvm
 
         from parfourier.native.cache import cached
-        from parfourier.native.cpu import cpu, target_machine
+        from parfourier.native.cpu import cpu, target_machine, vector_bits
 
         def build() -> bytes:
             from parfourier.native.compiler import compile_kernel
@@ -114,7 +114,14 @@ class Kernel:
             return compile_kernel(f"parfourier.{self._module}", self._name, signature, _ENTRY)
 
         folder = _PACKAGE.joinpath(*self._module.split(".")[:-1])
-        identity = (self._module, _layout(signature), cpu(), llvm.get_process_triple(), llvmlite.__version__)
+        identity = (
+            self._module,
+            _layout(signature),
+            cpu(),
+            vector_bits(),
+            llvm.get_process_triple(),
+            llvmlite.__version__,
+        )
         key = hashlib.sha256(_source_digest(folder) + repr(identity).encode()).hexdigest()[:32]
         code = cached(f"{self._name}-{key}.o", build)
         machine = target_machine()

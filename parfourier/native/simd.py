@@ -1,6 +1,6 @@
-"""Explicit 256-bit vectors for numba kernels. LLVM lowers them to whatever the CPU has.
+"""Explicit vectors for numba kernels. LLVM lowers them to whatever the CPU has.
 
-An array is addressed as a flat run of vectors: 8 lanes of float32, or 16 of int16 or uint16.
+An array is addressed as a flat run of vectors: 8 lanes of float32, or SHORT_LANES of int16 or uint16.
 """
 
 import operator
@@ -14,10 +14,14 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from parfourier.native.compiler import inlined, intrinsic
+from parfourier.native.cpu import has_feature, vector_bits
 
 INT32 = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), 8)
-SHORTS = ir.VectorType(ir.IntType(16), 16)
+SHORT_LANES = vector_bits() // 16
+SHORTS = ir.VectorType(ir.IntType(16), SHORT_LANES)
+# What two vectors of floats are rounded to.
+_SIXTEEN = ir.VectorType(ir.IntType(16), 16)
 
 
 class _Vector(types.Type):
@@ -32,7 +36,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.layout)
 
 
-floats, shorts = _Vector(FLOATS), _Vector(SHORTS)
+floats, shorts, _sixteen = _Vector(FLOATS), _Vector(SHORTS), _Vector(_SIXTEEN)
 
 
 def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -46,10 +50,34 @@ def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
 
 
-def broadcast(builder: Any, scalar: Any) -> Any:
-    """Emit eight copies of a 32-bit value."""
-    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, 8), None), scalar, INT32(0))
-    return shuffle(builder, single, single, [0] * 8)
+def broadcast(builder: Any, scalar: Any, count: int = 8) -> Any:
+    """Emit a vector of copies of a value."""
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, INT32(0))
+    return shuffle(builder, single, single, [0] * count)
+
+
+def rounded_product(builder: Any, left: Any, right: Any) -> Any:
+    """Emit (left right + 2**14) >> 15 of two vectors of int16, by the CPU's own instruction if it has one."""
+    choices = (
+        ("avx512bw", 32, "llvm.x86.avx512.pmul.hr.sw.512"),
+        ("avx2", 16, "llvm.x86.avx2.pmul.hr.sw"),
+        ("ssse3", 8, "llvm.x86.ssse3.pmul.hr.sw.128"),
+        ("neon", 8, "llvm.aarch64.neon.sqrdmulh.v8i16"),
+    )
+    count = left.type.count
+    for feature, lanes, name in choices:
+        if has_feature(feature) and lanes == count:
+            return call(builder, name, left.type, left, right)
+        if has_feature(feature) and lanes < count:
+            halves = (range(count // 2), range(count // 2, count))
+            low, high = (
+                rounded_product(builder, *(shuffle(builder, x, x, half) for x in (left, right))) for half in halves
+            )
+            return shuffle(builder, low, high, range(count))
+    wide = ir.VectorType(INT32, count)
+    product = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
+    rounded = builder.add(product, ir.Constant(wide, [1 << 14] * count))
+    return builder.trunc(builder.ashr(rounded, ir.Constant(wide, [15] * count)), left.type)
 
 
 def data_pointer(context: Any, builder: Any, kind: Any, array: Any, element: Any = None) -> Any:
@@ -66,6 +94,18 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = data_pointer(context, builder, array, values[0], kind.layout)
         return builder.load(builder.gep(start, [values[1]]), align=2)
+
+    return kind(array, types.intp), emit
+
+
+@intrinsic
+def load_at(_: Any, array: Any, byte: Any) -> Any:
+    """The vector that starts at a byte of an array. An offset from a table then needs no arithmetic."""
+    kind = floats if array.dtype == types.float32 else shorts
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.gep(data_pointer(context, builder, array, values[0], ir.IntType(8)), [values[1]])
+        return builder.load(builder.bitcast(start, kind.layout.as_pointer()), align=2)
 
     return kind(array, types.intp), emit
 
@@ -137,12 +177,12 @@ def _largest(builder: Any, vector: Any) -> Any:
 
 def _rounded(builder: Any, vector: Any) -> Any:
     """Adding 1.5 * 2**23 leaves the nearest integer in a float's low bits."""
-    return builder.bitcast(builder.fadd(vector, ir.Constant(FLOATS, [1.5 * 2**23] * 8)), SHORTS)
+    return builder.bitcast(builder.fadd(vector, ir.Constant(FLOATS, [1.5 * 2**23] * 8)), _SIXTEEN)
 
 
 def _any_greater(builder: Any, x: Any, y: Any) -> Any:
-    lanes = builder.bitcast(builder.icmp_unsigned(">", x, y), ir.IntType(16))
-    return builder.icmp_unsigned("!=", lanes, ir.IntType(16)(0))
+    lanes = builder.bitcast(builder.icmp_unsigned(">", x, y), ir.IntType(SHORT_LANES))
+    return builder.icmp_unsigned("!=", lanes, lanes.type(0))
 
 
 splat = _primitive(floats(types.float32), broadcast)
@@ -151,16 +191,20 @@ largest = _primitive(types.float32(floats), _largest)
 maximum = _primitive(floats(floats, floats), _larger)
 minimum = _primitive(floats(floats, floats), lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 nearest = _primitive(floats(floats), lambda b, x: call(b, "llvm.rint.v8f32", FLOATS, x))
-# Two float vectors as one of int16; one float vector with each int16 twice, ready to be broadcast.
+# Two float vectors as 16 of int16; one float vector with each int16 twice, ready to be broadcast.
 to_shorts = _primitive(
-    shorts(floats, floats), lambda b, x, y: shuffle(b, _rounded(b, x), _rounded(b, y), range(0, 32, 2))
+    _sixteen(floats, floats), lambda b, x, y: shuffle(b, _rounded(b, x), _rounded(b, y), range(0, 32, 2))
 )
 to_short_pairs = _primitive(
-    shorts(floats), lambda b, x: shuffle(b, _rounded(b, x), _rounded(b, x), [lane & ~1 for lane in range(16)])
+    _sixteen(floats), lambda b, x: shuffle(b, _rounded(b, x), _rounded(b, x), [lane & ~1 for lane in range(16)])
 )
 # These three take the lanes as unsigned.
-saturating_add = _primitive(shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.uadd.sat.v16i16", SHORTS, x, y))
-unsigned_maximum = _primitive(shorts(shorts, shorts), lambda b, x, y: call(b, "llvm.umax.v16i16", SHORTS, x, y))
+saturating_add = _primitive(
+    shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.uadd.sat.v{SHORT_LANES}i16", SHORTS, x, y)
+)
+unsigned_maximum = _primitive(
+    shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.umax.v{SHORT_LANES}i16", SHORTS, x, y)
+)
 any_greater = _primitive(types.boolean(shorts, shorts), _any_greater)
 
 

@@ -21,7 +21,7 @@ _MOST_SWEEP = 12000
 # Beyond the first, a float64 loses fractions of a bin; beyond the second, the list of sections fills the memory.
 _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
 # A section is cut to about so many FFT points of work, which take 0.1 s, and so many bins read.
-_SECTION_POINTS, _SECTION_BINS = 1e8, 1 << 21
+_SECTION_POINTS, _SECTION_BINS = 2.5e8, 1 << 21
 # Survivors of the scan in each bin, over the root of its templates: screening then takes a sixth of its time.
 # A small search can afford more, so each stage lets at least the second number through.
 _SURVIVOR_RATE, _LEAST_SURVIVORS = 1.5e-4, 2000
@@ -133,7 +133,8 @@ class SearchPlan:
         start, stop = int(run["first"][0]) * self.tile_bins, int(run["end"][-1]) * self.tile_bins
         top_stage = int(run["top_stage"].max())
         margin = self.longest_stretch // 2 + math.ceil(_SCREENING_DRIFT / self.fill) + 2 * CELL
-        scanned = {fraction.numerator: fraction.length for fraction in self.geometry.fractions}
+        margin = max(margin, *(fraction.margin for fraction in self.geometry.fractions))
+        scanned = {fraction.numerator: fraction.span for fraction in self.geometry.fractions}
         step, needs = self.numharm >> top_stage, {}
         for k in range(step, step * matched_harmonics(top_stage, self.stages) + 1, step):
             low, high = start * k // self.numharm - margin, stop * k // self.numharm + margin

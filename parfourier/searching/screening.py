@@ -8,8 +8,8 @@ import numpy as np
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
+from parfourier.native.lane_plans import LENGTHS, plan_lanes
 from parfourier.searching.detections import Detections
-from parfourier.searching.lane_plans import LENGTHS, plan_lanes
 from parfourier.searching.null import NullModel
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import R_PER_W, SURVIVOR_FIELDS, kernel_phases

@@ -5,8 +5,8 @@ import numpy as np
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.templates import matched_harmonics
 
-# Measured on one core of an AMD EPYC (Zen 3) with AVX2, by benchmarks/kernel_rate.py.
-_SECONDS_PER_SCAN_POINT = 0.72e-9
+# Measured on one core of an AMD EPYC (Zen 4), with screening.
+_SECONDS_PER_SCAN_POINT = 0.35e-9
 BYTES_PER_BIN = 8
 # A batch's bins and the packed ones of the next few, which are on their way, take so many times its own bytes.
 IN_FLIGHT = 2.5

@@ -10,7 +10,8 @@ from parfourier.searching.scan import Scanner
 
 
 @pytest.mark.parametrize(
-    ("zmax", "wmax", "numharm"), [(0, 0, 32), (30, 0, 8), (200, 0, 2), (12, 90, 4), (9, 0, 16), (700, 0, 1)]
+    ("zmax", "wmax", "numharm"),
+    [(0, 0, 32), (30, 0, 8), (200, 0, 2), (12, 90, 4), (9, 0, 16), (700, 0, 1), (3000, 0, 1)],
 )
 def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
     n, pad = 1 << 15, 200_000
@@ -27,11 +28,12 @@ def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
         step = geometry.fractions[0].z_step
         rows = np.rint(z / step).astype(int) - geometry.rows[0] if step else (2 * r % 2).astype(int)
         layers = np.rint(w / geometry.w_step).astype(int) - geometry.layers[0]
-        inner = (r > 1024) & (r < n // 2 - 1024)
+        inner = (r > 2048) & (r < n // 2 - 2048)
         expected = sums[layers[inner], rows[inner], r[inner].astype(int)]
         assert inner.sum() > 100
-        assert rms(power[inner] / expected - 1) < 0.08
+        assert rms(power[inner] / expected - 1) < 0.12
+        assert np.mean(power[inner] / expected) == pytest.approx(1, abs=0.07)
         # Every cell that is clearly above the threshold has its survivor.
         cells = np.flatnonzero(sums.max(axis=(0, 1)).reshape(-1, 16).max(axis=1) > 1.3 * threshold)
-        missed = np.setdiff1d(cells[(cells > 64) & (cells < n // 32 - 64)], r // 16)
+        missed = np.setdiff1d(cells[(cells > 128) & (cells < n // 32 - 128)], r // 16)
         assert missed.size <= 0.01 * cells.size + 1

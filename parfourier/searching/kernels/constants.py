@@ -1,11 +1,17 @@
 """Numbers that the kernels share with their callers. This module does not import numba."""
 
-LANES = 16
+# The runs of bins in a tile. A vector holds all of them or half, so that the tiles are the same on any CPU.
+LANES = 32
+# The points in the scan's usual FFT.
+SHORTEST_BLOCK = 64
 # The scan keeps the best template of each run of so many bins, which bounds what interference can cost.
 CELL = 16
-# Noise has an rms amplitude of 512 in the scan's fixed point, so a mean power of 512**2 / 2**15.
-NOISE_AMPLITUDE = 512
-POWER_UNIT = NOISE_AMPLITUDE**2 / 2**15
+# The rms amplitude of noise in the scan's fixed point. Powers are multiplied by gains of about a half.
+NOISE_AMPLITUDE, USUAL_GAIN = 724, 0.5
+POWER_UNIT = USUAL_GAIN * NOISE_AMPLITUDE**2 / 2**15
+# The columns of the scan's table of fractions: its plan's number, those of `grid.Fraction`, and where its channels
+# and its rows start in their buffers.
+FRACTION_FIELDS = ("plan", "hop", "reach", "blocks", "channels", "margin", "span", "first_point", "first_bin")
 # The power lost per square bin of error in r and in z.
 R_LOSS, Z_LOSS = 3.29, 0.055
 

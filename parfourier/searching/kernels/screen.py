@@ -53,7 +53,7 @@ def _extract(bank: Any, plans: Any, buffers: Any, spectrum: Any, group: int, har
         store(block, 2 * slots[point] + 1, real)
         store(block, 2 * slots[point + 1], next_imag)
         store(block, 2 * slots[point + 1] + 1, next_real)
-    transform(plans, plan, block, plans.ramps[2 * first :], buffers.work, None, series)
+    transform(plans, plan, block, plans.ramps[2 * first :], buffers.work, series)
     centres, scale, numbers = load(buffers.lanes, 0), load(buffers.lanes, 1), load(bank.numbers, group)
     zs, ws, phases = numbers * splat(z), numbers * splat(w), bank.phases[first:]
     slices, subvectors = buffers.subvectors.shape[1], buffers.subvectors[group]

@@ -1,14 +1,14 @@
-"""Tables for the short FFTs of kernels/lane_fft.py."""
+"""Tables for the FFTs that are built from butterflies.py."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 # The lengths that the passes can make: 4, 5, 6 or 7 times a power of two.
 LENGTHS = tuple(odd << twos for twos in range(3, 14) for odd in (4, 5, 6, 7))
-_MOST_PASSES = 8
+_MOST_PASSES = 16
 
 
 class LanePlans(NamedTuple):
@@ -33,7 +33,7 @@ def length_for(points: float) -> int:
     return next(length for length in LENGTHS if length >= points)
 
 
-def _radices(length: int) -> list[int]:
+def _usual_radices(length: int) -> list[int]:
     twos = (length & -length).bit_length() - 1
     first, twos = {1: (8, twos - 3), 3: (6, twos - 1)}.get(length >> twos, (length >> twos, twos))
     fours = -twos % 3
@@ -47,13 +47,15 @@ def _words(values: np.ndarray, fixed_point: bool) -> np.ndarray:
     return np.repeat(np.rint(values * 32767).astype(np.int16), 2).view(np.int32)
 
 
-def plan_lanes(lengths: Sequence[int], fixed_point: bool) -> LanePlans:
-    """The tables for transforms of these lengths, in 16-bit fixed point or in float32."""
+def plan_lanes(
+    lengths: Sequence[int], fixed_point: bool, radices_of: Callable[[int], list[int]] = _usual_radices
+) -> LanePlans:
+    """The tables for transforms of these lengths, in 16-bit fixed point or in float32. Radices go last pass first."""
     passes = np.zeros((len(lengths), _MOST_PASSES, 3), np.int64)
     twiddles, slots, ramps = [], [], []
     used = 0
     for plan, length in enumerate(lengths):
-        radices = _radices(length)
+        radices = radices_of(length)
         for step, radix in enumerate(radices):
             stride = math.prod(radices[step + 1 :])
             passes[plan, step] = radix, stride, used
