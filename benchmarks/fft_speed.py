@@ -52,7 +52,7 @@ mpi.MPI_Finalize()
 def engines():
     return [
         {"PARFOURIER_FFT_ENGINE": name}
-        for name in ("numpy", "fftw")[: 1 + bool(importlib.util.find_spec("mpi4py_fft"))]
+        for name in ("lanes", "numpy", "fftw")[: 2 + bool(importlib.util.find_spec("mpi4py_fft"))]
     ]
 
 

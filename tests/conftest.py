@@ -75,7 +75,7 @@ def shared_path(comm, tmp_path):
     comm.Barrier()
 
 
-@pytest.fixture(params=["numpy", "fftw"])
+@pytest.fixture(params=["lanes", "numpy", "fftw"])
 def engine(request, monkeypatch):
     """Each FFT engine in turn."""
     if request.param == "fftw" and importlib.util.find_spec("mpi4py_fft") is None:

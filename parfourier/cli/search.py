@@ -15,7 +15,7 @@ from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, read_input_list, run_survey
 from parfourier.notation import Units, measured
 from parfourier.parallel import Ranks
-from parfourier.parallel.memory import format_size
+from parfourier.parallel.memory import format_size, keep_freed_memory
 from parfourier.progress import format_duration
 from parfourier.results import SearchResult
 
@@ -138,6 +138,7 @@ def _dry_run(jobs: list[Job], ranks: Ranks) -> list[str]:
 
 def _survey(jobs: list[Job], ranks: Ranks) -> None:
     failed = 0
+    keep_freed_memory(jobs[0].settings.resources.budget // 4 if jobs else 0)
     with closing(run_survey(ranks, jobs)) as outcomes:
         for index, outcome in outcomes:
             # One write for each line keeps the ranks' lines whole.

@@ -16,6 +16,8 @@ from parfourier.io.atomic import sync, writing
 
 # Linux moves at most 2 GiB in one call.
 _LARGEST_CALL = 1 << 30
+# From Linux's fcntl.h.
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 class FileArray:
@@ -44,6 +46,11 @@ class FileArray:
             if durably:
                 sync(self._descriptor)
             self._closer()
+
+    def start_sync(self) -> None:
+        """Have Linux begin to put what was written on the disk, so that `close` has less to wait for."""
+        if call := getattr(ctypes.CDLL(None), "sync_file_range", None):
+            call(self._descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 
     def _calls(self, start: int, stride: int, rows: np.ndarray) -> Iterator[tuple[memoryview, int]]:
         """The bytes of each system call and their place in the file."""

@@ -122,6 +122,18 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_complex(_: Any, array: Any, index: Any, real: Any, imag: Any) -> Any:
+    """Set eight elements of a complex64 array, from number `index` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.gep(data_pointer(context, builder, array, values[0]), [values[1]])
+        pairs = shuffle(builder, values[2], values[3], [lane + 8 * part for lane in range(8) for part in (0, 1)])
+        builder.store(pairs, builder.bitcast(start, pairs.type.as_pointer()), align=4)
+
+    return types.none(array, types.intp, floats, floats), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
     """Start loading the first and last of `count` elements from `index`, which may lie beyond the array."""
 
@@ -190,6 +202,7 @@ total = _primitive(types.float32(floats), _sum)
 largest = _primitive(types.float32(floats), _largest)
 maximum = _primitive(floats(floats, floats), _larger)
 minimum = _primitive(floats(floats, floats), lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+backwards = _primitive(floats(floats), lambda b, x: shuffle(b, x, x, range(7, -1, -1)))
 nearest = _primitive(floats(floats), lambda b, x: call(b, "llvm.rint.v8f32", FLOATS, x))
 # Two float vectors as 16 of int16; one float vector with each int16 twice, ready to be broadcast.
 to_shorts = _primitive(

@@ -1,10 +1,14 @@
 """How much memory each rank may use."""
 
+import ctypes
+import mmap
 import os
 import re
 import socket
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.parallel.ranks import Ranks
@@ -13,6 +17,8 @@ _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 # The interpreter, its libraries and MPI's buffers come on top of the arrays.
 OVERHEAD = 200 << 20
 _SHARE = 0.7
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def parse_size(size: str | int) -> int:
@@ -27,6 +33,22 @@ def format_size(size: float) -> str:
     """Bytes as --memory takes them, such as 1.5G."""
     unit = max((unit for unit in _UNITS if _UNITS[unit] <= max(size, 1)), key=_UNITS.__getitem__)
     return f"{size / _UNITS[unit]:.4g}{unit or ' bytes'}"
+
+
+def give_back(array: np.ndarray) -> None:
+    """Let the system have the whole pages of a contiguous array whose values are no longer needed."""
+    skipped = -array.ctypes.data % mmap.PAGESIZE
+    if (size := (array.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE) > 0:
+        ctypes.CDLL(None).madvise(
+            ctypes.c_void_p(array.ctypes.data + skipped), ctypes.c_size_t(size), mmap.MADV_DONTNEED
+        )
+
+
+def keep_freed_memory(size: int) -> None:
+    """Have glibc keep so many freed bytes for the next arrays. Fresh pages can cost a survey a fifth of its time."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, min(size, 1 << 30))
+        mallopt(_M_TRIM_THRESHOLD, min(size, 1 << 30))
 
 
 def _cgroup_limits() -> list[int]:

@@ -1,4 +1,4 @@
-"""The short transforms of a panel of rows: FFTW through mpi4py-fft if it is there, and otherwise numpy's."""
+"""The short transforms that `lanes.py` does not make, a panel of rows at a time: FFTW's if it is there, or numpy's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from parfourier.native import aligned_empty
-from parfourier.transform.fftw import plan_rows, use_fftw
+from parfourier.transform.fftw import chosen_engine, plan_rows, use_fftw
 
 # A panel of so many points stays in the L2 cache, and 16 rows fill whole cache lines when they are transposed.
 _PANEL_POINTS, _MOST_ROWS = 1 << 18, 16
@@ -28,7 +28,8 @@ def engine_name() -> str:
     """The library and version that make the short transforms."""
     from importlib.metadata import version
 
-    return f"FFTW through mpi4py-fft {version('mpi4py-fft')}" if use_fftw() else f"numpy {np.__version__}"
+    panels = f"FFTW through mpi4py-fft {version('mpi4py-fft')}" if use_fftw() else f"numpy {np.__version__}"
+    return panels if chosen_engine() in ("fftw", "numpy") else f"own lanes, and for other lengths {panels}"
 
 
 def panel_rows(length: int) -> int:

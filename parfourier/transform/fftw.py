@@ -42,11 +42,17 @@ def _wrappers() -> dict[str, ModuleType]:
         return {}
 
 
-def use_fftw() -> bool:
-    """Whether mpi4py-fft is installed, and PARFOURIER_FFT_ENGINE does not ask for the bundled engine."""
+def chosen_engine() -> str:
+    """What PARFOURIER_FFT_ENGINE asks for, if anything."""
     choice = os.environ.get("PARFOURIER_FFT_ENGINE", "")
-    if choice not in ("", "fftw", "numpy"):
-        raise InputError(f"PARFOURIER_FFT_ENGINE must be fftw or numpy, not {choice!r}")
+    if choice not in ("", "lanes", "fftw", "numpy"):
+        raise InputError(f"PARFOURIER_FFT_ENGINE must be lanes, fftw or numpy, not {choice!r}")
+    return choice
+
+
+def use_fftw() -> bool:
+    """Whether mpi4py-fft is installed, and PARFOURIER_FFT_ENGINE does not ask for numpy in its place."""
+    choice = chosen_engine()
     if choice == "fftw" and not _wrappers():
         raise InputError("PARFOURIER_FFT_ENGINE is fftw, but mpi4py-fft cannot be imported. Install the `fftw` extra.")
     return choice != "numpy" and bool(_wrappers())

@@ -10,10 +10,13 @@ from parfourier.errors import InputError
 from parfourier.parallel.memory import format_size
 from parfourier.sources import Series
 from parfourier.transform.engine import panel_rows
+from parfourier.transform.lanes import BYTES_PER_POINT, can_use_lanes
 
 log = logging.getLogger(__name__)
 # Bytes between two exchanges. Larger blocks are no faster.
-_LARGEST_BLOCK = 128 << 20
+_LARGEST_BLOCK = 64 << 20
+# A slab of up to so many bytes is read in one piece if there is room.
+_WHOLE_BLOCK = 40 << 20
 # Below this many bytes a piece, strided file access is slower than one more transpose.
 _SHORTEST_PIECE = 2048
 MOST_SAMPLES, _MOST_PADDING = 1 << 44, 16
@@ -133,6 +136,8 @@ def plan_layout(
         2 * size * length * (2 * panel_rows(length) + (4 if _prime_factors(length)[-1:] < [_LARGE_PRIME] else 28))
         for length in (rows, columns)
     )
+    if can_use_lanes(rows // 2, real) or can_use_lanes(columns, real):
+        work = max(work, BYTES_PER_POINT * max(rows // 2, columns // 2))
     slab = max(-(-(rows // 2 + 1) // ranks) * columns * 2 * size, -(-rows // ranks) * columns * size)
     slab = max(slab, -(-(columns + 1) // 2 // ranks) * rows * 2 * size)
 
@@ -146,8 +151,8 @@ def plan_layout(
         )
 
     staged = layout(2, 3, min(_LARGEST_BLOCK, slab // 16 + (4 << 20)), True)
-    direct = None if slabs == 2 else layout(1 + slabs, 3, min(_LARGEST_BLOCK, slab // 4 + (4 << 20)), False)
-    if direct and (not staged or (one_node and direct.block >= _SHORTEST_PIECE * max(rows, columns))):
+    direct = None if slabs == 2 else layout(1 + slabs, 3, min(_LARGEST_BLOCK, max(slab // 4, _WHOLE_BLOCK)), False)
+    if direct and (not staged or (one_node and direct.block >= _SHORTEST_PIECE * rows)):
         return direct
     if staged or slabs:
         return staged

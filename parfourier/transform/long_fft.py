@@ -15,10 +15,11 @@ from parfourier.parallel.shared_array import SharedArray
 from parfourier.sources import Series, Spectrum, Storage
 from parfourier.transform.checks import explain_non_finite, typical_value
 from parfourier.transform.layout import Layout
-from parfourier.transform.matrices import FileMatrix, ScratchMatrix, SlabMatrix
+from parfourier.transform.matrices import FileMatrix, ScratchMatrix, SlabMatrix, TiledOutput
 from parfourier.transform.passes import Middle, Passes, Progress
 
 _IO_STEP = 1 << 22
+Target = SlabMatrix | FileMatrix | TiledOutput
 
 
 class LongFFT:
@@ -83,8 +84,10 @@ class LongFFT:
             return SlabMatrix(self._ranks, rows, columns, dtype)
         return FileMatrix(self._ranks, out, columns)
 
-    def _deliver(self, target: SlabMatrix | FileMatrix, size: int, out: JointFile | None) -> SharedArray | None:
-        if isinstance(target, FileMatrix):
+    def _deliver(self, target: Target, size: int, out: JointFile | None) -> SharedArray | None:
+        if isinstance(target, TiledOutput):
+            target.write()
+        if not isinstance(target, SlabMatrix):
             return None
         shared = target.shared(size)
         if out is None:
@@ -107,8 +110,13 @@ class LongFFT:
                 raise FloatingPointError("a sample is not finite")
             del source
             between()
-            target = self._target(out, layout.bin_rows, layout.rows, layout.complex)
+            target: Target
+            if out is not None and layout.in_core and not layout.staged:
+                target = TiledOutput(self._ranks, out, layout.bin_rows, layout.rows, layout.complex)
+            else:
+                target = self._target(out, layout.bin_rows, layout.rows, layout.complex)
             ends = np.array([passes.forward_rows(middle, target) + offset * layout.n], layout.complex)
+        del passes
         shared = self._deliver(target, layout.n // 2, out)
         with self._ranks.together():
             if self._ranks.is_root and out is not None:

@@ -3,6 +3,7 @@
 Column access is collective. In each round rank p takes the columns parts[p], all rows of them.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -10,18 +11,26 @@ import numpy as np
 
 from parfourier.io.joint_file import JointFile
 from parfourier.parallel import Ranks, even_bounds
+from parfourier.parallel.exchange import exchange
+from parfourier.parallel.memory import give_back
 from parfourier.parallel.shared_array import SharedArray
 from parfourier.sources import Storage
 from parfourier.transform.transpose import row_tiles, transpose
 
 Parts = Sequence[range]
+# Bytes of rows that are put together for one write, and the writes after which their tiles' memory is given back.
+_WRITTEN_AT_ONCE, _WRITES_A_RELEASE = 8 << 20, 8
 
 
-class Matrix(Protocol):
-    """A matrix whose columns the ranks take and give back in blocks."""
+class Source(Protocol):
+    """A matrix whose columns the ranks take in blocks."""
 
     def get_columns(self, parts: Parts, block: np.ndarray) -> None:
         """Fill `block` with this rank's columns."""
+
+
+class Sink(Protocol):
+    """One that they fill in the same way."""
 
     def put_columns(self, parts: Parts, block: np.ndarray) -> None:
         """Store this rank's columns from `block`."""
@@ -76,9 +85,50 @@ class SlabMatrix:
         """Some of this rank's own rows. They are not copied, so `buffer` stays untouched."""
         return self.slab[rows.start - self._own.start : rows.stop - self._own.start]
 
+    def drop_rows(self, end: int) -> None:
+        """Give back the memory of this rank's rows before number `end`."""
+        give_back(self.slab[: end - self._own.start])
+
     def put_rows(self, rows: range, values: np.ndarray) -> None:
         """Store some of this rank's own rows."""
         self.get_rows(rows, values)[:] = values
+
+
+class TiledOutput:
+    """A matrix on its way to a file. Each rank collects tiles of its own rows, and at the end writes whole rows.
+
+    The system writes long runs several times faster than columns. The tiles come as the half-transformed matrix
+    goes, so they take no more memory.
+    """
+
+    def __init__(self, ranks: Ranks, out: JointFile, rows: int, columns: int, dtype: np.dtype) -> None:
+        self._ranks, self._out, self._columns, self._dtype = ranks, out, columns, dtype
+        self._bounds, self._own = even_bounds(rows, ranks.size), ranks.share(rows)
+        self._tiles: list[tuple[range, np.ndarray]] = []
+
+    def put_columns(self, parts: Parts, block: np.ndarray) -> None:
+        """Store this rank's columns from `block`."""
+        height = len(self._own)
+        room = np.empty(height * sum(map(len, parts)), self._dtype)
+        tiles = np.split(room, height * np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+        tiles = [tile.reshape(height, len(part)) for tile, part in zip(tiles, parts, strict=True)]
+        bands = [(rank, block[low:high]) for rank, (low, high) in enumerate(itertools.pairwise(self._bounds))]
+        exchange(self._ranks.comm, bands, list(enumerate(tiles)))
+        self._tiles += zip(parts, tiles, strict=True)
+
+    def write(self) -> None:
+        """Write the rows."""
+        step = max(_WRITTEN_AT_ONCE // (self._columns * self._dtype.itemsize), 1)
+        buffer = np.empty((min(step, len(self._own)), self._columns), self._dtype)
+        for first in range(0, self._bounds[1], step):
+            rows, start = buffer[: max(len(self._own) - first, 0)], (self._own.start + first) * self._columns
+            for part, tile in self._tiles:
+                own = rows[:, part.start : part.stop]
+                own[:] = tile[first : first + step, : own.shape[1]]
+                if first // step % _WRITES_A_RELEASE == _WRITES_A_RELEASE - 1:
+                    give_back(tile[: first + step])
+            self._out.write(start, rows.reshape(-1)[: max(self._out.file.size - start, 0)])
+            self._out.file.start_sync()
 
 
 class FileMatrix:

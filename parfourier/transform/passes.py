@@ -12,8 +12,9 @@ import numpy as np
 from parfourier.native import Kernel
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.transform.engine import plan_panel
+from parfourier.transform.lanes import can_use_lanes, transform_columns, transform_rows
 from parfourier.transform.layout import Layout
-from parfourier.transform.matrices import Matrix, Parts, ScratchMatrix, SlabMatrix
+from parfourier.transform.matrices import Parts, ScratchMatrix, Sink, SlabMatrix, Source, TiledOutput
 
 _gather = Kernel("transform.kernels", "columns_to_rows")
 _scatter = Kernel("transform.kernels", "rows_to_columns")
@@ -80,50 +81,79 @@ class Passes:
         layout = self._layout
         return self._buffer("out", 2 * layout.bin_rows, count, layout.complex).reshape(2, layout.bin_rows, count)
 
-    def forward_columns(self, samples: Matrix, dtype: np.dtype, offset: float, middle: Middle) -> bool:
+    def _in_place(self, matrix: Sink) -> np.ndarray | None:
+        """The whole of a matrix that one rank has in memory, which the lanes can fill with no copy."""
+        return matrix.slab if isinstance(matrix, SlabMatrix) and self._ranks.size == 1 else None
+
+    def _columns_by_panels(self, block: np.ndarray, offset: float, out: np.ndarray) -> None:
+        panel = plan_panel(self._layout.rows, self._layout.real, is_real=True, inverse=False)
+        for column in range(0, block.shape[1], len(panel.source)):
+            count = min(len(panel.source), block.shape[1] - column)
+            _columns_to_rows(block, column, 1, count, panel.source, offset)
+            panel.run()
+            _rows_to_columns(panel.target, count, out, column)
+
+    def forward_columns(self, samples: Source, dtype: np.dtype, offset: float, middle: Middle) -> bool:
         """Transform the columns into `middle`, and return whether all the samples were finite.
 
         They are read as `dtype`, and lose `offset`.
         """
         layout, is_finite = self._layout, True
-        panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=False)
+        by_lanes = can_use_lanes(layout.rows // 2, np.result_type(dtype, layout.real))
+        whole = self._in_place(middle) if by_lanes else None
         for parts, own in self._each(self.column_rounds, 0):
             block = self._buffer("in", layout.rows, len(own), dtype)
-            out = self._buffer("out", layout.half_rows, len(own), layout.complex)
             samples.get_columns(parts, block)
-            for column in range(0, len(own), len(panel.source)):
-                count = min(len(panel.source), len(own) - column)
-                _columns_to_rows(block, column, 1, count, panel.source, offset)
-                panel.run()
-                _rows_to_columns(panel.target, count, out, column)
+            if whole is not None:
+                transform_columns(block, offset, (whole, own.start))
+                is_finite &= bool(np.isfinite(whole[0, own.start : own.stop]).all())
+                continue
+            out = self._buffer("out", layout.half_rows, len(own), layout.complex)
+            transform_columns(block, offset, (out, 0)) if by_lanes else self._columns_by_panels(block, offset, out)
             is_finite &= bool(np.isfinite(out[0]).all())
             middle.put_columns(parts, out)
         return all(self._ranks.allgather(is_finite))
 
-    def forward_rows(self, middle: Middle, bins: Matrix) -> complex:
-        """Transform the rows into `bins`. Returns bin 0 with the Nyquist bin as its imaginary part, to be stored."""
-        layout, ends = self._layout, 0j
+    def _rows_by_panels(self, rows: np.ndarray, first: int, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """As `transform_rows`."""
+        layout, ends = self._layout, np.empty((len(rows), 2))
         panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=False)
-        nyquist_row = layout.n // 2 % layout.rows
+        for row in range(0, len(rows), len(panel.source)):
+            count = min(len(panel.source), len(rows) - row)
+            _twiddle(rows[row : row + count], panel.source, first + row, layout.n, -1, self._table)
+            panel.run()
+            _rows_to_columns(panel.target, count, lower, row)
+            _mirror_rows(panel.target, count, layout.bin_rows, panel.source)
+            _rows_to_columns(panel.source, count, upper, len(rows) - row - count)
+            ends[row : row + count] = panel.target[:count, [0, layout.columns // 2]].real
+        return ends
+
+    def forward_rows(self, middle: Middle, bins: Sink) -> complex:
+        """Transform the rows into `bins`. Returns bin 0 with the Nyquist bin as its imaginary part, to be stored."""
+        layout, ends, nyquist_row = self._layout, 0j, self._layout.n // 2 % self._layout.rows
+        by_lanes = can_use_lanes(layout.columns, layout.real)
+        whole = self._in_place(bins) if by_lanes else None
         for parts, own in self._each(self._row_rounds, 1):
             rows = middle.get_rows(own, self._buffer("in", len(own), layout.columns, layout.complex))
-            lower, upper = self._halves(len(own))
-            for row in range(0, len(own), len(panel.source)):
-                done = own[row : row + len(panel.source)]
-                _twiddle(rows[row : row + len(done)], panel.source, done.start, layout.n, -1, self._table)
-                panel.run()
-                _rows_to_columns(panel.target, len(done), lower, row)
-                _mirror_rows(panel.target, len(done), layout.bin_rows, panel.source)
-                _rows_to_columns(panel.source, len(done), upper, len(own) - row - len(done))
-                if 0 in done:
-                    ends += float(panel.target[0, 0].real)
-                if nyquist_row in done:
-                    ends += complex(0, panel.target[nyquist_row - done.start, layout.columns // 2].real)
-            bins.put_columns(self._mirrors(parts), upper)
-            bins.put_columns(parts, lower)
+            if whole is not None:
+                places = (whole, own.start), (whole, self._mirrors(parts)[0].start)
+                own_ends = transform_rows(rows, own.start, layout.n, *places)
+            else:
+                lower, upper = self._halves(len(own))
+                if by_lanes:
+                    own_ends = transform_rows(rows, own.start, layout.n, (lower, 0), (upper, 0))
+                else:
+                    own_ends = self._rows_by_panels(rows, own.start, lower, upper)
+                if isinstance(bins, TiledOutput) and isinstance(middle, SlabMatrix):
+                    middle.drop_rows(own.stop)
+                bins.put_columns(self._mirrors(parts), upper)
+                bins.put_columns(parts, lower)
+            ends += complex(
+                own_ends[0, 0] if 0 in own else 0, own_ends[nyquist_row - own.start, 1] if nyquist_row in own else 0
+            )
         return sum(self._ranks.allgather(ends))
 
-    def inverse_rows(self, bins: Matrix, nyquist: float, middle: Middle) -> None:
+    def inverse_rows(self, bins: Source, nyquist: float, middle: Middle) -> None:
         """Undo `forward_rows`. Bin 0 is left out, for the caller to add as the mean."""
         layout, split = self._layout, self._layout.bin_rows
         panel = plan_panel(layout.columns, layout.real, is_real=False, inverse=True)
@@ -147,7 +177,7 @@ class Passes:
                 _twiddle(panel.target[: len(done)], rows[row:], done.start, layout.n, 1, self._table)
             middle.put_rows(own, rows)
 
-    def inverse_columns(self, middle: Middle, mean: float, samples: Matrix) -> bool:
+    def inverse_columns(self, middle: Middle, mean: float, samples: Sink) -> bool:
         """Undo `forward_columns`, and return whether all the bins were finite."""
         layout, is_finite = self._layout, True
         panel = plan_panel(layout.rows, layout.real, is_real=True, inverse=True)

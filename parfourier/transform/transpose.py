@@ -1,4 +1,4 @@
-"""The global transpose of the six-step FFT, through mpi4py-fft where it is installed."""
+"""The global transpose of the six-step FFT, through mpi4py-fft if that is the chosen engine."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -8,7 +8,7 @@ import numpy as np
 
 from parfourier.parallel.exchange import exchange, message_cap
 from parfourier.parallel.ranks import Ranks, even_bounds
-from parfourier.transform.fftw import use_fftw
+from parfourier.transform.fftw import chosen_engine, use_fftw
 
 
 def transpose(
@@ -40,7 +40,7 @@ def _transfer_module(ranks: Ranks, rows: int, widths: Sequence[int], itemsize: i
     fits = -(-rows // ranks.size) * max(widths) * itemsize <= message_cap()
     is_possible = 1 < ranks.size <= rows and min(widths) > 0 and is_even and fits
     # With more than one rank MPI has started already, so the import does no harm.
-    return import_module("mpi4py_fft") if is_possible and use_fftw() else None
+    return import_module("mpi4py_fft") if is_possible and chosen_engine() == "fftw" and use_fftw() else None
 
 
 def row_tiles(ranks: Ranks, rows: int, buffer: np.ndarray, widths: Sequence[int]) -> list[np.ndarray]:
