@@ -12,9 +12,17 @@ import numpy as np
 from parfourier.candidates.fitting import SLICES, transient_power
 from parfourier.candidates.measure import MANY_LEVEL_BINS, Measurer
 from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.candidates.thresholds import ALIKE, BLENDED, BRIGHT_POWER, ERRORS, MOST_ROUNDS, NEARLY_ALL, SEEN_POWER
+from parfourier.candidates.thresholds import (
+    ALIKE,
+    BLENDED,
+    BRIGHT_POWER,
+    ERRORS,
+    MOST_HARMONICS,
+    MOST_ROUNDS,
+    NEARLY_ALL,
+    SEEN_POWER,
+)
 from parfourier.fourier.track import half_sweep
-from parfourier.searching.templates import MOST_HARMONICS
 
 # An excess lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
 _WIDEST = 0.1

@@ -7,21 +7,31 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, PARAMETER_COST, SEEN_POWER, SMALL_GAIN, UNLIKELY
+from parfourier.candidates.thresholds import (
+    LONGEST_STEP,
+    MOST_HARMONICS,
+    MOST_STEPS,
+    PARAMETER_COST,
+    SEEN_POWER,
+    SMALL_GAIN,
+    UNLIKELY,
+)
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
 from parfourier.fourier.track import phase_terms
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
-from parfourier.searching.templates import MOST_HARMONICS, truncated
+from parfourier.searching.templates import truncated
 
 _match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
+_best_phases = Kernel("candidates.kernels.fits", "best_phases")
 _climb = Kernel("candidates.kernels.fits", "climb")
 _best_interval = Kernel("candidates.kernels.fits", "best_interval")
 # Each harmonic is summed into so many sub-vectors, in equal slices of time.
 SLICES = 128
-# In turns, from a sinusoid down to 1%.
-_WIDTHS = 0.5 / 1.15 ** np.arange(29)
+# In turns, from a sinusoid
+# down to 0.14%. The second number of them, down to 1%, is tried with up to the third of harmonics.
+_WIDTHS, _USUAL_WIDTHS, _USUAL_HARMONICS = 0.5 / 1.15 ** np.arange(43), 29, 32
 # A transient's interval has this many times the power of the whole, and is at least this much of the time.
 _TRANSIENT_GAIN, _SHORTEST_INTERVAL = 1.1, 0.03
 # A template's harmonics below this fraction of its strongest add nothing to a fit.
@@ -29,21 +39,29 @@ _FAINT_HARMONIC = 0.1
 
 
 @cache
-def _all_shapes() -> np.ndarray:
-    return np.array([mvmd_harmonics(mvmd_kappa(width), MOST_HARMONICS) for width in _WIDTHS])
+def _all_shapes(is_narrow: bool) -> np.ndarray:
+    widths, count = (_WIDTHS, MOST_HARMONICS) if is_narrow else (_WIDTHS[:_USUAL_WIDTHS], _USUAL_HARMONICS)
+    return np.array([mvmd_harmonics(mvmd_kappa(width), count) for width in widths])
 
 
 @lru_cache(maxsize=64)
 def _shapes(count: int) -> np.ndarray:
     """Pulses of every width, of unit power in their first harmonics, and then the same as dips."""
-    shapes = truncated(_all_shapes(), count)
+    shapes = truncated(_all_shapes(count > _USUAL_HARMONICS), count)
     return np.vstack([shapes, -shapes])
 
 
 def best_matches(amplitudes: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The S/N of each row of harmonic amplitudes in `shapes` at its best phase, and that phase."""
-    folded, (snrs, angles) = np.empty((amplitudes.size, 8 * amplitudes.size + 8)), np.empty((2, len(shapes)))
-    _match_shapes(amplitudes, shapes, folded, np.empty(folded.shape[1]), snrs, angles)
+    snrs, angles = np.empty((2, len(shapes)))
+    if amplitudes.size <= _USUAL_HARMONICS:
+        folded = np.empty((amplitudes.size, 8 * amplitudes.size + 8))
+        _best_phases(amplitudes, shapes, folded, np.empty(folded.shape[1]), angles)
+    else:
+        phases = 4 << amplitudes.size.bit_length()
+        terms = np.pad((shapes * amplitudes.conj()).astype(np.complex64), ((0, 0), (1, 0)))
+        angles[:] = np.fft.irfft(terms, phases).argmax(axis=1) * (2 * np.pi / phases)
+    _match_shapes(amplitudes, np.ascontiguousarray(shapes), snrs, angles)
     return snrs, angles
 
 

@@ -11,15 +11,18 @@ import numpy as np
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.peaks import best_alias
 from parfourier.candidates.signal import FittedSignal, harmonics_to_measure
-from parfourier.candidates.stretches import Harmonics, discounted
+from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import FOUND_POWER, MOST_ROUNDS, PARAMETER_COST, SMALL_GAIN, UNLIKELY
-from parfourier.fourier.statistics import log_noise_tail
+from parfourier.fourier.statistics import discounted, log_noise_tail
 from parfourier.fourier.track import LOWEST_R
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _PRIMES = (2, 3, 5, 7)
 # The chance in noise that is needed to move to a lower fundamental. To stay on one, UNLIKELY will do.
 _TO_ADOPT = 2 * UNLIKELY
+# The powers of so many harmonics say nothing unless their sum stands the second number of deviations above the
+# noise. A fainter pulse was found by its phases, and those match best at its true fundamental.
+_MANY, _CLEAR_SUM = 32, 10.0
 # The bins beside a trial harmonic that show whether it is a peak.
 _BESIDE = np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
 
@@ -70,6 +73,8 @@ def _divisor(trials: np.ndarray, powers: np.ndarray) -> int:
 def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
     """The factor that takes a signal, which has been subtracted, to a likelier fundamental; 1 if there is none."""
     fit, track = signal.fit, signal.track
+    if fit.powers.size >= _MANY and fit.powers.sum() < fit.powers.size + _CLEAR_SUM * math.sqrt(fit.powers.size):
+        return 1
     if (factor := _multiple(discounted(np.sqrt(fit.powers), fit.harmonics.level_bins) ** 2)) > 1:
         return factor
     trials = _trial_harmonics(fit.pulse.highest, track.r / LOWEST_R, white.observation.nyquist_r / track.r)

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import ALIKE, ERRORS, MOST_ROUNDS, RESOLVED
+from parfourier.candidates.thresholds import ALIKE, ERRORS, MOST_HARMONICS, MOST_ROUNDS, RESOLVED
 from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, separation
-from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Events
 
 # Two tracks agree if they do within their errors plus so many rms radians.

@@ -13,6 +13,7 @@ from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import (
     BRIGHT_POWER,
     LONGEST_STEP,
+    MOST_HARMONICS,
     MOST_ROUNDS,
     MOST_STEPS,
     NEGLIGIBLE,
@@ -26,7 +27,6 @@ from parfourier.events.direct import harmonic_sums
 from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep
 from parfourier.results import Candidate
-from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Data, Events
 from parfourier.spectrum.noise import Noise
 

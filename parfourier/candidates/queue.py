@@ -7,17 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from parfourier.candidates.extraction import Extractor
+from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.stretches import Harmonics, discounted
+from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import RESOLVED, SHORT_MARGIN
+from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
-from parfourier.searching.null import NullModel
+from parfourier.searching.narrow_plan import narrow_template
+from parfourier.searching.null import NullModel, gap_inflation
 from parfourier.searching.templates import SUMMED, pulse_templates
 
-# Weak correlations between harmonics have all sorts of phases, and cancel.
-_LOOSE = 0.05
 # A harmonic has lost something if it has fallen by so many noise amplitudes. Screening's own reading differs by less.
 _LOST = 0.5
 
@@ -34,6 +35,7 @@ class Queue:
         self.detections, self._measurer, self._null, self._least_rarity = detections, measurer, null, least_rarity
         self._amplitudes = detections.amplitudes.copy()
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
+        self._is_narrow = detections.zones >= null.stages
         self.parents: list[FittedSignal | None] = [None] * len(detections)
         self._parent_scores = np.zeros(len(detections))
         # Every harmonic of every detection, in order of frequency.
@@ -55,20 +57,21 @@ class Queue:
         weights = pulse_templates()[found.templates, :columns] * (np.arange(columns) < found.counts[:, None])
         matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(found.templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
-        # Gaps correlate the harmonics of a period that is close to theirs, and noise then adds up in phase.
-        if window.has_aliases and columns > 1:
-            overlaps = [np.sum(weights[:, lag:] * weights[:, :-lag], axis=1) for lag in range(1, columns)]
-            responses = window.response(np.arange(1, columns)[:, None] * found.r)
-            snrs /= np.sqrt(
-                1 + 2 * np.sum(overlaps * np.maximum(responses - _LOOSE, 0), axis=0) / np.sum(weights**2, axis=1)
-            )
+        snrs /= gap_inflation(window, weights, found.r)
         return np.where(
             Track(*found.tracks.T).is_possible, self._null.rarity(found.zones, found.templates, snrs), -np.inf
         )
 
+    def harmonics(self, row: int) -> int:
+        """How many a detection was matched over."""
+        stage = self._null.narrow.get(int(self.detections.zones[row]))
+        return stage.harmonics if stage else int(self.detections.counts[row])
+
     def note(self, signal: FittedSignal) -> None:
         """Mark the harmonics of the detections under which a signal has been subtracted or masked."""
         residual, fill = self._measurer.residual, self._measurer.observation.fill
+        # A narrow pulse has hundreds of harmonics, and any signal is likely to touch one.
+        self._is_stale[self._is_narrow, 0] = True
         ranges = np.reshape(residual.touched_by(signal.keys), (-1, 2)) * fill
         widest = self._sweeps.max(initial=0)
         spans = np.searchsorted(self._r, ranges + (-widest, widest)).tolist()
@@ -87,9 +90,15 @@ class Queue:
     def _refresh(self, row: int) -> float:
         """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
         columns, track = np.flatnonzero(self._is_stale[row]), Track(*self.detections.tracks[row])
-        series = Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN)
-        left, before = np.abs(series.amplitudes(track)), np.abs(self._amplitudes[row, columns])
-        self._amplitudes[row, columns] *= np.where(left < before - _LOST, left / np.maximum(before, _LOST), 1)
+        if self._is_narrow[row]:
+            series = Harmonics.read(self._measurer.white, track, np.arange(1, self.harmonics(row) + 1), SHORT_MARGIN)
+            left = best_matches(series.amplitudes(track), narrow_template(self.harmonics(row))[None])[0] / math.sqrt(2)
+        else:
+            left = np.abs(Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN).amplitudes(track))
+        before = np.abs(self._amplitudes[row, columns])
+        self._amplitudes[row, columns] *= np.where(
+            left < before - _LOST / (1 + 4 * self._is_narrow[row]), left / np.maximum(before, _LOST), 1
+        )
         self._is_stale[row] = False
         return float(self._rarities(np.array([row]))[0])
 
@@ -114,7 +123,7 @@ def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None
     catalogue, retried = extractor.catalogue, set()
     for row, rarity in queue:
         start = Track(*queue.detections.tracks[row].tolist())
-        signal = catalogue.new_signal(start, int(queue.detections.counts[row]))
+        signal = catalogue.new_signal(start, queue.harmonics(row))
         owner = extractor.extract(signal, least, rarity, is_in_doubt=rarity < queue.first_rarities[row] - 1)
         for changed in catalogue.changed:
             queue.note(changed)

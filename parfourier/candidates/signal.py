@@ -8,8 +8,8 @@ import numpy as np
 
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.properties import ALONE, Fit, Widening
+from parfourier.candidates.thresholds import MOST_HARMONICS
 from parfourier.fourier.track import Track
-from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.spectrum.lines import Lines
 from parfourier.spectrum.whitening import View
 

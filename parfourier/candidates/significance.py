@@ -6,8 +6,9 @@ import numpy as np
 
 from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.properties import Fit
-from parfourier.candidates.stretches import discounted
+from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Box
+from parfourier.searching.narrow_plan import narrow_template
 from parfourier.searching.null import NullModel
 from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_templates, template_count, truncated
 
@@ -25,5 +26,10 @@ def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
     matches = best_matches(amplitudes[:count], -shapes if fit.pulse.is_dip else shapes)[0]
     snrs = np.append(matches, math.sqrt(2) * np.linalg.norm(amplitudes[: 1 << zone]))
     rarity = float(null.rarity(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
+    for zone, stage in null.narrow.items():
+        if stage.box.holds(fit.track, slack=1) and 2 * amplitudes.size >= stage.harmonics:
+            count = min(stage.harmonics, amplitudes.size)
+            match = best_matches(amplitudes[:count], narrow_template(stage.harmonics)[None, :count])[0]
+            rarity = max(rarity, float(null.rarity(zone, 0, match)[0]))
     # One line of a pulse that is narrower than any template could have been found by itself.
     return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))

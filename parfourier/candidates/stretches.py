@@ -133,9 +133,3 @@ class Harmonics:
             bins = np.fft.fft(self.derotated(track) - steady, norm="forward")
             self._known["residuals", track] = (bins.real**2 + bins.imag**2) * float(shares.size) ** 2
         return self._known["residuals", track]
-
-
-def discounted(amplitudes: np.ndarray, level_bins: np.ndarray) -> np.ndarray:
-    """Amplitudes shrunk so that noise has an exponential power although its level came from few bins."""
-    ratio = np.maximum(np.abs(amplitudes) ** 2, 1e-20) / level_bins
-    return amplitudes * np.sqrt(np.log1p(ratio) / ratio)

@@ -22,6 +22,8 @@ NEGLIGIBLE = 0.3
 SMALL_GAIN, LONGEST_STEP = 0.02, 0.7
 # Limits on the work: the steps of any loop, the times that a signal is started afresh, and the lines in one joint fit.
 MOST_STEPS, MOST_ROUNDS, MOST_TOGETHER = 25, 4, 8
+# A signal is measured with up to so many harmonics.
+MOST_HARMONICS = 256
 # Bins read on each side of a line whose wings do not matter.
 SHORT_MARGIN = 32
 # Lines whose frequencies differ by less than this, in rms bins, cannot be told from one line that varies.

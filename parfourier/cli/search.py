@@ -50,7 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="largest drift of the highest summed harmonic, in bins (default: 200; 0 for a star's light curve)",
     )
     add("--wmax", type=float, default=0, help="the same for the jerk (default: 0)")
-    add("--numharm", type=int, default=8, help="harmonics to sum: 1, 2, 4, 8, 16 or 32 (default: 8)")
+    add(
+        "--numharm",
+        type=int,
+        default=8,
+        help="harmonics to sum: 1, 2, 4, ... 128; 64 and 128 are for narrow pulses (default: 8)",
+    )
     add("--fmin", type=common.frequency, metavar="HZ", help="lowest fundamental (default: 4 cycles in the data)")
     add(
         "--fmax",

@@ -10,12 +10,13 @@ from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, PARAMETER
 from parfourier.curves.noise import CurveNoise, fit_noise, tamed
 from parfourier.errors import InputError
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, phase_terms
-from parfourier.searching.templates import MOST_HARMONICS
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 
 # A signal needs so many spare points for each harmonic that is fitted.
 POINTS_A_HARMONIC = 6
+# Beyond so many, the joint fit would be slow.
+_MOST_HARMONICS = 64
 # An amplitude is believed not to exceed so many times the scatter of the data. Unseen phases could hide any.
 _LARGEST_AMPLITUDE = 3.0
 # Wild points are eclipses or flares of a signal if the mean of their phasors has this length, at one or two a turn.
@@ -200,7 +201,7 @@ class CurveModel:
     def most_harmonics(self, wave: Wave) -> int:
         """How many the spare points allow a signal."""
         spare = self.u.size - self.parameters + 2 * wave.amplitudes.size
-        return max(min(spare // POINTS_A_HARMONIC, MOST_HARMONICS), 1)
+        return max(min(spare // POINTS_A_HARMONIC, _MOST_HARMONICS), 1)
 
     def evidence_for(self, wave: Wave, values: np.ndarray) -> tuple[int, float]:
         """How many harmonics a signal needs to fit some values, and the ln likelihood then, less their cost.

@@ -11,6 +11,7 @@ from parfourier.curves.transform import powers_on_grid
 from parfourier.errors import InputError
 from parfourier.fourier.track import Box, Track
 from parfourier.observation import SECONDS_PER_DAY
+from parfourier.searching.narrow_plan import MOST_SUMMED
 from parfourier.searching.options import SearchOptions
 from parfourier.sources import Data, Events
 from parfourier.spectrum.ranges import r_range
@@ -81,7 +82,7 @@ class CurvePlan:
         self.nyquist = self._nyquist(offsets)
         if low < self.nyquist < high:
             high, self.aliases = self.nyquist, self.aliases[offsets < self.nyquist]
-        most = min(options.numharm, max(self.u.size // _POINTS_A_HARMONIC, 1))
+        most = min(options.numharm, MOST_SUMMED, max(self.u.size // _POINTS_A_HARMONIC, 1))
         self.harmonics = tuple(1 << stage for stage in range(most.bit_length()))
         self.zmax, wmax = options.zmax_for(curve.observation), options.wmax
         self.boxes = tuple(

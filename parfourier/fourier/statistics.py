@@ -139,3 +139,9 @@ def h_statistic(powers: ArrayLike) -> float:
     """De Jager's H from the normalised powers of harmonics 1, 2, ..., of which it uses 20."""
     z_squared = 2 * np.cumsum(np.asarray(powers, float)[:H_HARMONICS])
     return float(np.max(z_squared - 4 * np.arange(z_squared.size)))
+
+
+def discounted(amplitudes: np.ndarray, level_bins: np.ndarray) -> np.ndarray:
+    """Amplitudes shrunk so that noise has an exponential power although its level came from few bins."""
+    ratio = np.maximum(np.abs(amplitudes) ** 2, 1e-20) / level_bins
+    return amplitudes * np.sqrt(np.log1p(ratio) / ratio)

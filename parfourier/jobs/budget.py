@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.parallel.memory import format_size
@@ -24,7 +26,8 @@ _USUAL_DETECTIONS, _DETECTIONS_A_SECTION, _FEWEST_DETECTIONS = 10_000, 16, 500
 
 def bins_read(plan: SearchPlan) -> list[Range]:
     """All the bins that a search reads."""
-    return merge_ranges(plan.needs(0, len(plan.sections) - 1).values())
+    runs = plan.runs_of(np.arange(len(plan.sections)))
+    return merge_ranges(span for run in runs for span in plan.needs(run[0], run[-1]).values())
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from parfourier.notation import Units
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD, hosts
 from parfourier.results import Stage
+from parfourier.searching.narrow_plan import MOST_SUMMED
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.workload import BYTES_PER_BIN, Footprint, section_seconds
+from parfourier.searching.workload import BYTES_PER_BIN, Footprint
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
 
@@ -44,10 +45,12 @@ class Forecast:
 
 def coverage(plan: SearchPlan | CurvePlan, trials: Sequence[float] | None = None) -> tuple[Stage, ...]:
     """What each stage covers, in Hz, with its independent `trials` if they are known."""
-    duration = plan.observation.duration
+    duration, boxes = plan.observation.duration, {1 << stage: box for stage, box in enumerate(plan.boxes)}
+    if isinstance(plan, SearchPlan) and plan.options.numharm > MOST_SUMMED:
+        boxes |= {stage.harmonics: stage.box for stage in plan.narrow if stage.harmonics <= plan.options.numharm}
     return tuple(
-        Stage(1 << stage, low.r / duration, high.r / duration, high.z, high.w, trials[stage] if trials else math.nan)
-        for stage, (low, high) in enumerate(plan.boxes)
+        Stage(harmonics, low.r / duration, high.r / duration, high.z, high.w, trials[number] if trials else math.nan)
+        for number, (harmonics, (low, high)) in enumerate(boxes.items())
     )
 
 
@@ -61,6 +64,12 @@ def describe_search(plan: SearchPlan | CurvePlan, ranks: int) -> str:
         drift = f"|z| <= {stage.zmax:g}" + (f", |w| <= {stage.wmax:g}" if stage.wmax else "")
         band = f"{stage.fmin * units.seconds:.8g} to {units.rate(stage.fmax, 8)}"
         lines.append(f"{stage.numharm:4d} harmonic{'s' * (stage.numharm > 1):1}: {band}, {drift}")
+    listed = coverage(plan)[-1].numharm
+    for own in plan.narrow if isinstance(plan, SearchPlan) else ():
+        if own.harmonics > listed or plan.options.numharm <= MOST_SUMMED:
+            low, high = (edge.r / observation.duration for edge in own.box)
+            band = f"{low * units.seconds:.3g} to {units.rate(high, 3)}"
+            lines.append(f"  pulses of {own.width:.2%}: {band}, |z| <= {own.box.high.z:.3g}")
     return "\n".join(lines)
 
 
@@ -82,10 +91,10 @@ def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
 
 def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, allotted: Allotment) -> float:
     """The whole search on one core, for data with few bright signals."""
-    bins = int(np.sum(plan.sections["end"] - plan.sections["first"])) * plan.tile_bins
+    bins = int(np.sum(plan.scan_sections["end"] - plan.scan_sections["first"])) * plan.tile_bins
     is_read_once = allotted.store or allotted.patches >= footprint.most
     read = footprint.most / BYTES_PER_BIN if is_read_once else bins * footprint.reuse
-    seconds = float(section_seconds(plan).sum()) + read * _SECONDS_PER_BIN_READ
+    seconds = float(plan.section_seconds.sum()) + read * _SECONDS_PER_BIN_READ
     if isinstance(data, Events):
         events_per_bin = max(data.times.size / _LARGEST_BLOCK, _EVENTS_PER_BIN)
         seconds += read * (_SECONDS_PER_EVENT_BIN + _SECONDS_PER_EVENT * events_per_bin)

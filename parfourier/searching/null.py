@@ -3,7 +3,7 @@
 Stage s sums 2**s harmonics, and covers a box of r, z and w that lies within the box of the stage before.
 Zone s is the part of that box which the next stage does not cover. A detection's class is its zone together
 with what found it: one of the pulse templates, or the plain sum of powers. Each class is given a fixed share
-of the false alarms.
+of the false alarms. Each coherent stage is one more zone, with one class.
 
 A detection is a local maximum of a smooth random field, so the expected number above a level follows from
 the field's Euler characteristic. Its rarity is -ln of the number of equally good detections that noise should
@@ -18,6 +18,7 @@ import numpy as np
 from parfourier.fourier.statistics import log_chance_of_any, log_noise_tail, sigma_of
 from parfourier.fourier.track import Box, phase_terms
 from parfourier.fourier.window import Window
+from parfourier.searching.narrow_plan import NarrowStage, narrow_template
 from parfourier.searching.templates import SUMMED, WIDTHS, matched_harmonics, pulse_templates, template_count, truncated
 from parfourier.spectrum.photon_tail import PhotonTail
 
@@ -32,6 +33,10 @@ _PHOTONS_FOR_SUMS = 3000
 # The fractions of the field's peaks that come out as candidates of their own, counted in simulated noise:
 # along each axis of drift, in sums of powers, and among the aliases that gaps make.
 _DRIFT_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.72, 0.8, 0.65
+# The same for a coherent stage, whose grid misses some.
+_NARROW_EFFICIENCY = 0.7
+# Weak correlations between harmonics have all sorts of phases, and cancel.
+_LOOSE = 0.05
 # With n photons more peaks are shared, by a factor of 1 + this / n for one width and 1 + 2 this / n for several.
 _PHOTON_SHARING = 20
 # The share of a peak's power that the scan's best cell keeps, the noise that it adds, and the
@@ -49,6 +54,18 @@ def _normal_cdf(x: np.ndarray) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh(0.7979 * x * (1 + 0.0447 * np.minimum(x * x, 100)))
 
 
+def gap_inflation(window: Window, weights: np.ndarray, r: np.ndarray) -> np.ndarray | float:
+    """The factor by which gaps raise the noise of a match to rows of harmonics' `weights`, at these r.
+
+    They correlate the harmonics of a period that is close to theirs, and noise then adds up in phase.
+    """
+    if not window.has_aliases or (count := weights.shape[1]) == 1:
+        return 1.0
+    overlaps = [np.sum(weights[:, lag:] * weights[:, :-lag], axis=1) for lag in range(1, count)]
+    responses = window.response(np.arange(1, count)[:, None] * r)
+    return np.sqrt(1 + 2 * np.sum(overlaps * np.maximum(responses - _LOOSE, 0), axis=0) / np.sum(weights**2, axis=1))
+
+
 @dataclass(frozen=True)
 class Volume:
     """What a search covers.
@@ -57,11 +74,13 @@ class Volume:
         boxes: each stage's bounds on the fundamental.
         nyquist: the highest r that the spectrum holds.
         scan_thresholds: the summed power that the scan asks for in each stage.
+        narrow: the coherent stages.
     """
 
     boxes: tuple[Box, ...]
     nyquist: float
     scan_thresholds: np.ndarray
+    narrow: tuple[NarrowStage, ...] = ()
 
 
 class NullModel:
@@ -69,25 +88,31 @@ class NullModel:
 
     Attributes:
         trials: the independent (r, z, w) that each stage covers.
+        narrow: the coherent stages, by their zones.
     """
 
     def __init__(self, volume: Volume, window: Window, photons: PhotonTail | None = None) -> None:
         self._volume, self._window, self._photons = volume, window, photons
         self.stages = len(volume.boxes)
+        self.narrow = dict(enumerate(volume.narrow, self.stages))
+        self._boxes = [*volume.boxes, *(stage.box for stage in volume.narrow)]
         centres, shares = window.slices(1024)
         spread = np.cov(phase_terms(centres), aweights=shares, bias=True) + 1e-14 * np.eye(3)
         # Radians of phase per bin of r, z and w, leaving out what the earlier ones can mimic.
         self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
         # SUMMED indexes the last template. A class that is not used has no rarity at any S/N.
-        self._rarities = np.full((self.stages, WIDTHS.size + 1, _SNRS.size), -1e30)
+        self._rarities = np.full((len(self._boxes), WIDTHS.size + 1, _SNRS.size), -1e30)
         self.trials = [
-            float(self._cells(stage, 1.0, (box.low.r, box.high.r), 1.0)) for stage, box in enumerate(volume.boxes)
+            float(self._cells(stage, 1.0, (box.low.r, box.high.r), 1.0)) for stage, box in enumerate(self._boxes)
         ]
         self._tabulate()
+        self._rarities += math.log1p(-sum(stage.share for stage in volume.narrow))
+        for zone, stage in self.narrow.items():
+            self._keep(zone, 0, math.log(stage.share) - self._log_narrow_peaks(zone, narrow_template(stage.harmonics)))
 
     def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple, efficiency: float) -> np.ndarray:
         """The resolution elements in a stage's box between two r, with `efficiency` of those along z and along w."""
-        box, (low, high) = self._volume.boxes[stage], r_range
+        box, (low, high) = self._boxes[stage], r_range
         lengths = box.lengths * efficiency
         lengths[0] = max(0.0, min(high, box.high.r) - low)
         per_unit = np.asarray(sharpness)[..., None] * lengths * self._scales / math.sqrt(2 * math.pi)
@@ -95,7 +120,7 @@ class NullModel:
         return np.prod(per_unit + (holds_start, 1, 1), axis=-1)
 
     def _r_range(self, stage: int) -> tuple[float, float]:
-        return self._volume.boxes[stage].low.r, self._volume.boxes[stage].high.r
+        return self._boxes[stage].low.r, self._boxes[stage].high.r
 
     def _zone_cells(self, zone: int, sharpness: np.ndarray, r_range: tuple) -> np.ndarray:
         inner = self._cells(zone + 1, sharpness, r_range, _DRIFT_EFFICIENCY) if zone + 1 < self.stages else 0
@@ -120,6 +145,16 @@ class NullModel:
                 count += peaks * self._unshared(shapes, template, snr)
                 low = top
         return np.log(np.maximum(count, 1e-300)) - snr**2 / 2
+
+    def _log_narrow_peaks(self, zone: int, shape: np.ndarray) -> np.ndarray:
+        """ln of the expected peaks of a coherent stage above each S/N of the table."""
+        snr, log_ratio = _SNRS, 0.0 * _SNRS
+        if self._photons is not None:
+            dimensions = 1 + int(np.count_nonzero(self._boxes[zone].lengths))
+            snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
+        rms_harmonic = float(np.linalg.norm(shape * np.arange(1, shape.size + 1)))
+        peaks = rms_harmonic * self._cells(zone, rms_harmonic * snr, self._r_range(zone), _DRIFT_EFFICIENCY)
+        return np.log(_NARROW_EFFICIENCY * peaks * self._unshared(shape[None], 0, snr)) - snr**2 / 2 + log_ratio
 
     def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:
         """ln of the expected peaks of a stage's summed power above snr**2 / 2."""
@@ -169,7 +204,7 @@ class NullModel:
         """Each zone's share of the false alarms. An empty zone gets none."""
         shares = np.full(self.stages, (1 - _TOP_ZONE_SHARE - _FIRST_ZONE_SHARE) / max(self.stages - 2, 1))
         shares[0], shares[-1] = _FIRST_ZONE_SHARE, _TOP_ZONE_SHARE
-        sizes = np.array(self.trials) - [*self.trials[1:], 0]
+        sizes = np.array(self.trials[: self.stages]) - [*self.trials[1 : self.stages], 0]
         shares[sizes <= 1e-9 * self.trials[0]] = 0
         return shares / shares.sum()
 

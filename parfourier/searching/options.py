@@ -9,7 +9,7 @@ from parfourier.observation import Observation
 from parfourier.quantities import in_unit
 from parfourier.spectrum.ranges import check_band
 
-NUMHARMS = (1, 2, 4, 8, 16, 32)
+NUMHARMS = (1, 2, 4, 8, 16, 32, 64, 128)
 # In bins. A signal that drifts further is better sought in shorter stretches of the data.
 MOST_Z, MOST_W = 4000, 10000
 LEAST_SIGMA = -10
@@ -34,7 +34,7 @@ class SearchOptions:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, float(in_unit(getattr(self, name), unit, name)))
         if self.numharm not in NUMHARMS:
-            raise InputError(f"--numharm must be 1, 2, 4, 8, 16 or 32, not {self.numharm}")
+            raise InputError(f"--numharm must be 1, 2, 4, 8, 16, 32, 64 or 128, not {self.numharm}")
         for name, value, most in (("zmax", self.zmax or 0, MOST_Z), ("wmax", self.wmax, MOST_W)):
             if not 0 <= value <= most:
                 raise InputError(f"--{name} must be from 0 to {most}, not {value:g}. Search a shorter stretch of data.")

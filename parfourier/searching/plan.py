@@ -11,6 +11,7 @@ from parfourier.fourier.track import Box, Track
 from parfourier.observation import Observation
 from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
+from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, extra_stages
 from parfourier.searching.null import Volume
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.templates import matched_harmonics
@@ -29,7 +30,12 @@ _SURVIVOR_RATE, _LEAST_SURVIVORS = 1.5e-4, 2000
 _ALIASED_EXPOSURE = 0.6
 # Screening can move a harmonic by up to so many bins of r from the survivor that it started at.
 _SCREENING_DRIFT = 16
-# A run of tiles [first, end), and the highest stage that covers any of it.
+# Measured on one core of an AMD EPYC (Zen 4), with screening.
+_SECONDS_PER_SCAN_POINT = 0.35e-9
+# Coherent stages ride along with a search of a series for so many harmonics or more.
+_FEWEST_FOR_EXTRAS = 8
+# A run of tiles [first, end), and the highest stage that covers any of it. The coherent stages are numbered after
+# the others, and each has its own tiles.
 SECTION = np.dtype([("first", "i8"), ("end", "i8"), ("top_stage", "i8")])
 
 
@@ -44,6 +50,7 @@ class SearchPlan:
         stages, numharm: how many stages there are, and the harmonics that the last one sums.
         boxes: each stage's bounds on the fundamental's r, z and w.
         axes: which of r, z and w (0, 1, 2) are searched, and so fitted.
+        narrow: the coherent stages.
         covered: each stage's range of bins of its top harmonic.
     """
 
@@ -53,7 +60,8 @@ class SearchPlan:
         self.nyquist = observation.nyquist_r
         low, high = r_range(observation, options.fmin, options.fmax)
         # A stage needs its top harmonic below the Nyquist frequency.
-        self.stages = sum(low < self.nyquist / (1 << stage) for stage in range(options.numharm.bit_length()))
+        most = options.numharm if options.numharm <= MOST_SUMMED else SUMMED_BESIDE
+        self.stages = sum(low < self.nyquist / (1 << stage) for stage in range(most.bit_length()))
         self.numharm = 1 << self.stages - 1
         self.zmax = zmax = options.zmax_for(observation)
         wmax = options.wmax
@@ -84,6 +92,12 @@ class SearchPlan:
         self.section_tiles = max(
             1, int(min(_SECTION_POINTS / tile_cost, _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins))
         )
+        self.narrow: tuple[NarrowStage, ...] = ()
+        if options.numharm > MOST_SUMMED:
+            self.narrow = asked_stages(options.numharm, self.boxes[0], self.nyquist, self.fill)
+        elif options.numharm >= _FEWEST_FOR_EXTRAS and observation.kind == "series":
+            seconds = float(self._scan_seconds(self.scan_sections).sum())
+            self.narrow = extra_stages(seconds, self.boxes[0], self.nyquist, self.fill)
 
     @cached_property
     def volume(self) -> Volume:
@@ -97,11 +111,11 @@ class SearchPlan:
             # So does the last, since narrow pulses have much of their power beyond the harmonics it sums.
             per_bin *= 2 if 0 < stage == self.stages - 1 else 1
             thresholds.append(detection_threshold(min(per_bin / templates, 0.5), 1 << stage))
-        return Volume(self.boxes, self.nyquist, np.array(thresholds))
+        return Volume(self.boxes, self.nyquist, np.array(thresholds), self.narrow)
 
     @cached_property
-    def sections(self) -> np.ndarray:
-        """SECTION rows, in order of frequency."""
+    def scan_sections(self) -> np.ndarray:
+        """The SECTION rows of the sums of powers, in order of frequency."""
         tiles = [(start // self.tile_bins, -(-stop // self.tile_bins)) for start, stop in self.covered]
         runs = []
         for first, end in merge_ranges(tiles):
@@ -119,6 +133,45 @@ class SearchPlan:
         return np.concatenate(runs)
 
     @cached_property
+    def sections(self) -> np.ndarray:
+        """Those, and then the coherent stages'."""
+        runs = [self.scan_sections]
+        for number, stage in enumerate(self.narrow, self.stages):
+            most_tiles = _SECTION_BINS / (stage.harmonics * stage.stretch(stage.harmonics))
+            tiles = max(int(min(_SECTION_POINTS * _SECONDS_PER_SCAN_POINT / stage.tile_seconds, most_tiles)), 1)
+            if stage.tiles > _MOST_SECTIONS * tiles:
+                raise InputError(f"{self.observation.name}: this search would take years. Lower --fmax or --numharm.")
+            run = np.zeros(-(-stage.tiles // tiles), SECTION)
+            run["first"], run["top_stage"] = np.arange(0, stage.tiles, tiles), number
+            run["end"] = np.minimum(run["first"] + tiles, stage.tiles)
+            runs.append(run)
+        return np.concatenate(runs)
+
+    def _scan_seconds(self, sections: np.ndarray) -> np.ndarray:
+        per_bin = np.array([self.geometry.cost(1 << stage) for stage in range(self.stages)])
+        bins = (sections["end"] - sections["first"]) * self.tile_bins
+        return bins * per_bin[sections["top_stage"]] * _SECONDS_PER_SCAN_POINT
+
+    @cached_property
+    def section_seconds(self) -> np.ndarray:
+        """A model's time to search each section."""
+        own, each = self.sections[len(self.scan_sections) :], np.array([stage.tile_seconds for stage in self.narrow])
+        narrow = (own["end"] - own["first"]) * each[own["top_stage"] - self.stages]
+        return np.append(self._scan_seconds(self.scan_sections), narrow)
+
+    def narrow_stage(self, section: int) -> NarrowStage | None:
+        """The coherent stage that a section belongs to, if any."""
+        number = int(self.sections["top_stage"][section]) - self.stages
+        return self.narrow[number] if number >= 0 else None
+
+    def runs_of(self, sections: np.ndarray) -> list[np.ndarray]:
+        """Some sections' numbers, cut into runs of neighbours."""
+        own = self.sections[sections]
+        kinds = np.maximum(own["top_stage"], self.stages - 1)
+        is_apart = (own["first"][1:] != own["end"][:-1]) | (kinds[1:] != kinds[:-1])
+        return np.split(sections, np.flatnonzero(is_apart) + 1) if sections.size else []
+
+    @cached_property
     def longest_stretch(self) -> int:
         """The most bins that screening reads round one harmonic."""
         needed = (2 * (self.zmax + self.options.wmax / 5) + 2 * FULL_MARGIN) / self.fill
@@ -127,12 +180,16 @@ class SearchPlan:
     def needs(self, section: int, through: int | None = None) -> dict[int, Range]:
         """The bins that a section reads, or a run of neighbours up to `through`.
 
-        Key k gives those at k / numharm times the sections' own frequency.
+        Key k gives those at k / numharm times the sections' own frequency, or in a coherent stage those of harmonic k.
         """
         run = self.sections[section : (section if through is None else through) + 1]
+        margin = self.longest_stretch // 2 + math.ceil(_SCREENING_DRIFT / self.fill) + 2 * CELL
+        if stage := self.narrow_stage(section):
+            lowest, highest = (stage.start_of(int(tile)) / self.fill for tile in (run["first"][0], run["end"][-1]))
+            margin += stage.stretch(stage.harmonics)
+            return {k: (int(k * lowest) - margin, int(k * highest) + margin) for k in range(1, stage.harmonics + 1)}
         start, stop = int(run["first"][0]) * self.tile_bins, int(run["end"][-1]) * self.tile_bins
         top_stage = int(run["top_stage"].max())
-        margin = self.longest_stretch // 2 + math.ceil(_SCREENING_DRIFT / self.fill) + 2 * CELL
         margin = max(margin, *(fraction.margin for fraction in self.geometry.fractions))
         scanned = {fraction.numerator: fraction.span for fraction in self.geometry.fractions}
         step, needs = self.numharm >> top_stage, {}

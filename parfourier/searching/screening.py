@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parfourier.fourier.statistics import detection_threshold
+from parfourier.fourier.track import Box
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
 from parfourier.native.lane_plans import LENGTHS, plan_lanes
@@ -32,7 +33,7 @@ _FAINT_HARMONIC = 0.02
 _REST_CHANCE = 1e-3
 
 
-class _Bank(NamedTuple):
+class Bank(NamedTuple):
     """The plan, the pulse templates and the thresholds as the kernel takes them.
 
     Attributes:
@@ -40,7 +41,7 @@ class _Bank(NamedTuple):
         harmonics, template_counts: how many of each a stage's survivors are matched to.
         numbers: 1, 2, 3, ... as floats.
         phases: `kernel_phases` at each point of each length of stretch.
-        basis, to_track: from `_bending_basis`.
+        basis, to_track, lead: from `bending_basis`.
         profiles: (template, harmonics in use, harmonic) amplitudes of unit power.
         template_harmonics: how many harmonics of each template matter.
         angles, cosines, sines: the trial pulse phases, and those functions of each harmonic's.
@@ -57,6 +58,7 @@ class _Bank(NamedTuple):
     phases: np.ndarray
     basis: np.ndarray
     to_track: np.ndarray
+    lead: np.ndarray
     profiles: np.ndarray
     template_counts: np.ndarray
     template_harmonics: np.ndarray
@@ -68,7 +70,7 @@ class _Bank(NamedTuple):
     rest_floors: np.ndarray
 
 
-class _Buffers(NamedTuple):
+class Buffers(NamedTuple):
     """The kernel's working memory, since it can allocate none.
 
     Attributes:
@@ -95,19 +97,23 @@ class _Buffers(NamedTuple):
     matches: np.ndarray
 
 
-def _bending_basis(window: Window, plan: SearchPlan, slices: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each slice's turns along uncorrelated unit directions, and the r, z and w of a step along each."""
+def bending_basis(window: Window, box: Box, fill: float, slices: int) -> tuple[np.ndarray, ...]:
+    """Each slice's turns along uncorrelated unit directions; and for a step along each, its r, z and w, and the
+    turns by which it moves the phase at the start.
+    """
     edges = np.arange(slices * _FINE + 1) / (slices * _FINE)
-    shares = window.shares(edges / plan.fill) + 1e-12
-    terms = kernel_phases((edges[1:] + edges[:-1]) / 2, plan.fill).astype(float)
-    terms[0] /= plan.fill
-    terms -= (terms @ shares)[:, None]
-    free = np.flatnonzero(plan.boxes[0].lengths)
+    shares = window.shares(edges / fill) + 1e-12
+    terms = kernel_phases((edges[1:] + edges[:-1]) / 2, fill).astype(float)
+    terms[0] /= fill
+    means = terms @ shares
+    terms -= means[:, None]
+    free = np.flatnonzero(box.lengths)
     spread = (terms[free] * shares) @ terms[free].T + 1e-12 * np.eye(free.size)
     to_track = np.zeros((3, 3))
     to_track[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(spread)).T
     weighted = (to_track.T @ terms * shares).reshape(3, slices, _FINE).sum(axis=2)
-    return np.ascontiguousarray((weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32), to_track
+    basis = np.ascontiguousarray((weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32)
+    return basis, to_track, -means @ to_track
 
 
 def _spread_angles(count: int) -> np.ndarray:
@@ -125,7 +131,7 @@ class Screener:
         stages = range(plan.stages)
         slices = _SLICES << max(0, math.ceil(math.log2(_USUAL_FILL / plan.fill)))
         lengths = [length for length in LENGTHS if length % slices == 0 and length <= plan.longest_stretch]
-        self._plans = plan_lanes(lengths, fixed_point=False)
+        self.plans = plan_lanes(lengths, fixed_point=False)
         times = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
         harmonics = np.array([matched_harmonics(stage, plan.stages) for stage in stages])
         counts = np.array([template_count(stage, plan.stages) for stage in stages])
@@ -136,9 +142,9 @@ class Screener:
             profiles[:, count, :count] = truncated(templates, count)
         angles = _spread_angles(max(16, 8 * plan.numharm))
         numbers = np.arange(1, width + 1, dtype=np.float32)
-        basis, to_track = _bending_basis(window, plan, slices)
+        basis, to_track, lead = bending_basis(window, plan.boxes[0], plan.fill, slices)
         floors = np.array([[null.snr_for(zone, t, least_rarity) for t in range(len(templates))] for zone in stages])
-        self._bank = _Bank(
+        self.bank = Bank(
             fill=plan.fill,
             nyquist=plan.nyquist,
             summed_template=SUMMED,
@@ -148,6 +154,7 @@ class Screener:
             phases=np.ascontiguousarray(kernel_phases(times, plan.fill).T),
             basis=basis,
             to_track=to_track,
+            lead=lead,
             profiles=profiles,
             template_counts=counts,
             template_harmonics=np.count_nonzero(templates > _FAINT_HARMONIC * templates[:, :1], axis=1),
@@ -158,20 +165,25 @@ class Screener:
             power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
             rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
         )
-        self._buffers = _Buffers(
+        self._buffers = self.new_buffers(width)
+
+    def new_buffers(self, harmonics: int) -> Buffers:
+        """Room to match so many, which is a multiple of 8."""
+        longest, slices, angles = int(self.plans.lengths[-1]), len(self.bank.basis), self.bank.angles.size
+        return Buffers(
             track=np.empty(3),
             offset=np.empty(3),
-            origins=np.empty(width + 1, np.int64),
+            origins=np.empty(harmonics + 1, np.int64),
             starts=np.empty(8, np.int64),
             lanes=aligned_empty((2, 8), np.float32),
-            block=aligned_empty((lengths[-1], 2, 8), np.float32),
-            work=aligned_empty((lengths[-1] + 8, 2, 8), np.float32),
-            series=aligned_empty((lengths[-1], 2, 8), np.float32),
-            subvectors=aligned_empty((width // 8, slices, 2, 8), np.float32),
+            block=aligned_empty((longest, 2, 8), np.float32),
+            work=aligned_empty((longest + 8, 2, 8), np.float32),
+            series=aligned_empty((longest, 2, 8), np.float32),
+            subvectors=aligned_empty((harmonics // 8, slices, 2, 8), np.float32),
             turns=aligned_empty(slices, np.float32),
-            sums=aligned_empty((8, width), np.float32),
-            folded=aligned_empty((width, angles.size), np.float32),
-            matches=aligned_empty((len(templates), angles.size), np.float32),
+            sums=aligned_empty((8, harmonics), np.float32),
+            folded=aligned_empty((harmonics, angles), np.float32),
+            matches=aligned_empty((len(self.bank.profiles), angles), np.float32),
         )
 
     def screen(self, spectrum: np.ndarray, origins: np.ndarray, survivors: np.ndarray) -> Detections:
@@ -179,7 +191,7 @@ class Screener:
         rows = survivors.view(float).reshape(-1, SURVIVOR_FIELDS)
         found = np.empty((2 * len(rows), 6))
         amplitudes = np.empty((len(found), self._most), np.complex64)
-        count = _screen(self._bank, self._plans, self._buffers, spectrum, origins, rows, found, amplitudes)
+        count = _screen(self.bank, self.plans, self._buffers, spectrum, origins, rows, found, amplitudes)
         zones, templates, counts, r, z, w = found[:count].T
         levels, level_bins = np.ones((2, count, self._most))
         tracks = np.column_stack([r + R_PER_W * w, z, w])

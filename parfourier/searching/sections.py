@@ -6,10 +6,12 @@ import numpy as np
 
 from parfourier.fourier.statistics import log_chance_of
 from parfourier.searching.detections import Detections
+from parfourier.searching.narrow import NarrowSearcher
 from parfourier.searching.null import CERTAIN, NullModel
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import SURVIVOR, Scanner
 from parfourier.searching.screening import Screener
+from parfourier.searching.templates import matched_harmonics
 from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.patches import Patches
 from parfourier.spectrum.whitening import WhiteSpectrum
@@ -31,11 +33,24 @@ class SectionSearcher:
         # A bright signal raises its own noise level, so a certain one is measured whatever --sigma is.
         self.least_rarity = min(-math.log(expected_in_noise), CERTAIN)
         self._scanner, self._screener = Scanner(plan), Screener(plan, noise.window, self.null, self.least_rarity)
+        self._narrow: dict[int, NarrowSearcher] = {}
+        self._window = noise.window
 
     def search(self, section: int, patches: Patches, white: WhiteSpectrum) -> Detections:
         """The detections in a section whose bins `patches` holds."""
-        origins = patches.origins(self.plan.needs(section), 2 * self.plan.numharm + 1)
-        tiles = range(self.plan.sections["first"][section], self.plan.sections["end"][section])
+        first, end, zone = self.plan.sections[section].tolist()
+        needs, tiles = self.plan.needs(section), range(first, end)
+        if stage := self.plan.narrow_stage(section):
+            if zone not in self._narrow:
+                self._narrow[zone] = NarrowSearcher(
+                    stage, zone, self._screener, self._window, self.null, self.least_rarity
+                )
+            origins, width = (
+                patches.origins(needs, stage.harmonics + 1),
+                matched_harmonics(self.plan.stages - 1, self.plan.stages),
+            )
+            return self._narrow[zone].search(patches.bins, origins, tiles, white, width)
+        origins = patches.origins(needs, 2 * self.plan.numharm + 1)
         survivors = np.concatenate([self._scanner.scan(patches.bins, origins, tile) for tile in tiles])
         found = self._screener.screen(patches.bins, origins, survivors)
         rows, columns = np.nonzero(found.amplitudes)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.exchange import Transfer
 from parfourier.parallel.shared_array import Requests
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.workload import BYTES_PER_BIN, IN_FLIGHT, Footprint, section_seconds
+from parfourier.searching.workload import BYTES_PER_BIN, IN_FLIGHT, Footprint
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN
 from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.patches import Patches
@@ -18,19 +19,18 @@ from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.store import WhiteStore
 from parfourier.spectrum.whitening import WhiteSpectrum
 
-# A batch is at most so many seconds of work, and so many batches are fetched in one round.
-_BATCH_SECONDS, _FETCHED_AT_ONCE = 1.0, 2
-
-
-def _neighbours(plan: SearchPlan, sections: np.ndarray) -> list[np.ndarray]:
-    """Sections cut into runs with no break in them."""
-    is_apart = plan.sections["first"][sections[1:]] != plan.sections["end"][sections[:-1]]
-    return np.split(sections, np.flatnonzero(is_apart) + 1) if sections.size else []
+# A batch is at most so many seconds of work, and so many batches are fetched in one round, or more short ones.
+_BATCH_SECONDS, _FETCHED_AT_ONCE, _MOST_AT_ONCE = 1.0, 2, 64
 
 
 def _batch_sections(plan: SearchPlan, white: WhiteSpectrum, most_bytes: int) -> int:
     fitting = Footprint(plan, white.chunks.size).sections_within(most_bytes)
-    return max(1, min(fitting, int(_BATCH_SECONDS / section_seconds(plan).max())))
+    return max(1, min(fitting, int(_BATCH_SECONDS / plan.section_seconds.max())))
+
+
+def _cut(plan: SearchPlan, run: np.ndarray, count: int) -> list[np.ndarray]:
+    """A run as so many batches. Each section of a coherent stage is one, since it reads hundreds of ranges."""
+    return np.array_split(run, run.size if plan.narrow_stage(run[0]) else min(count, run.size))
 
 
 def ranges_of(plan: SearchPlan, white: WhiteSpectrum, batches: Sequence[np.ndarray]) -> list[Range]:
@@ -58,8 +58,8 @@ class Share:
         rounds = math.ceil(pending.size / (_batch_sections(plan, white, most_bytes) * ranks.size))
         batches = [
             batch
-            for run in _neighbours(plan, pending)
-            for batch in np.array_split(run, min(math.ceil(run.size * rounds * ranks.size / pending.size), run.size))
+            for run in plan.runs_of(pending)
+            for batch in _cut(plan, run, math.ceil(run.size * rounds * ranks.size / pending.size))
         ][ranks.rank :: ranks.size]
         all_fit = BYTES_PER_BIN * sum(stop - start for start, stop in ranges_of(plan, white, batches)) <= most_bytes
         self._ready.extend([batches] if all_fit and batches else ([batch] for batch in batches))
@@ -106,19 +106,19 @@ class StoredShare(Share):
         most_bytes: int,
         store: WhiteStore,
     ):
-        self._store = store
+        self._store, self._is_alone = store, ranks.size == 1
         self._held: dict[int, PackedChunk] = {}
         self._waiting: deque[np.ndarray] = deque()
         self._coming: list[np.ndarray] = []
         super().__init__(ranks, plan, white, pending, most_bytes)
 
     def _deal(self, ranks: Ranks, pending: np.ndarray, most_bytes: int) -> None:
-        plan, white, seconds = self._plan, self._white, section_seconds(self._plan)[pending]
+        plan, white, seconds = self._plan, self._white, self._plan.section_seconds[pending]
         owners = ((np.cumsum(seconds) - seconds / 2) * ranks.size / seconds.sum()).astype(int)
-        runs = _neighbours(plan, pending[owners == ranks.rank])
+        runs = plan.runs_of(pending[owners == ranks.rank])
         batch_bytes = most_bytes if ranks.size == 1 else int(most_bytes / IN_FLIGHT)
         size = _batch_sections(plan, white, batch_bytes)
-        self._waiting.extend(batch for run in runs for batch in np.array_split(run, math.ceil(run.size / size)))
+        self._waiting.extend(batch for run in runs for batch in _cut(plan, run, math.ceil(run.size / size)))
         needed = PACKED_BYTES_PER_BIN * sum(stop - start for start, stop in ranges_of(plan, white, runs))
         self._keeps_all = needed <= most_bytes - batch_bytes
 
@@ -134,13 +134,24 @@ class StoredShare(Share):
         return self.is_ready or bool(self._coming or self._waiting)
 
     def _foreign_chunks(self, batches: Sequence[np.ndarray]) -> set[int]:
+        if self._is_alone:
+            return set()
         chunks = self._white.chunks.holding(ranges_of(self._plan, self._white, batches))
         return {chunk for chunk in chunks.tolist() if not self._store.is_own(chunk)}
 
     def start_fetch(self) -> Transfer:
         self._ready.extend([batch] for batch in self._coming)
-        # With nothing to search meanwhile, the least that will do is fetched.
+        # With nothing to search meanwhile, the least that will do is fetched. A lone rank has nothing to wait for.
         count = min(_FETCHED_AT_ONCE, 2 * _FETCHED_AT_ONCE - len(self._ready)) if self.is_ready else 1
+        count = len(self._waiting) if self._is_alone else count
+        if self._keeps_all:
+            # Memory is no limit, so short batches count for what they take.
+            seconds = np.cumsum(
+                [self._plan.section_seconds[batch].sum() for batch in islice(self._waiting, _MOST_AT_ONCE)]
+            )
+            count = max(
+                count, int(np.searchsorted(seconds, _BATCH_SECONDS * (_FETCHED_AT_ONCE if self.is_ready else 0.5)))
+            )
         self._coming = [self._waiting.popleft() for _ in range(min(count, len(self._waiting)))]
         wanted = self._foreign_chunks(self._coming)
         if not self._keeps_all:

@@ -1,22 +1,14 @@
-"""The time and memory that the sections of a plan take."""
+"""The memory that the sections of a plan take."""
 
 import numpy as np
 
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.templates import matched_harmonics
+from parfourier.spectrum.ranges import merge_ranges
 
-# Measured on one core of an AMD EPYC (Zen 4), with screening.
-_SECONDS_PER_SCAN_POINT = 0.35e-9
 BYTES_PER_BIN = 8
 # A batch's bins and the packed ones of the next few, which are on their way, take so many times its own bytes.
 IN_FLIGHT = 2.5
-
-
-def section_seconds(plan: SearchPlan) -> np.ndarray:
-    """A model's time to scan and screen each section."""
-    per_bin = np.array([plan.geometry.cost(1 << stage) for stage in range(plan.stages)])
-    bins = (plan.sections["end"] - plan.sections["first"]) * plan.tile_bins
-    return bins * per_bin[plan.sections["top_stage"]] * _SECONDS_PER_SCAN_POINT
 
 
 class Footprint:
@@ -33,10 +25,24 @@ class Footprint:
         self._per_section = BYTES_PER_BIN * plan.section_tiles * plan.tile_bins * self.reuse
         # Each harmonic's range is widened to whole chunks.
         self._edges = BYTES_PER_BIN * (harmonics * (2 * chunk_bins + plan.longest_stretch) + chunk_bins)
-        highest = int(plan.sections["end"][-1]) * plan.tile_bins
+        highest = int(plan.scan_sections["end"][-1]) * plan.tile_bins
         whole = max(highest, min(2 * highest, plan.observation.n_bins)) + 2 * chunk_bins + 4 * plan.longest_stretch
-        self.most = int(min(BYTES_PER_BIN * whole, self._edges * plan.stages + len(plan.sections) * self._per_section))
+        self.most = int(
+            min(BYTES_PER_BIN * whole, self._edges * plan.stages + len(plan.scan_sections) * self._per_section)
+        )
         self.least = int(min(self.most, self._edges + self._per_section))
+        for stage in plan.narrow:
+            # Its last section's harmonics lie furthest apart. It is loaded by itself.
+            last = int(np.flatnonzero(plan.sections["top_stage"] == plan.stages + plan.narrow.index(stage))[-1])
+            ranges = [
+                span
+                for own in (max(last - 1, 0), last)
+                for span in plan.needs(own).values()
+                if plan.narrow_stage(own) is stage
+            ]
+            chunks = merge_ranges((start // chunk_bins, stop // chunk_bins + 2) for start, stop in ranges)
+            self.least = max(self.least, BYTES_PER_BIN * chunk_bins * sum(end - first for first, end in chunks))
+        self.most = max(self.most, self.least)
 
     def sections_within(self, size: int) -> int:
         """How many sections fit in `size` bytes."""

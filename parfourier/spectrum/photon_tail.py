@@ -2,7 +2,8 @@
 
 import numpy as np
 
-_PHASES = np.arange(256) / 256
+# A turn is sampled at so many phases, or at four for each harmonic.
+_FEWEST_PHASES = 256
 # Weighted photons are put in so many groups of like weight.
 _GROUPS = 16
 # The saddlepoint's exponential tilts run from this, at S/N 0.05, to where one photon counts exp(this) times.
@@ -30,7 +31,8 @@ class PhotonTail:
         `shape` holds the template's harmonic amplitudes, and the peaks are over `dimensions` parameters.
         """
         numbers = np.arange(1, shape.size + 1)
-        angles = 2 * np.pi * np.outer(_PHASES, numbers)
+        phases = max(_FEWEST_PHASES, 4 * shape.size)
+        angles = 2 * np.pi * np.outer(np.arange(phases) / phases, numbers)
         pulse, slope = np.sqrt(2) * np.cos(angles) @ shape, np.sin(angles) @ (shape * numbers)
         scores = self._weights[:, None] * pulse
         tilts = np.geomspace(_LEAST_TILT, _MOST_EXPONENT / scores.max(), 200)
@@ -40,7 +42,7 @@ class PhotonTail:
         level = means @ self._counts
         variance = ((tilted * scores**2).sum(axis=-1) / totals - means**2) @ self._counts
         roughness = (tilted @ slope**2 / totals) @ (self._counts * self._weights**2) / np.mean(slope**2)
-        exponent = tilts * level - np.log(totals / _PHASES.size) @ self._counts
+        exponent = tilts * level - np.log(totals / phases) @ self._counts
         equivalent = np.sqrt(2 * np.maximum(exponent, 1e-12))
         log_ratio = dimensions * np.log(tilts * np.sqrt(roughness) / equivalent)
         log_ratio += np.log(equivalent / (tilts * np.sqrt(np.maximum(variance, 1e-12))))

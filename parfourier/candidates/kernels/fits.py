@@ -31,8 +31,8 @@ def derotate(
 
 
 @compiled
-def match_shapes(amplitudes: Any, shapes: Any, folded: Any, matches: Any, snrs: Any, angles: Any) -> None:
-    """Each shape's best S/N and phase: the best of folded.shape[1] phases, then one Newton step."""
+def best_phases(amplitudes: Any, shapes: Any, folded: Any, matches: Any, angles: Any) -> None:
+    """The one of folded.shape[1] phases at which each shape matches best."""
     count, phases = folded.shape
     for index in range(count):
         for phase in range(phases):
@@ -49,6 +49,14 @@ def match_shapes(amplitudes: Any, shapes: Any, folded: Any, matches: Any, snrs: 
         for phase in range(phases):
             best = phase if matches[phase] > matches[best] else best
         angles[shape] = _TWO_PI * best / phases
+
+
+@compiled
+def match_shapes(amplitudes: Any, shapes: Any, snrs: Any, angles: Any) -> None:
+    """Take one Newton step from each shape's phase, and find its S/N there."""
+    count = amplitudes.size
+    for shape in range(shapes.shape[0]):
+        weights = shapes[shape]
         for is_last in range(2):
             height = slope = stiffness = 0.0
             for index in range(count):

@@ -31,7 +31,7 @@ _QUICK_STEPS, _FULL_STEPS = 2, 5
 
 
 @compiled
-def _extract(bank: Any, plans: Any, buffers: Any, spectrum: Any, group: int, harmonics: int, margin: int) -> None:
+def extract(bank: Any, plans: Any, buffers: Any, spectrum: Any, group: int, harmonics: int, margin: int) -> None:
     """The sub-vectors of harmonics 8 group + 1 onwards, along buffers.track."""
     r, z, w = buffers.track[0], buffers.track[1], buffers.track[2]
     highest = min(8 * group + 8, harmonics)
@@ -203,7 +203,7 @@ def _best_pulse(bank: Any, buffers: Any, stage: int, harmonics: int) -> tuple[in
 
 
 @compiled
-def _climb_match(
+def climb_match(
     bank: Any, buffers: Any, stage: int, harmonics: int, template: int, angle: float, steps: int
 ) -> tuple[float, float]:
     """Newton steps on the match to one template. Returns its S/N and pulse phase."""
@@ -235,14 +235,16 @@ def _climb_match(
 
 
 @compiled
-def _move_track(bank: Any, buffers: Any) -> None:
+def move_track(bank: Any, buffers: Any) -> None:
+    """Make the present position the track."""
     for axis in range(3):
         buffers.track[axis] += _shift(bank, buffers.offset, axis)
     buffers.offset[0] = buffers.offset[1] = buffers.offset[2] = 0
 
 
 @compiled
-def _report(bank: Any, buffers: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any) -> None:
+def report(bank: Any, buffers: Any, zone: int, template: int, harmonics: int, found: Any, amplitudes: Any) -> None:
+    """Write the present position as a detection."""
     found[0], found[1], found[2] = zone, template, harmonics
     for axis in range(3):
         found[3 + axis] = buffers.track[axis] + _shift(bank, buffers.offset, axis)
@@ -273,30 +275,30 @@ def screen(
         for confirming in range(2):
             margin, steps = (FULL_MARGIN, _FULL_STEPS) if confirming else (QUICK_MARGIN, _QUICK_STEPS)
             for group in range((summed + 7) // 8):
-                _extract(bank, plans, buffers, spectrum, group, harmonics, margin)
+                extract(bank, plans, buffers, spectrum, group, harmonics, margin)
             power = _climb_power(bank, buffers, stage, steps)
             if _is_one_line(bank, buffers, stage, power):
                 break
             final = confirming or power > _BRIGHT**2 / 2
             reported = count
             if final and power > bank.power_floors[stage]:
-                _report(bank, buffers, stage, bank.summed_template, summed, found[count], amplitudes[count])
+                report(bank, buffers, stage, bank.summed_template, summed, found[count], amplitudes[count])
                 count += 1
             for group in range((summed + 7) // 8, (harmonics + 7) // 8):
-                _extract(bank, plans, buffers, spectrum, group, harmonics, margin)
+                extract(bank, plans, buffers, spectrum, group, harmonics, margin)
             template, angle = _best_pulse(bank, buffers, stage, harmonics)
-            snr, angle = _climb_match(bank, buffers, stage, harmonics, template, angle, steps)
+            snr, angle = climb_match(bank, buffers, stage, harmonics, template, angle, steps)
             if confirming:
                 template, angle = _best_pulse(bank, buffers, stage, harmonics)
-                snr, angle = _climb_match(bank, buffers, stage, harmonics, template, angle, steps)
+                snr, angle = climb_match(bank, buffers, stage, harmonics, template, angle, steps)
             zone = _zone(bank, buffers, stage)
             if final:
                 if snr > bank.snr_floors[zone, template]:
                     count = reported if snr * snr / 2 > _PULSE_SHARE * power else count
-                    _report(bank, buffers, zone, template, harmonics, found[count], amplitudes[count])
+                    report(bank, buffers, zone, template, harmonics, found[count], amplitudes[count])
                     count += 1
                 break
             if snr < bank.snr_floors[zone, template] - _SNR_SLACK and power < bank.power_floors[stage] - _POWER_SLACK:
                 break
-            _move_track(bank, buffers)
+            move_track(bank, buffers)
     return count
