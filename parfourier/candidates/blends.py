@@ -9,7 +9,7 @@ from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.joint import Site, fit_jointly, free_axes, widenings
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.properties import Widening
-from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.signal import FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import (
     ALIKE,
@@ -21,8 +21,11 @@ from parfourier.candidates.thresholds import (
     RESOLVED,
     SHORT_MARGIN,
 )
-from parfourier.fourier.track import Track, half_sweep, separation
+from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep, separation
 from parfourier.spectrum.whitening import View
+
+# Two long combs always have some lines side by side. They are blended only if either has this much of its power there.
+_SHARED_POWER = 0.15
 
 
 def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Site], list[float]]:
@@ -89,6 +92,18 @@ def refit_together(signals: Sequence[FittedSignal], measurer: Measurer) -> None:
         signal.widening, signal.is_stale = Widening(track_factors[index], *by_number), False
 
 
+def _share_much(first: Model, second: Model, apart: np.ndarray) -> bool:
+    """Whether two signals with lines close together need a joint fit, given the rms bins between their lines."""
+    if min(apart.shape) <= MOST_TOGETHER:
+        return True
+    overlaps = np.maximum(RADIANS_PER_BIN[0] * apart, 1) ** -2
+    shares = (
+        np.average(overlaps.sum(axis=axis), weights=np.abs(model.amplitudes / model.noise) ** 2)
+        for model, axis in ((first, 1), (second, 0))
+    )
+    return bool(max(shares) > _SHARED_POWER)
+
+
 def _overlaps(
     signal: FittedSignal, catalogue: Catalogue
 ) -> tuple[list[FittedSignal], list[tuple[float, FittedSignal]]]:
@@ -106,8 +121,11 @@ def _overlaps(
     nearest, leaks = np.full(len(others), np.inf), np.zeros(len(others))
     np.minimum.at(nearest, owners, apart.min(axis=1, initial=np.inf))
     np.maximum.at(leaks, owners, (wings * (np.abs(own.amplitudes) / noise)).max(axis=1, initial=0))
-    blended = [others[index] for index in np.argsort(nearest)[: MOST_TOGETHER - 1] if nearest[index] < BLENDED]
-    leaked_into = np.flatnonzero((leaks > NEGLIGIBLE) & (nearest >= BLENDED))
+    is_blended = nearest < BLENDED
+    for index in np.flatnonzero(is_blended):
+        is_blended[index] = _share_much(others[index].model, signal.model, apart[owners == index])
+    blended = [others[index] for index in np.argsort(nearest) if is_blended[index]][: MOST_TOGETHER - 1]
+    leaked_into = np.flatnonzero((leaks > NEGLIGIBLE) & ~is_blended)
     return blended, [(leaks[index], others[index]) for index in leaked_into]
 
 

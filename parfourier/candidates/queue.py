@@ -11,7 +11,7 @@ from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import RESOLVED, SHORT_MARGIN
+from parfourier.candidates.thresholds import MOST_TOGETHER, RESOLVED, SHORT_MARGIN
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
@@ -36,6 +36,7 @@ class Queue:
         self._amplitudes = detections.amplitudes.copy()
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
         self._is_narrow = detections.zones >= null.stages
+        self._combs: list[FittedSignal] = []
         self.parents: list[FittedSignal | None] = [None] * len(detections)
         self._parent_scores = np.zeros(len(detections))
         # Every harmonic of every detection, in order of frequency.
@@ -72,6 +73,8 @@ class Queue:
         residual, fill = self._measurer.residual, self._measurer.observation.fill
         # A narrow pulse has hundreds of harmonics, and any signal is likely to touch one.
         self._is_stale[self._is_narrow, 0] = True
+        if signal.model.numbers.size > MOST_TOGETHER and signal not in self._combs:
+            self._combs.append(signal)
         ranges = np.reshape(residual.touched_by(signal.keys), (-1, 2)) * fill
         widest = self._sweeps.max(initial=0)
         spans = np.searchsorted(self._r, ranges + (-widest, widest)).tolist()
@@ -87,10 +90,22 @@ class Queue:
                 if score > self._parent_scores[row]:
                     self._parent_scores[row], self.parents[row] = score, signal
 
+    def _is_echo(self, row: int, signal: FittedSignal) -> bool:
+        """Whether a narrow detection owes most of its S/N to the harmonics that it shares with a signal."""
+        r, powers, weights = self.detections.r[row], signal.fit.powers, narrow_template(self.harmonics(row))
+        lines = np.arange(1, weights.size + 1) * r
+        numbers = np.clip(np.rint(lines / signal.track.r), 1, powers.size).astype(int)
+        shared = signal.fit.pulse.model[numbers - 1] * np.maximum(1 - (lines - numbers * signal.track.r) ** 2, 0)
+        return bool(weights @ shared > abs(self._amplitudes[row, 0]) / 2)
+
     def _refresh(self, row: int) -> float:
         """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
         columns, track = np.flatnonzero(self._is_stale[row]), Track(*self.detections.tracks[row])
         if self._is_narrow[row]:
+            # Reading all its harmonics is slow, and a pulsar has an echo at every simple ratio of its frequency.
+            if parent := next((comb for comb in self._combs[:MOST_TOGETHER] if self._is_echo(row, comb)), None):
+                self.parents[row] = parent
+                return -math.inf
             series = Harmonics.read(self._measurer.white, track, np.arange(1, self.harmonics(row) + 1), SHORT_MARGIN)
             left = best_matches(series.amplitudes(track), narrow_template(self.harmonics(row))[None])[0] / math.sqrt(2)
         else:

@@ -23,6 +23,8 @@ _SURVIVING, _USUAL_RARITY = 0.62, 3.8
 _NOISE_AMPLITUDE = 3.0
 # A section keeps so many detections. A bright pulsar gives one at every simple ratio of its frequency.
 _MOST_KEPT = 40
+# Each survivor needs room for all its harmonics.
+_CONFIRMED_AT_ONCE = 256
 
 
 class _Stage(NamedTuple):
@@ -33,8 +35,9 @@ class _Stage(NamedTuple):
         middle: the data's mean time, as a fraction of the span.
         numbers: 1, 2, 3, ... as floats.
         plans, margins, firsts: each group's FFT, its bins before its first trial, and its first point in the buffers.
-        phases, ones, to_middle: for each FFT, `kernel_phases`, a template that changes nothing, and the factor of each
-            half bin that refers it to the `middle`.
+        phases, ones, delays: for each FFT, `kernel_phases`, a template that changes nothing, and the factor of each
+            half bin that undoes the FFT's scale and its half sample of delay.
+        to_middle: the factor of each half bin that refers its phase to the `middle`.
         weights: the pulse, as the template of the last FFT.
     """
 
@@ -50,6 +53,7 @@ class _Stage(NamedTuple):
     firsts: np.ndarray
     phases: np.ndarray
     ones: np.ndarray
+    delays: np.ndarray
     to_middle: np.ndarray
     weights: np.ndarray
 
@@ -108,9 +112,10 @@ class NarrowSearcher:
             firsts=firsts,
             phases=kernel_phases(np.concatenate([(np.arange(own) + 0.5) / own for own in lengths]), fill).T.copy(),
             ones=np.concatenate([np.repeat(np.array([1, 0], np.float32), own) for own in lengths]),
-            to_middle=np.concatenate(
-                [np.exp(1j * np.pi * np.arange(2 * own) * (middle - 0.5 / own)) / own for own in lengths]
-            ).astype(np.complex64),
+            delays=np.concatenate([np.exp(-0.5j * np.pi * np.arange(2 * own) / own) / own for own in lengths]).astype(
+                "c8"
+            ),
+            to_middle=np.exp(1j * np.pi * middle * np.arange(2 * max(lengths))).astype("c8"),
             weights=weights.ravel(),
         )
         block, work, out = (aligned_empty((max(lengths) + 8, 2, 8), np.float32) for _ in range(3))
@@ -138,14 +143,16 @@ class NarrowSearcher:
             window.shares(np.arange(slices + 1) / (slices * fill)),
         )
 
-    def _confirmed(self, spectrum: np.ndarray, origins: np.ndarray, tile: int, white: WhiteSpectrum) -> np.ndarray:
-        """A tile's detections, as rows of (S/N, r, z, w)."""
-        stage, template = self._stage, self._template
-        count = _fold_tile(
-            self._grid, self._plans, self._space, spectrum, origins, stage.start_of(tile), self._survivors
-        )
+    def _survivors_of(self, spectrum: np.ndarray, origins: np.ndarray, tile: int) -> np.ndarray:
+        first_r = self._stage.start_of(tile)
+        count = _fold_tile(self._grid, self._plans, self._space, spectrum, origins, first_r, self._survivors)
+        return self._survivors[:count].copy()
+
+    def _confirmed(self, spectrum: np.ndarray, survivors: np.ndarray, white: WhiteSpectrum) -> np.ndarray:
+        """The survivors that prove to be detections, as rows of (S/N, r, z, w)."""
+        stage, template, count = self._stage, self._template, len(survivors)
         found, amplitudes = np.empty((count, 7)), np.empty((count, stage.harmonics), np.complex64)
-        arguments = (self._shares, self._floor, self._survivors[:count], found, amplitudes)
+        arguments = (self._shares, self._floor, survivors, found, amplitudes)
         if not (count and (count := _confirm(self._bank, self._screener.plans, self._buffers, spectrum, *arguments))):
             return np.zeros((0, 4))
         r, z, w, bursts = found[:count, 3:].T
@@ -161,7 +168,9 @@ class NarrowSearcher:
     ) -> Detections:
         """The detections in some tiles, with room for `width` harmonics."""
         self._buffers.origins[:] = origins
-        found = np.concatenate([self._confirmed(spectrum, origins, tile, white) for tile in tiles])
+        survivors = np.concatenate([self._survivors_of(spectrum, origins, tile) for tile in tiles])
+        parts = np.split(survivors, range(_CONFIRMED_AT_ONCE, len(survivors), _CONFIRMED_AT_ONCE))
+        found = np.concatenate([self._confirmed(spectrum, part, white) for part in parts])
         found, kept = found[np.argsort(-found[:, 0], kind="stable")], list[int]()
         for row in np.flatnonzero(found[:, 0] > self._floor).tolist():
             if len(kept) < _MOST_KEPT and not np.any(np.abs(found[kept, 1] - found[row, 1]) < 1):

@@ -23,8 +23,8 @@ R_STEP, _Z_STEP, _W_STEP = 1.5, 8.0, 60.0
 TRIALS_AT_ONCE, _EDGE = 16, 6
 # The highest harmonic's stretch has at least so many bins.
 _SHORTEST_STRETCH = 512
-# Measured on one core of an AMD EPYC (Zen 4), for each harmonic of each trial.
-SECONDS_PER_TERM = 2.5e-9
+# Measured on one core of an AMD EPYC (Zen 4), for each harmonic of each trial: with no drift, and with one.
+_SECONDS_PER_TERM, _SECONDS_WITH_DRIFT = 3e-9, 5e-9
 # With --numharm up to this, the sums of powers are the main search. Beyond it they stop at the second number.
 MOST_SUMMED, SUMMED_BESIDE = 32, 16
 # Their part of the false alarms when they are asked for, and when they only ride along.
@@ -107,14 +107,17 @@ class NarrowStage:
     @property
     def tile_seconds(self) -> float:
         """A model's time for a tile."""
-        return self.tile_trials * len(self.drifts) * self.harmonics * SECONDS_PER_TERM
+        each = _SECONDS_WITH_DRIFT if len(self.drifts) > 1 else _SECONDS_PER_TERM
+        return self.tile_trials * len(self.drifts) * self.harmonics * each
 
 
 def asked_stages(numharm: int, band: Box, nyquist: float, fill: float) -> tuple[NarrowStage, ...]:
     """The stages of a search for `numharm` harmonics. As in any other, the last matches twice as many."""
     boxes = {}
     for harmonics in (1 << power for power in range(SUMMED_BESIDE.bit_length(), numharm.bit_length() + 1)):
-        high = Track(min(band.high.r, nyquist / harmonics), band.high.z / harmonics, band.high.w / harmonics)
+        # The last stage stops where its pulse would be two samples wide. The one before does as well beyond.
+        top = nyquist / harmonics / (2 if harmonics > numharm else 1)
+        high = Track(min(band.high.r, top), band.high.z / harmonics, band.high.w / harmonics)
         if high.r > band.low.r:
             boxes[harmonics] = Box(Track(band.low.r, -high.z, -high.w), high)
     return tuple(NarrowStage(harmonics, box, _SHARE_IF_ASKED / len(boxes), fill) for harmonics, box in boxes.items())
@@ -125,7 +128,7 @@ def extra_stages(scan_seconds: float, band: Box, nyquist: float, fill: float) ->
     seconds = max(_EXTRA_TIME * scan_seconds, min(_EXTRA_IF_QUICK * scan_seconds, _UNNOTICED_SECONDS))
     low, counts, stages = max(band.low.r, _FEWEST_CYCLES), (32, 64, 128), []
     for harmonics in counts if seconds > _SET_UP_SECONDS else ():
-        affordable = _FEWEST_CYCLES + seconds / len(counts) * R_STEP / (harmonics**2 * SECONDS_PER_TERM)
+        affordable = _FEWEST_CYCLES + seconds / len(counts) * R_STEP / (harmonics**2 * _SECONDS_PER_TERM)
         high = min(band.high.r, affordable, min(nyquist, _MOST_EXTRA_BINS * fill) / harmonics)
         if high > low:
             stages.append(NarrowStage(harmonics, Box(Track(low), Track(high)), _SHARE_IF_NOT / len(counts), fill))

@@ -34,7 +34,7 @@ _PHOTONS_FOR_SUMS = 3000
 # along each axis of drift, in sums of powers, and among the aliases that gaps make.
 _DRIFT_EFFICIENCY, _SUM_EFFICIENCY, _GAP_EFFICIENCY = 0.72, 0.8, 0.65
 # The same for a coherent stage, whose grid misses some.
-_NARROW_EFFICIENCY = 0.7
+_NARROW_EFFICIENCY = 0.8
 # Weak correlations between harmonics have all sorts of phases, and cancel.
 _LOOSE = 0.05
 # With n photons more peaks are shared, by a factor of 1 + this / n for one width and 1 + 2 this / n for several.
@@ -153,7 +153,7 @@ class NullModel:
             dimensions = 1 + int(np.count_nonzero(self._boxes[zone].lengths))
             snr, log_ratio = self._photons.gaussian_equivalent(shape, _SNRS, dimensions)
         rms_harmonic = float(np.linalg.norm(shape * np.arange(1, shape.size + 1)))
-        peaks = rms_harmonic * self._cells(zone, rms_harmonic * snr, self._r_range(zone), _DRIFT_EFFICIENCY)
+        peaks = rms_harmonic * self._cells(zone, rms_harmonic * snr, self._r_range(zone), 1.0)
         return np.log(_NARROW_EFFICIENCY * peaks * self._unshared(shape[None], 0, snr)) - snr**2 / 2 + log_ratio
 
     def _log_summed_peaks(self, zone: int, snr: np.ndarray) -> np.ndarray:

@@ -137,7 +137,9 @@ class SearchPlan:
         """Those, and then the coherent stages'."""
         runs = [self.scan_sections]
         for number, stage in enumerate(self.narrow, self.stages):
-            most_tiles = _SECTION_BINS / (stage.harmonics * stage.stretch(stage.harmonics))
+            # Where the harmonics' ranges overlap, a section reads no more however long it is.
+            is_small = stage.harmonics * stage.box.high.r / self.fill <= _SECTION_BINS
+            most_tiles = math.inf if is_small else _SECTION_BINS / (stage.harmonics * stage.stretch(stage.harmonics))
             tiles = max(int(min(_SECTION_POINTS * _SECONDS_PER_SCAN_POINT / stage.tile_seconds, most_tiles)), 1)
             if stage.tiles > _MOST_SECTIONS * tiles:
                 raise InputError(f"{self.observation.name}: this search would take years. Lower --fmax or --numharm.")

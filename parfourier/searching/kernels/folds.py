@@ -17,6 +17,7 @@ from parfourier.native.simd import (
     load,
     maximum,
     minimum,
+    phasor,
     splat,
     store,
     store_complex,
@@ -32,6 +33,8 @@ _CLIP = 4.0
 _SLACK, _STEPS = 0.5, 3
 # What a slice of time has beyond so many standard deviations above its share is a burst, and does not count.
 _BURST = 2.5
+# With no drift a half bin is interpolated from four bins on each side, scaled to keep the noise's power.
+_TAPS = tuple(np.float32(1 / (j + 0.5) / math.sqrt(2 * sum((k + 0.5) ** -2 for k in range(4)))) for j in range(4))
 
 
 @inlined
@@ -40,27 +43,51 @@ def _clipped(value: Any) -> Any:
 
 
 @compiled
-def _to_time_domain(stage: Any, plans: Any, space: Any, spectrum: Any, origins: Any, first_bin: float) -> None:
-    """Every harmonic's stretch for the tile whose fundamentals start at a bin."""
-    starts, block = space.starts[:8], space.block
-    for group in range(stage.plans.size):
-        plan = stage.plans[group]
-        first, slots = plans.offsets[plan], plans.slots[plans.offsets[plan] :]
-        for lane in range(8):
-            index = 8 * group + lane
-            start = int(math.floor((index + 1) * first_bin)) - stage.margins[group]
-            starts[lane] = origins[index + 1] + start
-            space.half_bins[index], space.turns[index] = (
-                2 * ((index + 1) * first_bin - start),
-                -(start * stage.middle % 1),
-            )
-        for point in range(0, plans.lengths[plan], 2):
-            real, imag, next_real, next_imag = gather_pairs(spectrum, starts, point)
-            store(block, 2 * slots[point], _clipped(imag))
-            store(block, 2 * slots[point] + 1, _clipped(real))
-            store(block, 2 * slots[point + 1], _clipped(next_imag))
-            store(block, 2 * slots[point + 1] + 1, _clipped(next_real))
-        transform(plans, plan, block, plans.ramps[2 * first :], space.work, space.series[stage.firsts[group] :])
+def _read_group(stage: Any, plans: Any, space: Any, spectrum: Any, origins: Any, first_bin: float, group: int) -> None:
+    """Put eight harmonics' stretches in `out`, for the tile whose fundamentals start at a bin."""
+    starts, out = space.starts[:8], space.out
+    for lane in range(8):
+        index = 8 * group + lane
+        start = int(math.floor((index + 1) * first_bin)) - stage.margins[group]
+        starts[lane], space.half_bins[index] = origins[index + 1] + start, 2 * ((index + 1) * first_bin - start)
+        space.turns[index] = math.floor(start * stage.middle) - start * stage.middle
+    cosine, sine = phasor(load(space.turns, group))
+    for point in range(0, plans.lengths[stage.plans[group]], 2):
+        values = gather_pairs(spectrum, starts, point)
+        for second in range(2):
+            real, imag = _clipped(values[2 * second]), _clipped(values[2 * second + 1])
+            store(out, 2 * (point + second), real * cosine + imag * sine)
+            store(out, 2 * (point + second) + 1, imag * cosine - real * sine)
+
+
+@inlined
+def _enter(table: Any, half_bin: int, real: Any, imag: Any, factor: complex) -> None:
+    cosine, sine = splat(factor.real), splat(factor.imag)
+    store_complex(table, 8 * half_bin, real * cosine - imag * sine, real * sine + imag * cosine)
+
+
+@compiled
+def _interpolate(stage: Any, plans: Any, space: Any, group: int) -> None:
+    """One group's amplitudes at every half bin, for a fundamental that does not drift."""
+    bins, table, factors = space.out, space.table[16 * stage.firsts[group] :], stage.to_middle
+    for point in range(3, plans.lengths[stage.plans[group]] - 4):
+        real = imag = splat(0)
+        for tap in range(4):
+            above, below = 2 * (point + 1 + tap), 2 * (point - tap)
+            real += (load(bins, below + 1) - load(bins, above + 1)) * splat(_TAPS[tap])
+            imag += (load(bins, above) - load(bins, below)) * splat(_TAPS[tap])
+        _enter(table, 2 * point, load(bins, 2 * point), load(bins, 2 * point + 1), factors[2 * point])
+        _enter(table, 2 * point + 1, real, imag, factors[2 * point + 1])
+
+
+@compiled
+def _to_time_domain(stage: Any, plans: Any, space: Any, group: int) -> None:
+    plan = stage.plans[group]
+    first, slots = plans.offsets[plan], plans.slots[plans.offsets[plan] :]
+    for point in range(plans.lengths[plan]):
+        store(space.block, 2 * slots[point], load(space.out, 2 * point + 1))
+        store(space.block, 2 * slots[point] + 1, load(space.out, 2 * point))
+    transform(plans, plan, space.block, plans.ramps[2 * first :], space.work, space.series[stage.firsts[group] :])
 
 
 @compiled
@@ -70,21 +97,20 @@ def _tabulate(stage: Any, plans: Any, space: Any, z: float, w: float) -> None:
     for group in range(stage.plans.size):
         plan = stage.plans[group]
         first, length, series = plans.offsets[plan], plans.lengths[plan], space.series[stage.firsts[group] :]
-        numbers, turns, phases = load(stage.numbers, group), load(space.turns, group), stage.phases[first:]
+        numbers, phases = load(stage.numbers, group), stage.phases[first:]
         slots = plans.slots[first:]
         for point in range(length):
-            bend = turns + numbers * splat(z * phases[point, 1] + w * phases[point, 2])
+            bend = numbers * splat(z * phases[point, 1] + w * phases[point, 2])
             real, imag = derotate(load(series, 2 * point), load(series, 2 * point + 1), bend)
             store(block, 2 * slots[point], real)
             store(block, 2 * slots[point] + 1, imag)
         for half in range(2):
             template = plans.ramps[2 * first :] if half else stage.ones[2 * first :]
             transform(plans, plan, block, template, space.work, out)
-            factors, table = stage.to_middle[2 * first + half :], space.table[16 * stage.firsts[group] + 8 * half :]
+            table, delays = space.table[16 * stage.firsts[group] :], stage.delays[2 * first :]
             for point in range(length):
-                real, imag = load(out, 2 * point + 1), load(out, 2 * point)
-                cosine, sine = splat(factors[2 * point].real), splat(factors[2 * point].imag)
-                store_complex(table, 16 * point, real * cosine - imag * sine, real * sine + imag * cosine)
+                at = 2 * point + half
+                _enter(table, at, load(out, 2 * point + 1), load(out, 2 * point), stage.to_middle[at] * delays[at])
 
 
 @compiled
@@ -116,10 +142,14 @@ def fold_tile(stage: Any, plans: Any, space: Any, spectrum: Any, origins: Any, f
     Bin b of harmonic k is spectrum[origins[k] + b].
     """
     count, phases, out = 0, 2 * stage.numbers.size, space.out
-    _to_time_domain(stage, plans, space, spectrum, origins, first_r / stage.fill)
+    has_drift = stage.drifts.shape[0] > 1
+    for group in range(stage.plans.size):
+        _read_group(stage, plans, space, spectrum, origins, first_r / stage.fill, group)
+        _to_time_domain(stage, plans, space, group) if has_drift else _interpolate(stage, plans, space, group)
     for drift in range(stage.drifts.shape[0]):
         z, w = stage.drifts[drift, 0], stage.drifts[drift, 1]
-        _tabulate(stage, plans, space, z, w)
+        if has_drift:
+            _tabulate(stage, plans, space, z, w)
         for trial in range(0, stage.trials, 16):
             _fold(stage, plans, space, trial)
             for part in range(2):
