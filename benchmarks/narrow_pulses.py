@@ -49,8 +49,9 @@ def score(name, timing, truth, found):
             near = (rank for rank, frequency in found[path] if abs(frequency - pulsar.frequency) * SAMPLES * DT < 0.3)
             rows.append((pulsar.snr, max(near, default=-np.inf) > threshold))
     snrs, is_found = np.array(rows).T
+    half = half_point(np.column_stack([snrs, snrs, is_found]))
     print(
-        f"{name}: half found at S/N {half_point(np.column_stack([snrs, snrs, is_found])):.2f}; {is_found.sum():.0f} of {len(rows)} found; "
+        f"{name}: half found at S/N {half:.2f}; {is_found.sum():.0f} of {len(rows)} found; "
         f"threshold {threshold:.2f}; {timing.seconds / len(truth):.2f} s a file"
     )
 

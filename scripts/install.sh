@@ -23,4 +23,4 @@ for folder in "${FFTW_INCLUDE_DIR:-}" {"${FFTW_ROOT:-}","${FFTW_DIR:-}","${CONDA
         break
     fi
 done
-"$venv/bin/parfourier" info
+"$venv/bin/parfourier" info --compile

@@ -6,6 +6,7 @@ from parfourier import __version__
 from parfourier.io.inputs import Input, is_path, open_input
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
 from parfourier.io.selection import Selection
+from parfourier.jobs.compiling import compile_ahead
 from parfourier.native.cache import cache_folder
 from parfourier.native.cpu import cpu, vector_bits
 from parfourier.observation import Observation
@@ -34,12 +35,15 @@ def _facts(observation: Observation, holds: str) -> dict[str, Any]:
     }
 
 
-def info(source: Input | None = None, *, comm: Any = None, **reading: Any) -> dict[str, Any]:
+def info(source: Input | None = None, *, compile: bool = False, comm: Any = None, **reading: Any) -> dict[str, Any]:
     """What an input or a results file holds, in seconds and Hz; with none, what this installation uses.
 
     `reading` takes the input options of `search`: dt, kind, time_unit, the columns, energy and channels.
+    With `compile`, the kernels are first compiled for this CPU, so that no search has to wait for that.
     """
     ranks = Ranks(comm)
+    if compile:
+        compile_ahead(ranks, everything=True)
     if source is None:
         return {
             "parfourier": __version__,

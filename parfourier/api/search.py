@@ -6,6 +6,7 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
 from parfourier.io.objects import as_input, is_many
+from parfourier.jobs.compiling import compile_ahead
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, run_survey
 from parfourier.keywords import PathLike
@@ -91,6 +92,7 @@ def search(
     is_single = not is_many(source, kind)
     sources = [as_input(item, kind) for item in ([source] if is_single else source)]
     jobs = make_jobs(sources, Settings.from_keywords(ranks, keywords))
+    compile_ahead(ranks)
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)
     with on_roster(ranks, jobs):

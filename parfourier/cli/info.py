@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `parfourier info`, named as the keywords of its Python function."""
     parser.add_argument("source", nargs="?", metavar="INPUT", help="any input, or a results file")
     parser.add_argument("--slurm-functions", action="store_true", help="print the file that the batch scripts source")
+    parser.add_argument("--compile", action="store_true", help="compile the kernels for this CPU now, on all cores")
     common.add_json_option(parser)
     common.add_input_options(parser)
 

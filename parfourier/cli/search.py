@@ -10,6 +10,7 @@ from pathlib import Path
 from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
+from parfourier.jobs.compiling import compile_ahead
 from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, read_input_list, run_survey
@@ -168,6 +169,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
         if failures := _dry_run(jobs, ranks):
             raise InputError("\n".join(failures))
         return 0
+    compile_ahead(ranks)
     with on_roster(ranks, everything):
         if len(jobs) != 1:
             _survey(jobs, ranks)

@@ -5,8 +5,8 @@ import hashlib
 import logging
 import os
 import stat
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -56,6 +56,25 @@ def _read(path: Path) -> bytes | None:
         if not is_open_to_all and hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
             return stored[_DIGEST_BYTES:]
     return None
+
+
+def ready_mark() -> Path:
+    """The file that says that the usual kernels have been compiled for this CPU and this version of their source."""
+    from parfourier.native.kernel import package_key
+
+    return (cache_folder() or Path(os.devnull)) / f"ready-{package_key()}"
+
+
+@contextmanager
+def is_first_to_take(task: str) -> Iterator[bool]:
+    """Yield whether no other process is at work on a task, and keep others from it meanwhile."""
+    mark, is_free = ready_mark(), True
+    with open(mark.with_name(f"{task}-{mark.name}.lock"), "ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            is_free = not isinstance(error, BlockingIOError)
+        yield is_free
 
 
 def cached(name: str, build: Callable[[], bytes]) -> bytes:

@@ -2,9 +2,11 @@
 
 import ctypes
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from itertools import count
 from typing import Any
+from unittest.mock import patch
 
 import llvmlite.binding as llvm
 import numba
@@ -12,11 +14,15 @@ import numba.extending
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
 from parfourier.native.cpu import target_machine
 
 # Its functions are called without their first argument, which no annotation can say.
 intrinsic: Any = numba.extending.intrinsic
+# The methods by which numba loads what it has compiled.
+_LOADING = ("_add_module", "set_env")
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -75,6 +81,22 @@ def _unpacking(kind: Any, words: Iterator[int], scope: dict[str, Any]) -> str:
     return f"array({word}, ({shape}), {code})"
 
 
+@contextmanager
+def _only_lowering() -> Iterator[None]:
+    """Have numba make plain LLVM code and no more, which saves a third of the time.
+
+    It would optimise each function again for every caller above it, and make machine code that is never run.
+    """
+    # The code generator keeps the level that it is made with, which the caller's own functions may need.
+    generator = cpu_target.target_context.codegen()
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(numba.config, "OPT", type(numba.config.OPT)(0)))  # type: ignore[attr-defined]
+        if all(hasattr(generator, name) for name in _LOADING):
+            for name in _LOADING:
+                stack.enter_context(patch.object(generator, name, lambda *_: None))
+        yield
+
+
 def compile_kernel(module: str, name: str, signature: tuple[Any, ...], entry_name: str) -> bytes:
     """Object code whose `entry_name` unpacks a frame of 64-bit words and calls the function."""
     function = getattr(import_module(module), name)
@@ -84,17 +106,18 @@ def compile_kernel(module: str, name: str, signature: tuple[Any, ...], entry_nam
     exec(f"def entry(frame):\n result = function({arguments})\n return 0 if result is None else result", scope)
     entry = compiled(scope["entry"])
     frame = (types.CPointer(types.int64),)
-    entry.compile(types.int64(*frame))
+    with global_compiler_lock, _only_lowering():
+        entry.compile(types.int64(*frame))
     code = llvm.parse_assembly(entry.inspect_llvm(frame))
     code.get_function(entry.overloads[frame].fndesc.mangled_name).name = entry_name
     for symbol in (*code.functions, *code.global_variables):
         if not symbol.is_declaration and symbol.name != entry_name:
             symbol.linkage = "internal"
     machine = target_machine()
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.add_strip_dead_prototype_pass()
-    passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    tuning = llvm.create_pipeline_tuning_options(3)
+    tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = True
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(code, builder)
     process = ctypes.CDLL(None)
     for symbol in code.functions:
         if symbol.is_declaration and not symbol.name.startswith("llvm.") and not hasattr(process, symbol.name):

@@ -65,6 +65,21 @@ def _source_digest(folder: Path) -> bytes:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 
+def _machine() -> tuple[object, ...]:
+    """All else that decides what machine code is made."""
+    import llvmlite
+    import llvmlite.binding as llvm
+
+    from parfourier.native.cpu import cpu, vector_bits
+
+    return cpu(), vector_bits(), llvm.get_process_triple(), llvmlite.__version__
+
+
+def package_key() -> str:
+    """A digest that changes with the machine and with the source of the slowest kernels."""
+    return hashlib.sha256(_source_digest(_PACKAGE / "searching/kernels") + repr(_machine()).encode()).hexdigest()[:32]
+
+
 class Kernel:
     """A numba function named by module and name, such as Kernel("searching.kernels.plane", "scan").
 
@@ -102,11 +117,10 @@ class Kernel:
         return self._tuples[place][1]
 
     def _load(self, signature: tuple[Any, ...]) -> tuple[Callable[..., int], object]:
-        import llvmlite
         import llvmlite.binding as llvm
 
         from parfourier.native.cache import cached
-        from parfourier.native.cpu import cpu, target_machine, vector_bits
+        from parfourier.native.cpu import target_machine
 
         def build() -> bytes:
             from parfourier.native.compiler import compile_kernel
@@ -114,14 +128,7 @@ class Kernel:
             return compile_kernel(f"parfourier.{self._module}", self._name, signature, _ENTRY)
 
         folder = _PACKAGE.joinpath(*self._module.split(".")[:-1])
-        identity = (
-            self._module,
-            _layout(signature),
-            cpu(),
-            vector_bits(),
-            llvm.get_process_triple(),
-            llvmlite.__version__,
-        )
+        identity = (self._module, _layout(signature), *_machine())
         key = hashlib.sha256(_source_digest(folder) + repr(identity).encode()).hexdigest()[:32]
         code = cached(f"{self._name}-{key}.o", build)
         machine = target_machine()

@@ -1,6 +1,7 @@
 """A group of ranks, which may be one process with no MPI library at all."""
 
 import pickle
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -71,6 +72,12 @@ class Ranks:
         """Wait for all the ranks."""
         if self.size > 1:
             self.comm.Barrier()
+
+    def idle_barrier(self) -> None:
+        """The same, leaving the core to other processes meanwhile."""
+        request = self.comm.Ibarrier() if self.size > 1 else None
+        while request is not None and not request.Test():
+            time.sleep(0.01)
 
     @contextmanager
     def together(self) -> Iterator[None]:

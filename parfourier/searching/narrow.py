@@ -143,20 +143,29 @@ class NarrowSearcher:
             window.shares(np.arange(slices + 1) / (slices * fill)),
         )
 
-    def _survivors_of(self, spectrum: np.ndarray, origins: np.ndarray, tile: int) -> np.ndarray:
+    def survivors_of(self, spectrum: np.ndarray, origins: np.ndarray, tile: int) -> np.ndarray:
+        """A tile's best trials, as `fold_tile` writes them."""
         first_r = self._stage.start_of(tile)
         count = _fold_tile(self._grid, self._plans, self._space, spectrum, origins, first_r, self._survivors)
         return self._survivors[:count].copy()
 
+    def climb(self, spectrum: np.ndarray, survivors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that `confirm` writes for some survivors, and their amplitudes."""
+        found, amplitudes = (
+            np.empty((len(survivors), 7)),
+            np.empty((len(survivors), self._stage.harmonics), np.complex64),
+        )
+        arguments = (self._shares, self._floor, survivors, found, amplitudes)
+        count = _confirm(self._bank, self._screener.plans, self._buffers, spectrum, *arguments)
+        return found[:count], amplitudes[:count]
+
     def _confirmed(self, spectrum: np.ndarray, survivors: np.ndarray, white: WhiteSpectrum) -> np.ndarray:
         """The survivors that prove to be detections, as rows of (S/N, r, z, w)."""
-        stage, template, count = self._stage, self._template, len(survivors)
-        found, amplitudes = np.empty((count, 7)), np.empty((count, stage.harmonics), np.complex64)
-        arguments = (self._shares, self._floor, survivors, found, amplitudes)
-        if not (count and (count := _confirm(self._bank, self._screener.plans, self._buffers, spectrum, *arguments))):
+        stage, template, (found, amplitudes) = self._stage, self._template, self.climb(spectrum, survivors)
+        if not len(found):
             return np.zeros((0, 4))
-        r, z, w, bursts = found[:count, 3:].T
-        r, amplitudes = r + R_PER_W * w, amplitudes[:count]
+        r, z, w, bursts = found[:, 3:].T
+        r = r + R_PER_W * w
         bins = np.rint(np.outer(r, self._grid.numbers) / stage.fill).astype(int)
         amplitudes = discounted(amplitudes, white.levels_at(bins.ravel()).bins_behind.reshape(bins.shape)).real
         usual = np.minimum(amplitudes, _NOISE_AMPLITUDE) @ template
@@ -168,7 +177,7 @@ class NarrowSearcher:
     ) -> Detections:
         """The detections in some tiles, with room for `width` harmonics."""
         self._buffers.origins[:] = origins
-        survivors = np.concatenate([self._survivors_of(spectrum, origins, tile) for tile in tiles])
+        survivors = np.concatenate([self.survivors_of(spectrum, origins, tile) for tile in tiles])
         parts = np.split(survivors, range(_CONFIRMED_AT_ONCE, len(survivors), _CONFIRMED_AT_ONCE))
         found = np.concatenate([self._confirmed(spectrum, part, white) for part in parts])
         found, kept = found[np.argsort(-found[:, 0], kind="stable")], list[int]()

@@ -47,6 +47,12 @@ def test_with_no_writable_folder_kernels_still_run():
     assert compiles(start(PARFOURIER_CACHE="/proc/a", XDG_CACHE_HOME="/proc/b", TMPDIR="/proc/c"))
 
 
+def test_a_search_compiles_nothing_after_info_has(run, tmp_path):
+    assert "compiling the kernels" in run("info", "--compile").stderr
+    path = write_dat(tmp_path / "a.dat", noise(1 << 17, 1) + pulses(1 << 17, 200, 0.1, 1500.4, 9))
+    assert "compiling" not in run("search", path, "--numharm", 64, "--zmax", 20, "-o", tmp_path).stderr
+
+
 def test_a_cpu_without_avx2_finds_the_same(run, tmp_path):
     path = write_dat(tmp_path / "a.dat", noise(1 << 17, 1) + pulses(1 << 17, 10, 0.1, 1500.4, 9))
     run("fft", path, "-o", tmp_path / "a.fft")

@@ -117,7 +117,7 @@ def measure_levels(
         cells[cell, 0] = math.log(start + (edges[cell] + edges[cell + 1] - 1) / 2)
         cells[cell, 1] = level + 0.5 / weight if weight else 0.0
         cells[cell, 2] = weight
-    first = 0
+    first: Any = np.intp(0)
     while first < count:
         # The runs are the nodes of a binary tree: try the largest that starts here, then its halves.
         width = first & -first if first else 1 << 30

@@ -1,0 +1,144 @@
+"""Compile the kernels ahead of their use, on several cores at once.
+
+A kernel is compiled when it is first called, so each task here is a small piece of work that calls some. Helper
+processes take the tasks in turn, and the cache's locks make anyone who needs a kernel wait for the one that has it.
+"""
+
+import gc
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+import parfourier
+from parfourier.fourier.window import Window
+from parfourier.native.cache import cache_folder, is_first_to_take, ready_mark
+from parfourier.observation import sampled
+from parfourier.parallel import Ranks
+from parfourier.searching.narrow import NarrowSearcher
+from parfourier.searching.null import NullModel
+from parfourier.searching.options import SearchOptions
+from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import SURVIVOR, Scanner
+from parfourier.searching.screening import Screener
+from parfourier.spectrum.packing import PackedChunk
+
+log = logging.getLogger(__name__)
+# More helpers than this would find nothing to do. Each takes about 400 MB.
+_MOST_HELPERS = 6
+_SAMPLES = 1 << 13
+# This variable marks a helper, whose own searches must start no more of them.
+_HELPING = "PARFOURIER_IS_HELPER"
+
+
+def _pulsar() -> np.ndarray:
+    """Noise, a bright pulsar, a narrow one and a spike."""
+    phases, random = np.arange(_SAMPLES) / _SAMPLES, np.random.default_rng(0)
+    samples = random.standard_normal(_SAMPLES) + 3 * (phases * 300.3 % 1 < 0.1) + 3 * (phases * 20.2 % 1 < 0.01)
+    samples[100] = 100
+    return samples.astype(np.float32)
+
+
+def _sections(narrow: bool, scanned: bool) -> None:
+    """Search one section of a flat spectrum, with only the kernels that are asked for."""
+    plan = SearchPlan(sampled("", _SAMPLES, 1.0, ""), SearchOptions(0, 0, 64))
+    window, bins, origins = Window(plan.observation), np.zeros(1 << 17, np.complex64), np.full(33, 1 << 12)
+    screener = Screener(plan, window, null := NullModel(plan.volume, window), 0.0)
+    searcher = NarrowSearcher(plan.narrow[0], plan.stages, screener, window, null, 0.0)
+    if scanned:
+        searcher.survivors_of(bins, origins, 0) if narrow else Scanner(plan).scan(bins, origins, 0)
+    else:
+        screener.screen(bins, origins, np.zeros(0, SURVIVOR))
+        searcher.climb(bins, np.zeros((0, 4)))
+
+
+def _prepare() -> None:
+    packed = PackedChunk(np.array([0, 8]))
+    packed.pack(bins := np.zeros(8, np.complex64), np.zeros((1, 3)), np.ones(1))
+    packed.unpack(bins)
+    parfourier.inspect(_pulsar(), 300.3, dt=1 / _SAMPLES)
+
+
+def _measure() -> None:
+    parfourier.inspect(np.fft.rfft(_pulsar()), 300.3, dt=1 / _SAMPLES)
+
+
+def _search() -> None:
+    parfourier.search(_pulsar(), dt=1.0, zmax=0, numharm=64)
+
+
+def _other_inputs() -> None:
+    times = np.sort(np.random.default_rng(0).uniform(0, 100, 200))
+    parfourier.search(times, kind="events", fmax=1, zmax=0, sigma=-2)
+    parfourier.search((times, np.cos(times) + times % 0.1), kind="lightcurve")
+    parfourier.fft(_pulsar()[:2222])
+
+
+# Longest first. The last two also call the kernels of those before them.
+_TASKS: tuple[Callable[[], object], ...] = (
+    lambda: _sections(narrow=False, scanned=False),
+    lambda: _sections(narrow=False, scanned=True),
+    _measure,
+    lambda: _sections(narrow=True, scanned=True),
+    lambda: parfourier.fft(_pulsar()),
+    _prepare,
+    _search,
+    _other_inputs,
+)
+# A search needs no more than these done beside it.
+_URGENT = 6
+
+
+def _help(count: int) -> None:
+    """Do those of the first tasks that nobody else is doing."""
+    logging.disable()
+    # The compiler makes millions of objects, and looking through them takes a fifth of its time.
+    gc.set_threshold(1_000_000)
+    for number, task in enumerate(_TASKS[:count]):
+        with is_first_to_take(f"task-{number}") as is_taken:
+            if is_taken:
+                task()
+
+
+@contextmanager
+def _helpers(count: int, tasks: int) -> Iterator[list[subprocess.Popen[bytes]]]:
+    code = f"from parfourier.jobs.compiling import _help; _help({tasks})"
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1", _HELPING: "1"}
+    quiet = subprocess.DEVNULL
+    helpers = [
+        subprocess.Popen([sys.executable, "-c", code], env=variables, stdin=quiet, stdout=quiet, stderr=quiet)
+        for _ in range(min(count, _MOST_HELPERS))
+    ]
+    try:
+        yield helpers
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compile_ahead(ranks: Ranks, everything: bool = False) -> None:
+    """Compile the kernels of a usual search, or `everything`, unless that has been done for this CPU. Collective.
+
+    A helper that fails does no harm: its kernels are compiled when they are called.
+    """
+    mark = ready_mark()
+    is_needed = cache_folder() is not None and _HELPING not in os.environ and (everything or not mark.exists())
+    if not any(ranks.allgather(is_needed)):
+        return
+    log.info("compiling the kernels for this CPU (once only)")
+    if is_needed:
+        # Ranks usually have a core each, and a lone process all that it may use.
+        count = _cores() if ranks.size == 1 else int(ranks.rank < _MOST_HELPERS)
+        with _helpers(count, len(_TASKS) if everything else _URGENT) as helpers:
+            if {helper.wait() for helper in helpers} == {0}:
+                mark.touch()
+    ranks.idle_barrier()
