@@ -25,7 +25,7 @@ _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
 _SECTION_POINTS, _SECTION_BINS = 2.5e8, 1 << 21
 # Survivors of the scan in each bin, over the root of its templates: screening then takes a sixth of its time.
 # A small search can afford more, so each stage lets at least the second number through.
-_SURVIVOR_RATE, _LEAST_SURVIVORS = 1.5e-4, 2000
+_SURVIVOR_RATE, _LEAST_SURVIVORS = 0.75e-4, 1000
 # With less good time than this fraction, the window's aliases rival the signal.
 _ALIASED_EXPOSURE = 0.6
 # Screening can move a harmonic by up to so many bins of r from the survivor that it started at.
