@@ -211,6 +211,9 @@ to_shorts = _primitive(
 to_short_pairs = _primitive(
     _sixteen(floats), lambda b, x: shuffle(b, _rounded(b, x), _rounded(b, x), [lane & ~1 for lane in range(16)])
 )
+short_sum = _primitive(shorts(shorts, shorts), lambda b, x, y: b.add(x, y))
+short_difference = _primitive(shorts(shorts, shorts), lambda b, x, y: b.sub(x, y))
+short_product = _primitive(shorts(shorts, shorts), rounded_product)
 # These three take the lanes as unsigned.
 saturating_add = _primitive(
     shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.uadd.sat.v{SHORT_LANES}i16", SHORTS, x, y)

@@ -35,8 +35,11 @@ def _envelope(values: np.ndarray, is_known: np.ndarray) -> tuple[np.ndarray, np.
     known = np.flatnonzero(is_known)
     padded = np.pad(values[known], _LEVEL_BLOCKS // 2 + 1, "reflect", reflect_type="odd")
     median = np.sort(sliding_window_view(padded, _LEVEL_BLOCKS))[:, _LEVEL_BLOCKS // 2]
-    near, blocks = sliding_window_view(median, 3), np.arange(values.size)
-    return tuple(np.interp(blocks, known, part) for part in (median[1:-1], near.min(axis=1), near.max(axis=1)))  # type: ignore[return-value]
+    before, at, after = median[:-2], median[1:-1], median[2:]
+    parts = at, np.minimum(np.minimum(before, at), after), np.maximum(np.maximum(before, at), after)
+    if known.size == values.size:
+        return parts
+    return tuple(np.interp(np.arange(values.size), known, part) for part in parts)  # type: ignore[return-value]
 
 
 def _stands_alone(moments: Moments, start: int, stop: int, scatter: float, is_good: np.ndarray | None) -> bool:

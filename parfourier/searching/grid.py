@@ -19,6 +19,8 @@ _EDGE = 5
 _POINTS_PER_ROOT = 3.9
 # In the cost of a row, in points of the shortest block: its set-up for each point of one, and a bin of its sums.
 _ROW_OVERHEAD, _SUM_COST = 1.0, 0.07
+# The same for each bin that is read when there is no drift, and so no FFT.
+_STEADY_COST = 3.0
 # A lane has about so many bins. More would gain little at its ends, and its channels would leave the cache.
 _USUAL_LANE = 512
 
@@ -104,7 +106,8 @@ class Geometry:
             if top.z_step:
                 sweep = (rows - 1) * top.z_step * fraction.numerator / self.numharm
                 rows = min(2 * rows, round(sweep / fraction.z_step) + (1 if fraction is top else 2))
-            points += fraction.cost(rows * len(self.layers))
+            is_steady = not top.z_step and len(self.layers) == 1
+            points += _STEADY_COST * fraction.span if is_steady else fraction.cost(rows * len(self.layers))
         return points / self.lane_bins + _SUM_COST * harmonics * len(self.rows) * len(self.layers)
 
 
@@ -154,5 +157,5 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_ali
 
     # The blocks of every harmonic come out nearly whole if those of the lowest do.
     unit, whole = max(CELL, numharm), 3 * SHORTEST_BLOCK // 4 * numharm
-    wanted = max(_USUAL_LANE, 3 * (zmax + wmax / 5) / fill, 6 * SHORTEST_BLOCK / fill)
+    wanted = max(_USUAL_LANE, 4 * max(SHORTEST_BLOCK, _POINTS_PER_ROOT * math.sqrt(zmax + wmax / 2)) / fill)
     return with_lanes(max(math.ceil(wanted / whole - 0.25), 1) * whole - unit)

@@ -30,10 +30,10 @@ MOST_SUMMED, SUMMED_BESIDE = 32, 16
 # Their part of the false alarms when they are asked for, and when they only ride along.
 _SHARE_IF_ASKED, _SHARE_IF_NOT = 0.65, 0.06
 # Riding along, they take the first fraction of the main scan's time, or the second if that is under so many seconds.
-_EXTRA_TIME, _EXTRA_IF_QUICK, _UNNOTICED_SECONDS = 0.06, 0.3, 0.04
+_EXTRA_TIME, _EXTRA_IF_QUICK, _UNNOTICED_SECONDS = 0.05, 0.2, 0.04
 # They are then left out if that is less than it takes to set them up. They read up to so many bins, and start
 # at so many cycles: in fewer, one burst of interference is too like a pulsar.
-_SET_UP_SECONDS, _MOST_EXTRA_BINS, _FEWEST_CYCLES = 0.008, 1 << 20, 32.0
+_SET_UP_SECONDS, _MOST_EXTRA_BINS, _FEWEST_CYCLES = 0.007, 1 << 20, 32.0
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 from parfourier.fourier.track import phase_terms
 from parfourier.native import Kernel, aligned_empty
 from parfourier.native.lane_plans import plan_lanes
-from parfourier.searching.kernels.constants import CELL, FRACTION_FIELDS, POWER_UNIT, SHORTEST_BLOCK
+from parfourier.searching.kernels.constants import CELL, FRACTION_FIELDS, HALF_BIN_WEIGHTS, POWER_UNIT, SHORTEST_BLOCK
 from parfourier.searching.plan import SearchPlan
 
 _scan_tile = Kernel("searching.kernels.plane", "scan_tile")
@@ -62,6 +62,7 @@ class _Grid(NamedTuple):
         fractions: a row of FRACTION_FIELDS for each.
         samples, phases: for each slot of each FFT, the byte of its sample, and its `kernel_phases` and `_drifts`.
         ripples: `_ripples` for each length of block.
+        taps: a vector of each of HALF_BIN_WEIGHTS.
         covered, thresholds: each stage's range of bins, and its least summed power in fixed point.
     """
 
@@ -78,6 +79,7 @@ class _Grid(NamedTuple):
     samples: np.ndarray
     phases: np.ndarray
     ripples: np.ndarray
+    taps: np.ndarray
     covered: np.ndarray
     thresholds: np.ndarray
 
@@ -150,6 +152,7 @@ class Scanner:
             ripples=np.array(
                 [ripples.take(kept * SHORTEST_BLOCK // length, axis=1, mode="clip") for length in lengths]
             ),
+            taps=np.rint(32768 * np.outer(HALF_BIN_WEIGHTS, np.ones(lanes))).astype(np.int16),
             covered=np.array(plan.covered, np.int64),
             thresholds=np.rint(plan.volume.scan_thresholds * POWER_UNIT).astype(np.uint16),
         )

@@ -48,7 +48,7 @@ class Share:
     """
 
     def __init__(self, ranks: Ranks, plan: SearchPlan, white: WhiteSpectrum, pending: np.ndarray, most_bytes: int):
-        self._plan, self._white, self.patches = plan, white, Patches(white, self._fill)
+        self._plan, self._white, self.patches = plan, white, Patches(white)
         self._sections: deque[int] = deque()
         self._ready: deque[list[np.ndarray]] = deque()
         self._deal(ranks, pending, most_bytes)
@@ -85,7 +85,7 @@ class Share:
         """The number of the next section, with its bins in the patches."""
         if not self._sections:
             batches = self._ready.popleft()
-            self.patches.load(ranges_of(self._plan, self._white, batches))
+            self.patches.load(ranges_of(self._plan, self._white, batches), self._fill)
             self._sections.extend(section for batch in batches for section in batch.tolist())
         return self._sections.popleft()
 

@@ -110,11 +110,11 @@ class _Correlator:
     def run(self, blocks: Sequence[int], band: tuple[float, float], keep: int, oversample: int) -> Correlation:
         """The `keep` highest peaks of these blocks, within a band of r. Collective."""
         ranks, white, per_round = self._access.ranks, self._white, max(1, _ROUND_BINS // self.step)
-        patches, best, highest = Patches(white, white.fetch_white), np.zeros(0, PEAK), -math.inf
+        patches, best, highest = Patches(white), np.zeros(0, PEAK), -math.inf
         for first in range(0, len(blocks), per_round * ranks.size):
             starts = [block * self.step - self.margin for block in blocks[first + ranks.rank * per_round :][:per_round]]
             with self._access.fetching():
-                patches.load(white.aligned([(start, start + self.length) for start in starts]))
+                patches.load(white.aligned([(start, start + self.length) for start in starts]), white.fetch_white)
             for start in starts:
                 bins = patches.bins[patches.origins({0: (start, start + self.length)}, 1)[0] + start :][: self.length]
                 best = _highest([best, self._peaks(bins, start, band, oversample)], keep)

@@ -11,21 +11,17 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 
 
 class Patches:
-    """Whitened ranges of bins, end to end in the one array `bins` so that a kernel can take them all.
+    """Whitened ranges of bins, end to end in the one array `bins` so that a kernel can take them all."""
 
-    Args:
-        fetch: fills arrays with whitened bins, as `WhiteSpectrum.fetch_white` does.
-    """
-
-    def __init__(self, white: WhiteSpectrum, fetch: Fetch) -> None:
-        self._white, self._fetch = white, fetch
+    def __init__(self, white: WhiteSpectrum) -> None:
+        self._white = white
         self.bins = np.empty(0, np.complex64)
         self._starts = self._offsets = np.zeros(0, np.int64)
 
-    def load(self, ranges: Sequence[Range]) -> None:
+    def load(self, ranges: Sequence[Range], fetch: Fetch) -> None:
         """Hold these ranges of whole chunks in place of the present ones; with none, keep those.
 
-        It makes exactly one fetch, so ranks that share the spectrum stay in step.
+        It makes exactly one `fetch` of whitened bins, so ranks that share the spectrum stay in step.
         """
         offsets = np.cumsum([0, *(stop - start for start, stop in ranges)])
         if offsets[-1] > self.bins.size:
@@ -37,7 +33,7 @@ class Patches:
         ]
         if ranges:
             self._white.forget_levels()
-        self._fetch(requests)
+        fetch(requests)
         if ranges:
             self._starts, self._offsets = np.array([start for start, _ in ranges]), offsets
 

@@ -1,5 +1,6 @@
 """The whitened spectrum, made once where its bins live, and packed for any rank to fetch."""
 
+import weakref
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -32,7 +33,9 @@ class WhiteStore:
         self._array = SharedArray(access.ranks, np.empty(bounds[rank + 1] - bounds[rank], np.uint8), bounds)
         self.own: list[int] = numbers[shares[rank] : shares[rank + 1]].tolist()
         access.service.arrays.append(self._array)
-        white.kept_levels = self._levels_for_root
+        # A cycle of references would keep this file's arrays in memory while a survey went on to the next.
+        levels = weakref.WeakMethod(self._levels_for_root)
+        white.kept_levels = lambda chunks: method(chunks) if (method := levels()) else {}
         white.take_outdated()
 
     def _span(self, chunk: int) -> tuple[int, int]:

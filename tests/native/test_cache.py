@@ -5,9 +5,23 @@ import subprocess
 import sys
 
 import pytest
-from signals import noise, pulses, read_csv, write_dat
+from signals import noise, pulses, write_dat
+
+from parfourier.native.cpu import vector_bits
 
 SCRIPT = "import sys, parfourier; print(abs(parfourier.event_dft([0, 1, 2], 1))[0].round(6), 'numba' in sys.modules)"
+SCAN = """
+import numpy as np
+from parfourier.observation import sampled
+from parfourier.searching.options import SearchOptions
+from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import Scanner
+bins = np.random.default_rng(1).normal(0, 0.5**0.5, 1 << 17).astype("f4").view("c8")
+for zmax in (0, 200):
+    scanner = Scanner(SearchPlan(sampled("x", 1 << 16, 1.0, "x"), SearchOptions(zmax, 0, 4)))
+    for row in scanner.scan(bins, np.full(9, 4096), 0).tolist():
+        print(*row)
+"""
 
 
 def start(**variables):
@@ -53,14 +67,11 @@ def test_a_search_compiles_nothing_after_info_has(run, tmp_path):
     assert "compiling" not in run("search", path, "--numharm", 64, "--zmax", 20, "-o", tmp_path).stderr
 
 
-def test_a_cpu_without_avx2_finds_the_same(run, tmp_path):
-    path = write_dat(tmp_path / "a.dat", noise(1 << 17, 1) + pulses(1 << 17, 10, 0.1, 1500.4, 9))
-    run("fft", path, "-o", tmp_path / "a.fft")
-    tables = []
-    for name, variables in (("own", {}), ("generic", {"NUMBA_CPU_NAME": "generic"})):
-        run("search", tmp_path / "a.fft", "--sigma=-1", "-o", tmp_path / name, env=variables)
-        tables.append(
-            [float(row[key]) for row in read_csv(tmp_path / name / "a.candidates.csv") for key in ("sigma", "r")]
-        )
-    assert tables[0][1] == pytest.approx(1500.4, abs=0.2)
-    assert tables[1] == pytest.approx(tables[0], abs=0.01)
+def test_either_width_of_vector_on_a_cpu_with_neither_scans_the_same():
+    own = vector_bits()
+    choices = ({}, {"NUMBA_CPU_NAME": "generic", "PARFOURIER_VECTOR_BITS": str(768 - own)})
+    outputs = [subprocess.check_output([sys.executable, "-c", SCAN], env=os.environ | choice) for choice in choices]
+    first, second = ({tuple(line.split()) for line in output.splitlines()} for output in outputs)
+    # Without fused multiplies a template can round the other way, which moves a few sums by one unit.
+    assert len(first) > 1000
+    assert len({row[:3] for row in first} ^ {row[:3] for row in second}) < 0.05 * len(first)

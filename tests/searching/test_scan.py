@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from searching.reference import reference_sums
@@ -7,6 +10,18 @@ from parfourier.observation import sampled
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import Scanner
+
+PRODUCT = """
+import llvmlite.binding as llvm
+from llvmlite import ir
+from parfourier.native import simd
+simd.has_feature = lambda feature: feature == "neon"
+function = ir.Function(module := ir.Module(), ir.FunctionType(simd.SHORTS, [simd.SHORTS] * 2), "product")
+builder = ir.IRBuilder(function.append_basic_block())
+builder.ret(simd.rounded_product(builder, *function.args))
+llvm.parse_assembly(str(module)).verify()
+print(str(module).count('call <8 x i16> @"llvm.aarch64.neon.sqrdmulh'), simd.SHORT_LANES // 8)
+"""
 
 
 @pytest.mark.parametrize(
@@ -37,3 +52,8 @@ def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
         cells = np.flatnonzero(sums.max(axis=(0, 1)).reshape(-1, 16).max(axis=1) > 1.3 * threshold)
         missed = np.setdiff1d(cells[(cells > 128) & (cells < n // 32 - 128)], r // 16)
         assert missed.size <= 0.01 * cells.size + 1
+
+
+def test_arm_gets_its_own_rounding_multiply():
+    calls, registers = subprocess.check_output([sys.executable, "-c", PRODUCT]).split()
+    assert calls == registers

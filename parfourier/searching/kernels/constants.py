@@ -12,6 +12,13 @@ POWER_UNIT = USUAL_GAIN * NOISE_AMPLITUDE**2 / 2**15
 # The columns of the scan's table of fractions: its plan's number, those of `grid.Fraction`, and where its channels
 # and its rows start in their buffers.
 FRACTION_FIELDS = ("plan", "hop", "reach", "blocks", "channels", "margin", "span", "first_point", "first_bin")
+# With no drift a half bin is interpolated from so many bins on each side, which hold 96% of its power.
+HALF_BIN_TAPS = 5
+# Their weights, scaled to keep the power of noise.
+HALF_BIN_WEIGHTS = tuple(
+    1 / (tap + 0.5) / (2 * sum((other + 0.5) ** -2 for other in range(HALF_BIN_TAPS))) ** 0.5
+    for tap in range(HALF_BIN_TAPS)
+)
 # The power lost per square bin of error in r and in z.
 R_LOSS, Z_LOSS = 3.29, 0.055
 

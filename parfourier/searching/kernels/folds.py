@@ -23,7 +23,7 @@ from parfourier.native.simd import (
     store_complex,
     total,
 )
-from parfourier.searching.kernels.constants import FULL_MARGIN, QUICK_MARGIN
+from parfourier.searching.kernels.constants import FULL_MARGIN, HALF_BIN_TAPS, HALF_BIN_WEIGHTS, QUICK_MARGIN
 from parfourier.searching.kernels.lane_fft import transform
 from parfourier.searching.kernels.screen import climb_match, extract, move_track, report
 
@@ -33,8 +33,6 @@ _CLIP = 4.0
 _SLACK, _STEPS = 0.5, 3
 # What a slice of time has beyond so many standard deviations above its share is a burst, and does not count.
 _BURST = 2.5
-# With no drift a half bin is interpolated from four bins on each side, scaled to keep the noise's power.
-_TAPS = tuple(np.float32(1 / (j + 0.5) / math.sqrt(2 * sum((k + 0.5) ** -2 for k in range(4)))) for j in range(4))
 
 
 @inlined
@@ -70,12 +68,12 @@ def _enter(table: Any, half_bin: int, real: Any, imag: Any, factor: complex) -> 
 def _interpolate(stage: Any, plans: Any, space: Any, group: int) -> None:
     """One group's amplitudes at every half bin, for a fundamental that does not drift."""
     bins, table, factors = space.out, space.table[16 * stage.firsts[group] :], stage.to_middle
-    for point in range(3, plans.lengths[stage.plans[group]] - 4):
+    for point in range(HALF_BIN_TAPS - 1, plans.lengths[stage.plans[group]] - HALF_BIN_TAPS):
         real = imag = splat(0)
-        for tap in range(4):
+        for tap in range(HALF_BIN_TAPS):
             above, below = 2 * (point + 1 + tap), 2 * (point - tap)
-            real += (load(bins, below + 1) - load(bins, above + 1)) * splat(_TAPS[tap])
-            imag += (load(bins, above) - load(bins, below)) * splat(_TAPS[tap])
+            real += (load(bins, below + 1) - load(bins, above + 1)) * splat(HALF_BIN_WEIGHTS[tap])
+            imag += (load(bins, above) - load(bins, below)) * splat(HALF_BIN_WEIGHTS[tap])
         _enter(table, 2 * point, load(bins, 2 * point), load(bins, 2 * point + 1), factors[2 * point])
         _enter(table, 2 * point + 1, real, imag, factors[2 * point + 1])
 
