@@ -12,7 +12,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 MPIEXEC ?= mpiexec
 READY := $(VENV)/.installed
 
-.PHONY: help install demo test test-ranks test-faults test-hosts test-slurm test-install lint clean
+.PHONY: help install demo test test-long test-ranks test-faults test-hosts test-slurm test-install lint clean
 
 help:  ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-14s %s\n", $$1, $$2}' Makefile
@@ -30,8 +30,11 @@ demo: $(READY)  ## simulate the paper's PSR J1807-2459 observation and find it o
 	@echo "Open demo/J1807-2459.report.html in a browser."
 
 test: $(READY)  ## run the serial tests side by side, then the MPI tests
-	python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpi and not hosts and not slurm and not install"
+	python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not mpi and not long and not hosts and not slurm and not install"
 	$(MAKE) --no-print-directory test-ranks
+
+test-long: $(READY)  ## run the few slow tests that `make test` leaves out
+	python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m long
 
 test-ranks: $(READY)  ## run only the MPI tests, on two and three ranks
 	$(MPIEXEC) -n 2 python -m mpi4py -m pytest -qx -p no:cacheprovider --with-mpi -m mpi

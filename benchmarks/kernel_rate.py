@@ -7,8 +7,9 @@ import llvmlite.binding as llvm
 import numpy as np
 import scipy.fft
 
-from parfourier.native.cpu import has_feature, target_machine
+from parfourier.native.cpu import has_feature, target_machine, vector_bits
 from parfourier.observation import sampled
+from parfourier.searching.kernels.constants import LANES
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import Scanner
@@ -48,15 +49,16 @@ if __name__ == "__main__":
     random = np.random.default_rng(0)
     plan = SearchPlan(sampled("noise", 1 << 23, 1.0, "noise"), SearchOptions(zmax=200, numharm=1))
     spectrum = (np.sqrt(0.5) * random.standard_normal(1 << 18)).astype("f4").view("c8")
-    scanner, length, rows = Scanner(plan), plan.geometry.fractions[0].length, len(plan.geometry.rows)
-    seconds = best_time(lambda: scanner.scan(spectrum, np.full(3, 4096), 1), 200) / (16 * length * rows)
+    scanner, fraction, rows = Scanner(plan), plan.geometry.fractions[0], len(plan.geometry.rows)
+    points = LANES * fraction.blocks * fraction.length * rows
+    seconds = best_time(lambda: scanner.scan(spectrum, np.full(3, 4096), 1), 200) / points
     # The customary count for an FFT, then 6 for the template and 3 for the power.
-    operations = (5 * np.log2(length) + 9) / seconds
+    operations = (5 * np.log2(fraction.length) + 9) / seconds
     print(
-        f"product, {length}-point FFT, power and threshold: "
+        f"{vector_bits()} bits; product, {fraction.length}-point FFT, power and threshold: "
         f"{1e9 * seconds:.2f} ns a point, {operations / 1e9:.0f} Gop/s"
     )
     if has_feature("avx2"):
         print(f"peak: {(peak := peak_rate()) / 1e9:.0f} Gop/s; the kernel reaches {operations / peak:.0%}")
-    block = spectrum[: 16 * length].reshape(16, length)
+    block = spectrum[: 512 * fraction.length].reshape(512, -1)
     print(f"scipy.fft alone: {1e9 * best_time(lambda: scipy.fft.fft(block), 200) / block.size:.2f} ns a point")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DT, arguments, median, middle, ours, peer, run, series, spectrum, start, step_seconds
+from common import DT, arguments, middle, ours, peer, run, series, spectrum, start, step_seconds
 
 import parfourier
 from parfourier import Pulsar
@@ -13,7 +13,7 @@ from parfourier import Pulsar
 WORK = {
     "accel": (23, 1, {"zmax": 200, "numharm": 8}),
     "jerk": (21, 1, {"zmax": 100, "wmax": 300, "numharm": 4}),
-    "plain": (23, 32, {"zmax": 0, "numharm": 16}),
+    "survey": (23, 16, {"zmax": 0, "numharm": 16}),
 }
 
 
@@ -24,16 +24,20 @@ def search(work, paths, options, ranks=1):
 
 def beside_the_peer(work, repeats):
     accelsearch, rows = peer("accelsearch"), []
-    for name, ranks in (("accel", 1), ("accel", 2), ("jerk", 1), ("plain", 1)):
+    for name, ranks in (("accel", 1), ("accel", 2), ("jerk", 1), ("survey", 1)):
         power, files, options = WORK[name]
-        paths = [spectrum(work, f"noise{power}_{seed}", 1 << power, seed=seed) for seed in range(files)]
-        mine = median(search(work, paths, options, ranks), repeats)
-        line = f"{name} on {ranks}: parfourier {mine}"
+        make = series if name == "survey" else spectrum
+        paths = [make(work, f"{make.__name__}{power}_{seed}", 1 << power, seed=seed) for seed in range(files)]
+        # Half of our runs come before the peer's and half after, in case the machine's speed drifts.
+        timings = [run(search(work, paths, options, ranks)) for _ in range(repeats // 2)]
         if accelsearch:
             flags = [word for key, value in options.items() for word in (f"-{key}", value)]
             # accelsearch 6.0.1 accepts many files but searches only the first, so it gets one call for each.
             runs = [run([accelsearch, "-ncpus", ranks, *flags, path]) for path in paths]
             theirs = replace(runs[0], seconds=sum(timing.seconds for timing in runs))
+        mine = middle(timings + [run(search(work, paths, options, ranks)) for _ in range(repeats - repeats // 2)])
+        line = f"{name} on {ranks}: parfourier {mine}"
+        if accelsearch:
             line += f"; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times faster"
             rows.append((f"{name}, {ranks} core{'s' * (ranks > 1)}", mine.seconds, theirs.seconds))
         print(line, f"[{step_seconds(mine)}]" if files == 1 else "", flush=True)
@@ -95,7 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     start(args.work)
-    run(search(args.work, [spectrum(args.work, "warm", 1 << 16)], {}))
+    run(ours("info", "--compile"))
     if args.only in (None, "peer") and (rows := beside_the_peer(args.work, args.repeats)) and args.plot:
         plot(rows, args.plot)
     if args.only in (None, "scaling"):

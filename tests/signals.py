@@ -27,7 +27,7 @@ def sinusoid(n, power, r, z=0.0, w=0.0, phase=0.0):
 
 def pulses(n, snr, width, r, z=0.0, w=0.0, phase=0.0):
     """Band-limited von Mises pulses of matched-filter S/N `snr` in unit noise."""
-    amplitudes = special.ive(np.arange(min(100, int(n / 2 / r)) + 1), np.log(2) / (1 - np.cos(np.pi * width)))
+    amplitudes = special.ive(np.arange(min(400, int(n / 2 / r)) + 1), np.log(2) / (1 - np.cos(np.pi * width)))
     amplitudes[0] = 0
     table = np.fft.irfft(amplitudes, 1 << 16)
     index = np.rint((turns(np.arange(n) / n, r, z, w) + phase / (2 * np.pi)) * table.size).astype(int)

@@ -56,6 +56,7 @@ def test_the_api_page_is_current():
     assert made == (DOCS / "api.md").read_text()
 
 
+@pytest.mark.long
 def test_the_papers_figures_can_be_made(tmp_path):
     subprocess.run([sys.executable, DOCS / "paper_figures.py", tmp_path], check=True)
     assert {path.name for path in tmp_path.iterdir()} == set(

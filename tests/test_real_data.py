@@ -76,6 +76,7 @@ def test_known_statistics(data):
     assert m28a.h > 1287
 
 
+@pytest.mark.long
 def test_the_orbit_of_a_pulsating_star_shows_in_its_phase(data):
     frequency = 16.344755 / 86400
     star = parfourier.inspect(data / "kepler/kic11754974_lc.txt", frequency)

@@ -11,12 +11,14 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
 import parfourier
 from parfourier.fourier.window import Window
-from parfourier.native.cache import cache_folder, is_first_to_take, ready_mark
+from parfourier.native.cache import cache_folder, is_first_to_take
+from parfourier.native.kernel import package_key
 from parfourier.observation import sampled
 from parfourier.parallel import Ranks
 from parfourier.searching.narrow import NarrowSearcher
@@ -93,13 +95,18 @@ _TASKS: tuple[Callable[[], object], ...] = (
 _URGENT = 6
 
 
+def _ready_mark() -> Path:
+    """The file that says that the usual kernels have been compiled for this CPU and this version of their source."""
+    return (cache_folder() or Path(os.devnull)) / f"ready-{package_key()}"
+
+
 def _help(count: int) -> None:
     """Do those of the first tasks that nobody else is doing."""
     logging.disable()
     # The compiler makes millions of objects, and looking through them takes a fifth of its time.
     gc.set_threshold(1_000_000)
     for number, task in enumerate(_TASKS[:count]):
-        with is_first_to_take(f"task-{number}") as is_taken:
+        with is_first_to_take(_ready_mark().with_suffix(f".{number}.lock")) as is_taken:
             if is_taken:
                 task()
 
@@ -130,7 +137,7 @@ def compile_ahead(ranks: Ranks, everything: bool = False) -> None:
 
     A helper that fails does no harm: its kernels are compiled when they are called.
     """
-    mark = ready_mark()
+    mark = _ready_mark()
     is_needed = cache_folder() is not None and _HELPING not in os.environ and (everything or not mark.exists())
     if not any(ranks.allgather(is_needed)):
         return

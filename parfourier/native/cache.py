@@ -58,18 +58,11 @@ def _read(path: Path) -> bytes | None:
     return None
 
 
-def ready_mark() -> Path:
-    """The file that says that the usual kernels have been compiled for this CPU and this version of their source."""
-    from parfourier.native.kernel import package_key
-
-    return (cache_folder() or Path(os.devnull)) / f"ready-{package_key()}"
-
-
 @contextmanager
-def is_first_to_take(task: str) -> Iterator[bool]:
-    """Yield whether no other process is at work on a task, and keep others from it meanwhile."""
-    mark, is_free = ready_mark(), True
-    with open(mark.with_name(f"{task}-{mark.name}.lock"), "ab") as file:
+def is_first_to_take(lock: Path) -> Iterator[bool]:
+    """Yield whether no other process is at work on the task with this lock file, and keep others from it meanwhile."""
+    is_free = True
+    with lock.open("ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:

@@ -53,6 +53,7 @@ def test_jerk():
     check(injections(lambda **truth: sinusoid(N, 150, **truth), 30, 100, 12, N / 2, zmax=40, wmax=120), w=None)
 
 
+@pytest.mark.long
 def test_a_signal_that_is_on_for_the_first_half():
     def make(**truth):
         return sinusoid(N, 3000, **truth) * (np.arange(N) < N // 2)
@@ -105,6 +106,7 @@ def test_pulsed_fraction_is_corrected_for_binning():
     assert found.pulsed_fraction_err < 0.005
 
 
+@pytest.mark.long
 def test_pulse_jitter_widens_the_errors():
     rows = []
     for seed in range(100):

@@ -38,6 +38,7 @@ def ranks_of(process):
     return [pid for child in children for pid in ranks_of(child)] or [process]
 
 
+@pytest.mark.long
 def test_a_search_killed_twenty_times_ends_with_the_same_candidates(run, command, path, tmp_path):
     run("search", path, *OPTIONS, "-o", tmp_path / "whole", ranks=2)
     expected = (tmp_path / "whole/a.candidates.csv").read_text()

@@ -102,6 +102,7 @@ def test_a_block_against_direct_sums(start):
     assert block[places] == pytest.approx(exact, abs=0.02, rel=1e-5)
 
 
+@pytest.mark.long
 def test_ranks_share_a_long_list_within_their_memory(command, tmp_path):
     times = photons(8_000_000, 500, 5, 77.7, 0.008)
     path, tables = write_fits(tmp_path / "a.evt", [(0, 500)], TIME=times), []

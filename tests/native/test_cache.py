@@ -61,12 +61,14 @@ def test_with_no_writable_folder_kernels_still_run():
     assert compiles(start(PARFOURIER_CACHE="/proc/a", XDG_CACHE_HOME="/proc/b", TMPDIR="/proc/c"))
 
 
+@pytest.mark.long
 def test_a_search_compiles_nothing_after_info_has(run, tmp_path):
     assert "compiling the kernels" in run("info", "--compile").stderr
     path = write_dat(tmp_path / "a.dat", noise(1 << 17, 1) + pulses(1 << 17, 200, 0.1, 1500.4, 9))
     assert "compiling" not in run("search", path, "--numharm", 64, "--zmax", 20, "-o", tmp_path).stderr
 
 
+@pytest.mark.long
 def test_either_width_of_vector_on_a_cpu_with_neither_scans_the_same():
     own = vector_bits()
     choices = ({}, {"NUMBA_CPU_NAME": "generic", "PARFOURIER_VECTOR_BITS": str(768 - own)})

@@ -31,6 +31,7 @@ def offset_noise(n):
 @pytest.mark.parametrize(
     ("n", "memory"), [(16, "1G"), (13_865_600, "1G"), (13_865_600, "8M"), (2_000_006, "1G"), (520 * 8191, "7M")]
 )
+@pytest.mark.long
 def test_accuracy_with_a_large_mean(run, tmp_path, n, memory):
     samples = offset_noise(n)
     path, exact = write_dat(tmp_path / "a.dat", samples), np.fft.rfft(samples.astype(float))
@@ -156,6 +157,7 @@ def test_fast_length_is_the_least_smooth_multiple_of_four(n):
     assert fast_length(n) == next(value for value in range(n, 2 * n + 4) if value % 4 == 0 and is_smooth(value))
 
 
+@pytest.mark.long
 def test_twiddles_are_accurate_beyond_32_bits():
     n, row, columns = 3 << 40, 1_234_567, 1 << 20
     values = np.ones((1, columns), np.complex64)
