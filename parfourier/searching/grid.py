@@ -12,6 +12,8 @@ _Z_STEP, _W_STEP = 4.5, 40.0
 _ALIASED_Z_STEP = 2.5
 # Harmonics up to this fraction of the top one cost little and hold most of a pulsar's power, so their z step is halved.
 _FINE_RATIO = 0.25
+# The upper harmonics that only the last stage sums cost most and hold least, so theirs is longer by this factor.
+_COARSE_FACTOR = 1.5
 # Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
 _EDGE = 5
 # A block has at least so many points for each root of the bins that a signal would sweep at its fastest. The
@@ -148,7 +150,8 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_ali
         fractions = []
         for numerator in numerators:
             ratio = numerator / numharm
-            step = z_step / (2 if ratio <= _FINE_RATIO else 1)
+            is_coarse = 0.5 < ratio < 1 and numerator % 2
+            step = z_step * (0.5 if ratio <= _FINE_RATIO else _COARSE_FACTOR if is_coarse else 1)
             # A lower harmonic's nearest row can be the one beyond its range.
             z, w = ratio * zmax + step * (ratio < 1), ratio * last_layer * _W_STEP
             count = len(layers) * (round(2 * z / step) + 1 if step else 2)

@@ -136,7 +136,8 @@ class Access:
             assert not isinstance(self.bins, EventSpectrum)
             blocks = own_blocks(self.ranks, self.bins)
         with self.ranks.together():
-            own = math.fsum(np.sum(np.abs(block[start == 0 :].astype(complex)) ** 2) for start, block in blocks)
+            parts = (block[start == 0 :].view(block.real.dtype) for start, block in blocks)
+            own = math.fsum(np.einsum("i,i", part, part, dtype=float) for part in parts)
         return math.fsum(self.ranks.allgather(own)) / max(self.observation.n_bins - 1, 1)
 
 
