@@ -24,7 +24,7 @@ ORDER = [
         "sources",
         "results",
     ),
-    *("native", "parallel", "fourier", "events", "simulation", "io", "transform"),
+    *("native", "parallel", "fourier", "events", "simulation", "timing", "io", "transform"),
     *(
         "preparation",
         "spectrum",

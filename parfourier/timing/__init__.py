@@ -1,0 +1,1 @@
+"""Arrival times: the Earth's motion, time scales, observatories and binary orbits."""

@@ -1,0 +1,117 @@
+"""Observatories on the ground. The list is here because astropy's own needs the network."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import erfa
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.timing.interpolation import from_grid
+from parfourier.timing.scales import Dates
+
+# Names, then degrees east and north and metres above the WGS84 ellipsoid. They are good to about a microsecond.
+_SITES = {
+    "Arecibo, AO": (-66.7527, 18.3442, 451),
+    "ATA, Hat Creek, Allen Telescope Array": (-121.4707, 40.8174, 1020),
+    "ATCA, Narrabri": (149.5777, -30.3129, 210),
+    "Cerro Tololo, CTIO": (-70.8065, -30.1691, 2240),
+    "CHIME, CH": (-119.6237, 49.3207, 545),
+    "Effelsberg, EF, EFF": (6.8836, 50.5248, 417),
+    "FAST, FA": (106.8567, 25.6529, 1110),
+    "GBT, Green Bank, GB": (-79.8398, 38.4331, 824),
+    "GMRT, uGMRT, GM": (74.0497, 19.0931, 590),
+    "HartRAO, Hartebeesthoek": (27.6854, -25.8898, 1416),
+    "Hobart, Mount Pleasant": (147.4405, -42.8036, 65),
+    "Jodrell, Jodrell Bank, Lovell, JB, JBO": (-2.3086, 53.2365, 179),
+    "Kitt Peak, KPNO": (-111.5997, 31.9634, 2090),
+    "La Palma, Roque de los Muchachos, ORM": (-17.8900, 28.7606, 2340),
+    "La Silla": (-70.7346, -29.2575, 2380),
+    "LOFAR, LF": (6.8698, 52.9151, 49),
+    "LWA1, LWA": (-107.6278, 34.0689, 2127),
+    "Mauna Kea, Keck": (-155.4747, 19.8262, 4170),
+    "MeerKAT, MK": (21.4439, -30.7111, 1087),
+    "Molonglo, MOST, UTMOST": (149.4247, -35.3707, 751),
+    "MWA": (116.6708, -26.7033, 378),
+    "Nancay, NRT, NC": (2.1943, 47.3750, 191),
+    "Nanshan": (87.1781, 43.4715, 2033),
+    "NenuFAR": (2.1933, 47.3765, 182),
+    "Ooty, ORT": (76.6660, 11.3834, 2060),
+    "Palomar": (-116.8649, 33.3563, 1680),
+    "Paranal, VLT": (-70.4042, -24.6272, 2670),
+    "Parkes, Murriyang, PK, PKS": (148.2635, -32.9984, 415),
+    "Siding Spring, AAT": (149.0672, -31.2754, 1190),
+    "SRT, Sardinia": (9.2451, 39.4931, 672),
+    "Sutherland, SAAO": (20.8106, -32.3783, 1800),
+    "Tianma, TMRT": (121.1360, 31.0921, 49),
+    "VLA, JVLA, EVLA": (-107.6183, 34.0787, 2116),
+    "WSRT, Westerbork": (6.6334, 52.9153, 71),
+}
+_GEOCENTRE_NAMES = ("geocentre", "geocenter", "geocentric", "geo", "coe", "0")
+# The Earth's axis is computed at steps of so many seconds. It turns by under 0.2 arcseconds in that time.
+_AXIS_STEP = 86400.0
+# Metres from the Earth's centre to anywhere on its surface or in its air, and the greatest height in that.
+_RADII, _HIGHEST = (6.3e6, 6.5e6), 1e5
+_WGS84 = 1
+
+
+@dataclass(frozen=True)
+class Site:
+    """A place that turns with the Earth, in metres from its centre."""
+
+    name: str
+    place: tuple[float, float, float]
+
+    def positions(self, dates: Dates, elapsed: np.ndarray) -> np.ndarray:
+        """Rows of its place on the celestial axes, so many seconds after time 0. The pole's 10 m wander is left out."""
+        if not any(self.place):
+            return np.zeros((elapsed.size, 3))
+        axes = from_grid(lambda times: erfa.c2i00b(*dates.julian(times)), elapsed, _AXIS_STEP)
+        angle, (x, y, z) = erfa.era00(*dates.universal(elapsed)), self.place
+        cosine, sine = np.cos(angle), np.sin(angle)
+        turned = np.column_stack([x * cosine - y * sine, x * sine + y * cosine, np.full(angle.size, z)])
+        return np.einsum("nij,ni->nj", axes, turned)
+
+
+GEOCENTRE = Site("the geocentre", (0.0, 0.0, 0.0))
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[^a-z0-9]|observatory|telescope", "", unicodedata.normalize("NFKD", name).lower())
+
+
+def _on_ellipsoid(name: str, east: float, north: float, height: float = 0.0) -> Site:
+    x, y, z = erfa.gd2gc(_WGS84, math.radians(east), math.radians(north), height).tolist()
+    return Site(name, (x, y, z))
+
+
+def find_site(text: str) -> Site | None:
+    """The site that a name or its coordinates give: "east,north[,height]" in degrees and metres, or "x,y,z"."""
+    if _squeezed(text) in _GEOCENTRE_NAMES and "," not in text:
+        return GEOCENTRE
+    for names, place in _SITES.items():
+        if _squeezed(text) in map(_squeezed, names.split(",")):
+            return _on_ellipsoid(names.split(",")[0], *place)
+    try:
+        numbers = [float(word) for word in re.split(r"[,\s]+", text.strip().replace("\N{MINUS SIGN}", "-"))]
+    except ValueError:
+        return None
+    if len(numbers) == 3 and _RADII[0] < math.hypot(*numbers) < _RADII[1]:
+        return Site(f"the site at {text} m", (numbers[0], numbers[1], numbers[2]))
+    limits = zip(numbers, (360, 90, _HIGHEST), strict=False)
+    if len(numbers) in (2, 3) and all(abs(value) <= most for value, most in limits):
+        return _on_ellipsoid(f"the site at {numbers[0]:g} degrees east, {numbers[1]:g} north", *numbers)
+    return None
+
+
+def site_named(text: str) -> Site:
+    """The same for --site, which must give one."""
+    if (site := find_site(text)) is None:
+        known = ", ".join(names.split(",")[0] for names in _SITES)
+        raise InputError(
+            f"--site {text[:60]!r} is not known. Give EAST,NORTH,HEIGHT in degrees and metres, X,Y,Z in metres, "
+            f"geocentre, or one of {known}."
+        )
+    return site
