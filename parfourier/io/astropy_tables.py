@@ -25,13 +25,15 @@ def _dates(name: str, times: Time) -> Column:
 
         # Seconds are counted through any leap second. astropy's own conversion may go to the network for them.
         atomic = erfa.utctai(whole, fraction)
-        lead = (atomic[0] - whole) + (atomic[1] - fraction)
+        first = np.argmin(whole + fraction)
+        lead = erfa.dat(*erfa.jd2cal(whole[first], fraction[first]))
         fraction = (
-            fraction + np.round((lead - lead[np.argmin(whole + fraction)]) * SECONDS_PER_DAY, 6) / SECONDS_PER_DAY
+            fraction
+            + np.round((atomic[0] - whole + (atomic[1] - fraction)) * SECONDS_PER_DAY - lead, 9) / SECONDS_PER_DAY
         )
     parts = np.column_stack([whole - JD_OF_MJD_ZERO, np.where(mask_of(times).ravel(), np.nan, fraction)])
     # lightkurve's own formats are barycentric.
-    return Column(name, "bmjd" if times.format in ("btjd", "bkjd") else "mjd", parts)
+    return Column(name, f"{'b' * (times.format in ('btjd', 'bkjd'))}mjd, elapsed {times.scale}", parts)
 
 
 def column_of(name: str, values: Any) -> Column:

@@ -92,6 +92,7 @@ class Columns:
         is_fits: whether times with no unit are seconds by the standard, so that none has to be asked for.
         good_times: tables with the columns START and STOP.
         longer: how to read on, if these are only the first rows of a long table.
+        extension: the part of an open FITS file that it is from.
     """
 
     origin: str
@@ -102,6 +103,7 @@ class Columns:
     is_fits: bool = False
     good_times: Sequence["Columns"] = ()
     longer: "Longer | None" = None
+    extension: Any = None
 
     def pieces(self) -> Iterator["Columns"]:
         """All its rows, a bounded number at a time."""

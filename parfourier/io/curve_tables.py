@@ -46,7 +46,8 @@ def value_column(table: Columns, times: Column | None, selection: Selection) -> 
     return column, True
 
 
-def _error_column(table: Columns, values: Column, selection: Selection) -> Column | None:
+def error_column_of(table: Columns, values: Column, selection: Selection) -> Column | None:
+    """The column of the errors of a light curve's values, if it has one."""
     if selection.error_column:
         return None if selection.error_column.lower() == "none" else table.chosen(selection.error_column)
     if table.is_fits and (prefix := ERROR_PREFIXES.get(values.name[:3].upper())):
@@ -101,7 +102,7 @@ def light_curve_of(
 ) -> Events:
     """The light curve in a table, as the observation called `name`."""
     column, is_by_place = value_column(table, times, selection)
-    error_column, values = _error_column(table, column, selection), _first_band(column, notices)
+    error_column, values = error_column_of(table, column, selection), _first_band(column, notices)
     errors = np.full(values.size, np.nan) if error_column is None else _first_band(error_column)
     used = [
         f"times from {'TIMEDEL' if times is None else table.title(times)}",

@@ -4,6 +4,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,10 @@ _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
 # Keywords that are given together, so that a table with any of them takes none from the primary header.
 _KEYWORD_GROUPS = ("(M|B)?JDREF[IF]?", "TIMEZER[OIF]|TIMEOFFS", "TIMEREF|TREFPOS")
 # A piece of a long table has at most so many bytes, and a gzipped file of up to a quarter of that is unpacked whole.
-_PIECE_BYTES, _BLOCK = 32 << 20, 2880
+_PIECE_BYTES = 32 << 20
+# The bytes that every part of a FITS file is padded to a multiple of.
+BLOCK = 2880
+_PLACE_KEYWORDS = {"TELESCOP": "telescope", "RA": "ra", "DEC": "dec"}
 _DAMAGE = (OSError, EOFError, ValueError, TypeError, KeyError, Warning, zlib.error, fits.VerifyError)
 
 
@@ -71,36 +75,50 @@ def _columns_of(hdu: Any) -> list[Column]:
     return [_FitsColumn(own.name, str(own.unit or own.coord_unit or ""), hdu) for own in hdu.columns if own.name]
 
 
-def _pieces(hdu: Any, path: Path, step: int, first: int) -> Iterator[list[Column]]:
-    """The columns of so many rows at a time, from number `first`. astropy would read or map the whole table."""
-    header, rows, width = hdu.header.copy(), hdu.header["NAXIS2"], hdu.header["NAXIS1"]
+def _piece_rows(hdu: Any) -> int:
+    return max(min(PIECE, _PIECE_BYTES // max(hdu.header["NAXIS1"], 1)), 1)
+
+
+def raw_rows(hdu: Any, file: Any, first: int = 0) -> Iterator[bytes]:
+    """A table's bytes a piece at a time, from a file that stands at row `first`. astropy would read or map them all."""
+    rows, width, step = hdu.header["NAXIS2"], hdu.header["NAXIS1"], _piece_rows(hdu)
+    for start in range(first, rows, step):
+        if len(raw := file.read(size := min(step, rows - start) * width)) < size:
+            raise EOFError(f"the table ends before row {start + size // width}")
+        yield raw
+
+
+def columns_of_rows(hdu: Any, raw: bytes) -> list[Column]:
+    """The columns in such a piece."""
+    header = hdu.header.copy()
     header.remove("THEAP", ignore_missing=True)
+    header.update(NAXIS2=len(raw) // header["NAXIS1"], PCOUNT=0)
+    return _columns_of(type(hdu).fromstring(b"".join([header.tostring().encode(), raw, bytes(-len(raw) % BLOCK)])))
+
+
+def _pieces(hdu: Any, path: Path, first: int) -> Iterator[list[Column]]:
     with open_packed(path) as file:
-        file.seek(hdu.fileinfo()["datLoc"] + first * width)
-        for start in range(first, rows, step):
-            header.update(NAXIS2=min(step, rows - start), PCOUNT=0)
-            if len(raw := file.read(size := header["NAXIS2"] * width)) < size:
-                raise EOFError(f"the table ends before row {start + header['NAXIS2']}")
-            yield _columns_of(type(hdu).fromstring(b"".join([header.tostring().encode(), raw, bytes(-size % _BLOCK)])))
+        file.seek(hdu.fileinfo()["datLoc"] + first * hdu.header["NAXIS1"])
+        yield from (columns_of_rows(hdu, raw) for raw in raw_rows(hdu, file, first))
 
 
 def _first_piece(table: Columns, path: Path) -> Columns:
     """An event list, with only its first rows read if it is long."""
-    hdu = table.columns[0].values
-    step = max(min(PIECE, _PIECE_BYTES // max(hdu.header["NAXIS1"], 1)), 1)
-    if hdu.header["NAXIS2"] <= step:
+    hdu = table.extension
+    if hdu.header["NAXIS2"] <= (step := _piece_rows(hdu)):
         return table
-    longer = Longer(lambda: _pieces(hdu, path, step, step), lambda: table.columns)
-    return replace(table, columns=next(_pieces(hdu, path, step, 0)), longer=longer)
+    longer = Longer(lambda: _pieces(hdu, path, step), lambda: table.columns)
+    return replace(table, columns=next(_pieces(hdu, path, 0)), longer=longer)
 
 
-def _columns(hdu: Any, path: Path, inherited: dict[str, Any]) -> Columns:
+def table_of(hdu: Any, path: Path, inherited: dict[str, Any]) -> Columns:
+    """One table extension, with the `inherited` keywords that it does not give itself."""
     own = _keywords(hdu.header)
     replaced = [group for group in _KEYWORD_GROUPS if any(re.fullmatch(group, key) for key in own)]
     kept = {key: value for key, value in inherited.items() if not any(re.fullmatch(group, key) for group in replaced)}
     places = {column.time_ref_pos for column in hdu.columns} - {None}
     keywords = kept | own | ({"TREFPOS": places.pop()} if places else {})
-    return Columns(str(path), _columns_of(hdu), keywords, favourites=FITS_VALUES, is_fits=True)
+    return Columns(str(path), _columns_of(hdu), keywords, favourites=FITS_VALUES, is_fits=True, extension=hdu)
 
 
 def _classes(table: Columns) -> list[str]:
@@ -109,7 +127,7 @@ def _classes(table: Columns) -> list[str]:
 
 def _data_table(tables: list[Columns], path: Path, selection: Selection) -> Columns:
     """The first event list, or else the first light curve, or else the first table with times."""
-    tables = [table for table in tables if _classes(table)[0] != "BADPIX" and not _is_good_times(table)]
+    tables = [table for table in tables if _classes(table)[0] != "BADPIX" and not is_good_times(table)]
     if selection.time_column:
         tables = [table for table in tables if table.named(selection.time_column)] or tables
     timed = [table for table in tables if selection.time_column or table.find_times()]
@@ -129,34 +147,51 @@ def _data_table(tables: list[Columns], path: Path, selection: Selection) -> Colu
     return replace(choices[0][0], kind=choices[0][1])
 
 
-def _is_good_times(table: Columns) -> bool:
+def is_good_times(table: Columns) -> bool:
+    """Whether a table is one of good times."""
     return bool(table.named("START") and table.named("STOP")) and "GTI" in "".join(_classes(table))
 
 
-def _read(hdus: Any, path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
-    table_hdus = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+def tables_of(hdus: Any, path: Path) -> list[Columns]:
+    """All the tables in an open file."""
     primary = _keywords(hdus[0].header)
-    table = _data_table([_columns(hdu, path, primary) for hdu in table_hdus], path, selection)
+    return [table_of(hdu, path, primary) for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+
+
+def chosen_table(hdus: Any, path: Path, selection: Selection) -> Columns:
+    """The event list or light curve in an open file, with its good times."""
+    tables = tables_of(hdus, path)
+    table = _data_table(tables, path, selection)
     table = _first_piece(table, path) if table.kind == "events" and table.columns else table
-    found = [own for hdu in table_hdus if hdu.header["NAXIS2"] and _is_good_times(own := _columns(hdu, path, {}))]
+    alone = (table_of(own.extension, path, {}) for own in tables if own.extension.header["NAXIS2"])
+    found = list(filter(is_good_times, alone))
     # Tables with other names hold the filters that made the good times.
     usual = [own for own in found if re.fullmatch(r"(STD)?GTI\d*", _classes(own)[0])]
-    return data_of(replace(table, good_times=usual or found[:1]), name, selection, notices, spill)
+    return replace(table, good_times=usual or found[:1])
 
 
-def read_fits(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
-    """The event list or light curve in a FITS file, as the observation called `name`."""
+@contextmanager
+def open_fits(path: Path, is_mapped: bool = False) -> Iterator[Any]:
+    """Yield a file's extensions. Any damage that shows in the block becomes an InputError."""
     is_small = path.stat().st_size < _PIECE_BYTES / 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "File may have been truncated")
         try:
-            with fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=is_small) as hdus:
-                return _read(hdus, path, name, selection, notices, spill)
-        except InputError:
-            raise
+            with fits.open(
+                path, memmap=is_mapped and None, lazy_load_hdus=False, decompress_in_memory=is_small
+            ) as hdus:
+                yield hdus
         except _DAMAGE as error:
+            if isinstance(error, InputError) or getattr(error, "filename", None):
+                raise
             raise InputError(f"{path}: the FITS file is damaged or cut short ({error}). Copy it again.") from error
+
+
+def read_fits(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
+    """The event list or light curve in a FITS file, as the observation called `name`."""
+    with open_fits(path) as hdus:
+        return data_of(chosen_table(hdus, path, selection), name, selection, notices, spill)
 
 
 def write_events(path: Path, events: Events) -> None:
@@ -165,6 +200,9 @@ def write_events(path: Path, events: Events) -> None:
     starts, stops = np.array(observation.intervals).T
     table = fits.BinTableHDU.from_columns([fits.Column("TIME", "D", "s", array=events.times)], name="EVENTS")
     table.header.update(HDUCLAS1="EVENTS", TIMEUNIT="s", TIMEREF="SOLARSYSTEM", TIMESYS="TDB")
+    if not observation.barycentred:
+        place = {key: ascii(observation.header[name])[1:-1] for key, name in _PLACE_KEYWORDS.items()}
+        table.header.update(TIMEREF="LOCAL", TIMESYS="UTC", **place)
     table.header["OBJECT"] = ascii(observation.source)[1:-1]
     if observation.epoch is not None:
         table.header.update(MJDREFI=observation.epoch[0], MJDREFF=observation.epoch[1])

@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 from parfourier.errors import InputError
 from parfourier.io.text import printable, read_lines, standard_spelling, to_number
@@ -52,6 +54,8 @@ _DESCRIBED = (".dat", ".sdat", ".fft", ".events")
 ACCEL_ANALYST = "parfourier"
 # An epoch of 0 stands for none, since the format needs one.
 _NO_EPOCH = "0.000000000000000"
+# Our own lines among the notes, on a series whose times have been corrected.
+_DOPPLER_NOTE, _ORBIT_NOTE = "Local frequencies are multiplied by", "A binary orbit has been removed."
 
 
 def _squeezed(label: str) -> str:
@@ -102,6 +106,22 @@ def _real_ranges(pairs: list[str], n: int, path: Path, notices: Notices | None) 
     return [(start, min(stop, n)) for start, stop in ranges if start < n]
 
 
+def _correction_facts(notes: str) -> dict[str, Any]:
+    match = re.search(rf"{_DOPPLER_NOTE} (\d\.\d+) to (\d\.\d+)", notes)
+    facts = {"doppler": match and [float(match[1]), float(match[2])], "orbit_removed": _ORBIT_NOTE in notes}
+    return {name: value for name, value in facts.items() if value}
+
+
+def _notes(header: Mapping[str, Any]) -> list[str]:
+    """Ours come first, since the format has room for only a few."""
+    own = [f"{_DOPPLER_NOTE} {header['doppler'][0]:.10f} to {header['doppler'][1]:.10f}"] if "doppler" in header else []
+    own += [_ORBIT_NOTE] * bool(header.get("orbit_removed"))
+    others = (
+        note for note in str(header.get("notes") or "").splitlines() if note != "none" and not _correction_facts(note)
+    )
+    return [*own, *others] or ["none"]
+
+
 def read_inf(path: Path, name: str, notices: Notices | None = None) -> Observation:
     """The observation, called `name`, that an .inf file describes."""
     values, pairs = _fields(read_lines(path, most_bytes=1 << 20))
@@ -129,7 +149,7 @@ def read_inf(path: Path, name: str, notices: Notices | None = None) -> Observati
         barycentred=bool(_whole(barycentred, where["barycentred"])) if barycentred else None,
         source=values.pop("source", ""),
         dm=to_number(dm, where["dm"]) if dm else None,
-        header=values,
+        header=values | _correction_facts(values.get("notes", "")),
     )
 
 
@@ -165,7 +185,7 @@ def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
     for number, (on, off) in enumerate(pairs, 1):
         text += f" {f'On/Off bin pair #{number:3d}':<39}=  {on:<11}, {off}\n"
     text += "".join(map(line, (*(("band", *band) if is_real else ()), "analyst")))
-    notes = "".join(f"    {printable(note)}\n" for note in (values.get("notes") or "none").splitlines())
+    notes = "".join(f"    {printable(note)}\n" for note in _notes(observation.header))
     return f"{text} Any additional notes:\n{notes.encode()[:480].decode(errors='ignore').rstrip()}\n\n"
 
 

@@ -3,8 +3,8 @@
 import gzip
 import os
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -116,25 +116,53 @@ def _from_array(given: Array, name: str, selection: Selection, notices: Notices,
     return replace(series, observation=replace(series.observation, header=header))
 
 
-def _from_file(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
+def _format_of(path: Path) -> str:
+    """ "fits", "text", or the suffix of a binary format."""
     start, suffix = _start_of(path), path.suffix.lower()
     if start.startswith(b"SIMPLE  ="):
-        from parfourier.io.fits import read_fits
-
-        return read_fits(path, name, selection, notices, spill)
-    if suffix == ".npy":
-        try:
-            array = np.load(path, mmap_mode="r")
-        except (ValueError, EOFError, OverflowError) as error:
-            raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
-        return _from_array(Array(np.asanyarray(array)), name, selection, notices, spill)
+        return "fits"
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
     # People also call text tables .dat.
     is_text = len(start) > _FEWEST_TEXT_BYTES and not start.translate(
         None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
     )
-    if suffix not in _BINARY or (suffix == ".dat" and is_text):
+    return "text" if suffix not in _BINARY or (suffix == ".dat" and is_text) else suffix
+
+
+def _load_npy(path: Path) -> Array:
+    try:
+        return Array(np.asanyarray(np.load(path, mmap_mode="r")))
+    except (ValueError, EOFError, OverflowError) as error:
+        raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
+
+
+@contextmanager
+def open_table(source: Input, selection: Selection) -> Iterator[tuple[Columns | None, Any]]:
+    """Yield the columns of events or of a light curve, and any open FITS file that they are in; None for other data."""
+    opened, origin = as_input(source, selection.kind), ORIGIN
+    if not isinstance(opened, Array | Columns):
+        origin, form = str(opened), _format_of(path := Path(opened))
+        if form == "fits":
+            from parfourier.io.fits import chosen_table, open_fits
+
+            with open_fits(path) as hdus:
+                yield chosen_table(hdus, path, selection), hdus
+            return
+        opened = read_text_columns(path, selection) if form == "text" else _load_npy(path) if form == ".npy" else path
+    if isinstance(opened, Array) and selection.kind in ("events", "lightcurve"):
+        opened = rows_as_columns(opened, origin, selection.kind)
+    yield opened if isinstance(opened, Columns) and selection.kind != "series" else None, None
+
+
+def _from_file(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
+    if (suffix := _format_of(path)) == "fits":
+        from parfourier.io.fits import read_fits
+
+        return read_fits(path, name, selection, notices, spill)
+    if suffix == ".npy":
+        return _from_array(_load_npy(path), name, selection, notices, spill)
+    if suffix == "text":
         return data_of(read_text_columns(path, selection), name, selection, notices, spill)
     selection.refuse_event_options(path)
     if suffix in HDF5_SUFFIXES:
@@ -180,15 +208,20 @@ def open_input(
 def open_merged(
     sources: Sequence[Input],
     selection: Selection,
-    name: str,
+    name: str | None,
     lines: list[str] | None = None,
     level: bool = True,
     spill: Spill | None = None,
+    correct: Callable[[Data, Notices, Spill], Data] = lambda data, *_: data,
 ) -> Data:
-    """One input, or several event lists or light curves as one observation. Curves are brought to one `level`."""
-    if len(sources) == 1:
-        return open_input(sources[0], selection, name, lines, spill)
+    """One input, or several event lists or light curves as one observation. Curves are brought to one `level`.
+
+    Each is first passed through `correct`, since their clocks may differ until then.
+    """
     parts, notices, spill, held = [], Notices(name, lines), spill or ScratchFolder(), 0
+    if len(sources) == 1:
+        data = open_input(sources[0], selection, name, lines, spill)
+        return correct(data, Notices(data.origin, lines), spill)
     for source in sources:
         own: list[str] = []
         try:
@@ -196,6 +229,7 @@ def open_merged(
         except EmptyInputError as error:
             notices.add(f"{error}, so it is left out")
             continue
+        part = correct(part, Notices(part.origin, own), spill)
         if not isinstance(part, Events):
             raise InputError(f"{part.origin}: only event lists and light curves can be merged")
         held += part.times.size

@@ -22,6 +22,16 @@ _PI_SCALES = {
     ("XMM", "EMOS"): (0.001, 0.0),
     ("CHANDRA", "ACIS"): (0.0146, -0.0073),
 }
+# The spacecraft that need an orbit file, by the names that their headers use.
+_SPACECRAFT = {
+    **{name.upper(): name for name in ("NICER", "RXTE", "NuSTAR", "Fermi", "Chandra", "XMM", "Swift", "IXPE")},
+    **{"XTE": "RXTE", "GLAST": "Fermi", "AXAF": "Chandra", "CXO": "Chandra", "XMM-NEWTON": "XMM"},
+}
+
+
+def mission_of(telescope: object) -> str | None:
+    """The usual name of the spacecraft that a header names, if it is known."""
+    return _SPACECRAFT.get(str(telescope).strip().upper())
 
 
 def _telescope(keywords: Mapping[str, Any]) -> str:

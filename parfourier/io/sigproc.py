@@ -21,7 +21,7 @@ _FORMATS = (
 )
 _TELESCOPES = {
     **dict(enumerate(("Fake", "Arecibo", "Ooty", "Nancay", "Parkes", "Jodrell", "GBT", "GMRT", "Effelsberg"))),
-    **{11: "LOFAR", 20: "CHIME", 21: "FAST", 64: "MeerKAT"},
+    **{9: "ATA", 10: "SRT", 11: "LOFAR", 12: "VLA", 20: "CHIME", 21: "FAST", 64: "MeerKAT"},
 }
 _LONGEST_STRING, _LONGEST_HEADER = 4096, 1 << 22
 _STRINGS, _MARKERS = ("source_name", "rawdatafile"), ("FREQUENCY_START", "FREQUENCY_END", "HEADER_END")
@@ -112,6 +112,7 @@ def read_tim(path: Path, name: str, notices: Notices) -> Series:
             f"{path}: holds {samples.size} samples, but its header says {header['nsamples']}. Copy it again."
         )
     start = header.get("tstart")
+    top = header.get("fch1", 0) + max(header.get("foff", 0) * (header.get("nchans", 1) - 1), 0)
     observation = sampled(
         name,
         samples.size,
@@ -125,6 +126,7 @@ def read_tim(path: Path, name: str, notices: Notices) -> Series:
             "telescope": _TELESCOPES.get(header.get("telescope_id", -1), "Unknown"),
             "ra": _sexagesimal(header.get("src_raj", 0)),
             "dec": _sexagesimal(header.get("src_dej", 0)),
-        },
+        }
+        | ({"top_frequency": top} if top > 0 else {}),
     )
     return Series(observation, samples, str(path))

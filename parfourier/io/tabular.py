@@ -8,13 +8,14 @@ from parfourier.errors import InputError
 from parfourier.events.collecting import Spill
 from parfourier.events.good_times import usual_step
 from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns
-from parfourier.io.curve_tables import light_curve_of, value_column
+from parfourier.io.curve_tables import error_column_of, light_curve_of, value_column
 from parfourier.io.event_tables import events_of
 from parfourier.io.selection import Selection
 from parfourier.io.storage import SlicedArray
 from parfourier.io.time_axis import TimeAxis
+from parfourier.io.timing_facts import timing_facts
 from parfourier.notices import Notices
-from parfourier.observation import sampled
+from parfourier.observation import Kind, sampled
 from parfourier.sources import Events, Series
 
 
@@ -75,19 +76,36 @@ def _time_column(table: Columns, selection: Selection) -> tuple[Column | None, b
     return first, False
 
 
+def _kind_of(table: Columns, selection: Selection) -> str:
+    if selection.kind == "series":
+        return "series"
+    times, is_named = _time_column(table, selection)
+    return selection.kind or table.kind or (_kind(table, times, is_named, selection) if times else "lightcurve")
+
+
+def layout_of(table: Columns, selection: Selection, notices: Notices) -> tuple[Columns, Column | None, Kind, TimeAxis]:
+    """Of events or a light curve: the table, which is whole for a curve, its column of times, its kind and its axis."""
+    kind: Kind = "events" if _kind_of(table, selection) == "events" else "lightcurve"
+    table = table if kind == "events" else table.whole()
+    times = _time_column(table, selection)[0]
+    rows = 0 if times else len(value_column(table, times, selection)[0].numbers())
+    return table, times, kind, TimeAxis(table, times, rows, kind, selection.time_unit, notices)
+
+
+def roles_of(table: Columns, times: Column | None, kind: Kind, selection: Selection) -> dict[int, str]:
+    """Names, by their places, that say what a light curve's nameless columns hold."""
+    if kind == "events" or table.has_names:
+        return {}
+    values = value_column(table, times, selection)[0]
+    names = {id(values): "VALUE", id(error_column_of(table, values, selection)): "VALUE_ERR"}
+    return {place: names[id(own)] for place, own in enumerate(table.columns) if id(own) in names}
+
+
 def data_of(table: Columns, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     """The events, light curve or samples in a table, as the observation called `name`."""
-    if selection.kind == "series":
+    if _kind_of(table, selection) == "series":
         return _series_of(table.whole(), name, selection)
-    times, is_named = _time_column(table, selection)
-    kind = selection.kind or table.kind or (_kind(table, times, is_named, selection) if times else "lightcurve")
-    if kind == "series":
-        return _series_of(table.whole(), name, selection)
-    if kind != "events" and table.longer:
-        table = table.whole()
-        times = _time_column(table, selection)[0]
-    rows = 0 if times else len(value_column(table, times, selection)[0].numbers())
-    axis = TimeAxis(table, times, rows, kind, selection.time_unit, notices)
+    table, times, kind, axis = layout_of(table, selection, notices)
     if kind == "events":
         if times is None:
             raise InputError(f"{table.origin}: no column is named as the times. Give --time-column.")
@@ -98,9 +116,8 @@ def data_of(table: Columns, name: str, selection: Selection, notices: Notices, s
         selection.refuse_event_options(table.origin)
         data = light_curve_of(table, times, axis, name, selection, notices)
     if table.is_fits and axis.clock.barycentred is None:
-        notices.add("does not say whether its times are barycentred, so they are used as they are")
-    names = {"telescope": "TELESCOP", "instrument": "INSTRUME"}
-    header = {key: str(table.keywords[word]) for key, word in names.items() if word in table.keywords}
+        notices.add("does not say whether its times are barycentred")
+    header = timing_facts(table, times, axis)
     source = str(table.keywords.get("OBJECT", ""))
     return replace(
         data, observation=replace(data.observation, source=source, header={**data.observation.header, **header})

@@ -167,11 +167,20 @@ class TimeAxis:
         """The `seconds` of further rows of the times."""
         return self._seconds(*column.offsets(), self.unit, self._table.keywords) + self._to_middle
 
+    def on_clock(self, column: Column, keywords: Mapping[str, Any], is_own: bool = False) -> tuple[np.ndarray, float]:
+        """Any column of times as seconds on this clock, and the seconds in its unit.
+
+        Args:
+            keywords: the header of its table.
+            is_own: whether it is further rows of this axis' own times.
+        """
+        if is_own:
+            return self.seconds_of(column), self.unit.seconds
+        has_own_zero = any(name in keywords for name in ("TIMEZERO", "TIMEZERI", "TIMEOFFS"))
+        unit = parse_time_unit(column.unit) or parse_time_unit(str(keywords.get("TIMEUNIT", ""))) or self.unit
+        return self._seconds(*column.offsets(), unit, keywords if has_own_zero else self._table.keywords), unit.seconds
+
     def intervals(self, good_times: Columns) -> np.ndarray:
         """The (start, stop) rows of a table of good times, in seconds on this clock."""
-        keywords, edges = good_times.keywords, []
-        has_own_zero = any(name in keywords for name in ("TIMEZERO", "TIMEZERI", "TIMEOFFS"))
-        for column in map(good_times.chosen, ("START", "STOP")):
-            unit = parse_time_unit(column.unit) or parse_time_unit(str(keywords.get("TIMEUNIT", ""))) or self.unit
-            edges.append(self._seconds(*column.offsets(), unit, keywords if has_own_zero else self._table.keywords))
+        edges = [self.on_clock(good_times.chosen(name), good_times.keywords)[0] for name in ("START", "STOP")]
         return np.column_stack(edges)

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 _MOST_HARMONICS, _HIGHEST_FREQUENCY, _FASTEST = 100_000, 1e12, 0.1
 
 
-def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], ...]:
+def read_zaplist(path: Path, baryv: float = 0.0, only_barycentric: bool = False) -> tuple[tuple[float, float], ...]:
     """(low, high) intervals in Hz.
 
     A line is `[B] frequency width [harmonics [grow [barycentric]]]`, which covers both formats.
@@ -41,10 +41,11 @@ def read_zaplist(path: Path, baryv: float = 0.0) -> tuple[tuple[float, float], .
             raise InputError(
                 f"{where}: needs a frequency and a width in Hz from 0 up, and 1 to {_MOST_HARMONICS} harmonics"
             )
-        doppler = 1 if is_barycentric or line.startswith("B") else 1 + baryv
-        for k in range(1, int(harmonics) + 1):
+        is_fixed = is_barycentric or line.startswith("B")
+        doppler = 1 if is_fixed else 1 + baryv
+        for k in range(1, int(harmonics) + 1) if is_fixed or not only_barycentric else ():
             half = width * (k if grow else 1) / 2
             zaps.append(((k * frequency - half) * doppler, (k * frequency + half) * doppler))
-    if not zaps:
+    if not (zaps or only_barycentric):
         log.warning("%s: lists no frequencies, so nothing is zapped", path)
     return tuple(sorted(zaps))
