@@ -34,7 +34,7 @@ def entry(item) -> str:
 
 def page() -> str:
     sections = {
-        "parfourier": [getattr(parfourier, name) for name in parfourier.__all__],
+        "parfourier": dict.fromkeys(getattr(parfourier, name) for name in parfourier.__all__),
         "What the functions return": [Observation, Stage, Inspection, Limit, Signal, Hit, SubVectors, SubVectors.plane],
         "parfourier.fourier": [getattr(fourier, name) for name in fourier.__all__],
         "parfourier.reporting.plots": [item for name, item in vars(plots).items() if name.startswith("plot_")],

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from parfourier.errors import InputError
 
 if TYPE_CHECKING:
+    from parfourier.api.barycentre import barycenter as barycenter
+    from parfourier.api.barycentre import barycentre as barycentre
     from parfourier.api.correlate import correlate as correlate
     from parfourier.api.fft import fft as fft
     from parfourier.api.info import info as info
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 _FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "periodogram", "report", "search", "sift", "simulate")
 _HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
+    "barycentre": "api.barycentre",
+    "barycenter": "api.barycentre",
     "subvectors": "events.bending",
     "event_dft": "events.direct",
     "read_results": "io.results",

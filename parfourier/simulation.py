@@ -1,7 +1,7 @@
 """Simulated data, made in blocks that each have their own random stream, so any rank can make any block."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,8 @@ _WHITE, _EVENTS, _RED = 0, 1, 2
 _POINTS_PER_DRAW = 4096
 # An octave is left out if its power is below this fraction of the white noise.
 _FAINT_OCTAVE = 1e-3
+# From the observer's seconds to those that the pulsars keep.
+Clock = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,9 @@ class SeriesMaker:
         red_knee: float,
         red_index: float,
         seed: int,
+        clock: Clock = np.asarray,
     ) -> None:
+        self._clock = clock
         self._n, self._dt, self._pulsars, self._good, self._seed = n, dt, pulsars, good, seed
         self._tables = []
         for pulsar in pulsars:
@@ -171,8 +175,9 @@ class SeriesMaker:
         for at in range(0, samples.size, 1 << 15):
             part = samples[at : at + (1 << 15)]
             times = np.arange(start + at, start + at + part.size) * self._dt
+            arrivals = self._clock(times)
             for pulsar, table in zip(self._pulsars, self._tables, strict=True):
-                pulses = _look_up(table, pulsar.turns(times, duration))
+                pulses = _look_up(table, pulsar.turns(arrivals, duration))
                 part += pulses if pulsar.on == (0, 1) else pulses * pulsar.is_on(times, duration)
             if self._good[0, 1] - self._good[0, 0] < duration:
                 part *= contains(self._good, times + self._dt / 2)
@@ -182,7 +187,16 @@ class SeriesMaker:
 class EventMaker:
     """Poisson events, `count` on average, of which each pulsar has its pulsed fraction."""
 
-    def __init__(self, count: float, duration: float, pulsars: Sequence[Pulsar], good: np.ndarray, seed: int) -> None:
+    def __init__(
+        self,
+        count: float,
+        duration: float,
+        pulsars: Sequence[Pulsar],
+        good: np.ndarray,
+        seed: int,
+        clock: Clock = np.asarray,
+    ) -> None:
+        self._clock = clock
         self._duration, self._pulsars, self._good, self._seed = duration, pulsars, good, seed
         self.blocks = max(1, math.ceil(count / BLOCK))
         self._profiles = [mvmd(np.arange(_TABLE) / _TABLE, pulsar.kappa) for pulsar in pulsars]
@@ -213,6 +227,6 @@ class EventMaker:
             helpings = math.ceil(profile.max())
             for _ in range(helpings):
                 times = self._uniform(random, index, rate)
-                chance = _look_up(profile, pulsar.turns(times, self._duration)) / helpings
+                chance = _look_up(profile, pulsar.turns(self._clock(times), self._duration)) / helpings
                 parts.append(times[(random.random(times.size) < chance) & pulsar.is_on(times, self._duration)])
         return np.sort(np.concatenate(parts))

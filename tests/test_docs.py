@@ -40,6 +40,12 @@ def test_the_x_ray_guide(tmp_path):
     assert frequencies(tmp_path / "source.candidates.csv") == [11.3]
 
 
+def test_the_barycentring_guide(tmp_path):
+    run_examples(DOCS / "barycentring.md", "sh", tmp_path)
+    assert frequencies(tmp_path / "steady.candidates.csv") == [86.48]
+    assert float(read_csv(tmp_path / "steady.candidates.csv")[0]["snr"]) > 13
+
+
 def test_the_light_curve_guide(tmp_path):
     run_examples(DOCS / "light-curves.md", "python", tmp_path)
     run_examples(DOCS / "light-curves.md", "sh", tmp_path)

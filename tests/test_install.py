@@ -47,6 +47,8 @@ def test_a_search_on_the_oldest_versions_allowed(wheel, call, tmp_path):
     call("parfourier", "simulate", "-o", "a.dat", "--pulsar", "frequency=123.4")
     call("parfourier", "fft", "a.dat", "-o", "a.h5")
     call("parfourier", "simulate", "-o", "b.evt", "--events", "1e4", "--duration", "50", "--pulsar", "frequency=123.4")
+    (tmp_path / "c.csv").write_text("mjd,flux\n" + "".join(f"{58000 + day * day},{day}\n" for day in range(9)))
+    call("parfourier", "barycentre", "c.csv", "--ra", "10", "--dec", "20", "--site", "GBT", "-o", "c.fits")
     call("parfourier", "search", "a.h5", "b.evt", "--fmax", "200", "--report")
     for stem in "ab":
         assert float(read_csv(tmp_path / f"{stem}.candidates.csv")[0]["frequency"]) == pytest.approx(123.4, abs=3e-3)

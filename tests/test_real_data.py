@@ -146,3 +146,37 @@ def test_other_programs_series(data):
     for path in paths:
         assert parfourier.fft(path) == pytest.approx(np.fft.rfft(np.arange(16)), abs=1e-4)
         assert parfourier.info(path)["dt"] == pytest.approx(64e-6)
+
+
+def test_rxte_events_with_their_orbit_file_have_the_radio_frequency(data):
+    folder = data / "rxte-b1509"
+    options = {"spacecraft": folder / "FPorbit_Day6223", "par": folder / "J1513-5908_PKS_alldata_white.par"}
+    found = parfourier.search(folder / "B1509_RXTE_short.fits", fmax=10, zmax=0, barycentre=True, **options).candidates[
+        0
+    ]
+    since = (found.epoch_mjd - 55308) * 86400
+    expected = 6.5972528555104845 - 6.6535496296929e-11 * since + 1.97103363900e-21 * since**2 / 2
+    assert abs(found.frequency - expected) < 3 * found.frequency_err
+    assert z_squared(found, 2) > 650
+
+
+def test_geocentric_fermi_events_match_their_barycentred_copy(data):
+    folder, signal = data / "fermi-j0030", (205.53069909, -4.297e-16)
+    options = {"barycentre": True, "weights": "PSRJ0030+0451"}
+    ours = parfourier.inspect(
+        folder / "J0030_geo.fits", *signal, ra="00:30:27.4303", dec="04:51:39.74", **options
+    ).candidate
+    theirs = parfourier.inspect(folder / "J0030_bary.txt", *signal).candidate
+    assert abs(ours.frequency - theirs.frequency) < theirs.frequency_err
+    assert z_squared(ours, 8) == pytest.approx(z_squared(theirs, 8), rel=0.02)
+    # The copy was made with no proper motion, which sharpens the pulse.
+    moving = parfourier.inspect(folder / "J0030_geo.fits", par=folder / "PSRJ0030+0451_psrcat.par", **options).candidate
+    assert z_squared(moving, 8) > 1.2 * z_squared(theirs, 8)
+
+
+def test_a_par_file_takes_a_binary_pulsar_out_of_its_orbit(data):
+    folder = data / "nicer-j0218"
+    path = folder / "J0218_nicer_2070030405_cleanfilt_cut_bary.evt"
+    found = parfourier.inspect(path, par=folder / "PSR_J0218+4232.par", refine=False).candidate
+    assert found.frequency == pytest.approx(430.46105638, abs=2e-8)
+    assert z_squared(found, 4) == pytest.approx(60, rel=0.1)

@@ -36,7 +36,8 @@ def correlate(
         keep: how many peaks to return.
         oversample: trials in each bin. 4 loses at most 5% of a signal's power.
         comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch and the input options.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
+            of barycentring.
 
     Returns:
         The highest peaks, best first, as a table of frequency, r, power (noise mean 1) and phase.

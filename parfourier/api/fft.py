@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,17 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output, scratch_name
-from parfourier.io.inputs import Input, is_path, open_input, protect_inputs
+from parfourier.io.inputs import Input, is_path, protect_inputs
 from parfourier.io.selection import Selection
+from parfourier.io.spill import ScratchFolder
+from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, hosts, memory_budget
+from parfourier.preparation.cleaning import clean
+from parfourier.preparation.opening import open_corrected
+from parfourier.preparation.timing_options import TimingOptions
 from parfourier.progress import Progress, format_duration
-from parfourier.sources import Series, Spectrum
+from parfourier.sources import Data, Series, Spectrum
 from parfourier.transform.checks import working_precision
 from parfourier.transform.layout import padded_series, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
@@ -33,11 +39,8 @@ def _precision(data: Series | Spectrum, output: Path | None, precision: str | No
     return np.dtype(np.float64 if is_double else np.float32)
 
 
-def _open(
-    source: Input, output: Path | None, inverse: bool, selection: Selection, pad: float | None
-) -> Series | Spectrum:
+def _checked(source: Input, data: Data, output: Path | None, inverse: bool, pad: float | None) -> Series | Spectrum:
     suffixes = (".dat" if inverse else ".fft", *HDF5_SUFFIXES)
-    data = open_input(source, selection)
     if not isinstance(data, Series | Spectrum):
         raise InputError(f"{data.origin}: is not evenly sampled. `parfourier search` takes it as it is.")
     if isinstance(data, Spectrum) != inverse:
@@ -64,6 +67,14 @@ def fft(
     scratch: str | os.PathLike[str] | None = None,
     dt: float | None = None,
     column: str | None = None,
+    barycentre: bool = False,
+    ra: float | str | None = None,
+    dec: float | str | None = None,
+    spacecraft: PathLike | Sequence[PathLike] | None = None,
+    site: Any = None,
+    par: PathLike | None = None,
+    ephemeris: PathLike | None = None,
+    time_scale: str | None = None,
     comm: Any = None,
 ) -> np.ndarray | None:
     """Transform a time series of any length, or invert a spectrum.
@@ -78,13 +89,20 @@ def fft(
         scratch: a folder that all ranks share; by default the output's.
         dt: the sample time in seconds, for input that has none.
         column: the dataset or column that holds the samples.
+        barycentre: resample the series at the barycentre first. It keeps its length, and `dt` changes a little.
+        ra, dec, spacecraft, site, par, ephemeris, time_scale: as for `barycentre`.
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks, path = Ranks(comm), None if output is None else Path(output)
     if dt is None and path is None and not is_path(source):
         dt = 1.0
+    selection = Selection(dt=dt, column=column, kind=None if dt is None else "series")
+    timing = TimingOptions(barycentre, ra, dec, spacecraft, site, par, ephemeris, time_scale)
+    opened, _ = open_corrected(ranks, [source], selection, timing, ScratchFolder.new_name(None))
+    # Nothing is removed, but whatever the gaps hold must not be interpolated into the data.
+    opened = clean(ranks, opened, enabled=False).data if timing.is_active else opened
     with ranks.together():
-        data = _open(source, path, inverse, Selection(dt=dt, column=column, kind=None if dt is None else "series"), pad)
+        data = _checked(source, opened, path, inverse, pad)
     observation, real, budget = (
         data.observation,
         _precision(data, path, precision),

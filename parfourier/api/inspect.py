@@ -1,6 +1,7 @@
 """parfourier.inspect"""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from parfourier.folding.folds import with_folds
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.io.inputs import Input
+from parfourier.io.par import read_par
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.quantities import in_unit
@@ -23,6 +25,7 @@ from parfourier.results import Candidate
 from parfourier.sources import Data, Events
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import OpenInput
+from parfourier.timing.pulsar import later
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,19 @@ def _fit_curve(opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: 
     return model.weighted_curve, candidate
 
 
+def _spin_of(opened: OpenInput) -> tuple[float, float, float]:
+    """The frequency and its derivatives at mid-observation, by the timing solution. Collective."""
+    with opened.ranks.together():
+        solution, observation = read_par(Path(opened.timing.par)), opened.observation
+    if not solution.spin:
+        raise InputError(f"{opened.timing.par}: has no F0. Give --frequency.")
+    assert observation.epoch is not None
+    return solution.spin_at(later(observation.epoch, observation.duration / 2))
+
+
 def inspect(
     source: Input,
-    frequency: float,
+    frequency: float | None = None,
     fdot: float = 0.0,
     fddot: float | None = None,
     *,
@@ -78,7 +91,7 @@ def inspect(
     """Measure a signal of roughly known frequency in a series, spectrum, event list or light curve.
 
     Args:
-        frequency: Hz at mid-observation, within about two bins.
+        frequency: Hz at mid-observation, within about two bins. Without it, it and its derivatives come from `par`.
         fdot: Hz/s, within about ten bins of z.
         fddot: Hz/s^2. It is fitted only if it is given, if only as 0.
         numharm: how many harmonics to measure at least, up to 64. A bright signal gets more.
@@ -86,12 +99,18 @@ def inspect(
         refine: whether to fit the frequency and its derivatives, or to take them as exact.
         slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
         comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch and the input options.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
+            of barycentring.
     """
+    if frequency is None and not options.get("par"):
+        raise InputError("give the signal's --frequency, or a timing solution with --par")
     opened = OpenInput(Ranks(comm), source, options)
-    ranks = opened.ranks
+    ranks, known_fddot = opened.ranks, 0.0
+    if frequency is None:
+        frequency, known_fdot, known_fddot = _spin_of(opened)
+        fdot = fdot or known_fdot
     by_least_squares = needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency"))
-    track = opened.track(frequency, fdot, 0.0 if fddot is None else fddot, has_nyquist=not by_least_squares)
+    track = opened.track(frequency, fdot, known_fddot if fddot is None else fddot, has_nyquist=not by_least_squares)
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
     axes: tuple[int, ...] = () if not refine else (0, 1) if fddot is None else (0, 1, 2)

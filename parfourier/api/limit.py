@@ -87,7 +87,8 @@ def limit(
         confidence: of both the limit and the sensitivity.
         false_alarm: the chance of noise that the detection threshold allows.
         comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch and the input options.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
+            of barycentring.
     """
     if not (0 < confidence < 1 and 0 < false_alarm < 1):
         raise InputError("--confidence and --false-alarm must be between 0 and 1, such as 0.95 and 0.01")

@@ -54,7 +54,8 @@ def periodogram(
         fmax: its end; by default as for `search`.
         oversample: frequencies in each Fourier bin; by default 1, or 5 for a light curve.
         comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch and the input options.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
+            of barycentring.
 
     Returns:
         A table of `frequency` in Hz, `power` with a mean of 1 in noise, and the `amplitude` of a sinusoid in the

@@ -45,6 +45,14 @@ def search(
     channels: tuple[float, float] | None = None,
     time_column: str | None = None,
     error_column: str | None = None,
+    barycentre: bool = False,
+    ra: float | str | None = None,
+    dec: float | str | None = None,
+    spacecraft: PathLike | Sequence[PathLike] | None = None,
+    site: Any = None,
+    par: PathLike | None = None,
+    ephemeris: PathLike | None = None,
+    time_scale: str | None = None,
     comm: Any = None,
 ) -> SearchResult | list[SearchResult]:
     """Find and measure periodic signals. Every rank gets the result.
@@ -57,13 +65,15 @@ def search(
         zmax: the largest drift, in bins, of the highest summed harmonic. Time grows in proportion. By default 200,
             but 0 for a light curve that is uneven or in days.
         wmax: the same for the jerk. 0 leaves it out.
-        numharm: sum 1, 2, 4, ... up to this many harmonics; more finds narrower pulses.
+        numharm: sum 1, 2, 4, ... up to this many harmonics; more finds narrower pulses. 64 and 128 add the
+            coherent stages, for pulses down to 0.2% of the period.
         fmin: the lowest fundamental in Hz; by default 4 cycles in the data.
         fmax: the highest; by default the Nyquist frequency, which an uneven light curve has not. Events need one.
         sigma: keep candidates of this significance or more, with all trials counted.
         normalise: "median" or "mean" of nearby powers, the data's "variance", or the "photon" count.
         zaplist: a .zaplist or .birds file of frequencies to ignore.
-        baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies.
+        baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies. Data that
+            this package barycentres need none.
         clean: remove spikes, dropouts and bursts of events, and weight noisy stretches down.
         pad: extend a series with its mean, to the next fast length (1) or by this factor.
         merge: search a list of event files or light curves as one observation.
@@ -82,6 +92,8 @@ def search(
         channels: the same for its PI or PHA column.
         time_column: the column of times.
         error_column: the column of a light curve's errors, or "none" to weight all its points alike.
+        barycentre: take the Earth's motion out of the times. `par` implies it for data that are not barycentred.
+        ra, dec, spacecraft, site, par, ephemeris, time_scale: as for `barycentre`.
         comm: an mpi4py communicator; None is this process alone.
 
     Raises:

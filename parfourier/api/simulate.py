@@ -13,13 +13,16 @@ from parfourier.errors import InputError
 from parfourier.events.good_times import intersect, unite
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
 from parfourier.io.atomic import atomic_output
+from parfourier.notices import Notices
 from parfourier.observation import Observation, sampled
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, memory_budget
+from parfourier.preparation.timing_options import TimingOptions
 from parfourier.progress import Progress
 from parfourier.quantities import in_unit
-from parfourier.simulation import BLOCK, EventMaker, Pulsar, SeriesMaker
+from parfourier.simulation import BLOCK, Clock, EventMaker, Pulsar, SeriesMaker
 from parfourier.sources import Events
+from parfourier.timing.sky import sexagesimal
 
 _FACTS: dict[str, Any] = {"epoch": (60000, 0.0), "barycentred": True, "source": "simulated"}
 _SERIES_SUFFIXES, _FITS_SUFFIXES = (".dat", ".npy", *HDF5_SUFFIXES), (".fits", ".evt")
@@ -33,6 +36,22 @@ def _good_times(gaps: Sequence[tuple[float, float]], duration: float) -> np.ndar
     if not len(good):
         raise InputError("the gaps cover the whole observation")
     return good
+
+
+def _observer(site: Any, ra: Any, dec: Any) -> tuple[dict[str, Any], Clock]:
+    """What the header is to say, and the way from its times to the barycentre's."""
+    if site is None and ra is None and dec is None:
+        return _FACTS, np.asarray
+    if site is None or ra is None:
+        raise InputError("data that are not barycentred need all of --site, --ra and --dec")
+    from parfourier.preparation.timing_choices import choose_correction
+
+    options = TimingOptions(True, ra, dec, site=site, time_scale="utc")
+    place = {"telescope": options.site, "ra": sexagesimal(options.ra, True), "dec": sexagesimal(options.dec, False)}
+    facts: dict[str, Any] = _FACTS | {"barycentred": False, "header": place}
+    correction = choose_correction(Observation("", "series", 0, 0, 0, 0, **facts), options, Notices("the simulation"))
+    assert correction is not None
+    return facts, correction.corrected
 
 
 def _check_fits(ranks: Ranks, size: float) -> None:
@@ -52,12 +71,12 @@ def _write_series(ranks: Ranks, path: Path, maker: SeriesMaker, observation: Obs
             progress.update(min((first + ranks.size) / blocks, 1))
 
 
-def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: float) -> None:
+def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: float, facts: dict[str, Any]) -> None:
     if path.suffix.lower() in _FITS_SUFFIXES:
         from parfourier.io.fits import write_events
 
         observation = Observation(
-            path.stem, "events", duration, duration, times.size, 0, tuple(map(tuple, good)), **_FACTS
+            path.stem, "events", duration, duration, times.size, 0, tuple(map(tuple, good)), **facts
         )
         write_events(path, Events(observation, times, np.ones(times.size), str(path)))
         return
@@ -78,6 +97,9 @@ def simulate(
     red_index: float = 2.0,
     dm: float | None = None,
     seed: int = 0,
+    site: Any = None,
+    ra: float | str | None = None,
+    dec: float | str | None = None,
     comm: Any = None,
 ) -> np.ndarray | None:
     """Make a time series in unit white noise, or an event list. The data do not depend on the rank count.
@@ -95,6 +117,8 @@ def simulate(
         red_index: the red noise falls as frequency to minus this, from 0.5 to 5.
         dm: the dispersion measure to record in the metadata.
         seed: of the random numbers.
+        site, ra, dec: make the data as an observatory would take them on MJD 60000, of a source there. Without
+            these they are barycentred.
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks, path = Ranks(comm), None if output is None else Path(output)
@@ -103,6 +127,7 @@ def simulate(
     gaps = [(in_unit(start, "s", "gaps"), in_unit(stop, "s", "gaps")) for start, stop in gaps]
     if seed < 0 or not (0 < dt < math.inf and (duration is None or 0 < duration < 1e12)):
         raise InputError("--seed must be 0 or more, and --dt and --duration above 0")
+    facts, clock = _observer(site, ra, dec)
     suffixes = _SERIES_SUFFIXES if events is None else (*_FITS_SUFFIXES, ".txt", ".npy")
     if path is not None and path.suffix.lower() not in suffixes:
         raise InputError(
@@ -113,24 +138,24 @@ def simulate(
             raise InputError("an event list needs --events of 1 or more and a --duration, and takes no red noise")
         _check_fits(ranks, 32 * events)
         good = _good_times(gaps, duration)
-        photons = EventMaker(events, duration, pulsars, good, seed)
+        photons = EventMaker(events, duration, pulsars, good, seed, clock)
         own = [photons.block(index) for index in ranks.share(photons.blocks)]
         parts = ranks.allgather(own) if path is None else ranks.gather(own)
         with ranks.together():
             times = np.concatenate([np.zeros(0), *(block for part in parts for block in part)])
             if path is not None and ranks.is_root:
-                _write_events(path, times, good, duration)
+                _write_events(path, times, good, duration, facts)
         return times if path is None else None
     n = int(samples if duration is None else round(duration / dt))
     if not (0 <= red_knee < 0.25 / dt and 0.5 <= red_index <= 5):
         raise InputError(
             f"--red-knee must be below half the Nyquist frequency ({0.25 / dt:g} Hz), and --red-index from 0.5 to 5"
         )
-    observation = sampled(path.stem if path else "array", n, dt, path or "the series", dm=dm, **_FACTS)
+    observation = sampled(path.stem if path else "array", n, dt, path or "the series", dm=dm, **facts)
     good = np.rint(_good_times(gaps, n * dt) / dt).astype(np.int64)
     ranges = [(start, stop) for start, stop in good.tolist() if stop > start]
     shape = sampled("", n, dt, "the series", ranges)
-    maker = SeriesMaker(n, dt, pulsars, good * dt, red_knee, red_index, seed)
+    maker = SeriesMaker(n, dt, pulsars, good * dt, red_knee, red_index, seed, clock)
     if path is None:
         _check_fits(ranks, 8 * n)
         return np.concatenate([maker.block(index) for index in range(-(-n // BLOCK))])

@@ -20,14 +20,19 @@ def frequency(text: str) -> float:
     return float(number) / unit.seconds
 
 
-def add_input_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that fill a `Selection`."""
-    group = parser.add_argument_group("reading the input")
-    group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
+def add_table_options(group: Any) -> None:
+    """Add to a group the options that say what a table holds."""
     group.add_argument("--kind", choices=KINDS, help="what a text table or .npy file holds (default: detected)")
     group.add_argument("--time-unit", metavar="UNIT", help="of its times: s, d, min, h, btjd, ... (default: detected)")
     group.add_argument("--time-column", metavar="NAME", help="column of the times (default: found by its name)")
     group.add_argument("--column", metavar="NAME", help="column or HDF5 dataset of the samples or fluxes")
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that fill a `Selection`."""
+    group = parser.add_argument_group("reading the input")
+    group.add_argument("--dt", type=float, metavar="S", help="sample time of input that has none")
+    add_table_options(group)
     group.add_argument("--error-column", metavar="NAME", help="column of the errors, or none (default: by its name)")
     group.add_argument("--weights", metavar="NAME", help="column of photon weights")
     bounds: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
@@ -35,6 +40,22 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         "--energy", **bounds, help="keep events in this range: in the ENERGY column's unit, or keV for PI"
     )
     group.add_argument("--channels", **bounds, help="keep events in this range of PI or PHA")
+
+
+def add_timing_options(parser: argparse.ArgumentParser, is_optional: bool = True) -> None:
+    """Add the options that fill `TimingOptions`."""
+    add = parser.add_argument_group("barycentring").add_argument
+    if is_optional:
+        add("--barycentre", "--barycenter", action="store_true", help="take the Earth's motion out of the times")
+    add("--ra", metavar="ANGLE", help="in degrees, or as 17:48:04.85 (default: from --par or the header)")
+    add("--dec", metavar="ANGLE", help="in degrees, or as -24:46:45")
+    add("--spacecraft", action="append", metavar="FILE", help="the mission's orbit file; repeat it for several")
+    add(
+        "--site", metavar="NAME", help="observatory, or EAST,NORTH,HEIGHT in degrees and metres (default: the header's)"
+    )
+    add("--par", metavar="FILE", help="timing solution: the position, and a binary orbit to remove")
+    add("--ephemeris", metavar="FILE", help="a JPL .bsp file (default: ERFA's ephemeris)")
+    add("--time-scale", metavar="SCALE", help="of the input: utc, tt, tai, gps or tdb (default: the header's)")
 
 
 def add_noise_options(parser: argparse.ArgumentParser) -> None:

@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("single", "double"), help="default: double for float64 data written to .h5")
     add("--dt", type=float, metavar="S", help="sample time of input that has none")
     add("--column", metavar="NAME", help="column or HDF5 dataset of the samples")
+    common.add_timing_options(parser)
     common.add_memory_options(parser)
 
 

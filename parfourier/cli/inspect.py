@@ -17,6 +17,7 @@ EXAMPLES = """\
 examples:
   parfourier inspect obs.dat --frequency 6.1083 --plot pulsar.png
   parfourier inspect events.fits --frequency 205.53069909 --fdot=-4.3e-16 --json
+  parfourier inspect nicer.evt --par pulsar.par --spacecraft nicer.orb
 """
 
 
@@ -27,9 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--frequency",
         type=common.frequency,
-        required=True,
         metavar="HZ",
-        help="at mid-observation, within about two bins",
+        help="at mid-observation, within about two bins (default: from --par)",
     )
     add("--fdot", type=float, default=0.0, metavar="D", help="in Hz/s (default: 0)")
     add("--fddot", type=float, metavar="D", help="in Hz/s^2; fitted only if given")
@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--plot", metavar="FILE", help="save the f-fdot plane, vector plot and profile as .png, .pdf or .svg")
     common.add_json_option(parser)
+    common.add_timing_options(parser)
     common.add_noise_options(parser)
     common.add_input_options(parser)
     common.add_memory_options(parser)

@@ -22,6 +22,7 @@ COMMANDS = {
     "fft": "transform a time series, or invert a spectrum",
     "inspect": "measure one signal of known frequency",
     "limit": "upper limit on a signal's amplitude, and search sensitivity",
+    "barycentre": "take the Earth's motion, and a known binary orbit, out of the times",
     "simulate": "make a time series or an event list with known signals",
     "sift": "merge the candidates of many searches",
     "report": "make an HTML page of a finished search",
@@ -33,6 +34,7 @@ examples:
   mpiexec -n 4 parfourier search obs.dat --zmax 100 --numharm 16 -o results
   parfourier search --help
 """
+_ALIASES = {"barycentre": ["barycenter"]}
 BAD_INPUT, CRASH, SIGNALLED = 2, 1, 128
 
 
@@ -64,9 +66,14 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         # An abbreviated option would stop working as soon as a similar one was added.
         command = commands.add_parser(
-            name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
+            name,
+            aliases=_ALIASES.get(name, []),
+            help=summary,
+            description=summary,
+            formatter_class=layout,
+            allow_abbrev=False,
         )
-        if name in argv[:1]:
+        if {name, *_ALIASES.get(name, [])} & set(argv[:1]):
             module = import_module(f"parfourier.cli.{name}")
             module.add_arguments(command)
             command.add_argument("-q", "--quiet", action="store_true", help="log only warnings and errors")

@@ -77,6 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--force", action="store_true", help="search again, ignoring finished results and checkpoints")
     add("--dry-run", action="store_true", help="print coverage, memory, scratch and a time estimate, and stop")
+    common.add_timing_options(parser)
     common.add_noise_options(parser)
     common.add_input_options(parser)
     common.add_memory_options(parser)

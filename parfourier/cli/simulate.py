@@ -58,6 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--red-knee", type=float, default=0.0, metavar="HZ", help="add red noise that equals the white here")
     add("--red-index", type=float, default=2.0, metavar="A", help="it falls as f^-A (default: 2)")
     add("--dm", type=float, help="dispersion measure to record")
+    add("--site", metavar="NAME", help="make the data as this observatory would take them (default: barycentred)")
+    add("--ra", metavar="ANGLE", help="the source's position for that")
+    add("--dec", metavar="ANGLE", help="likewise")
     add("--seed", type=int, default=0, help="of the random numbers (default: 0)")
 
 

@@ -9,6 +9,7 @@ import logging
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,6 +79,9 @@ def _other_inputs() -> None:
     parfourier.search(times, kind="events", fmax=1, zmax=0, sigma=-2)
     parfourier.search((times, np.cos(times) + times % 0.1), kind="lightcurve")
     parfourier.fft(_pulsar()[:2222])
+    with tempfile.TemporaryDirectory() as folder:
+        parfourier.simulate(path := Path(folder, "a.dat"), samples=_SAMPLES, site="GBT", ra=1, dec=1)
+        parfourier.fft(path, barycentre=True)
 
 
 # Longest first. The last two also call the kernels of those before them.

@@ -24,10 +24,11 @@ from parfourier.spectrum.overview import Overview
 def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overview: Overview) -> SearchResult:
     model, duration, notices = search.model, plan.observation.duration, []
     window = Window(plan.observation, model.curve.times, model.fitted_noise.weights)
+    zaps = options.zaps_for(plan.observation)
     listed = [
         wave
         for wave in model.waves
-        if wave.parent is None and not any(low <= wave.track.r / duration <= high for low, high in options.zaps)
+        if wave.parent is None and not any(low <= wave.track.r / duration <= high for low, high in zaps)
     ]
     rows = [(min(wave.rarity, CERTAIN), row_of(wave, model, window, plan.boxes[0].high.r)) for wave in listed]
     rows.sort(key=lambda row: (-row[0], -row[1].power))

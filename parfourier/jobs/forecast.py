@@ -82,7 +82,7 @@ def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
         state = "are not" if observation.barycentred is False else "may not be"
         lines.append(
             f"the times {state} barycentred, which shifts frequencies by up to {_DOPPLER * frequency:.2g} Hz "
-            "and can smear signals"
+            "and can smear signals; --barycentre corrects them"
         )
     if (plan.options.fmax or 0) > _NYQUIST_ROUNDING * frequency:
         lines.append(f"the search stops at the Nyquist frequency, {frequency:g} Hz")

@@ -18,9 +18,8 @@ from parfourier.folding.light_curve import against_time
 from parfourier.io.array_output import scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.claims import claim
-from parfourier.io.inputs import Input, open_merged, protect_inputs
+from parfourier.io.inputs import Input, protect_inputs
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
-from parfourier.io.sharing import open_together
 from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import fingerprint
 from parfourier.jobs.curve_pipeline import run_curve_search
@@ -30,6 +29,7 @@ from parfourier.jobs.settings import Settings
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
+from parfourier.preparation.opening import open_corrected
 from parfourier.progress import Progress
 from parfourier.results import SearchResult
 from parfourier.searching.plan import SearchPlan
@@ -51,12 +51,10 @@ class Job:
     @contextmanager
     def _opened(self, ranks: Ranks, notices: list[str], scratch: Path) -> Iterator[tuple[Data, int]]:
         """Yield the data as they are searched, and the samples that the input held. Collective."""
-        settings = self.settings
-
-        def read(spill: ScratchFolder) -> Data:
-            return open_merged(self.sources, settings.selection, self.name, notices, settings.noise.clean, spill)
-
-        data, folder = open_together(ranks, read, scratch.with_suffix(".events"))
+        settings, events = self.settings, scratch.with_suffix(".events")
+        data, folder = open_corrected(
+            ranks, self.sources, settings.selection, settings.timing, events, self.name, notices, settings.noise.clean
+        )
         with closing(folder):
             stored = data.observation.n_samples
             if isinstance(data, Series):
@@ -103,7 +101,7 @@ class Job:
         settings, key, result = self.settings, "", None
         with ranks.together():
             if ranks.is_root and settings.output is not None:
-                key = fingerprint(self.sources, settings.deciding)
+                key = fingerprint([*self.sources, *settings.timing.files], settings.deciding)
                 for suffix in (CSV_SUFFIX, HDF5_SUFFIX):
                     protect_inputs(self._path(suffix), self.sources)
                 with claim(self._path(HDF5_SUFFIX)):

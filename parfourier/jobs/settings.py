@@ -9,6 +9,7 @@ from parfourier.errors import InputError
 from parfourier.io.selection import Selection
 from parfourier.keywords import take
 from parfourier.parallel import Ranks
+from parfourier.preparation.timing_options import TimingOptions
 from parfourier.searching.options import SearchOptions
 from parfourier.spectrum.options import NoiseOptions, Resources
 
@@ -21,6 +22,7 @@ class Settings:
     """
 
     selection: Selection
+    timing: TimingOptions
     noise: NoiseOptions
     search: SearchOptions
     resources: Resources
@@ -45,6 +47,7 @@ class Settings:
         pad, output = rest.pop("pad"), rest.pop("output")
         return cls(
             Selection(**take(rest, Selection)),
+            TimingOptions(**take(rest, TimingOptions)),
             NoiseOptions.take_from(rest, ranks),
             SearchOptions(**take(rest, SearchOptions)),
             Resources.take_from(rest, ranks),
@@ -56,4 +59,5 @@ class Settings:
     @property
     def deciding(self) -> dict[str, Any]:
         """The settings that decide the result, by name. They are kept with it, and go into its fingerprint."""
-        return {**asdict(self.search), **asdict(self.noise), **asdict(self.selection), "pad": self.pad}
+        groups = (self.search, self.noise, self.selection, self.timing)
+        return {name: value for group in groups for name, value in asdict(group).items()} | {"pad": self.pad}

@@ -11,6 +11,7 @@ from parfourier.parallel import Ranks
 from parfourier.preparation.bursts import find_bursts
 from parfourier.preparation.recurrence import are_pulses
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, SPIKE, RepairedSamples
+from parfourier.preparation.resampling import ResampledSamples
 from parfourier.preparation.samples import find_repairs
 from parfourier.results import REMOVED
 from parfourier.sources import Data, Events, Series
@@ -94,6 +95,21 @@ def _clean_series(ranks: Ranks, series: Series, enabled: bool) -> Cleaned:
     return Cleaned(series, removed, _notices(removed, observation, found.pulses, found.is_complete))
 
 
+def _clean_resampled(ranks: Ranks, series: Series, samples: ResampledSamples, enabled: bool) -> Cleaned:
+    """Interpolation would spread a fault over its neighbours, so the original is cleaned."""
+    cleaned = _clean_series(ranks, samples.original, enabled)
+    assert isinstance(cleaned.data, Series)
+    if cleaned.data is samples.original:
+        return replace(cleaned, data=series)
+    weights, removed = np.reshape(cleaned.data.observation.weights, (-1, 3)), cleaned.removed.copy()
+    for times in (weights[:, 0], weights[:, 1], removed["start"], removed["stop"]):
+        times[:] = samples.correction.corrected(times)
+    observation = replace(series.observation, weights=tuple(map(tuple, weights.tolist())))
+    return Cleaned(
+        Series(observation, samples.of_repaired(cleaned.data.samples), series.origin), removed, cleaned.notices
+    )
+
+
 def _clean_curve(curve: Events) -> Cleaned:
     """Only an even cadence shows what is normal from point to point. Elsewhere a lone dip may be an eclipse."""
     observation, times = curve.observation, curve.times
@@ -140,6 +156,8 @@ def _clean_events(ranks: Ranks, events: Events) -> Cleaned:
 
 def clean(ranks: Ranks, data: Data, enabled: bool) -> Cleaned:
     """Remove interference if `enabled`, and in any case fill the gaps that a series marks. Collective."""
+    if isinstance(data, Series) and isinstance(data.samples, ResampledSamples):
+        return _clean_resampled(ranks, data, data.samples, enabled)
     if isinstance(data, Series):
         return _clean_series(ranks, data, enabled)
     if isinstance(data, Events) and enabled:

@@ -1,9 +1,10 @@
 """numba source of the passes over every sample, imported only when they must be compiled."""
 
+import math
 from typing import Any
 
 from parfourier.native.compiler import compiled
-from parfourier.native.simd import largest, load, maximum, splat, total
+from parfourier.native.simd import largest, load, maximum, splat, store, total
 
 
 @compiled
@@ -56,3 +57,51 @@ def repair_rows(rows: Any, start: int, stride: int, starts: Any, stops: Any, sha
                 # A sample of no weight may hold anything, even NaN.
                 own[sample - low] = baseline + weight * (own[sample - low] - baseline) if weight else baseline
             repair += 1
+
+
+@compiled
+def _interpolate(source: Any, taps: Any, error: float, rate: float, out: Any) -> None:
+    """32 samples. The taps suit a place that is `error` before the first, and each lies `rate` further on."""
+    a = b = c = d = slope_a = slope_b = slope_c = slope_d = splat(0)
+    for tap in range(taps.shape[0]):
+        values, weight, slope = source[tap:], splat(taps[tap, 0]), splat(taps[tap, 1])
+        first, second, third, fourth = load(values, 0), load(values, 1), load(values, 2), load(values, 3)
+        a, b, c, d = a + weight * first, b + weight * second, c + weight * third, d + weight * fourth
+        slope_a, slope_b = slope_a + slope * first, slope_b + slope * second
+        slope_c, slope_d = slope_c + slope * third, slope_d + slope * fourth
+    for lane in range(8):
+        out[lane] = error + rate * lane
+    errors, step = load(out, 0), splat(8 * rate)
+    store(out, 0, a + errors * slope_a)
+    store(out, 1, b + (errors + step) * slope_b)
+    store(out, 2, c + (errors + step + step) * slope_c)
+    store(out, 3, d + (errors + step + step + step) * slope_d)
+
+
+@compiled
+def resample_rows(
+    source: Any, source_start: int, source_stride: int, lags: Any, cell: float, filters: Any,
+    start: int, stride: int, out: Any, block: Any,
+) -> None:  # fmt: skip
+    """Fill row i of `out`, which begins at sample start + i * stride, from the like row of `source`.
+
+    Sample j is the source's at j plus a lag, of which `lags` has the cubic in each `cell` of samples. The blocks
+    lie on a fixed grid, so that a sample is the same however it is read.
+    """
+    size, fractions = block.size, filters.shape[0]
+    for row in range(out.shape[0]):
+        low, own = start + row * stride, out[row]
+        for first in range(low - low % size, low + own.size, size):
+            place = (first + (size - 1) / 2) / cell
+            terms, x = lags[int(place)], place - int(place)
+            lag = ((terms[3] * x + terms[2]) * x + terms[1]) * x + terms[0]
+            rate = ((3 * terms[3] * x + 2 * terms[2]) * x + terms[1]) / cell
+            whole, nearest = divmod(math.floor(lag * fractions), fractions)
+            error = lag - whole - (nearest + 0.5) / fractions - rate * (size - 1) / 2
+            at = first + whole - (filters.shape[1] // 2 - 1) - (source_start + row * source_stride)
+            if low <= first and first + size <= low + own.size:
+                _interpolate(source[row, at:], filters[nearest], error, rate, own[first - low :])
+            else:
+                _interpolate(source[row, at:], filters[nearest], error, rate, block)
+                for sample in range(max(first, low), min(first + size, low + own.size)):
+                    own[sample - low] = block[sample - first]

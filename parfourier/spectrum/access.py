@@ -15,6 +15,7 @@ from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.memory import hosts
 from parfourier.parallel.shared_array import Requests, Service, SharedArray
 from parfourier.parallel.signals import Stopped
+from parfourier.preparation.resampling import FLAT_BAND
 from parfourier.progress import Progress
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN, Chunks
@@ -128,6 +129,8 @@ class Access:
 
     def mean_power(self) -> float:
         """The mean raw power of all the bins of a series but bin 0. Collective."""
+        # Resampling weakens the top of the band.
+        end = int(self.observation.n_bins * (FLAT_BAND if "doppler" in self.observation.header else 1))
         blocks: Iterator[tuple[int, np.ndarray]]
         if isinstance(self.bins, SharedArray):
             start, local = self.bins.bounds[self.ranks.rank], self.bins.local
@@ -136,9 +139,9 @@ class Access:
             assert not isinstance(self.bins, EventSpectrum)
             blocks = own_blocks(self.ranks, self.bins)
         with self.ranks.together():
-            parts = (block[start == 0 :].view(block.real.dtype) for start, block in blocks)
+            parts = (block[start == 0 : max(end - start, 0)].view(block.real.dtype) for start, block in blocks)
             own = math.fsum(np.einsum("i,i", part, part, dtype=float) for part in parts)
-        return math.fsum(self.ranks.allgather(own)) / max(self.observation.n_bins - 1, 1)
+        return math.fsum(self.ranks.allgather(own)) / max(end - 1, 1)
 
 
 def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) -> tuple[Layout, bool]:

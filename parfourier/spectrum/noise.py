@@ -73,7 +73,10 @@ def characterise(access: Access, options: NoiseOptions, cache_bytes: int = CACHE
         (scale, photons, floor), window = _series_noise(access, options.normalise), Window(observation)
         fixed_level = _fixed_level(access, options.normalise, photons, floor)
     white = WhiteSpectrum(
-        Residual(data, access.fetch, cache_bytes), options.zaps, fixed_level, options.normalise == "mean"
+        Residual(data, access.fetch, cache_bytes),
+        options.zaps_for(observation),
+        fixed_level,
+        options.normalise == "mean",
     )
     with access.fetching():
         white.fit_edges()

@@ -10,14 +10,15 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
-from parfourier.io.inputs import Input, open_input
+from parfourier.io.inputs import Input
 from parfourier.io.selection import Selection
-from parfourier.io.sharing import open_together
 from parfourier.io.spill import ScratchFolder
 from parfourier.keywords import take
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
+from parfourier.preparation.opening import open_corrected
+from parfourier.preparation.timing_options import TimingOptions
 from parfourier.progress import Progress
 from parfourier.quantities import in_unit
 from parfourier.sources import Data, Series
@@ -41,13 +42,13 @@ class OpenInput:
     """
 
     def __init__(self, ranks: Ranks, source: Input, options: dict[str, Any]) -> None:
-        selection = Selection(**take(options, Selection))
+        selection, self.timing = Selection(**take(options, Selection)), TimingOptions(**take(options, TimingOptions))
         self.noise_options = NoiseOptions.take_from(options, ranks)
         self.resources = Resources.take_from(options, ranks)
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
         name = ScratchFolder.new_name(self.resources.scratch)
-        data, _ = open_together(ranks, lambda spill: open_input(source, selection, spill=spill), name)
+        data, _ = open_corrected(ranks, [source], selection, self.timing, name)
         self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
         self.observation = self.data.observation
 

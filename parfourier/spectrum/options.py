@@ -7,6 +7,7 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.io.zaplist import read_zaplist
 from parfourier.keywords import PathLike, take
+from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import memory_budget
 
@@ -19,11 +20,14 @@ class NoiseOptions:
 
     Attributes:
         zaps: the zap list, as (low, high) intervals in Hz.
+        fixed_zaps: those of them that are barycentric frequencies. The rest have been shifted by `baryv`.
     """
 
     normalise: str = "median"
     zaps: tuple[tuple[float, float], ...] = ()
     clean: bool = True
+    fixed_zaps: tuple[tuple[float, float], ...] = ()
+    baryv: float = 0.0
 
     def __post_init__(self) -> None:
         if self.normalise not in NORMALISATIONS:
@@ -33,9 +37,22 @@ class NoiseOptions:
     def take_from(cls, keywords: dict[str, Any], ranks: Ranks) -> "NoiseOptions":
         """Remove these options from a public function's keywords, and read its `zaplist`. Collective."""
         zaplist, baryv = keywords.pop("zaplist", None), keywords.pop("baryv", 0.0)
+        lists: list[tuple[tuple[float, float], ...]] = [(), ()]
         with ranks.together():
-            zaps = read_zaplist(Path(zaplist), baryv) if zaplist is not None and ranks.is_root else ()
-        return cls(**take(keywords, cls), zaps=ranks.broadcast(zaps))
+            if zaplist is not None and ranks.is_root:
+                lists = [read_zaplist(Path(zaplist), baryv, only) for only in (False, True)]
+        zaps, fixed_zaps = ranks.broadcast(lists)
+        return cls(**take(keywords, cls), zaps=zaps, fixed_zaps=fixed_zaps, baryv=float(baryv))
+
+    def zaps_for(self, observation: Observation) -> tuple[tuple[float, float], ...]:
+        """The zap list on an observation's clock. Barycentring has spread each local frequency over a known range."""
+        if "doppler" not in observation.header:
+            return self.zaps
+        (least, most), fixed = (
+            (factor / (1 + self.baryv) for factor in observation.header["doppler"]),
+            set(self.fixed_zaps),
+        )
+        return tuple(sorted(zap if zap in fixed else (zap[0] * least, zap[1] * most) for zap in self.zaps))
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,12 @@ def fast_length(n: int) -> int:
     return min(4 * part << (-(-n // (4 * part)) - 1).bit_length() for part in odd)
 
 
+def easy_length_below(n: int) -> int:
+    """The greatest even length up to n with no large prime factor. It is seldom more than a few hundred short."""
+    primes = math.prod(prime for prime in range(2, _LARGE_PRIME) if _prime_factors(prime) == [prime])
+    return next((own for own in range(n - n % 2, 2, -2) if pow(primes, own.bit_length(), own) == 0), 2)
+
+
 def padded_series(series: Series, pad: float | None) -> Series:
     """The series as it is transformed: to the next fast length (pad 1), by a factor, or to an even length."""
     observation = series.observation

@@ -1,0 +1,144 @@
+"""parfourier.barycentre"""
+
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.array_output import HDF5_SUFFIXES, array_output
+from parfourier.io.columns import Columns
+from parfourier.io.inputs import Input, open_input, open_table, protect_inputs, stem
+from parfourier.io.selection import Selection
+from parfourier.io.spill import ScratchFolder
+from parfourier.io.tabular import layout_of, roles_of
+from parfourier.io.timing_facts import ORBIT_KEYWORD, timing_facts
+from parfourier.keywords import PathLike
+from parfourier.notices import Notices
+from parfourier.observation import Observation
+from parfourier.parallel import Ranks
+from parfourier.preparation.barycentring import barycentred
+from parfourier.preparation.cleaning import clean
+from parfourier.preparation.timing_choices import choose_correction, describe
+from parfourier.preparation.timing_options import TimingOptions
+from parfourier.sources import Data, Series
+from parfourier.timing.correction import Correction
+from parfourier.transform.checks import explain_non_finite
+
+log = logging.getLogger(__name__)
+_WRITTEN_AT_ONCE = 1 << 21
+
+
+def _write_series(ranks: Ranks, data: Data, output: Path, options: TimingOptions) -> None:
+    """Each rank resamples and writes its own part. Collective."""
+    with ranks.together():
+        if output.suffix.lower() not in (".dat", *HDF5_SUFFIXES):
+            raise InputError(f"{output}: the name of a series must end in .dat or .h5")
+        resampled = barycentred(data, options, Notices(data.origin), ScratchFolder(), keep_dt=True)
+    # Nothing is removed, but whatever the gaps hold must not spread into the data.
+    series = clean(ranks, resampled, enabled=False).data
+    assert isinstance(series, Series) and isinstance(data, Series)
+    size, own = series.samples.size, ranks.share(series.samples.size)
+    dtype = series.samples.dtype if output.suffix.lower() in HDF5_SUFFIXES else np.dtype(np.float32)
+    room = np.empty(min(_WRITTEN_AT_ONCE, len(own)), dtype)
+    with array_output(ranks, output, series.observation, dtype, size) as out, np.errstate(all="ignore"):
+        for at in range(0, -(-size // ranks.size), _WRITTEN_AT_ONCE):
+            block = room[: max(len(own) - at, 0)]
+            with ranks.together():
+                series.samples.read(own.start + at, block)
+            if not all(ranks.allgather(bool(np.isfinite(block).all()))):
+                raise explain_non_finite(ranks, data.samples, data.origin, "sample")
+            out.write(own.start + at, block)
+            out.file.start_sync()
+
+
+def _keywords(correction: Correction) -> dict[str, Any]:
+    """What a FITS header says of corrected times."""
+    keywords: dict[str, Any] = {"TIMESYS": "TDB", "TIMEREF": "SOLARSYSTEM", "TREFPOS": "BARYCENTER"}
+    if system := correction.solar_system:
+        ra, dec = system.position.ra_dec(correction.dates.epoch[0])
+        name = ascii(system.ephemeris.name)[1:-1]
+        keywords |= {"RA_OBJ": round(ra, 10), "DEC_OBJ": round(dec, 10), "TREFDIR": "RA_OBJ,DEC_OBJ", "PLEPHEM": name}
+    return keywords | ({ORBIT_KEYWORD: (True, "a binary orbit has been removed")} if correction.binary else {})
+
+
+def _write_table(table: Columns, output: Path, selection: Selection, options: TimingOptions, hdus: Any) -> None:
+    from parfourier.io.retimed_fits import Retiming, copy_retimed, write_retimed
+
+    if output.suffix.lower() in (".dat", ".gz", ".txt", ".csv", ".npy", *HDF5_SUFFIXES):
+        raise InputError(
+            f"{output}: events and light curves are written as FITS. Give a name such as {stem(output)}.fits."
+        )
+    notices = Notices(table.origin)
+    table, times, kind, axis = layout_of(table if hdus else table.whole(), selection, notices)
+    finite = axis.seconds[np.isfinite(axis.seconds)]
+    start = float(finite.min()) if finite.size else 0.0
+    header = timing_facts(table, times, axis) | {"time_zero": axis.clock.offset + start}
+    steps = np.diff(np.unique(finite)) if kind == "lightcurve" else np.zeros(0)
+    header |= {"cadence": float(np.median(steps))} if steps.size else {}
+    observation = Observation("", kind, 0, 0, 0, 0, (), axis.clock.epoch(start), axis.clock.barycentred, header=header)
+    correction = choose_correction(observation, options, notices)
+    assert correction is not None
+    change = Retiming(table, times, axis, start, correction.shift, correction.check, _keywords(correction))
+    if hdus:
+        copy_retimed(hdus, output, change)
+    else:
+        write_retimed(output, change, kind, roles_of(table, times, kind, selection))
+    notices.add(describe(correction))
+
+
+def barycentre(
+    source: Input,
+    output: PathLike,
+    *,
+    ra: float | str | None = None,
+    dec: float | str | None = None,
+    spacecraft: PathLike | Sequence[PathLike] | None = None,
+    site: Any = None,
+    par: PathLike | None = None,
+    ephemeris: PathLike | None = None,
+    time_scale: str | None = None,
+    kind: str | None = None,
+    time_unit: str | None = None,
+    time_column: str | None = None,
+    column: str | None = None,
+    comm: Any = None,
+) -> None:
+    """Write a copy of the data with the Earth's motion, and any known binary orbit, taken out of its times.
+
+    `barycenter` is the same function. `search`, `inspect`, `limit` and `fft` do this on the fly, given
+    `barycentre=True` and the same options.
+
+    Args:
+        source: events, a light curve or a series, with dates.
+        output: a FITS file for events and light curves, which keep all their columns; a .dat or .h5 for a series.
+        ra: the source's right ascension (ICRS) in degrees, or as "17:48:04.85". By default from `par` or the header.
+        dec: its declination, likewise.
+        spacecraft: the mission's orbit file, or a list of them.
+        site: an observatory's name, "geocentre", (east, north, height) in degrees and metres, (x, y, z) in metres,
+            or an EarthLocation. By default from the header.
+        par: a timing solution, for the position and a binary orbit. Data that are barycentred lose only the orbit.
+        ephemeris: a JPL .bsp file, in place of ERFA's ephemeris. It needs jplephem.
+        time_scale: "utc", "tt", "tai", "gps" or "tdb", in place of what the input says.
+        kind, time_unit, time_column, column: as for `search`.
+        comm: an mpi4py communicator; None is this process alone.
+    """
+    ranks, path = Ranks(comm), Path(output)
+    options = TimingOptions(True, ra, dec, spacecraft, site, par, ephemeris, time_scale)
+    selection, series = Selection(kind=kind, time_unit=time_unit, time_column=time_column, column=column), None
+    with ranks.together(), ExitStack() as stack:
+        protect_inputs(path, [source, *options.files])
+        table, hdus = stack.enter_context(open_table(source, selection))
+        if table is None:
+            series = open_input(source, selection)
+        elif ranks.is_root:
+            _write_table(table, path, selection, options, hdus)
+    if series is not None:
+        _write_series(ranks, series, path, options)
+    log.info("%s: written", path)
+
+
+barycenter = barycentre

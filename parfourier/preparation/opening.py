@@ -1,0 +1,42 @@
+"""Open inputs on every rank, with their times corrected as the options ask."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from parfourier.events.collecting import Spill
+from parfourier.io.inputs import Input, open_merged
+from parfourier.io.selection import Selection
+from parfourier.io.sharing import open_together
+from parfourier.io.spill import ScratchFolder
+from parfourier.notices import Notices
+from parfourier.parallel import Ranks
+from parfourier.preparation.timing_options import TimingOptions
+from parfourier.sources import Data
+
+
+def open_corrected(
+    ranks: Ranks,
+    sources: Sequence[Input],
+    selection: Selection,
+    timing: TimingOptions,
+    scratch: Path,
+    name: str | None = None,
+    lines: list[str] | None = None,
+    level: bool = True,
+) -> tuple[Data, ScratchFolder]:
+    """The data, and the folder named after `scratch` that holds a long event list. Collective.
+
+    `open_merged` describes the last three arguments.
+    """
+
+    def correct(data: Data, notices: Notices, spill: Spill) -> Data:
+        if not timing.is_active:
+            return data
+        # Most runs have no use for ERFA, which is slow to import.
+        from parfourier.preparation.barycentring import barycentred
+
+        return barycentred(data, timing, notices, spill)
+
+    return open_together(
+        ranks, lambda spill: open_merged(sources, selection, name, lines, level, spill, correct), scratch
+    )

@@ -1,0 +1,161 @@
+"""Work out an input's correction from the options and its header, and say what was taken from where."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.missions import mission_of
+from parfourier.io.par import read_par
+from parfourier.io.text import printable, to_number
+from parfourier.notices import Notices
+from parfourier.observation import Observation
+from parfourier.preparation.timing_options import SCALES, TimingOptions
+from parfourier.timing.correction import Correction
+from parfourier.timing.pulsar import TimingSolution
+from parfourier.timing.scales import Dates
+from parfourier.timing.sites import GEOCENTRE, Site, find_site, site_named
+from parfourier.timing.sky import Position, parse_angle, sexagesimal
+from parfourier.timing.solar_system import Ephemeris, SolarSystem
+from parfourier.timing.spacecraft import Spacecraft
+
+# Seconds of delay at 1 MHz for a DM of 1 pc/cm^3, by the convention of pulsar timing.
+_DISPERSION = 1 / 2.41e-4
+# Light crosses the Earth's radius in 21 ms, which does not matter to points that are so many seconds apart.
+_COARSE_CADENCE = 2.0
+_MOST_NAMED = 30
+
+
+def _position(observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices) -> Position:
+    if options.ra is not None:
+        return Position(options.ra, options.dec)
+    if par.position is not None:
+        return par.position
+    header = observation.header
+    ra, dec, keyword = header.get("position") or (header.get("ra") or "0", header.get("dec") or "0", "")
+    where = f"{notices.origin}: the position in its header, which --ra and --dec would replace"
+    position = Position(parse_angle(ra, True, where), parse_angle(dec, False, where))
+    if not (position.longitude or position.latitude):
+        raise InputError(f"{notices.origin}: has no position to barycentre at. Give --ra and --dec, or --par.")
+    if keyword.endswith(("NOM", "PNT")):
+        notices.add(f"the position is from {keyword}, which may be the pointing; --ra and --dec give the source's own")
+    return position
+
+
+def _observer(observation: Observation, options: TimingOptions, notices: Notices) -> Site | Spacecraft | None:
+    """None for heliocentric times."""
+    header = observation.header
+    if place := header.get("time_place"):
+        if options.spacecraft or options.site:
+            notices.add(f"its times are {'geo' if place == 'GEO' else 'helio'}centric, so the observer is not needed")
+        return GEOCENTRE if place == "GEO" else None
+    if options.spacecraft:
+        from parfourier.io.orbit_files import read_spacecraft
+
+        return read_spacecraft([Path(name) for name in options.spacecraft], observation)
+    if options.site:
+        return site_named(options.site)
+    telescope = header.get("telescope", "")
+    if site := find_site(header.get("site", "")) or find_site(telescope):
+        return site
+    if mission := mission_of(telescope):
+        raise InputError(
+            f"{notices.origin}: needs {mission}'s orbit file. Give it with --spacecraft, or --site geocentre to "
+            "leave the spacecraft's motion in."
+        )
+    if observation.kind == "lightcurve" and header.get("cadence", 0) >= _COARSE_CADENCE:
+        notices.add("no site is known, so the geocentre stands for it, to within 21 ms; --site gives one")
+        return GEOCENTRE
+    named = f"its telescope {printable(telescope)!r} is not known" if telescope else "names no telescope"
+    raise InputError(f"{notices.origin}: {named}. Give --site, or an orbit file with --spacecraft.")
+
+
+def _scale(observation: Observation, options: TimingOptions, notices: Notices) -> str:
+    scale = options.time_scale or observation.header.get("time_scale")
+    if scale is None:
+        scale = "tt" if options.spacecraft or mission_of(observation.header.get("telescope")) else "utc"
+        # The formats of series are UTC by definition.
+        if observation.kind != "series":
+            notices.add(f"taking its times as {scale.upper()}; --time-scale overrides this")
+    if scale not in SCALES:
+        raise InputError(f"{notices.origin}: its times are in {scale.upper()}. Convert them to TT or UTC.")
+    return scale
+
+
+def _top_frequency(observation: Observation, where: str) -> float:
+    """The MHz of the highest channel, which dedispersion leaves undelayed; 0 if it is not known."""
+    header = observation.header
+    low, count, width = (
+        to_number(str(header.get(key) or 0), f"{where}: its header")
+        for key in ("low_channel", "channels", "channel_width")
+    )
+    return header.get("top_frequency") or (low and low + max(count - 1, 0) * abs(width))
+
+
+def _with_dispersion(correction: Correction, observation: Observation, notices: Notices) -> Correction:
+    if not observation.dm:
+        return correction
+    if not (megahertz := _top_frequency(observation, notices.origin)):
+        notices.add("its observing frequency is not known, so the epoch keeps the dispersion delay")
+        return correction
+    megahertz *= float(replace(correction, binary=None).doppler(np.zeros(1))[0])
+    seconds = _DISPERSION * observation.dm / megahertz**2
+    notices.add(f"the epoch is moved to infinite frequency, by a dispersion delay of {seconds:.6g} s")
+    return replace(correction, dispersion=seconds)
+
+
+def _solar_system(
+    observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices
+) -> SolarSystem:
+    assert observation.epoch is not None
+    position, observer = _position(observation, options, par, notices), _observer(observation, options, notices)
+    dates = Dates(observation.epoch, _scale(observation, options, notices), bool(observation.header.get("skips_leaps")))
+    return SolarSystem(dates, position, observer, Ephemeris(options.ephemeris and Path(options.ephemeris)))
+
+
+def describe(correction: Correction) -> str:
+    """What a correction does, in a line."""
+    parts = []
+    if system := correction.solar_system:
+        ra, dec = system.position.ra_dec(correction.dates.epoch[0])
+        observer = system.observer.name if system.observer else "the Sun"
+        parts.append(
+            f"barycentred from {correction.dates.scale.upper()} at {observer}, for RA {sexagesimal(ra, True)} and "
+            f"Dec {sexagesimal(dec, False)}, with {system.ephemeris.name}"
+        )
+        parts += ["no clock-drift file is applied"] * isinstance(system.observer, Spacecraft)
+    if binary := correction.binary:
+        parts.append(f"removed the binary orbit of {binary.period:.9g} s and {binary.radius:.6g} light-seconds")
+    return "; ".join(parts)
+
+
+def choose_correction(observation: Observation, options: TimingOptions, notices: Notices) -> Correction | None:
+    """The correction that the options ask for, or None if the times need none."""
+    origin, par = notices.origin, read_par(Path(options.par)) if options.par else TimingSolution()
+    binary, is_barycentred = par.binary, observation.barycentred
+    if binary and observation.header.get("orbit_removed"):
+        notices.add("its binary orbit has been removed already, and is not removed again")
+        binary = None
+    if options.barycentre and is_barycentred and not binary:
+        raise InputError(f"{origin}: is already barycentred. Search it as it is, without --barycentre.")
+    if par.ignored:
+        more = f" and {len(par.ignored) - _MOST_NAMED} more" * (len(par.ignored) > _MOST_NAMED)
+        notices.add(f"these terms of {options.par} are ignored: {', '.join(par.ignored[:_MOST_NAMED])}{more}")
+    # A timing solution means nothing at the telescope.
+    to_barycentre = not is_barycentred and bool(
+        options.barycentre or is_barycentred is False or options.site or options.spacecraft
+    )
+    if is_barycentred is None and not to_barycentre:
+        notices.add("taking its times as barycentred, as --par needs them; --barycentre corrects them if they are not")
+    if observation.epoch is None:
+        raise InputError(
+            f"{origin}: has no date, which barycentring and --par need. Give times as MJDs, or a file with an epoch."
+        )
+    if not to_barycentre:
+        return Correction(origin, Dates(observation.epoch, "tdb"), None, binary) if binary else None
+    system = _solar_system(observation, options, par, notices)
+    correction = Correction(origin, system.dates, system, binary)
+    if not isinstance(system.observer, Spacecraft):
+        correction.check(np.zeros(1))
+    return _with_dispersion(correction, observation, notices)
