@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 # A fingerprint covers so many bytes of each file, which hold any header.
 _HEADER_BYTES = 1 << 14
 # The arrays of `Detections` that are stored under their own names.
-_STORED = ("tracks", "amplitudes", "levels", "level_bins")
+_STORED = ("tracks", "amplitudes", "levels", "level_bins", "orbits")
 
 
 def fingerprint(sources: Sequence[Input], settings: object) -> str:

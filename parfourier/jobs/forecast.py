@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from parfourier.curves.plan import TILE_TRIALS, CurvePlan
+from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.events.stored import StoredColumn
 from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD, hosts
+from parfourier.progress import format_duration
 from parfourier.results import Stage
 from parfourier.searching.narrow_plan import MOST_SUMMED
 from parfourier.searching.plan import SearchPlan
@@ -31,6 +33,7 @@ _SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 10e-9
 _LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 21, 0.4
 # A light curve's tile takes about so many bytes for each trial frequency.
 _BYTES_A_TRIAL = 64
+_SECONDS_A_YEAR = 3.156e7
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,29 @@ def describe_search(plan: SearchPlan | CurvePlan, ranks: int) -> str:
             low, high = (edge.r / observation.duration for edge in own.box)
             band = f"{low * units.seconds:.3g} to {units.rate(high, 3)}"
             lines.append(f"  pulses of {own.width:.2%}: {band}, |z| <= {own.box.high.z:.3g}")
+    if isinstance(plan, SearchPlan) and plan.orbits and plan.options.orbit_period:
+        low, high = (edge / observation.span for edge in (plan.orbits[0].low, plan.orbits[-1].high))
+        shortest, longest = plan.options.orbit_period
+        lines.append(
+            f"  circular orbits: {low * units.seconds:.6g} to {units.rate(high, 6)}, periods of {shortest:g} to "
+            f"{longest:g} s, a sin i <= {plan.options.orbit_radius:g} lt-s; about "
+            f"{format_duration(_orbit_seconds(plan) / ranks)} (a model)"
+        )
     return "\n".join(lines)
+
+
+def _orbit_seconds(plan: SearchPlan) -> float:
+    return sum(stage.seconds for stage in plan.orbits)
+
+
+def refuse_endless(plan: SearchPlan, ranks: int) -> None:
+    """Refuse a search for orbits that so many ranks would not finish within a year."""
+    if (years := _orbit_seconds(plan) / ranks / _SECONDS_A_YEAR) > 1:
+        raise InputError(
+            f"{plan.observation.name}: this search for orbits would take about {years:.2g} years on {ranks} "
+            f"rank{'s' * (ranks > 1)}. The time goes about as the cube of --fmax and the squares of --orbit-radius "
+            "and the duration, and inversely as the shortest --orbit-period. Narrow those, or raise --fmin."
+        )
 
 
 def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
@@ -83,6 +108,10 @@ def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
         lines.append(
             f"the times {state} barycentred, which shifts frequencies by up to {_DOPPLER * frequency:.2g} Hz "
             "and can smear signals; --barycentre corrects them"
+        )
+    if isinstance(plan, SearchPlan) and plan.options.orbit_period and not plan.orbits:
+        lines.append(
+            "no orbit in that range moves these frequencies enough to matter, so the ordinary search covers them"
         )
     if (plan.options.fmax or 0) > _NYQUIST_ROUNDING * frequency:
         lines.append(f"the search stops at the Nyquist frequency, {frequency:g} Hz")

@@ -1,7 +1,7 @@
 """What the ranks find, and what rank 0 has gathered of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Detections:
         tracks: (r, z, w) of the fundamental.
         amplitudes: of each harmonic, whitened, and real where they match the template.
         levels, level_bins: the raw noise power that each was whitened by, and the bins behind that.
+        orbits: the numbers of an `Orbit`, which are 0 unless a search for orbits found it.
     """
 
     zones: np.ndarray
@@ -25,6 +26,11 @@ class Detections:
     amplitudes: np.ndarray
     levels: np.ndarray
     level_bins: np.ndarray
+    orbits: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+
+    def __post_init__(self) -> None:
+        if not len(self.orbits):
+            object.__setattr__(self, "orbits", np.zeros((len(self), 3)))
 
     def __len__(self) -> int:
         return len(self.tracks)

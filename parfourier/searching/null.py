@@ -75,12 +75,14 @@ class Volume:
         nyquist: the highest r that the spectrum holds.
         scan_thresholds: the summed power that the scan asks for in each stage.
         narrow: the coherent stages.
+        share: its part of the false alarms, where orbits are searched too.
     """
 
     boxes: tuple[Box, ...]
     nyquist: float
     scan_thresholds: np.ndarray
     narrow: tuple[NarrowStage, ...] = ()
+    share: float = 1.0
 
 
 class NullModel:
@@ -109,6 +111,7 @@ class NullModel:
         self._rarities += math.log1p(-sum(stage.share for stage in volume.narrow))
         for zone, stage in self.narrow.items():
             self._keep(zone, 0, math.log(stage.share) - self._log_narrow_peaks(zone, narrow_template(stage.harmonics)))
+        self._rarities += math.log(volume.share)
 
     def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple, efficiency: float) -> np.ndarray:
         """The resolution elements in a stage's box between two r, with `efficiency` of those along z and along w."""

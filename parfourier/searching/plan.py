@@ -14,6 +14,8 @@ from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
 from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, extra_stages
 from parfourier.searching.null import Volume
 from parfourier.searching.options import SearchOptions
+from parfourier.searching.orbits.null import SHARE
+from parfourier.searching.orbits.plan import OrbitStage, orbit_stages
 from parfourier.searching.templates import matched_harmonics
 from parfourier.spectrum.ranges import Range, merge_ranges, r_range
 
@@ -23,6 +25,7 @@ _MOST_SWEEP = 12000
 _MOST_BINS, _MOST_SECTIONS = 1 << 46, 1 << 24
 # A section is cut to about so many FFT points of work, which take 0.1 s, and so many bins read.
 _SECTION_POINTS, _SECTION_BINS = 2.5e8, 1 << 21
+ORBIT_SECTION_BINS = 1 << 17
 # Survivors of the scan in each bin, over the root of its templates: screening then takes a sixth of its time.
 # A small search can afford more, so each stage lets at least the second number through.
 _SURVIVOR_RATE, _LEAST_SURVIVORS = 0.75e-4, 1000
@@ -35,7 +38,7 @@ _SECONDS_PER_SCAN_POINT = 0.35e-9
 # Coherent stages ride along with a search of a series for so many harmonics or more.
 _FEWEST_FOR_EXTRAS = 8
 # A run of tiles [first, end), and the highest stage that covers any of it. The coherent stages are numbered after
-# the others, and each has its own tiles.
+# the others, and then those of orbits. Each of these has its own tiles.
 SECTION = np.dtype([("first", "i8"), ("end", "i8"), ("top_stage", "i8")])
 
 
@@ -50,7 +53,7 @@ class SearchPlan:
         stages, numharm: how many stages there are, and the harmonics that the last one sums.
         boxes: each stage's bounds on the fundamental's r, z and w.
         axes: which of r, z and w (0, 1, 2) are searched, and so fitted.
-        narrow: the coherent stages.
+        narrow, orbits: the coherent stages, and those of orbits.
         covered: each stage's range of bins of its top harmonic.
     """
 
@@ -98,6 +101,9 @@ class SearchPlan:
         elif options.numharm >= _FEWEST_FOR_EXTRAS and observation.kind == "series":
             seconds = float(self._scan_seconds(self.scan_sections).sum())
             self.narrow = extra_stages(seconds, self.boxes[0], self.nyquist, self.fill)
+        self.orbits: tuple[OrbitStage, ...] = ()
+        if options.orbit_period and options.orbit_radius:
+            self.orbits = orbit_stages(observation, (low, high), options.orbit_period, options.orbit_radius)
 
     @cached_property
     def volume(self) -> Volume:
@@ -111,7 +117,7 @@ class SearchPlan:
             # So does the last, since narrow pulses have much of their power beyond the harmonics it sums.
             per_bin *= 2 if 0 < stage == self.stages - 1 else 1
             thresholds.append(detection_threshold(min(per_bin / templates, 0.5), 1 << stage))
-        return Volume(self.boxes, self.nyquist, np.array(thresholds), self.narrow)
+        return Volume(self.boxes, self.nyquist, np.array(thresholds), self.narrow, 1 - SHARE * bool(self.orbits))
 
     @cached_property
     def scan_sections(self) -> np.ndarray:
@@ -134,20 +140,28 @@ class SearchPlan:
 
     @cached_property
     def sections(self) -> np.ndarray:
-        """Those, and then the coherent stages'."""
+        """Those, and then the coherent stages' and the orbits'."""
         runs = [self.scan_sections]
         for number, stage in enumerate(self.narrow, self.stages):
             # Where the harmonics' ranges overlap, a section reads no more however long it is.
             is_small = stage.harmonics * stage.box.high.r / self.fill <= _SECTION_BINS
             most_tiles = math.inf if is_small else _SECTION_BINS / (stage.harmonics * stage.stretch(stage.harmonics))
             tiles = max(int(min(_SECTION_POINTS * _SECONDS_PER_SCAN_POINT / stage.tile_seconds, most_tiles)), 1)
-            if stage.tiles > _MOST_SECTIONS * tiles:
-                raise InputError(f"{self.observation.name}: this search would take years. Lower --fmax or --numharm.")
-            run = np.zeros(-(-stage.tiles // tiles), SECTION)
-            run["first"], run["top_stage"] = np.arange(0, stage.tiles, tiles), number
-            run["end"] = np.minimum(run["first"] + tiles, stage.tiles)
-            runs.append(run)
+            runs.append(self._stage_sections(number, stage.tiles, tiles))
+        for number, own in enumerate(self.orbits, self.stages + len(self.narrow)):
+            seconds = _SECTION_POINTS * _SECONDS_PER_SCAN_POINT
+            tiles = max(int(min(seconds * own.tiles / own.seconds, ORBIT_SECTION_BINS / own.tile_bins)), 1)
+            runs.append(self._stage_sections(number, own.tiles, tiles))
         return np.concatenate(runs)
+
+    def _stage_sections(self, number: int, count: int, tiles: int) -> np.ndarray:
+        """Those of a stage that has `count` tiles of its own, with so many in each."""
+        if count > _MOST_SECTIONS * tiles:
+            raise InputError(f"{self.observation.name}: this search would take years. Lower --fmax or --numharm.")
+        run = np.zeros(-(-count // tiles), SECTION)
+        run["first"], run["top_stage"] = np.arange(0, count, tiles), number
+        run["end"] = np.minimum(run["first"] + tiles, count)
+        return run
 
     def _scan_seconds(self, sections: np.ndarray) -> np.ndarray:
         per_bin = np.array([self.geometry.cost(1 << stage) for stage in range(self.stages)])
@@ -157,14 +171,23 @@ class SearchPlan:
     @cached_property
     def section_seconds(self) -> np.ndarray:
         """A model's time to search each section."""
-        own, each = self.sections[len(self.scan_sections) :], np.array([stage.tile_seconds for stage in self.narrow])
-        narrow = (own["end"] - own["first"]) * each[own["top_stage"] - self.stages]
-        return np.append(self._scan_seconds(self.scan_sections), narrow)
+        seconds, stages = [self._scan_seconds(self.scan_sections)], self.sections["top_stage"]
+        later: list[NarrowStage | OrbitStage] = [*self.narrow, *self.orbits]
+        for number, stage in enumerate(later, self.stages):
+            own = self.sections[stages == number]
+            each = stage.tile_seconds(own["first"]) if isinstance(stage, OrbitStage) else stage.tile_seconds
+            seconds.append((own["end"] - own["first"]) * each)
+        return np.concatenate(seconds)
 
     def narrow_stage(self, section: int) -> NarrowStage | None:
         """The coherent stage that a section belongs to, if any."""
         number = int(self.sections["top_stage"][section]) - self.stages
-        return self.narrow[number] if number >= 0 else None
+        return self.narrow[number] if 0 <= number < len(self.narrow) else None
+
+    def orbit_stage(self, section: int) -> OrbitStage | None:
+        """Likewise, the stage of orbits."""
+        number = int(self.sections["top_stage"][section]) - self.stages - len(self.narrow)
+        return self.orbits[number] if number >= 0 else None
 
     def runs_of(self, sections: np.ndarray) -> list[np.ndarray]:
         """Some sections' numbers, cut into runs of neighbours."""
@@ -182,9 +205,12 @@ class SearchPlan:
     def needs(self, section: int, through: int | None = None) -> dict[int, Range]:
         """The bins that a section reads, or a run of neighbours up to `through`.
 
-        Key k gives those at k / numharm times the sections' own frequency, or in a coherent stage those of harmonic k.
+        Key k gives those at k / numharm times the sections' own frequency, or in another stage those of harmonic k.
         """
         run = self.sections[section : (section if through is None else through) + 1]
+        if orbits := self.orbit_stage(section):
+            first, last = orbits.start_of(int(run["first"][0])), orbits.start_of(int(run["end"][-1]) - 1)
+            return {1: (first - orbits.beside, last + orbits.tile_bins + orbits.beside)}
         margin = self.longest_stretch // 2 + math.ceil(_SCREENING_DRIFT / self.fill) + 2 * CELL
         if stage := self.narrow_stage(section):
             lowest, highest = (stage.start_of(int(tile)) / self.fill for tile in (run["first"][0], run["end"][-1]))

@@ -8,6 +8,9 @@ from parfourier.fourier.statistics import log_chance_of
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow import NarrowSearcher
 from parfourier.searching.null import CERTAIN, NullModel
+from parfourier.searching.orbits.null import OrbitNull
+from parfourier.searching.orbits.plan import OrbitStage
+from parfourier.searching.orbits.search import OrbitSearcher
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import SURVIVOR, Scanner
 from parfourier.searching.screening import Screener
@@ -25,6 +28,7 @@ class SectionSearcher:
     Attributes:
         null: how often that noise gives detections.
         least_rarity: what a detection must reach to be kept.
+        orbit_null: the same as `null` for orbits, if they are searched.
     """
 
     def __init__(self, plan: SearchPlan, noise: Noise) -> None:
@@ -35,20 +39,31 @@ class SectionSearcher:
         self._scanner, self._screener = Scanner(plan), Screener(plan, noise.window, self.null, self.least_rarity)
         self._narrow: dict[int, NarrowSearcher] = {}
         self._window = noise.window
+        self.orbit_null = OrbitNull(plan.orbits, noise.window, self.least_rarity) if plan.orbits else None
+        self._orbits: OrbitSearcher | None = None
+
+    def _orbit_searcher(self, stage: OrbitStage) -> OrbitSearcher:
+        """Only the last is kept, since each has a large plane."""
+        if self._orbits is None or self._orbits.stage is not stage:
+            assert self.orbit_null is not None
+            omegas = min(own.slowest for own in self.plan.orbits), max(own.fastest for own in self.plan.orbits)
+            self._orbits = None
+            self._orbits = OrbitSearcher(stage, self._window, omegas, self.orbit_null.least_power)
+        return self._orbits
 
     def search(self, section: int, patches: Patches, white: WhiteSpectrum) -> Detections:
         """The detections in a section whose bins `patches` holds."""
         first, end, zone = self.plan.sections[section].tolist()
         needs, tiles = self.plan.needs(section), range(first, end)
+        width = matched_harmonics(self.plan.stages - 1, self.plan.stages)
+        if orbits := self.plan.orbit_stage(section):
+            return self._orbit_searcher(orbits).search(patches.bins, int(patches.origins(needs, 2)[1]), tiles, width)
         if stage := self.plan.narrow_stage(section):
             if zone not in self._narrow:
                 self._narrow[zone] = NarrowSearcher(
                     stage, zone, self._screener, self._window, self.null, self.least_rarity
                 )
-            origins, width = (
-                patches.origins(needs, stage.harmonics + 1),
-                matched_harmonics(self.plan.stages - 1, self.plan.stages),
-            )
+            origins = patches.origins(needs, stage.harmonics + 1)
             return self._narrow[zone].search(patches.bins, origins, tiles, white, width)
         origins = patches.origins(needs, 2 * self.plan.numharm + 1)
         survivors = np.concatenate([self._scanner.scan(patches.bins, origins, tile) for tile in tiles])

@@ -114,7 +114,15 @@ class StoredShare(Share):
 
     def _deal(self, ranks: Ranks, pending: np.ndarray, most_bytes: int) -> None:
         plan, white, seconds = self._plan, self._white, self._plan.section_seconds[pending]
-        owners = ((np.cumsum(seconds) - seconds / 2) * ranks.size / seconds.sum()).astype(int)
+        # The stages of orbits differ too much for a model to balance them, so each rank takes a slab of every one.
+        groups, owners = (
+            np.maximum(plan.sections["top_stage"][pending] - plan.stages - len(plan.narrow), -1),
+            np.zeros(pending.size, int),
+        )
+        for turn, group in enumerate(sorted(set(groups.tolist()))):
+            own = seconds[groups == group]
+            slabs = ((np.cumsum(own) - own / 2) * ranks.size / own.sum()).astype(int)
+            owners[groups == group] = ranks.size - 1 - slabs if turn % 2 else slabs
         runs = plan.runs_of(pending[owners == ranks.rank])
         batch_bytes = most_bytes if ranks.size == 1 else int(most_bytes / IN_FLIGHT)
         size = _batch_sections(plan, white, batch_bytes)

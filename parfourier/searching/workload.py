@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parfourier.searching.plan import SearchPlan
+from parfourier.searching.plan import ORBIT_SECTION_BINS, SearchPlan
 from parfourier.searching.templates import matched_harmonics
 from parfourier.spectrum.ranges import merge_ranges
 
@@ -42,6 +42,15 @@ class Footprint:
             ]
             chunks = merge_ranges((start // chunk_bins, stop // chunk_bins + 2) for start, stop in ranges)
             self.least = max(self.least, BYTES_PER_BIN * chunk_bins * sum(end - first for first, end in chunks))
+        if plan.orbits:
+            beside = max(2 * (stage.beside + chunk_bins) + stage.plane_bytes // BYTES_PER_BIN for stage in plan.orbits)
+            longest = max(ORBIT_SECTION_BINS, *(stage.tile_bins for stage in plan.orbits))
+            self._edges, self._per_section = (
+                max(self._edges, BYTES_PER_BIN * beside),
+                max(self._per_section, BYTES_PER_BIN * longest),
+            )
+            self.least = max(self.least, BYTES_PER_BIN * (beside + longest))
+            self.most += BYTES_PER_BIN * beside
         self.most = max(self.most, self.least)
 
     def sections_within(self, size: int) -> int:

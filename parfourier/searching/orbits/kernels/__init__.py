@@ -1,0 +1,1 @@
+"""numba source of the orbit search, imported only when it must be compiled."""
