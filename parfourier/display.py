@@ -20,6 +20,9 @@ SHOWN = {
     "fdot": ("ḟ", "the rate at which the frequency changes"),
     "z": ("z", "how many Fourier bins the frequency drifts by during the observation"),
     "w": ("w", "how much that drift changes during the observation, in bins"),
+    "orbit_period": ("orbit", "the period of the circular orbit; the frequency is then the pulsar's own"),
+    "orbit_radius": ("a sin i", "the orbit's radius along the line of sight, in light-seconds"),
+    "orbit_epoch": ("node", "when the pulsar first passed the ascending node, from the start of the data"),
     "amplitude": ("amplitude", "half the range of the fundamental, in the unit of the data"),
     "numharm": ("harmonics", "the highest harmonic that was fitted"),
     "width": ("width", "the pulse's full width at half maximum, in turns; 0.5 is a sinusoid"),
@@ -37,6 +40,8 @@ _MOST_ROWS = 20
 
 def cell(candidate: Any, name: str, units: Units = SI) -> str:
     """One of a candidate's numbers as text, with its error if it has one."""
+    if math.isnan(getattr(candidate, name)):
+        return ""
     if hasattr(candidate, f"{name}_err"):
         return measured(candidate, name, units)
     return format(getattr(candidate, name), _PLAIN_FORMATS.get(name, ".1f"))
@@ -64,7 +69,12 @@ def astropy_unit(name: str, observation: Observation) -> Any:
     from astropy import units
 
     name = name.removesuffix("_err")
-    symbols = {"amplitude": value_unit(observation).replace("e-", "electron"), "phase": "rad", "fddot": "Hz/s2"}
+    symbols = {
+        "amplitude": value_unit(observation).replace("e-", "electron"),
+        "phase": "rad",
+        "fddot": "Hz/s2",
+        "orbit_radius": "lsec",
+    }
     unit = units.Unit(symbols.get(name, SI.symbol(name)), parse_strict="silent")
     return None if unit == units.one or isinstance(unit, units.UnrecognizedUnit) else unit
 

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 from parfourier.observation import SECONDS_PER_DAY, Observation
 
-_POWERS_OF_TIME = {"period": 1, "time": 1, "frequency": -1, "fdot": -2, "fddot": -3}
+_POWERS_OF_TIME = {
+    "period": 1,
+    "time": 1,
+    "frequency": -1,
+    "fdot": -2,
+    "fddot": -3,
+    "orbit_period": 1,
+    "orbit_epoch": 1,
+}
 
 
 def with_error(value: float, error: float, digits: int = 2, exponents: bool = True) -> str:
@@ -43,6 +51,8 @@ class Units(NamedTuple):
 
     def symbol(self, name: str) -> str:
         """The unit of such a column; empty if it has none."""
+        if name == "orbit_radius":
+            return "lt-s"
         power = _POWERS_OF_TIME.get(name, 0)
         per_time = f"1/{self.time}{'³' if power < -2 else '²'}" if self.seconds > 1 else f"Hz/s{'²' * (power < -2)}"
         return {0: "", 1: self.time, -1: self.frequency}.get(power, per_time)

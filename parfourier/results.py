@@ -41,6 +41,8 @@ class Candidate:
         fold: the data folded on the track, as a FOLD row for each bin of `phase` in turns from the start: the
             mean `value`, its `error`, and the value in equal slices of time. It is empty for a spectrum, and
             for all but the first candidates.
+        motion: for a signal that was fitted with an orbit, the mean r and the numbers of `fourier.orbit.Orbit`.
+            Its sub-vectors and its fold have the orbit taken out.
     """
 
     sigma: float
@@ -81,10 +83,18 @@ class Candidate:
     plain_subvectors: np.ndarray = field(default_factory=lambda: np.zeros(0, "c8"), repr=False, compare=False)
     labels: tuple[str, ...] = ()
     fold: np.ndarray = field(default_factory=lambda: np.zeros(0, FOLD), repr=False, compare=False)
+    orbit_period: float = math.nan
+    orbit_period_err: float = math.nan
+    orbit_radius: float = math.nan
+    orbit_radius_err: float = math.nan
+    orbit_epoch: float = math.nan
+    orbit_epoch_err: float = math.nan
+    motion: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
 
 
-# The columns of numbers. The table ends with one of words, `labels`.
+# The columns of numbers. The table has one of words too, `labels`, before those of the orbit.
 COLUMNS = tuple(item.name for item in fields(Candidate) if item.repr and item.name != "labels")
+ORBIT_COLUMNS = tuple(name for name in COLUMNS if name.startswith("orbit_"))
 
 
 @dataclass(frozen=True)

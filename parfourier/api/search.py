@@ -24,6 +24,8 @@ def search(
     fmin: float | None = None,
     fmax: float | None = None,
     sigma: float = 2,
+    orbit_period: tuple[float, float] | None = None,
+    orbit_radius: float | None = None,
     normalise: str = "median",
     zaplist: PathLike | None = None,
     baryv: float = 0.0,
@@ -70,6 +72,8 @@ def search(
         fmin: the lowest fundamental in Hz; by default 4 cycles in the data.
         fmax: the highest; by default the Nyquist frequency, which an uneven light curve has not. Events need one.
         sigma: keep candidates of this significance or more, with all trials counted.
+        orbit_period: the (shortest, longest) in seconds, to search circular orbits as well.
+        orbit_radius: their largest a sin i, in light-seconds.
         normalise: "median" or "mean" of nearby powers, the data's "variance", or the "photon" count.
         zaplist: a .zaplist or .birds file of frequencies to ignore.
         baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies. Data that

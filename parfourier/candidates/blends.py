@@ -110,8 +110,9 @@ def _overlaps(
     """The signals that are blended with this one, and what it leaks into each of the rest, in noise amplitudes."""
     measurer = catalogue.measurer
     keys = measurer.residual.keys_beside(signal.key)
-    others = [other for other in catalogue.signals if other.key in keys and other is not signal]
-    if not others:
+    # A binary is spread too thinly to be blended with anything.
+    others = [other for other in catalogue.signals if other.key in keys and other is not signal and not other.orbit]
+    if signal.orbit or not others:
         return [], []
     own, tracks = signal.model.lines, [other.model.lines.tracks for other in others]
     owners = np.repeat(np.arange(len(others)), [len(lines) for lines in tracks])

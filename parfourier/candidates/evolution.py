@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from parfourier.fourier.orbit import Motion, Orbit
+from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.observation import Observation
 from parfourier.results import Candidate
@@ -15,6 +17,14 @@ _SLICE_SNR, _LEAST_SHARE = 4.0, 0.1
 _CENTROID_FLICKER, _PURITY_FLICKER = 0.05, 0.1
 # A sidelobe has a purity of sqrt(3) times a steady signal's, and few variable sources exceed this.
 _SIDELOBE_PURITY = 1.45
+
+
+def motion_of(candidate: Candidate) -> Motion:
+    """The whole phase that was fitted to a candidate."""
+    if not candidate.motion.size:
+        return Motion(Track(candidate.r, candidate.z, candidate.w))
+    r, *orbit = candidate.motion.tolist()
+    return Motion(Track(r), Orbit(*orbit))
 
 
 def evolution(candidate: Candidate, observation: Observation, slices: int | None = None) -> np.ndarray:

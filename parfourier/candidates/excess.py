@@ -22,7 +22,6 @@ from parfourier.candidates.thresholds import (
     NEARLY_ALL,
     SEEN_POWER,
 )
-from parfourier.fourier.track import half_sweep
 
 # An excess lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
 _WIDEST = 0.1
@@ -214,10 +213,10 @@ def _take_out(signal: FittedSignal, measurer: Measurer, excess: Excess, is_modul
             widths[side, row] = max(min(filled, widths[side, row]), width)
     sizes = np.sqrt(excess.power[rows] * series.levels[rows])
     measurer.subtract_variation(
-        signal, Model(track, rows + 1, sizes, measurer.noise_amplitudes(series.levels[rows]), envelopes)
+        signal, Model(track, rows + 1, sizes, measurer.noise_amplitudes(series.levels[rows]), envelopes, signal.orbit)
     )
     numbers = np.flatnonzero(excess.power) + 1
-    centres, sweeps = numbers * track.r / fill, numbers * half_sweep(track.z, track.w) / fill
+    centres, sweeps = numbers * track.r / fill, numbers * signal.motion.sweep / fill
     lows, highs = (
         np.floor(centres - sweeps - widths[0, numbers - 1]),
         np.ceil(centres + sweeps + widths[1, numbers - 1]) + 1,

@@ -80,7 +80,7 @@ def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
     trials = _trial_harmonics(fit.pulse.highest, track.r / LOWEST_R, white.observation.nyquist_r / track.r)
     if not len(trials):
         return 1
-    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], 2 * _BESIDE[-1])
+    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], 2 * _BESIDE[-1], orbit=signal.orbit)
     powers = np.abs(discounted(series.amplitudes(track), series.level_bins)) ** 2
     if _divisor(trials, powers) == 1:
         return 1
@@ -99,7 +99,8 @@ def settle_on_fundamental(signal: FittedSignal, measurer: Measurer) -> None:
         if (factor := _better_fundamental(signal, measurer.white)) == 1:
             return
         measurer.restore(signal)
-        signal.track, signal.count = signal.track.times(factor), harmonics_to_measure(math.ceil(signal.count / factor))
+        signal.track, signal.orbit = signal.motion.times(factor)
+        signal.count = harmonics_to_measure(math.ceil(signal.count / factor))
         measurer.settle(signal)
 
 

@@ -14,12 +14,14 @@ from parfourier.sources import Events
 _SLACK = 0.05
 # They must agree so well that an unrelated line would do so with at most this chance.
 _MOST_CHANCE = 0.02
+# The phases of binaries are compared at so many times.
+_PHASES = 499
 
 
 def _phase_error(signal: FittedSignal) -> float:
     """The rms radians by which the fundamental's track may be wrong."""
     sharpness = 2 * (signal.fit.harmonics.numbers**2 @ signal.fit.pulse.model**2) + 1e-9
-    return signal.widening.track.max() * math.sqrt(len(signal.axes) / sharpness)
+    return signal.widening.track.max() * math.sqrt((len(signal.axes) + len(signal.orbit or ())) / sharpness)
 
 
 def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
@@ -27,6 +29,10 @@ def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
     number, used = round(child.track.r / parent.track.r), parent.fit.pulse.highest
     if number < 1 or child.is_zapped != parent.is_zapped:
         return 0
+    if parent.orbit or child.orbit:
+        u = np.linspace(0, 1, _PHASES)
+        radians = 2 * np.pi * np.std(child.motion.turns(u) - number * parent.motion.turns(u))
+        return number * bool(radians < ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)))
     line = parent.track.times(number)
     if number == 1:
         return int(separation(child.track, line) < RESOLVED)
@@ -48,6 +54,8 @@ def _is_photon_alias(parent: FittedSignal, child: FittedSignal, events: Events) 
 
     The photons themselves show such changes, as that of a spacecraft's orbit.
     """
+    if parent.orbit or child.orbit:
+        return False
     line = child.track.times(child.strongest)
     number = min(max(round(line.r / parent.track.r), 1), parent.fit.powers.size)
     offset = Track(*np.subtract(line, parent.track.times(number)).tolist())

@@ -18,14 +18,13 @@ _LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
 _WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
 
 
-def _is_mains(candidate: Candidate, noise: Noise) -> bool:
+def is_mains(frequency: float, error: float, noise: Noise) -> bool:
+    """Whether a frequency with this error, in Hz, lies on the hum of a power grid."""
     observation = noise.white.observation
     if observation.kind != "series" or noise.scale.is_photons:
         return False
     lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
-    return bool(
-        np.any(np.abs(candidate.frequency - lines) < _MAINS_TOLERANCE * lines + ERRORS * candidate.frequency_err)
-    )
+    return bool(np.any(np.abs(frequency - lines) < _MAINS_TOLERANCE * lines + ERRORS * error))
 
 
 def window_label(candidate: Candidate, window: Window, duration: float) -> str:
@@ -57,7 +56,10 @@ def is_dip(pulse: Pulse, observation: Observation) -> bool:
 def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
     """The labels that follow from where a candidate lies. `box` is what the search covered, if there was one."""
     window = noise.white.residual.response.window
-    labels = ["mains" * _is_mains(candidate, noise), window_label(candidate, window, noise.white.observation.duration)]
+    labels = [
+        "mains" * (is_mains(candidate.frequency, candidate.frequency_err, noise) and not candidate.motion.size),
+        window_label(candidate, window, noise.white.observation.duration),
+    ]
     if box is not None:
         labels.append("below-fmin" * (candidate.r < box.low.r - 1))
         labels.append(

@@ -7,6 +7,7 @@ import numpy as np
 
 from parfourier.candidates.crosstalk import Crosstalk
 from parfourier.candidates.fitting import SLICES, TrackFitter
+from parfourier.candidates.orbit_fit import climb_orbit, slices_for, with_orbit
 from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.signal import FittedSignal, Model
 from parfourier.candidates.stretches import Harmonics
@@ -24,6 +25,7 @@ from parfourier.candidates.thresholds import (
     UNLIKELY,
 )
 from parfourier.events.direct import harmonic_sums
+from parfourier.fourier.orbit import Motion
 from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep
 from parfourier.results import Candidate
@@ -38,6 +40,8 @@ _MOST_IN_TAIL = 8192
 _NULL_WIDTH = 1.3
 # The sweeps of all of them together are held to about so many bins, which bounds the memory.
 _TAIL_BINS = 100_000
+# Likewise for the measured harmonics of a binary.
+_ORBIT_BINS = 500_000
 # A line is subtracted to 3e-6 of its amplitude. The noise is taken to be at least the line's power over this.
 DYNAMIC_RANGE = 1e10
 # With fewer cycles than this, harmonics leak into each other so much that a drift or an interval would follow
@@ -70,16 +74,26 @@ class Measurer:
             self._fitters[axes] = TrackFitter(self.noise.window, axes)
         return self._fitters[axes]
 
+    def with_models(self, series: Harmonics, signal: FittedSignal) -> Harmonics:
+        """Some of a signal's harmonics in the residual, with what has been subtracted of them put back."""
+        for model in (signal.model, signal.variation):
+            if model.numbers.size:
+                amplitudes = model.in_time(series.numbers, series.times.size)
+                series = (
+                    series.in_orbit(model.orbit)
+                    .with_signal(model.track, amplitudes, self.exposure)
+                    .in_orbit(series.orbit)
+                )
+        return series
+
     def _read(self, signal: FittedSignal) -> tuple[Harmonics, Harmonics]:
         """The residual at a signal's harmonics below the Nyquist frequency, and the same with the signal put back."""
         most = min(self.observation.nyquist_r / signal.track.r, self._crosstalk.most_harmonics)
+        if signal.orbit:
+            most = min(most, math.sqrt(_ORBIT_BINS / max(signal.orbit.sweep(), 1)))
         numbers = np.arange(1, max(1, int(min(signal.count, most))) + 1)
-        series = left = Harmonics.read(self.white, signal.track, numbers, signal.margin, signal.view)
-        for model in (signal.model, signal.variation):
-            if model.numbers.size:
-                series = series.with_signal(
-                    model.track, model.in_time(series.numbers, series.times.size), self.exposure
-                )
+        left = Harmonics.read(self.white, signal.track, numbers, signal.margin, signal.view, signal.orbit)
+        series = self.with_models(left, signal)
         if signal.local_noise:
             local = [signal.local_noise.get(number, (1.0, math.inf)) for number in series.numbers.tolist()]
             factors, level_bins = np.array(local).T
@@ -113,7 +127,10 @@ class Measurer:
         """Measure a signal with ever more harmonics until it needs no more, and if asked `climb` to its best track."""
         while True:
             left, series = self._read(signal)
-            if climb:
+            if climb and signal.orbit:
+                signal.move_to(climb_orbit(series, signal.track, self.noise.window))
+                left, series = left.in_orbit(signal.orbit), series.in_orbit(signal.orbit)
+            elif climb:
                 is_leaking = signal.track.r < _FEW_CYCLES and not signal.model.numbers.size
                 fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
                 signal.track, signal.fitted = self._climb(series, signal.track, fitter)
@@ -136,7 +153,8 @@ class Measurer:
     def _model_of(self, signal: FittedSignal) -> Model:
         series, kept = signal.fit.harmonics, _kept(signal.fit.powers) | (signal.fit.pulse.model > 0)
         amplitudes = series.amplitudes(signal.track) * np.sqrt(series.levels)
-        return Model(signal.track, series.numbers[kept], amplitudes[kept], self.noise_amplitudes(series.levels[kept]))
+        noise = self.noise_amplitudes(series.levels[kept])
+        return Model(signal.track, series.numbers[kept], amplitudes[kept], noise, orbit=signal.orbit)
 
     def _cores(self, model: Model) -> np.ndarray:
         """The bins whose noise went into a model: one for each amplitude, and two more for the track."""
@@ -168,12 +186,16 @@ class Measurer:
         """The most, in noise amplitudes, by which a line's last fit differs from what is subtracted."""
         new, old, series = self._model_of(signal), signal.model, signal.fit.harmonics
         noise, before = np.sqrt(series.levels[new.numbers - 1]), old.at(new.numbers)
-        step = np.subtract(new.track, old.track)
         # A line's phase at the start changes with its track, so the two are compared at their mean phases.
-        lead = np.exp(2j * np.pi * new.numbers * (step @ (1 / 2, -1 / 12, 0)))
-        changes = np.abs(new.amplitudes * lead - before) + np.abs(before) * new.numbers * (
-            np.abs(step) @ RADIANS_PER_BIN
-        )
+        if signal.orbit:
+            u, shares = self.noise.window.slices(slices_for(signal.orbit))
+            turns = signal.motion.turns(u) - Motion(old.track, old.orbit).turns(u)
+            mean, radians = shares @ turns, 2 * np.pi * math.sqrt(np.cov(turns, aweights=shares, bias=True))
+        else:
+            step = np.subtract(new.track, old.track)
+            mean, radians = step @ (1 / 2, -1 / 12, 0), float(np.abs(step) @ RADIANS_PER_BIN)
+        lead = np.exp(2j * np.pi * new.numbers * mean)
+        changes = np.abs(new.amplitudes * lead - before) + np.abs(before) * new.numbers * radians
         # A harmonic that is barely kept comes and goes with the noise.
         return float(np.max(changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > SEEN_POWER))))
 
@@ -182,7 +204,7 @@ class Measurer:
         powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
         is_cut_off = powers.size == MOST_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
         goes_on = is_cut_off and powers.sum() > BRIGHT_POWER and _holds_signal(powers[powers.size // 2 :])
-        if signal.is_zapped or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
+        if signal.is_zapped or signal.orbit or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
             return False
         most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
         parts, numbers = [], np.arange(1, powers.size + 1)
@@ -250,7 +272,10 @@ class Measurer:
         """All of a signal's row but its sigma, labels and relatives."""
         fit = signal.fit
         if self.photons is not None:
-            sums, noise_sums = harmonic_sums(self.photons, fit.track, max(2 * fit.powers.size, H_HARMONICS))
+            sums, noise_sums = harmonic_sums(
+                self.photons, Motion(fit.track, signal.orbit), max(2 * fit.powers.size, H_HARMONICS)
+            )
             variance = noise_sums[0].real
             fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
-        return describe(fit, self._fitter(signal.axes), self.observation, self.noise.scale, signal.widening)
+        row = describe(fit, self._fitter(signal.axes), self.observation, self.noise.scale, signal.widening)
+        return with_orbit(row, signal.motion, self.noise.window, self.observation) if signal.orbit else row

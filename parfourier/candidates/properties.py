@@ -200,7 +200,9 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         fraction_variance -= (table["amplitude"][0] / (scale.mean * scale.count)) ** 2 * harmonics.levels[0]
     powers = table["power"] if fit.exact_powers is None else fit.exact_powers
     strongest = int(sizes.argmax())
-    plain = harmonics.derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[[strongest]]
+    plain = harmonics.in_orbit(None).derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[
+        [strongest]
+    ]
     values = {
         **track_columns(track, covariance, observation),
         "power": table["power"][:numharm].sum(),
@@ -220,6 +222,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         sigma=math.nan,
         numharm=numharm,
         labels=(),
+        motion=np.zeros(0),
         fold=np.zeros(0, FOLD),
         harmonics=table,
         relatives=np.zeros(0, RELATIVE),

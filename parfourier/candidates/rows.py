@@ -8,9 +8,11 @@ from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.kinship import without_photon_aliases
 from parfourier.candidates.labels import is_dip, labels_of
 from parfourier.candidates.measure import DYNAMIC_RANGE, Measurer
+from parfourier.candidates.orbit_fit import PARTIAL
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.relatives import relatives_of
 from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.thresholds import ERRORS
 from parfourier.fourier.track import Box
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN, sigma_of_rarity
@@ -30,7 +32,8 @@ def row_of(signal: FittedSignal, measurer: Measurer, box: Box | None) -> Candida
         "unsteady": signal.is_unsteady,
         "blended": signal.widening.track.max() > _BLENDED,
     }
-    return replace(candidate, labels=(*labels_of(candidate, measurer.noise, box), *(name for name in own if own[name])))
+    by_place = labels_of(candidate, measurer.noise, None if signal.orbit else box)
+    return replace(candidate, labels=(*candidate.labels, *by_place, *(name for name in own if own[name])))
 
 
 def _is_in_band(signal: FittedSignal, searcher: SectionSearcher) -> bool:
@@ -38,7 +41,10 @@ def _is_in_band(signal: FittedSignal, searcher: SectionSearcher) -> bool:
     band, lines = searcher.plan.boxes[0], signal.fit.harmonics.numbers * signal.track.r
     is_clear = searcher.null.line_rarity(signal.fit.powers) >= CERTAIN
     is_clear[0] = True
-    return bool(np.any(is_clear & (lines > band.low.r - 1) & (lines < band.high.r + 1)))
+    # The orbits that are searched carry a pulsar in the band this far beyond it.
+    (shortest, _), radius = searcher.plan.options.orbit_period or (1, 1), searcher.plan.options.orbit_radius or 0
+    slack = 1 + lines * (2 * np.pi * radius / shortest)
+    return bool(np.any(is_clear & (lines > band.low.r - slack) & (lines < band.high.r + slack)))
 
 
 def _name_outsiders(outside: list[tuple[float, float]]) -> str:
@@ -68,6 +74,8 @@ def make_rows(
             continue
         relatives = relatives_of(signal, queue, searcher.null, measurer.noise.window, duration, searcher.least_rarity)
         row = replace(row_of(signal, measurer, plan.boxes[0]), sigma=sigma, relatives=relatives)
+        if plan.orbits and not signal.orbit and abs(row.z) + abs(row.w) > ERRORS * (row.z_err + row.w_err):
+            row = replace(row, labels=(PARTIAL, *(word for word in row.labels if not word.startswith("beyond"))))
         rows.append((min(signal.rarity, CERTAIN), row))
     # An uncertain noise level caps sigma, so among the signals that are certain it is S/N that ranks them.
     rows.sort(key=lambda row: (-row[0], -row[1].snr))

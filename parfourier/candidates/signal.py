@@ -9,6 +9,7 @@ import numpy as np
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.properties import ALONE, Fit, Widening
 from parfourier.candidates.thresholds import MOST_HARMONICS
+from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.spectrum.lines import Lines
 from parfourier.spectrum.whitening import View
@@ -32,11 +33,13 @@ class Model:
     amplitudes: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
     envelopes: Sequence[np.ndarray] = ()
+    orbit: Orbit | None = None
 
     @cached_property
     def lines(self) -> Lines:
         """The same as separate lines."""
-        return Lines(self.numbers[:, None] * np.array(self.track), self.amplitudes, self.noise, self.envelopes)
+        orbits = [self.orbit.times(number) for number in self.numbers.tolist()] if self.orbit else ()
+        return Lines(self.numbers[:, None] * np.array(self.track), self.amplitudes, self.noise, self.envelopes, orbits)
 
     def at(self, numbers: np.ndarray) -> np.ndarray:
         """The amplitudes of these sorted harmonics, with 0 for those that are not in the model."""
@@ -67,6 +70,7 @@ class FittedSignal:
         axes: which of r, z and w are fitted.
         count: how many harmonics are measured.
         is_zapped: whether it is a line of the zap list, which is subtracted but never reported.
+        orbit: that of a binary, whose track then has only an r.
         model, tail: what is subtracted of the measured harmonics, and of any beyond them.
         variation: what is subtracted beyond the steady model, if the signal is unsteady.
         fitted: the slices of time that its track was fitted to.
@@ -83,6 +87,7 @@ class FittedSignal:
     count: int
     is_zapped: bool = False
     margin: float = MARGIN
+    orbit: Orbit | None = None
     model: Model = field(init=False)
     tail: Model = field(init=False)
     variation: Model = field(init=False)
@@ -98,6 +103,15 @@ class FittedSignal:
 
     def __post_init__(self) -> None:
         self.model = self.tail = self.variation = Model(self.track)
+
+    @property
+    def motion(self) -> Motion:
+        """Its whole phase."""
+        return Motion(self.track, self.orbit)
+
+    def move_to(self, motion: Motion) -> None:
+        """Make it a binary."""
+        (self.track, self.orbit), self.axes, self.fitted = motion, (0,), np.ones(SLICES, bool)
 
     @property
     def keys(self) -> tuple[Hashable, Hashable, Hashable]:

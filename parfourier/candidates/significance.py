@@ -6,11 +6,15 @@ import numpy as np
 
 from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.properties import Fit
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Box
 from parfourier.searching.narrow_plan import narrow_template
 from parfourier.searching.null import NullModel
 from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_templates, template_count, truncated
+
+# The independent orbits along one axis in each radian of swing, near the threshold.
+_PEAKS_A_RADIAN = 4.0
 
 
 def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
@@ -33,3 +37,9 @@ def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
             rarity = max(rarity, float(null.rarity(zone, 0, match)[0]))
     # One line of a pulse that is narrower than any template could have been found by itself.
     return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))
+
+
+def orbit_trials(orbit: Orbit) -> float:
+    """About ln of the number of orbits that are no wider and no faster, which a binary's rarity must pay for."""
+    radians = 2 * math.pi * orbit.amplitude * min(orbit.cycles, 1) ** 2
+    return math.log((1 + _PEAKS_A_RADIAN * radians) ** 2 * (1 + _PEAKS_A_RADIAN * radians * orbit.cycles))

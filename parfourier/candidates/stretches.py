@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from parfourier.candidates.fitting import Pulse, match_pulse
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
@@ -42,6 +43,7 @@ class Harmonics:
         samples: (harmonic, time), mixed down by `offsets` bins and derotated along no track yet.
         times: the samples' fractions of the duration. Those beyond 1 are padding.
         levels, level_bins: the raw noise power that the samples are divided by, and the bins behind it.
+        orbit: the one that the samples have been rid of, if any.
     """
 
     numbers: np.ndarray
@@ -50,21 +52,44 @@ class Harmonics:
     times: np.ndarray
     levels: np.ndarray
     level_bins: np.ndarray
+    orbit: Orbit | None = None
     _known: dict[tuple[str, Track], np.ndarray] = field(default_factory=dict, init=False, repr=False)
     _pulses: dict[Track, Pulse] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def read(
-        cls, white: WhiteSpectrum, track: Track, numbers: np.ndarray, margin: float, view: View = SEARCHED
+        cls,
+        white: WhiteSpectrum,
+        track: Track,
+        numbers: np.ndarray,
+        margin: float,
+        view: View = SEARCHED,
+        orbit: Orbit | None = None,
     ) -> "Harmonics":
-        """Read at least `margin` bins beyond each harmonic's sweep."""
+        """Read at least `margin` bins beyond each harmonic's sweep, and take out any orbit."""
         fill = white.observation.fill
         centres, highest = [round(number * track.r / fill) for number in numbers.tolist()], max(numbers.tolist())
+        margin += orbit.times(highest).sweep() if orbit else 0
         length = 1 << math.ceil(math.log2(2 * (highest * half_sweep(track.z, track.w) + margin) / fill))
         bins, levels, level_bins = white.stretches(centres, length, view)
         samples = np.fft.ifft(bins * _half_sample_delay(length)).astype(np.complex64, copy=False)
         offsets = np.array([(centre - length // 2) * fill for centre in centres])
-        return cls(numbers, samples, offsets, _times(length, fill), levels, level_bins)
+        return cls(numbers, samples, offsets, _times(length, fill), levels, level_bins).in_orbit(orbit)
+
+    def in_orbit(self, orbit: Orbit | None) -> "Harmonics":
+        """The same rid of another orbit, or of none."""
+        if orbit == self.orbit:
+            return self
+        turns = (orbit.turns(self.times) if orbit else 0) - (self.orbit.turns(self.times) if self.orbit else 0)
+        return replace(self, samples=self.samples * phasors(np.outer(self.numbers, turns)), orbit=orbit)
+
+    def as_fundamental(self) -> "Harmonics":
+        """One harmonic with no orbit, as a line in its own right."""
+        return replace(self, numbers=np.ones(1))
+
+    def spectra(self) -> np.ndarray:
+        """The bins that the samples are made from."""
+        return np.fft.fft(self.samples) * _half_sample_delay(self.times.size).conj()
 
     def shares(self, window: Window) -> np.ndarray:
         """Each sample's share of a steady signal."""
@@ -79,7 +104,7 @@ class Harmonics:
         # Turning a signal back along the opposite track turns it on along its own.
         steady = (amplitudes / np.sqrt(self.levels)[:, None] * self.shares(window)).astype(np.complex64)
         added = self._turned(steady, -self.offsets, track.times(-1))[0]
-        return Harmonics(self.numbers, self.samples + added, self.offsets, self.times, self.levels, self.level_bins)
+        return replace(self, samples=self.samples + added)
 
     def with_levels(self, factors: np.ndarray, level_bins: np.ndarray) -> "Harmonics":
         """With the noise levels raised by these factors, and resting on so many bins."""

@@ -18,7 +18,7 @@ from parfourier.notation import Units, measured
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, keep_freed_memory
 from parfourier.progress import format_duration
-from parfourier.results import SearchResult
+from parfourier.results import ORBIT_COLUMNS, SearchResult
 
 log = logging.getLogger(__name__)
 EXAMPLES = """\
@@ -26,6 +26,7 @@ examples:
   parfourier search obs.dat
   mpiexec -n 4 parfourier search obs.dat --zmax 100 --wmax 300 --report -o results
   mpiexec -n 4 parfourier search trials/*.dat --zaplist birds.zaplist --presto -o results
+  parfourier search obs.dat --fmin 200 --fmax 500 --orbit-period 2700 43200 --orbit-radius 0.05
   parfourier search crab.evt --fmin 1 --fmax 200 --channels 30 1000
   parfourier search stars/*.csv --fmax 5/d -o results
 """
@@ -65,6 +66,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="highest fundamental, as 50 or 5/d (default: Nyquist; events need one)",
     )
     add("--sigma", type=float, default=2, help="least significance to report, all trials counted (default: 2)")
+    add(
+        "--orbit-period",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="search circular orbits of these periods too, in seconds",
+    )
+    add("--orbit-radius", type=float, metavar="MAX", help="their largest a sin i, in light-seconds")
     common.add_pad_option(parser)
     add("--presto", action="store_true", help="also write accelsearch's _ACCEL_ and .cand files")
     add("--report", action="store_true", help="also write an HTML page of the candidates")
@@ -103,10 +112,11 @@ def _headline(job: Job, result: SearchResult) -> str:
 def _print_result(job: Job, result: SearchResult) -> None:
     drifts = [name for name in ("z", "w") if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)]
     units = Units.of(result.observation)
-    names = ["period"] * (units.seconds > 1) + ["frequency", *drifts]
+    orbits = ORBIT_COLUMNS[::2] * any(row.orbit_period > 0 for row in result.candidates[:_SHOWN])
+    names = ["period"] * (units.seconds > 1) + ["frequency", *drifts, *orbits]
     rows = [["", "sigma", "S/N", *map(units.heading, names), "harmonics", "width", "centroid", "purity"]]
     for number, candidate in enumerate(result.candidates[:_SHOWN], 1):
-        track = [measured(candidate, name, units) for name in names]
+        track = [measured(candidate, name, units).replace("nan", "") for name in names]
         shape = [
             str(candidate.numharm),
             f"{candidate.width:.3f}",

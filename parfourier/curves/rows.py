@@ -90,6 +90,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
         width=float(pulse.width),
         harmonics=table,
         labels=(),
+        motion=np.zeros(0),
         fold=np.zeros(0, FOLD),
         relatives=np.array(aliases, RELATIVE),
         subvectors=_sliced(u, terms).astype(np.complex64),

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Track
 from parfourier.native import Kernel
 from parfourier.quantities import in_unit, unmasked_rows
@@ -32,7 +33,7 @@ def event_dft(
     return out
 
 
-def harmonic_sums(events: Events, track: Track, count: int) -> tuple[np.ndarray, np.ndarray]:
+def harmonic_sums(events: Events, track: Track | Motion, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes of harmonics 0 to `count` along a track, with the weights and with their squares."""
     sums, state = np.zeros((2, count + 1), complex), np.empty((4, _BATCH))
     for times, weights in events.pieces():

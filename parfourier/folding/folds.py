@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.fourier.track import Track
+from parfourier.candidates.evolution import motion_of
+from parfourier.fourier.orbit import Motion
 from parfourier.native import Kernel
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
@@ -52,7 +53,14 @@ def _scatter(squares: float, sums: np.ndarray, weights: np.ndarray, count: int) 
     return max(squares - np.sum(sums[is_filled] ** 2 / weights[is_filled]), 0) / max(count - int(is_filled.sum()), 1)
 
 
-def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Track], bins: Sequence[int]) -> list[np.ndarray]:
+def _orbit_terms(motion: Motion) -> np.ndarray:
+    """An orbit as the kernel takes it."""
+    if (orbit := motion.orbit) is None:
+        return np.zeros(0)
+    return np.array([*orbit, float(orbit.turns(0.5)) - orbit.cosine + orbit.mean_shift / 2, -orbit.mean_shift])
+
+
+def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: Sequence[int]) -> list[np.ndarray]:
     observation, step = series.observation, series.observation.dt / series.observation.duration
     size, (edges, heights) = min(round(1 / step), series.samples.size), observation.coverage
     bounds = np.linspace(0, size, FOLD_SLICES + 1).astype(int).tolist()
@@ -80,7 +88,7 @@ def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Track], bins: Se
             else:
                 squares += float(values @ values)
             for track, own in zip(tracks, cells, strict=True):
-                _fold_samples(values, weights, start * step, step, *track, places, own[part])
+                _fold_samples(values, weights, start * step, step, *track.track, _orbit_terms(track), places, own[part])
     parts = ranks.gather((squares, cells))
     tables, real = [], round(sum(stop - start for start, stop in observation.intervals) / observation.dt)
     for of_ranks in zip(*(part[1] for part in parts), strict=True):
@@ -90,7 +98,7 @@ def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Track], bins: Se
     return tables
 
 
-def _exposures(observation: Observation, track: Track, bins: int) -> np.ndarray:
+def _exposures(observation: Observation, track: Motion, bins: int) -> np.ndarray:
     """The seconds of good time in each slice and bin of phase. With few turns they are far from equal."""
     edges, heights = observation.coverage
     cuts = np.sort(np.concatenate([edges, np.linspace(0, observation.duration, 8 * FOLD_SLICES + 1)]))
@@ -109,14 +117,14 @@ def _slices(u: np.ndarray) -> np.ndarray:
     return np.minimum((u * FOLD_SLICES).astype(int), FOLD_SLICES - 1)
 
 
-def _summed(u: np.ndarray, track: Track, bins: int, *values: np.ndarray) -> np.ndarray:
+def _summed(u: np.ndarray, track: Motion, bins: int, *values: np.ndarray) -> np.ndarray:
     """The sum of each array of values in each slice and bin of phase."""
     turns = track.turns(u)
     cells = _slices(u) * bins + np.minimum(((turns - np.floor(turns)) * bins).astype(int), bins - 1)
     return np.array([np.bincount(cells, own, FOLD_SLICES * bins).reshape(FOLD_SLICES, bins) for own in values])
 
 
-def _fold_events(ranks: Ranks, events: Events, tracks: Sequence[Track], bins: Sequence[int]) -> list[np.ndarray]:
+def _fold_events(ranks: Ranks, events: Events, tracks: Sequence[Motion], bins: Sequence[int]) -> list[np.ndarray]:
     observation, cells = events.observation, [np.zeros((2, FOLD_SLICES, count)) for count in bins]
     with ranks.together():
         for times, weights in events.pieces(ranks.share(events.n_pieces)):
@@ -129,7 +137,7 @@ def _fold_events(ranks: Ranks, events: Events, tracks: Sequence[Track], bins: Se
     ]
 
 
-def _fold_points(data: Events, track: Track, bins: int) -> np.ndarray:
+def _fold_points(data: Events, track: Motion, bins: int) -> np.ndarray:
     offset, point_weights = float(data.weights.mean()), data.point_weights
     values = data.weights - offset
     sums, weights = _summed(data.times / data.observation.duration, track, bins, point_weights * values, point_weights)
@@ -139,7 +147,7 @@ def _fold_points(data: Events, track: Track, bins: int) -> np.ndarray:
 
 def with_folds(ranks: Ranks, data: Data, candidates: Sequence[Candidate], most: int) -> tuple[Candidate, ...]:
     """Rank 0's candidates, with the data folded for the first `most` of them. Collective."""
-    tracks = [Track(row.r, row.z, row.w) for row in candidates[:most]]
+    tracks = [motion_of(row) for row in candidates[:most]]
     bins = [_bins(row, data.observation) for row in candidates[:most]]
     tables = []
     if isinstance(data, Series):

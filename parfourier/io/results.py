@@ -10,10 +10,21 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
 from parfourier.io.hdf5 import creating, read_json, read_observation, reading, write_json, write_observation
-from parfourier.results import COLUMNS, FOLD, HARMONIC, LIGHT_CURVE, RELATIVE, REMOVED, Candidate, SearchResult, Stage
+from parfourier.results import (
+    COLUMNS,
+    FOLD,
+    HARMONIC,
+    LIGHT_CURVE,
+    ORBIT_COLUMNS,
+    RELATIVE,
+    REMOVED,
+    Candidate,
+    SearchResult,
+    Stage,
+)
 
 CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
-CSV_COLUMNS = (*COLUMNS, "labels")
+CSV_COLUMNS = (*COLUMNS[: -len(ORBIT_COLUMNS)], "labels", *ORBIT_COLUMNS)
 _ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS])
 
 
@@ -24,7 +35,10 @@ def format_cell(value: float) -> str:
 
 def format_row(candidate: Candidate) -> list[str]:
     """A candidate's cells, in the order of CSV_COLUMNS."""
-    return [*(format_cell(getattr(candidate, name)) for name in COLUMNS), " ".join(candidate.labels)]
+    return [
+        " ".join(candidate.labels) if name == "labels" else format_cell(getattr(candidate, name))
+        for name in CSV_COLUMNS
+    ]
 
 
 def format_csv(result: SearchResult) -> str:
@@ -64,6 +78,7 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["overview"] = result.overview
         file["removed"] = result.removed
         write_json(file, "labels", [candidate.labels for candidate in found])
+        write_json(file, "motions", [candidate.motion.tolist() for candidate in found])
         write_json(file, "notices", result.notices)
         write_observation(file, result.observation)
         write_json(file, "stages", [asdict(stage) for stage in result.stages])
@@ -84,19 +99,22 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
         harmonics = _unstacked(file["harmonics"][()], HARMONIC, len(rows))
         relatives = _unstacked(file["relatives"][()], RELATIVE, len(rows))
         subvectors = np.split(file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int))
-        details = zip(
-            rows[list(COLUMNS)].tolist(),
-            harmonics,
-            relatives,
-            subvectors,
-            file["plain_subvectors"][()],
-            map(tuple, read_json(file, "labels") if "labels" in file else [()] * len(rows)),
-            _unstacked(file["folds"][()] if "folds" in file else _stacked([], FOLD), FOLD, len(rows)),
-            strict=False,
-        )
+        tables = {
+            "harmonics": harmonics,
+            "relatives": relatives,
+            "subvectors": subvectors,
+            "plain_subvectors": file["plain_subvectors"][()],
+            "labels": map(tuple, read_json(file, "labels") if "labels" in file else [()] * len(rows)),
+            "fold": _unstacked(file["folds"][()] if "folds" in file else _stacked([], FOLD), FOLD, len(rows)),
+            "motion": map(np.array, read_json(file, "motions") if "motions" in file else [()] * len(rows)),
+        }
+        columns = [name for name in COLUMNS if name in rows.dtype.names]
+        details = zip(rows[columns].tolist(), *tables.values(), strict=False)
         return SearchResult(
             observation=read_observation(file),
-            candidates=tuple(Candidate(*row, *tables) for row, *tables in details),
+            candidates=tuple(
+                Candidate(**dict(zip([*columns, *tables], [*row, *own], strict=True))) for row, *own in details
+            ),
             stages=tuple(Stage(**stage) for stage in read_json(file, "stages")),
             options=read_json(file, "options"),
             seconds=read_json(file, "seconds"),

@@ -19,11 +19,12 @@ from parfourier.io.array_output import scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.claims import claim
 from parfourier.io.inputs import Input, protect_inputs
+from parfourier.io.orbit_pars import write_pars
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import fingerprint
 from parfourier.jobs.curve_pipeline import run_curve_search
-from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast
+from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
 from parfourier.jobs.pipeline import WorkFiles, run_search
 from parfourier.jobs.settings import Settings
 from parfourier.notices import Notices
@@ -63,16 +64,21 @@ class Job:
                 raise InputError(f"{data.origin}: only a time series can be padded. Leave out --pad.")
             yield data, stored
 
-    def _plan(self, data: Data) -> SearchPlan | CurvePlan:
+    def _plan(self, data: Data, ranks: Ranks) -> SearchPlan | CurvePlan:
         options = self.settings.search
         if isinstance(data, Events) and needs_least_squares(data, options.fmax):
+            if options.orbit_period:
+                raise InputError(
+                    f"{data.origin}: orbits cannot be searched in an uneven light curve. Leave out --orbit-period."
+                )
             return CurvePlan(data, options)
-        return SearchPlan(data.observation, options)
+        refuse_endless(plan := SearchPlan(data.observation, options), ranks.size)
+        return plan
 
     def forecast(self, ranks: Ranks) -> Forecast:
         """What the search would cover and cost. Collective."""
         with self._opened(ranks, [], ScratchFolder.new_name(self.settings.resources.scratch)) as (data, _):
-            plan = self._plan(data)
+            plan = self._plan(data, ranks)
             Notices(data.origin).add(*doubts(plan))
             return forecast(ranks, data, plan, self.settings.resources.budget)
 
@@ -84,6 +90,7 @@ class Job:
         table, text = self._path(CSV_SUFFIX), format_csv(result)
         if not table.exists() or table.read_bytes() != text.encode():
             write_text(table, text)
+        write_pars(self._path(""), result, self.settings.timing.files)
         if self.settings.presto:
             from parfourier.io.accel import write_accel
 
@@ -135,7 +142,7 @@ class Job:
         settings, progress, lines = self.settings, Progress(self.name), list[str]()
         with progress.step("read"):
             data, stored = stack.enter_context(self._opened(ranks, lines, files.scratch))
-            plan = self._plan(data)
+            plan = self._plan(data, ranks)
         if is_verbose:
             log.info("%s", describe_search(plan, ranks.size))
         notices = Notices(data.origin, lines)
@@ -145,7 +152,7 @@ class Job:
         notices.add(*cleaned.notices)
         if cleaned.data is not data:
             # Cleaning can leave gaps, which change the grid.
-            data, plan = cleaned.data, self._plan(cleaned.data)
+            data, plan = cleaned.data, self._plan(cleaned.data, ranks)
 
         folded = data
         if isinstance(plan, CurvePlan):

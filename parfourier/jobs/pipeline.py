@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from parfourier.candidates.binaries import extract_binaries
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.queue import Queue, extract_detections
@@ -19,7 +20,7 @@ from parfourier.parallel.memory import hosts
 from parfourier.parallel.signals import Stopped
 from parfourier.progress import Progress
 from parfourier.results import SearchResult
-from parfourier.searching.detections import Gathered
+from parfourier.searching.detections import Detections, Gathered
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.sections import SectionSearcher, searcher_for
 from parfourier.searching.sweep import sweep
@@ -79,6 +80,16 @@ def _subtract_bright(access: Access, white: WhiteSpectrum, seeds: dict[int, list
     white.raise_floor(floor)
     with access.fetching():
         white.refresh()
+
+
+def _extract_all(extractor: Extractor, found: Detections, searcher: SectionSearcher) -> Queue:
+    """Binaries go first, since the ordinary search sees a piece of each. Returns the queue of its detections."""
+    least, has_orbit = searcher.least_rarity, found.orbits[:, 0] > 0
+    queue = Queue(found.select(~has_orbit), extractor.measurer, searcher.null, least)
+    if searcher.orbit_null is not None:
+        extract_binaries(extractor, queue, found.select(has_orbit), searcher.orbit_null, least, searcher.plan.numharm)
+    extract_detections(extractor, queue, least)
+    return queue
 
 
 def _result(
@@ -145,8 +156,7 @@ def run_search(
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
                     checkpoint.save(if_older_than=_WORTH_SAVING)
-                    queue = Queue(gathered.detections(), extractor.measurer, searcher.null, searcher.least_rarity)
-                    extract_detections(extractor, queue, searcher.least_rarity)
+                    queue = _extract_all(extractor, gathered.detections(), searcher)
                     result = _result(data, extractor, queue, searcher, overview)
                     if gathered.has_overflowed:
                         result = replace(result, notices=(*result.notices, _TOO_MANY.format(gathered.most)))

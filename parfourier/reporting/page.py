@@ -51,6 +51,7 @@ _LABELS = {
     "beyond-wmax": "has more jerk than was searched",
     "below-fmin": "has its fundamental below the band",
     "above-fmax": "lies above the band, and was found by an alias or a subharmonic",
+    "partial-orbit": "drifts as in an orbit, but the data hold too little of it to fix its elements",
     "dip": "is a dip, such as a transit or an eclipse",
     "unsteady": "changes in strength or phase",
     "blended": "has a neighbour that widens its errors",
@@ -156,7 +157,12 @@ def _settings(result: SearchResult) -> str:
         )
         for stage in result.stages
     )
-    options = {**result.options, "zaps": len(result.options.get("zaps", ())) or None, "energy_in_kev": None}
+    options = {
+        **result.options,
+        "zaps": len(result.options.get("zaps", ())) or None,
+        "energy_in_kev": None,
+        "fixed_zaps": None,
+    }
     times = {f"time to {step}": format_duration(seconds) for step, seconds in result.seconds.items()}
     headings = (
         units.heading("frequency", title) if name in scales else title for name, (title, _) in _STAGE_COLUMNS.items()

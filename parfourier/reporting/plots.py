@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from parfourier.candidates.evolution import evolution, folded_profile
+from parfourier.candidates.evolution import evolution, folded_profile, motion_of
 from parfourier.candidates.sifting import Signal
 from parfourier.display import value_unit
 from parfourier.fourier.interpolation import bend
-from parfourier.fourier.track import Track
 from parfourier.notation import Units
 from parfourier.observation import Observation
 from parfourier.results import FOLD_SLICES, Candidate, SearchResult
@@ -21,6 +20,8 @@ _R_REACH, _Z_REACH = 5.0, 25.0
 _TURNS = np.arange(2)
 _IMAGE_BINS, _MOST_ERROR_BARS, _MOST_MARKED = 128, 1000, 100
 _LINEAR_POWER = 100.0
+# A slice of time gives a phase if it has this S/N.
+_POINT_SNR = 3.0
 
 
 def _plane(candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,7 +109,7 @@ def plot_profile(
     values, errors = np.tile(fold["value"], _TURNS.size), np.tile(fold["error"], _TURNS.size)
     axes.errorbar(np.add.outer(_TURNS, fold["phase"]).ravel(), values, errors, fmt=".", color=INK, label="folded data")
     if observation is not None and points is not None:
-        phases = Track(candidate.r, candidate.z, candidate.w).turns(points["time"] / observation.duration) % 1
+        phases = motion_of(candidate).turns(points["time"] / observation.duration) % 1
         # A wild point must not squeeze the rest.
         (low, high), (bottom, top) = axes.get_ylim(), _bulk(points["value"])
         size = float(np.clip(60 / np.sqrt(points.size), 1, 5))
@@ -116,7 +117,7 @@ def plot_profile(
             np.add.outer(_TURNS, phases).ravel(), np.tile(points["value"], 2), ".", color=_FAINT, ms=size, zorder=0
         )
         axes.set_ylim(min(low, bottom), max(high, top))
-    axes.set(title="Folded profile", ylabel="value")
+    axes.set(title="Folded profile" + ", with the orbit removed" * bool(candidate.motion.size), ylabel="value")
     axes.legend(fontsize="small")
     if observation is not None:
         _label_values(axes, observation)
@@ -192,6 +193,24 @@ def plot_amplitude(axes: Axes, candidate: Candidate, observation: Observation) -
     axes.errorbar(table["time"] / unit, table["amplitude"], table["amplitude_err"], fmt=".", color=INK)
     axes.set(title="Amplitude against time", ylabel="relative to the mean")
     axes.set_ylim(bottom=min(0, axes.get_ylim()[0]), top=max(1.3, axes.get_ylim()[1]))
+
+
+def plot_orbit(axes: Axes, candidate: Candidate, observation: Observation) -> None:
+    """A binary's frequency against time, as measured in stretches of the data, with the orbit that was fitted."""
+    (track, orbit), duration, unit = motion_of(candidate), observation.duration, _time_axis(axes, observation)
+    if orbit is None:
+        raise ValueError("the candidate has no orbit")
+    u = np.linspace(0, 1, max(512, int(32 * orbit.cycles)))
+    # Each point is the rate at which the phase runs from one slice of time to the next.
+    table = evolution(candidate, observation, int(np.clip((candidate.snr / _POINT_SNR) ** 2, 4, 64)))
+    steps, middles = np.diff(table["time"]), (table["time"][1:] + table["time"][:-1]) / 2
+    leads = np.angle(np.exp(1j * np.diff(table["phase"]))) / (2 * np.pi * steps)
+    errors = np.hypot(table["phase_err"][1:], table["phase_err"][:-1]) / (2 * np.pi * steps)
+    curve, points = ((track.r + orbit.shifts(own)) / duration - candidate.frequency for own in (u, middles / duration))
+    axes.plot(u * duration / unit, 1e3 * curve, color=_ACCENT, label="fitted orbit")
+    axes.errorbar(middles / unit, 1e3 * (points + leads), 1e3 * errors, fmt=".", color=INK, label="measured")
+    axes.set(title="Frequency against time", ylabel=f"mHz from {candidate.frequency:.6f} Hz")
+    axes.legend(fontsize="small")
 
 
 def plot_light_curve(axes: Axes, result: SearchResult) -> None:

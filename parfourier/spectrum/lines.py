@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import phase_terms
 from parfourier.native import Kernel
 from parfourier.observation import Observation
@@ -23,6 +24,8 @@ _FAINTEST_WING, _FAINTEST_COMPONENT = 0.1, 0.002
 # A line fades out beyond each end of the data as an error function, which is this many deviations long.
 # That leaves it whole to 3e-6 within the data, and spreads it by 7 bins if the fade is as long as the data.
 _FADE_DEVIATIONS, _FADE_BINS = 9.0, 7.5
+# The faintest sidebands of an orbit that matter lie within this many times its sweep.
+_ORBIT_SPILL = 1.3
 
 
 class Lines(NamedTuple):
@@ -34,12 +37,14 @@ class Lines(NamedTuple):
         noise: the raw amplitude of the noise, which sets how much of each line matters.
         envelopes: none for steady lines. Otherwise each line is multiplied by a sum of sinusoids, half a bin
             apart and centred on zero frequency, with these amplitudes.
+        orbits: none, or one for each line.
     """
 
     tracks: np.ndarray
     amplitudes: np.ndarray
     noise: np.ndarray
     envelopes: Sequence[np.ndarray] = ()
+    orbits: Sequence[Orbit] = ()
 
 
 class Piece(NamedTuple):
@@ -82,6 +87,15 @@ def _components(tracks: np.ndarray, fill: float) -> tuple[np.ndarray, np.ndarray
     )
 
 
+def _orbit_envelope(orbit: Orbit, fill: float) -> np.ndarray:
+    """An orbit's changes of phase as an envelope."""
+    fade = 2.0 ** -min(int(math.log(1 + orbit.sweep() / _FADE_BINS, 4)) + 1, 6)
+    points = 1 << math.ceil(math.log2(4 * (_FADE_BINS / fade + _ORBIT_SPILL * orbit.sweep(fade)) / fill))
+    terms, weights = _faded_times(points, fade, fill)
+    wave = np.exp(2j * np.pi * orbit.turns(terms[0])) * weights
+    return np.fft.fftshift(np.fft.fft(wave[:points] + wave[points:]))
+
+
 def _placed(
     first: int, components: np.ndarray, offsets: list[tuple[int, int]], period: int, n_bins: int
 ) -> list[Piece]:
@@ -107,8 +121,10 @@ def pieces_of(lines: Lines, observation: Observation, response: WindowResponse) 
     firsts, rows = _components(lines.tracks, observation.fill)
     rows *= lines.amplitudes[:, None]
     for index, (first, row) in enumerate(zip(firsts.tolist(), rows, strict=True)):
-        if lines.envelopes:
-            first, row = first - lines.envelopes[index].size // 2, np.convolve(row, lines.envelopes[index])
+        envelopes = [*lines.envelopes[index : index + 1]]
+        envelopes += [_orbit_envelope(orbit, observation.fill) for orbit in lines.orbits[index : index + 1]]
+        for envelope in envelopes:
+            first, row = first - envelope.size // 2, np.convolve(row, envelope)
         noise = lines.noise[index]
         if (kept := np.flatnonzero(np.abs(row) > _FAINTEST_COMPONENT * noise)).size:
             skipped, end = int(kept[0]), int(kept[-1]) + 1
