@@ -1,5 +1,6 @@
 """parfourier.inspect"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from parfourier.curves.nearby import fit_nearby
 from parfourier.curves.plan import needs_least_squares
 from parfourier.errors import InputError
 from parfourier.folding.folds import with_folds
+from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.io.inputs import Input
@@ -24,8 +26,10 @@ from parfourier.quantities import in_unit
 from parfourier.results import Candidate
 from parfourier.sources import Data, Events
 from parfourier.spectrum.bright import find_seeds
-from parfourier.spectrum.opening import OpenInput
+from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
 from parfourier.timing.pulsar import later
+
+_MOST_ORBITS = 1000
 
 
 @dataclass(frozen=True)
@@ -44,16 +48,16 @@ class Inspection:
 
 
 def _measure_in_spectrum(
-    opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: int
+    opened: OpenInput, motion: Motion, axes: tuple[int, ...], numharm: int
 ) -> tuple[Data, Candidate | None]:
     """The data as they were measured, and on rank 0 the candidate. Collective."""
     candidate = None
     with opened.whitened() as (access, noise):
-        lines = np.arange(1, numharm + 1) * track.r / access.observation.fill
+        lines = np.arange(1, numharm + 1) * motion.track.r / access.observation.fill
         seeds = find_seeds(access, noise.white, [(int(line), int(line) + 1) for line in lines])
         with access.root_only():
             if opened.ranks.is_root:
-                candidate = measure_nearby(Measurer(access.data, noise), seeds, track, axes, numharm)
+                candidate = measure_nearby(Measurer(access.data, noise), seeds, motion, axes, numharm)
     return access.data, candidate
 
 
@@ -64,6 +68,20 @@ def _fit_curve(opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: 
     model = CurveModel(curve, opened.noise_options)
     candidate = fit_nearby(opened.ranks, model, track, axes, numharm)
     return model.weighted_curve, candidate
+
+
+def _in_orbit(track: Track, elements: Sequence[float], duration: float) -> Motion:
+    values = [float(in_unit(own, "s", "orbit")) for own in elements]
+    if not (len(values) == 3 and np.isfinite(values).all() and values[1] > 0 and values[0] > duration / _MOST_ORBITS):
+        raise InputError(
+            f"--orbit takes a period, a radius in light-seconds and an epoch, for up to {_MOST_ORBITS} orbits"
+        )
+    orbit = Orbit.of_elements(track.r / duration, duration, *values)
+    if orbit.sweep() > min(MOST_SWEEP, track.r / 10):
+        raise InputError(
+            f"that --orbit sweeps over {2 * orbit.sweep():.3g} bins, too many to refine. Check its units, or use --par."
+        )
+    return Motion(Track(track.r + orbit.mean_shift), orbit)
 
 
 def _spin_of(opened: OpenInput) -> tuple[float, float, float]:
@@ -85,6 +103,7 @@ def inspect(
     numharm: int = 8,
     refine: bool = True,
     slices: int | None = None,
+    orbit: tuple[float, float, float] | None = None,
     comm: Any = None,
     **options: Any,
 ) -> Inspection:
@@ -98,6 +117,8 @@ def inspect(
             An unevenly sampled light curve gets as many as it has evidence for.
         refine: whether to fit the frequency and its derivatives, or to take them as exact.
         slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
+        orbit: a guess at a circular one, to be refined: its period in seconds, a sin i in light-seconds, and the
+            seconds from the start to an ascending node. `frequency` is then the pulsar's own.
         comm: an mpi4py communicator; None is this process alone.
         options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
             of barycentring.
@@ -117,7 +138,13 @@ def inspect(
     if by_least_squares and axes == (0, 1) and not track.z:
         # As in a search, a star is taken to keep its period.
         axes = (0,)
-    data, candidate = (_fit_curve if by_least_squares else _measure_in_spectrum)(opened, track, axes, numharm)
+    if orbit is not None and (by_least_squares or track.z or track.w):
+        raise InputError("--orbit cannot be used with --fdot or --fddot, or on an uneven light curve")
+    if by_least_squares:
+        data, candidate = _fit_curve(opened, track, axes, numharm)
+    else:
+        motion = Motion(track) if orbit is None else _in_orbit(track, orbit, opened.observation.duration)
+        data, candidate = _measure_in_spectrum(opened, motion, axes, numharm)
     observation, result = data.observation, None
     if isinstance(data, Events) and observation.kind == "lightcurve":
         observation = replace(observation, shares=Window(observation, data.times, data.precision).stored_shares)

@@ -10,10 +10,10 @@ from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.fundamental import choose_alias, settle_on_fundamental
 from parfourier.candidates.labels import is_mains
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_guess import find_orbit
+from parfourier.candidates.orbit_finding import find_orbit, may_have_orbit
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity, orbit_trials
-from parfourier.candidates.thresholds import BLENDED, FOUND_POWER, MOST_STEPS, RESOLVED, SEEN_POWER, UNLIKELY
+from parfourier.candidates.thresholds import BLENDED, MOST_STEPS, RESOLVED, SEEN_POWER, UNLIKELY
 from parfourier.fourier.track import Box, separation
 from parfourier.searching.null import CERTAIN, NullModel
 
@@ -77,12 +77,12 @@ class Extractor:
         # A star's modes wander for reasons of their own, and so does the mains. Real data can have many such lines.
         if observation.kind == "lightcurve" or signal.is_zapped or self._failed_orbits >= MOST_STEPS:
             return False
-        if signal.fit.powers[row] < FOUND_POWER or is_mains(signal.track.r / observation.duration, 0, measurer.noise):
+        if is_mains(signal.track.r / observation.duration, 0, measurer.noise):
             return False
         excess = find_excess(signal, measurer)
-        if excess.power[row] < FOUND_POWER and signal.fitted.all():
+        if not (signal.bump or may_have_orbit(signal, excess, measurer)):
             return False
-        if (motion := find_orbit(signal, excess.below[row] + excess.above[row], measurer)) is None:
+        if (motion := find_orbit(signal, max(excess.below[row] + excess.above[row], signal.bump), measurer)) is None:
             self._failed_orbits += 1
             return False
         measurer.restore(signal)

@@ -127,10 +127,10 @@ class Measurer:
         """Measure a signal with ever more harmonics until it needs no more, and if asked `climb` to its best track."""
         while True:
             left, series = self._read(signal)
-            if climb and signal.orbit:
+            if climb and signal.orbit and signal.axes:
                 signal.move_to(climb_orbit(series, signal.track, self.noise.window))
                 left, series = left.in_orbit(signal.orbit), series.in_orbit(signal.orbit)
-            elif climb:
+            elif climb and not signal.orbit:
                 is_leaking = signal.track.r < _FEW_CYCLES and not signal.model.numbers.size
                 fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
                 signal.track, signal.fitted = self._climb(series, signal.track, fitter)

@@ -11,13 +11,15 @@ from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurer
+from parfourier.candidates.orbit_finding import follow, power_along
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
-from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.significance import measured_rarity
+from parfourier.candidates.signal import MARGIN, FittedSignal
+from parfourier.candidates.significance import measured_rarity, orbit_trials
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import BLENDED
 from parfourier.fourier.interpolation import bend
+from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track, separation
 from parfourier.results import Candidate
 from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
@@ -34,6 +36,8 @@ _NEIGHBOUR_Z = 20.0
 _PAIRED = 0.5
 # Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
 SOMETHING = 3.0
+# A guess at an orbit is followed up from so many segments in each turn of it. Short ones forgive a poorer guess.
+_SEGMENTS_AN_ORBIT = (4, 8, 16)
 
 
 def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
@@ -65,7 +69,10 @@ def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
     reach, count = np.where(np.isin(np.arange(3), signal.axes), REACH, 1e-9), signal.fit.powers.size
     stages = min(max(count.bit_length() - 1, 2), 6) if count > 1 else 1
     boxes = (Box(Track(*(signal.track - reach)), Track(*(signal.track + reach))),) * stages
-    return sigma_of_rarity(max(measured_rarity(signal.fit, _null_model(boxes, noise), boxes), -3.0))
+    rarity = measured_rarity(signal.fit, _null_model(boxes, noise), boxes)
+    if signal.orbit and signal.axes:
+        rarity -= min(orbit_trials(signal.orbit), 4 * math.log(_SEGMENTS_AN_ORBIT[-1] * max(signal.orbit.cycles, 1)))
+    return sigma_of_rarity(max(rarity, -3.0))
 
 
 def _is_near(track: Track, guess: Track) -> bool:
@@ -112,15 +119,45 @@ def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) 
     return _best_nearby(catalogue.measurer.white, guess, numharm) if refine else guess, False
 
 
+def _binary_near(catalogue: Catalogue, guess: Motion, numharm: int, refine: bool) -> FittedSignal | None:
+    """The signal in an orbit that was given, or a bright binary that has been found at the frequency; else None."""
+    measurer, (track, orbit) = catalogue.measurer, guess
+    if orbit is None:
+        binaries = (own for own in catalogue.signals if own.orbit and refine)
+        return next((own for own in binaries if abs(own.track.r - track.r) < REACH[0] + own.motion.sweep), None)
+    for other in list(catalogue.signals):
+        if abs(other.track.r * other.strongest - track.r) < REACH[0] + guess.sweep:
+            catalogue.drop(other)
+    signal, window = catalogue.new_signal(track, numharm), measurer.noise.window
+    if refine:
+        series = Harmonics.read(measurer.white, track, np.ones(1), MARGIN + 2 * guess.sweep)
+        counts = max(orbit.cycles, 1) * np.array(_SEGMENTS_AN_ORBIT)
+        followed = [follow(series, guess, count, window, measurer.observation.fill) for count in counts]
+        guess = max(followed, key=lambda motion: power_along(series, motion))
+    signal.move_to(guess)
+    signal.axes = (0,) * refine
+    measurer.settle(signal)
+    account_for_excess(signal, measurer, find_excess(signal, measurer))
+    return signal
+
+
+def _row(signal: FittedSignal, measurer: Measurer) -> Candidate:
+    candidate, sigma = row_of(signal, measurer, None), _local_sigma(signal, measurer.noise)
+    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < SOMETHING))
+
+
 def measure_nearby(
-    measurer: Measurer, seeds: dict[int, list[Seed]], guess: Track, axes: tuple[int, ...], numharm: int
+    measurer: Measurer, seeds: dict[int, list[Seed]], motion: Motion, axes: tuple[int, ...], numharm: int
 ) -> Candidate:
     """The signal near a guess, fitted along `axes`, once the bright ones behind these seeds are subtracted."""
+    guess = motion.track
     noise, reach = measurer.noise, Track(numharm * guess.r + measurer.white.chunks.size, _NEIGHBOUR_Z)
     boxes = (Box(Track(1, -reach.z), reach),)
     extractor = Extractor(measurer, _null_model(boxes, noise), boxes, (0, 1))
     extract_bright(extractor, seeds)
     catalogue = extractor.catalogue
+    if binary := _binary_near(catalogue, motion, numharm, bool(axes)):
+        return _row(binary, measurer)
     start, is_modulated = _start_from(catalogue, guess, numharm, bool(axes))
     _lift_masks(catalogue, start, numharm)
     signal = catalogue.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
@@ -135,5 +172,4 @@ def measure_nearby(
         measurer.restore(signal)
         signal.track = start
         measurer.fit(signal, climb=False)
-    candidate, sigma = row_of(signal, measurer, None), _local_sigma(signal, noise)
-    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < SOMETHING))
+    return _row(signal, measurer)

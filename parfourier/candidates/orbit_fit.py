@@ -27,7 +27,7 @@ PARTIAL = "partial-orbit"
 
 def slices_for(orbit: Orbit) -> int:
     """How many slices of time resolve an orbit."""
-    return max(SLICES, 1 << math.ceil(math.log2(_SLICES_AN_ORBIT * orbit.cycles)))
+    return 1 << math.ceil(math.log2(max(_SLICES_AN_ORBIT * orbit.cycles, SLICES)))
 
 
 def _slopes(orbit: Orbit, u: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
-"""Find the orbit of a bright line whose phase a cubic does not follow, with no range of orbits to go by.
+"""Guess the orbit of a bright line, with no range of orbits to go by.
 
-A bright signal shows its frequency in each short segment, or its phase in each sub-vector. A sinusoid through
-those is then followed up as one from the search would be.
+A bright signal shows its phase in each sub-vector, its frequency in each short segment, or a comb of sidebands.
 """
 
 import math
@@ -9,30 +8,24 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_fit import FEWEST_CYCLES, climb_orbit, nearest_motion, nearest_track, slices_for
-from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import ALIKE, ERRORS, FOUND_POWER, MOST_ROUNDS
+from parfourier.candidates.orbit_fit import nearest_motion
+from parfourier.candidates.stretches import Harmonics, phasors
+from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, MOST_ROUNDS, PARAMETER_COST
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.searching.kernels.constants import R_LOSS, Z_LOSS
-from parfourier.searching.orbits.follow import Follower
 from parfourier.searching.orbits.plan import Segments
 from parfourier.searching.orbits.search import chirps
 
-# The bins that are read on each side of the line, at least and at most.
-_LEAST_MARGIN, _MOST_MARGIN = 2000, 16000
 _SEGMENT_COUNTS, _Z_VALUES = (4, 8, 16, 32, 64, 128, 256), np.arange(-48.0, 49, 4)
 # A segment's highest peak is the signal's if it beats ln of the trials by this. Most segments must have one.
 _CLEAR, _MOST_CLEAR = 2.5, 0.6
 # An orbit is tried up to so many radians a segment, on a grid of this step in radians a span, then ever finer.
-_MOST_ANGLE, _OMEGA_STEP, _ZOOM = 2.0, 0.5, 8
-# An orbit is believed if, of the power that it gains, it leaves under these shares in all and in the phase.
-_LEFT_IN_ALL, _LEFT_IN_PHASE = 0.3, 0.05
-# It must also account for this share of the line that it was sought for.
-_OWN_SHARE = 0.4
+MOST_ANGLE, _OMEGA_STEP, _ZOOM = 2.0, 0.5, 8
+# Sidebands are sought for this range of orbits in the data, at first in these steps, on a spectrum so much finer.
+_CYCLES, _CYCLES_STEP, _FINE = (1.5, 128.0), 0.03, 8
+_MOST_SIDEBANDS = 64
 
 
 def _peaks(samples: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,7 +72,7 @@ def _through_peaks(segments: Segments, peaks: Sequence[np.ndarray], fill: float,
         level = np.broadcast_to(np.repeat([scales[0], 0], bins.size), (omegas.size, 1, values.size))
         return _robust_fits(np.concatenate([level, orbits], axis=1), values, weights)
 
-    for omega in _best_omegas(lambda omegas: fits(omegas)[1], _MOST_ANGLE * segments.total):
+    for omega in _best_omegas(lambda omegas: fits(omegas)[1], MOST_ANGLE * segments.total):
         rate, cosine, sine = fits(np.array([omega]))[0][0].tolist()
         orbit = Orbit(omega * fill / (2 * math.pi), cosine, sine)
         yield Motion(Track(offset + rate * segments.total * fill + orbit.mean_shift), orbit)
@@ -103,14 +96,55 @@ def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator
         terms = np.stack([np.ones(angles.shape), np.broadcast_to(u, angles.shape), np.cos(angles), np.sin(angles)], 1)
         return _robust_fits(terms, 2 * np.pi * turns, shares)[1]
 
-    for omega in _best_omegas(costs, _MOST_ANGLE * count)[:1]:
+    for omega in _best_omegas(costs, MOST_ANGLE * count)[:1]:
         track, orbit = nearest_motion(turns, omega / (2 * math.pi), u, shares)
         yield count // ALIKE, Motion(Track(line.track.r + track.r), orbit)
 
 
-def _guesses(series: Harmonics, line: Motion, window: Window, fill: float) -> Iterator[tuple[float, Motion]]:
-    """Orbits, each with the number of segments that it is good for."""
+def _comb_scores(powers: np.ndarray, anchor: int, spacings: np.ndarray) -> np.ndarray:
+    """By (side, spacing, sideband), the power so far of a comb through a place, less what noise could give."""
+    places = np.rint(np.multiply.outer(np.outer((-1, 1), spacings), np.arange(1, _MOST_SIDEBANDS + 1))).astype(int)
+    return np.cumsum(powers.take(anchor + places, mode="clip") - np.float32(PARAMETER_COST), axis=2)
+
+
+def _through_sidebands(series: Harmonics, r: float, fill: float) -> Iterator[Motion]:
+    """For several orbits or more, whose sidebands are one bin apart for each. Together they give one mean orbit."""
+    size, per_bin = _FINE * series.times.size, _FINE / fill
+    # The phases are those at mid-observation.
+    amplitudes = np.fft.fft(series.samples[0], size) * np.exp(
+        2j * np.pi * np.arange(size) / per_bin * (0.5 - series.times[0])
+    )
+    powers = np.pad(np.abs(amplitudes[1:-1]).astype(np.float32) ** 2, 1)
+    first = max(round((r - series.offsets[0] - _CYCLES[1]) * per_bin), 0)
+    anchor = first + int(powers[first : first + round(2 * _CYCLES[1] * per_bin)].argmax())
+    spacings = np.arange(*_CYCLES, _CYCLES_STEP) * per_bin
+    for _ in range(2):
+        scores = _comb_scores(powers, anchor, spacings)
+        best = int(scores.max(axis=2).clip(0).sum(axis=0).argmax())
+        spacing, sides = spacings[best], scores[:, best]
+        spacings = spacing + np.linspace(-1, 1, 4 * _ZOOM + 1) * _CYCLES_STEP * per_bin
+    if sides.max(axis=1).clip(0).sum() < FOUND_POWER:
+        return
+    below, above = ((sides.argmax(axis=1) + 1) * (sides.max(axis=1) > 0)).tolist()
+    numbers, points = np.arange(-below - 2, above + 3), 2 << (below + above + 5).bit_length()
+    folded = np.zeros(points, np.complex64)
+    folded[numbers] = amplitudes.take(np.rint(anchor + numbers * spacing).astype(int), mode="clip")
+    one_orbit, angles = np.fft.ifft(folded), 2 * np.pi * np.arange(points) / points
+    trials = []
+    for swing in np.arange(max((below + above) / 2 - 4, 0.5), (below + above) / 2 + 3, 0.6).tolist():
+        starts = np.linspace(0, 2 * np.pi, math.ceil(10 * swing) + 4, endpoint=False)
+        lines = np.abs(np.fft.fft(one_orbit * phasors(swing / (2 * np.pi) * np.cos(angles - starts[:, None]))))
+        start, carrier = np.unravel_index(lines.argmax(), lines.shape)
+        trials.append((lines.max(), swing / (2 * np.pi), starts[start], (carrier + points // 2) % points - points // 2))
+    _, turns, angle, carrier = max(trials)
+    orbit = Orbit(float(spacing / per_bin), turns * math.cos(angle), turns * math.sin(angle))
+    yield Motion(Track(float(series.offsets[0] + (anchor + carrier * spacing) / per_bin + orbit.mean_shift)), orbit)
+
+
+def guesses(series: Harmonics, line: Motion, window: Window, fill: float) -> Iterator[tuple[float, Motion]]:
+    """Orbits, each with the number of segments that it is good for; 0 if it is coherent throughout."""
     yield from _through_phases(series, line, window)
+    yield from ((0, own) for own in _through_sidebands(series, line.track.r, fill))
     tried = []
     for count in _SEGMENT_COUNTS:
         peaks = _peaks(series.samples[0], segments := Segments.of(window, fill, count))
@@ -122,69 +156,3 @@ def _guesses(series: Harmonics, line: Motion, window: Window, fill: float) -> It
     best = max(range(len(tried)), key=lambda index: tried[index][0], default=0)
     for _, segments, peaks in tried[best : best + 3]:
         yield from ((segments.total, own) for own in _through_peaks(segments, peaks, fill, series.offsets[0]))
-
-
-def follow(series: Harmonics, guess: Motion, segments: float, window: Window, fill: float) -> tuple[float, Motion]:
-    """The best orbit, and its power, near one that holds within each of so many segments of one line's stretch."""
-    assert guess.orbit is not None
-    count, start = (
-        2 * math.ceil(max(segments / 2, 2 * guess.orbit.cycles / fill, 2 / fill)),
-        round(series.offsets[0] / fill),
-    )
-    omegas = (2 * math.pi * FEWEST_CYCLES / fill, _MOST_ANGLE * count)
-    follower = Follower(window, fill, count, guess.orbit.sweep() / fill, omegas, 1.0)
-    first = round(guess.track.r / fill) - follower.width
-    places = np.arange(first, first + 2 * follower.width) - start
-    bins = series.spectra()[0].take(places, mode="clip") * ((places >= 0) & (places < series.times.size))
-    found = follower.follow(bins, first, follower.track_of(guess))
-    if not found.size:
-        return 0.0, guess
-    track, orbit = follower.motion_of(found[found["power"].argmax()])
-    motion = climb_orbit(series.in_orbit(orbit), track, window)
-    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2), motion
-
-
-def _explains(series: Harmonics, motion: Motion, gain: float, window: Window) -> bool:
-    """Whether an orbit leaves little beside its line. Wander, flicker and a neighbour can each mimic part of one."""
-    assert motion.orbit is not None
-    turned, count = series.in_orbit(motion.orbit), max(slices_for(motion.orbit) // 4, 1)
-    parts, shares = turned.subvectors(turned.derotated(motion.track), count)[0], window.slices(count)[1]
-    kept = shares > shares.max() / 10
-    left = (parts * np.exp(-1j * np.angle(parts.sum())) - abs(parts.sum()) * shares)[kept] / np.sqrt(shares[kept])
-    noise = left.size / 2 + ERRORS * math.sqrt(left.size / 2)
-    in_amplitude, in_phase = np.sum(left.real**2) - noise, np.sum(left.imag**2) - noise
-    return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain)
-
-
-def line_stretch(signal: FittedSignal, number: int, margin: float, measurer: Measurer) -> Harmonics:
-    """The stretch round one of a signal's harmonics with that put back, as if it were a fundamental."""
-    series = Harmonics.read(measurer.white, signal.track, np.array([number]), margin, signal.view, signal.orbit)
-    series = measurer.with_models(series, signal).in_orbit(None)
-    # A wide signal has raised the level that it is measured by.
-    powers = np.abs(series.spectra()[0]) ** 2
-    level = (
-        np.sort(powers)[(powers.size + 3 * np.count_nonzero(powers == 0)) // 4] / math.log(4 / 3) if powers.any() else 1
-    )
-    return series.with_levels(np.array([level]), series.level_bins).as_fundamental()
-
-
-def find_orbit(signal: FittedSignal, width: float, measurer: Measurer) -> Motion | None:
-    """The orbit, if any, of a signal that has been subtracted and has left an excess `width` bins wide."""
-    number, window, fill = signal.strongest, measurer.noise.window, measurer.observation.fill
-    line = signal.motion.times(number)
-    margin = min(max(_LEAST_MARGIN, 2 * width), _MOST_MARGIN, signal.track.r / 4)
-    if margin < _SEGMENT_COUNTS[-1]:
-        return None
-    series = line_stretch(signal, number, margin, measurer)
-    followed = [follow(series, guess, count, window, fill) for count, guess in _guesses(series, line, window, fill)]
-    power, motion = max(followed, key=lambda pair: pair[0], default=(0.0, line))
-    before = abs(series.in_orbit(line.orbit).amplitudes(line.track)[0]) ** 2
-    if power < before + FOUND_POWER:
-        return None
-    cubic = nearest_track(motion, window, 3)[0]
-    gain = power - max(before, abs(series.amplitudes(cubic)[0]) ** 2)
-    shared = (
-        abs(np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)) ** 2
-    )
-    is_own = gain > FOUND_POWER and shared * power > _OWN_SHARE * before
-    return motion.times(1 / number) if is_own and _explains(series, motion, gain, window) else None

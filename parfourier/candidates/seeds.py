@@ -15,6 +15,7 @@ def _extract_seed(extractor: Extractor, seed: Seed) -> FittedSignal | None:
     measurer, catalogue = extractor.measurer, extractor.catalogue
     white, fill = measurer.white, measurer.observation.fill
     signal = catalogue.new_signal(track_of_seed(white, seed, View(unzapped=seed.is_zapped)), 1, seed.is_zapped)
+    signal.bump = seed.bump[1] - seed.bump[0] if seed.bump else 0
     if seed.bump and signal.track.z:
         # The noise beneath a signal that drifts over whole cells is that beside them.
         signal.margin = max(MARGIN, (seed.bump[1] - seed.bump[0]) * fill)

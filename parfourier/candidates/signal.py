@@ -71,6 +71,7 @@ class FittedSignal:
         count: how many harmonics are measured.
         is_zapped: whether it is a line of the zap list, which is subtracted but never reported.
         orbit: that of a binary, whose track then has only an r.
+        bump: the width in bins of the rise in the noise level that led to it, if one did.
         model, tail: what is subtracted of the measured harmonics, and of any beyond them.
         variation: what is subtracted beyond the steady model, if the signal is unsteady.
         fitted: the slices of time that its track was fitted to.
@@ -88,6 +89,7 @@ class FittedSignal:
     is_zapped: bool = False
     margin: float = MARGIN
     orbit: Orbit | None = None
+    bump: int = 0
     model: Model = field(init=False)
     tail: Model = field(init=False)
     variation: Model = field(init=False)

@@ -33,6 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--fdot", type=float, default=0.0, metavar="D", help="in Hz/s (default: 0)")
     add("--fddot", type=float, metavar="D", help="in Hz/s^2; fitted only if given")
+    add(
+        "--orbit",
+        type=float,
+        nargs=3,
+        metavar=("PERIOD", "RADIUS", "EPOCH"),
+        help="a circular orbit to refine, as in the columns orbit_period, orbit_radius and orbit_epoch",
+    )
     add("--numharm", type=int, default=8, help="least number of harmonics to measure (default: 8)")
     add(
         "--no-refine",

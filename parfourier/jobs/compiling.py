@@ -78,6 +78,7 @@ def _other_inputs() -> None:
     times = np.sort(np.random.default_rng(0).uniform(0, 100, 200))
     parfourier.search(times, kind="events", fmax=1, zmax=0, sigma=-2)
     parfourier.search((times, np.cos(times) + times % 0.1), kind="lightcurve")
+    parfourier.search(_pulsar(), dt=1.0, zmax=0, orbit_period=(4000, 8000), orbit_radius=1)
     parfourier.fft(_pulsar()[:2222])
     with tempfile.TemporaryDirectory() as folder:
         parfourier.simulate(path := Path(folder, "a.dat"), samples=_SAMPLES, site="GBT", ra=1, dec=1)

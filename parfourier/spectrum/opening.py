@@ -30,7 +30,7 @@ from parfourier.transform.layout import padded_series
 # Bytes of each rank's budget that are kept for work on the spectrum.
 _RESERVE = 32 << 20
 # In bins either way. A wider sweep is nearly always an --fdot in the wrong unit.
-_MOST_SWEEP = 20_000
+MOST_SWEEP = 20_000
 # Beyond this r, a float64 no longer holds a small fraction of a bin.
 _HIGHEST_R = 2**44
 
@@ -61,9 +61,9 @@ class OpenInput:
         top = min(self.observation.nyquist_r if has_nyquist else _HIGHEST_R, _HIGHEST_R) / duration
         if not 1 / duration <= frequency < top:
             raise InputError(f"{origin}: --frequency must be from {1 / duration:g} to {top:g} Hz, not {frequency:g}")
-        if not half_sweep(track.z, track.w) <= _MOST_SWEEP:
+        if not half_sweep(track.z, track.w) <= MOST_SWEEP:
             raise InputError(
-                f"{origin}: z = {track.z:g} and w = {track.w:g} sweep over {2 * _MOST_SWEEP} bins. Check --fdot."
+                f"{origin}: z = {track.z:g} and w = {track.w:g} sweep over {2 * MOST_SWEEP} bins. Check --fdot."
             )
         return track
 

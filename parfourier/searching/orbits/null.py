@@ -12,8 +12,9 @@ from parfourier.searching.orbits.plan import OrbitStage
 
 # The orbits' part of the false alarms. The ordinary search beside them has the rest.
 SHARE = 0.5
-# The fraction of the peaks that pass the first sum which come out as candidates, counted in simulated noise.
-_EFFICIENCY = 0.5
+# The fraction of the peaks that pass the first sum which come out as candidates, counted in simulated noise: this
+# over the number of segments, within these limits.
+_FOLLOWED_SEGMENTS, _EFFICIENCIES = 7.5, (0.1, 0.75)
 # A peak keeps this share of its power in the first sum. So many trials there pass for each one that is followed.
 _KEPT_IN_SUM, _CLUSTER = 0.72, 1.5
 # A detection may be so much less rare than the least that is reported, since its harmonics can make that up.
@@ -76,7 +77,8 @@ class OrbitNull:
             shortfall = sum_threshold(stage, 0) - _KEPT_IN_SUM * _POWERS - segments
             deviations = shortfall / np.sqrt(segments + 2 * (1 - _KEPT_IN_SUM) * _POWERS)
             passing = np.array([math.erfc(x / math.sqrt(2)) / 2 for x in deviations])
-            counts += _EFFICIENCY * _peaks(stage, window, stage.fastest == fastest) * np.maximum(passing, 1e-3)
+            efficiency = np.clip(_FOLLOWED_SEGMENTS / segments, *_EFFICIENCIES)
+            counts += efficiency * _peaks(stage, window, stage.fastest == fastest) * np.maximum(passing, 1e-3)
         rarities = _POWERS - np.log(counts / SHARE)
         self._rarities = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _POWERS
         wanted = max(min(least_rarity, _USUAL_RARITY) - _HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))

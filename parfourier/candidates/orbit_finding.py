@@ -1,0 +1,100 @@
+"""Find the orbit of a bright signal whose phase a cubic does not follow, and decide whether to believe it."""
+
+import math
+
+import numpy as np
+
+from parfourier.candidates.excess import Excess
+from parfourier.candidates.measure import Measurer
+from parfourier.candidates.orbit_fit import FEWEST_CYCLES, climb_orbit, nearest_track, slices_for
+from parfourier.candidates.orbit_guess import MOST_ANGLE, guesses
+from parfourier.candidates.signal import MARGIN, FittedSignal
+from parfourier.candidates.stretches import Harmonics
+from parfourier.candidates.thresholds import ERRORS, FOUND_POWER, SEEN_POWER
+from parfourier.fourier.orbit import Motion
+from parfourier.fourier.window import Window
+from parfourier.searching.orbits.follow import Follower
+
+# The bins that are read on each side of the line, at least and at most.
+_LEAST_MARGIN, _MOST_MARGIN = 2000, 16000
+# An orbit is believed if, of the power that it gains, it leaves under these shares in all and in the phase.
+_LEFT_IN_ALL, _LEFT_IN_PHASE = 0.3, 0.05
+# It must also account for this share of the line that it was sought for.
+_OWN_SHARE = 0.4
+
+
+def power_along(series: Harmonics, motion: Motion) -> float:
+    """That of the first line of some stretches."""
+    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
+
+
+def _up_the_ladder(series: Harmonics, guess: Motion, segments: float, window: Window, fill: float) -> list[Motion]:
+    if guess.orbit is None or not segments or guess.sweep > series.times.size:
+        return []
+    count = 2 * math.ceil(max(segments / 2, 2 * guess.orbit.cycles / fill, 2 / fill))
+    omegas = (2 * math.pi * FEWEST_CYCLES / fill, MOST_ANGLE * count)
+    follower = Follower(window, fill, count, guess.sweep / fill, omegas, 1.0)
+    first = round(guess.track.r / fill) - follower.width
+    places = np.arange(first, first + 2 * follower.width) - round(series.offsets[0] / fill)
+    bins = series.spectra()[0].take(places, mode="clip") * ((places >= 0) & (places < series.times.size))
+    found = follower.follow(bins, first, follower.track_of(guess))
+    return [follower.motion_of(found[found["power"].argmax()])] if found.size else []
+
+
+def follow(series: Harmonics, guess: Motion, segments: float, window: Window, fill: float) -> Motion:
+    """The best orbit near one that holds within each of so many segments of one line's stretch; 0 for the whole."""
+    starts = [guess, *_up_the_ladder(series, guess, segments, window, fill)]
+    track, orbit = max(starts, key=lambda motion: power_along(series, motion))
+    return climb_orbit(series.in_orbit(orbit), track, window)
+
+
+def _explains(series: Harmonics, motion: Motion, gain: float, window: Window) -> bool:
+    """Whether an orbit leaves little beside its line. Wander, flicker and a neighbour can each mimic part of one."""
+    assert motion.orbit is not None
+    turned, count = series.in_orbit(motion.orbit), slices_for(motion.orbit) // 2
+    parts, shares = turned.subvectors(turned.derotated(motion.track), count)[0], window.slices(count)[1]
+    kept = shares > shares.max() / 10
+    left = (parts * np.exp(-1j * np.angle(parts.sum())) - abs(parts.sum()) * shares)[kept] / np.sqrt(shares[kept])
+    noise = left.size / 2 + ERRORS / 2 * math.sqrt(left.size / 2)
+    in_amplitude, in_phase = np.sum(left.real**2) - noise, np.sum(left.imag**2) - noise
+    return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain)
+
+
+def _line_stretch(signal: FittedSignal, number: int, margin: float, measurer: Measurer) -> Harmonics:
+    """The stretch round one of a signal's harmonics with that put back, as if it were a fundamental."""
+    series = Harmonics.read(measurer.white, signal.track, np.array([number]), margin, signal.view, signal.orbit)
+    series = measurer.with_models(series, signal).in_orbit(None)
+    # A wide signal has raised the level that it is measured by, so the level is taken from the lowest quarter.
+    powers = np.sort(np.abs(series.spectra()[0]) ** 2)
+    powers = powers[powers > 1e-6 * powers[-powers.size // 4]]
+    level = powers[powers.size // 4] / math.log(4 / 3) if powers.size else 1.0
+    return series.with_levels(np.array([level]), series.level_bins).as_fundamental()
+
+
+def may_have_orbit(signal: FittedSignal, excess: Excess, measurer: Measurer) -> bool:
+    """Whether a signal is bright, and has an excess, holds for only part of the time, or has lines beside it."""
+    row = signal.strongest - 1
+    if signal.fit.powers[row] < FOUND_POWER / 2:
+        return False
+    if excess.power[row] > FOUND_POWER or not signal.fitted.all():
+        return True
+    is_high = signal.fit.harmonics.residuals(signal.track, measurer.exposure)[row] > SEEN_POWER
+    return bool(np.count_nonzero(is_high[1:] & ~is_high[:-1]) > 1)
+
+
+def find_orbit(signal: FittedSignal, width: float, measurer: Measurer) -> Motion | None:
+    """The orbit, if any, of a signal that has been subtracted and has left an excess `width` bins wide."""
+    number, window, fill = signal.strongest, measurer.noise.window, measurer.observation.fill
+    line = signal.motion.times(number)
+    if (margin := min(max(_LEAST_MARGIN, 2 * width), _MOST_MARGIN, signal.track.r / 4)) < MARGIN:
+        return None
+    series = _line_stretch(signal, number, margin, measurer)
+    followed = (follow(series, guess, count, window, fill) for count, guess in guesses(series, line, window, fill))
+    motion = max(followed, key=lambda own: power_along(series, own), default=line)
+    power, before = power_along(series, motion), power_along(series, line)
+    if power < max(before, FOUND_POWER) + FOUND_POWER:
+        return None
+    gain = power - max(before, power_along(series, Motion(nearest_track(motion, window, 3)[0])))
+    overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)
+    is_own = gain > FOUND_POWER and abs(overlap) ** 2 * power > _OWN_SHARE * before - SEEN_POWER / 2
+    return motion.times(1 / number) if is_own and _explains(series, motion, gain, window) else None
