@@ -3,6 +3,8 @@
 `seeds.py` does that for each bright signal before the search, and `queue.py` for each of the search's detections.
 """
 
+import copy
+
 from parfourier.candidates.blends import refit, refit_neighbours
 from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.crowds import Crowd
@@ -14,6 +16,7 @@ from parfourier.candidates.orbit_finding import find_orbit, may_have_orbit
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity, orbit_trials
 from parfourier.candidates.thresholds import BLENDED, MOST_STEPS, RESOLVED, SEEN_POWER, UNLIKELY
+from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, separation
 from parfourier.searching.null import CERTAIN, NullModel
 
@@ -80,15 +83,23 @@ class Extractor:
         if is_mains(signal.track.r / observation.duration, 0, measurer.noise):
             return False
         excess = find_excess(signal, measurer)
-        if not (signal.bump or may_have_orbit(signal, excess, measurer)):
+        if not may_have_orbit(signal, excess, measurer):
             return False
-        if (motion := find_orbit(signal, max(excess.below[row] + excess.above[row], signal.bump), measurer)) is None:
+        motion = find_orbit(signal, max(excess.below[row] + excess.above[row], signal.bump), measurer)
+        if motion is None or not self._suits_harmonics(signal, motion):
             self._failed_orbits += 1
             return False
         measurer.restore(signal)
         signal.move_to(motion)
         settle_on_fundamental(signal, measurer)
         return True
+
+    def _suits_harmonics(self, signal: FittedSignal, motion: Motion) -> bool:
+        """Whether an orbit that was fitted to one line makes the whole pulse stronger."""
+        trial = copy.copy(signal)
+        trial.move_to(motion)
+        self.measurer.fit(trial, climb=False)
+        return bool(trial.fit.powers.sum() > signal.fit.powers.sum())
 
     def _clear_sweep(self, binary: FittedSignal, least: float) -> None:
         """Signals that were found earlier where a binary sweeps may have been only pieces of it."""

@@ -11,7 +11,7 @@ from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_finding import follow, power_along
+from parfourier.candidates.orbit_finding import follow
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.signal import MARGIN, FittedSignal
@@ -119,12 +119,19 @@ def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) 
     return _best_nearby(catalogue.measurer.white, guess, numharm) if refine else guess, False
 
 
+def _has_frequency(binary: FittedSignal, r: float) -> bool:
+    """Whether the pulsar's own frequency, its mean one or that at mid-observation is near this."""
+    assert binary.orbit is not None
+    own = binary.track.r + np.array([-binary.orbit.mean_shift, 0, float(binary.orbit.shifts(0.5))])
+    return bool(np.abs(own - r).min() < REACH[0])
+
+
 def _binary_near(catalogue: Catalogue, guess: Motion, numharm: int, refine: bool) -> FittedSignal | None:
     """The signal in an orbit that was given, or a bright binary that has been found at the frequency; else None."""
     measurer, (track, orbit) = catalogue.measurer, guess
     if orbit is None:
         binaries = (own for own in catalogue.signals if own.orbit and refine)
-        return next((own for own in binaries if abs(own.track.r - track.r) < REACH[0] + own.motion.sweep), None)
+        return next((own for own in binaries if _has_frequency(own, track.r)), None)
     for other in list(catalogue.signals):
         if abs(other.track.r * other.strongest - track.r) < REACH[0] + guess.sweep:
             catalogue.drop(other)
@@ -132,8 +139,7 @@ def _binary_near(catalogue: Catalogue, guess: Motion, numharm: int, refine: bool
     if refine:
         series = Harmonics.read(measurer.white, track, np.ones(1), MARGIN + 2 * guess.sweep)
         counts = max(orbit.cycles, 1) * np.array(_SEGMENTS_AN_ORBIT)
-        followed = [follow(series, guess, count, window, measurer.observation.fill) for count in counts]
-        guess = max(followed, key=lambda motion: power_along(series, motion))
+        guess = follow(series, ((count, guess) for count in counts), window, measurer.observation.fill) or guess
     signal.move_to(guess)
     signal.axes = (0,) * refine
     measurer.settle(signal)

@@ -1,6 +1,7 @@
 """Find the orbit of a bright signal whose phase a cubic does not follow, and decide whether to believe it."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from parfourier.candidates.orbit_fit import FEWEST_CYCLES, climb_orbit, nearest_
 from parfourier.candidates.orbit_guess import MOST_ANGLE, guesses
 from parfourier.candidates.signal import MARGIN, FittedSignal
 from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import ERRORS, FOUND_POWER, SEEN_POWER
+from parfourier.candidates.thresholds import BRIGHT_POWER, ERRORS, FOUND_POWER, SEEN_POWER, UNLIKELY
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.window import Window
 from parfourier.searching.orbits.follow import Follower
@@ -21,6 +22,8 @@ _LEAST_MARGIN, _MOST_MARGIN = 2000, 16000
 _LEFT_IN_ALL, _LEFT_IN_PHASE = 0.3, 0.05
 # It must also account for this share of the line that it was sought for.
 _OWN_SHARE = 0.4
+# A few lines side by side cannot mimic a swing of more radians than this.
+_BEAT_RADIANS = 3.0
 
 
 def power_along(series: Harmonics, motion: Motion) -> float:
@@ -41,10 +44,12 @@ def _up_the_ladder(series: Harmonics, guess: Motion, segments: float, window: Wi
     return [follower.motion_of(found[found["power"].argmax()])] if found.size else []
 
 
-def follow(series: Harmonics, guess: Motion, segments: float, window: Window, fill: float) -> Motion:
-    """The best orbit near one that holds within each of so many segments of one line's stretch; 0 for the whole."""
-    starts = [guess, *_up_the_ladder(series, guess, segments, window, fill)]
-    track, orbit = max(starts, key=lambda motion: power_along(series, motion))
+def follow(series: Harmonics, starts: Iterable[tuple[float, Motion]], window: Window, fill: float) -> Motion | None:
+    """The best orbit in one line's stretch, near some that each hold within so many segments; 0 for the whole."""
+    tried = [own for count, guess in starts for own in (guess, *_up_the_ladder(series, guess, count, window, fill))]
+    if not tried:
+        return None
+    track, orbit = max(tried, key=lambda motion: power_along(series, motion))
     return climb_orbit(series.in_orbit(orbit), track, window)
 
 
@@ -57,7 +62,11 @@ def _explains(series: Harmonics, motion: Motion, gain: float, window: Window) ->
     left = (parts * np.exp(-1j * np.angle(parts.sum())) - abs(parts.sum()) * shares)[kept] / np.sqrt(shares[kept])
     noise = left.size / 2 + ERRORS / 2 * math.sqrt(left.size / 2)
     in_amplitude, in_phase = np.sum(left.real**2) - noise, np.sum(left.imag**2) - noise
-    return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain)
+    # A lone neighbour is half a swing of phase, and half a swing of amplitude at the same rate.
+    wave = np.exp(2j * np.pi * motion.orbit.cycles * window.slices(count)[0][kept]) * np.sqrt(shares[kept])
+    beat = 2 * abs(wave @ left.real) ** 2
+    is_beat = beat > max(_LEFT_IN_PHASE * gain, -UNLIKELY) and 2 * np.pi * motion.orbit.amplitude < _BEAT_RADIANS
+    return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain and not is_beat)
 
 
 def _line_stretch(signal: FittedSignal, number: int, margin: float, measurer: Measurer) -> Harmonics:
@@ -74,6 +83,9 @@ def _line_stretch(signal: FittedSignal, number: int, margin: float, measurer: Me
 def may_have_orbit(signal: FittedSignal, excess: Excess, measurer: Measurer) -> bool:
     """Whether a signal is bright, and has an excess, holds for only part of the time, or has lines beside it."""
     row = signal.strongest - 1
+    # A binary that is spread wide raises its own noise level, and then looks faint.
+    if signal.bump and signal.fit.powers[row] < BRIGHT_POWER:
+        return True
     if signal.fit.powers[row] < FOUND_POWER / 2:
         return False
     if excess.power[row] > FOUND_POWER or not signal.fitted.all():
@@ -89,10 +101,9 @@ def find_orbit(signal: FittedSignal, width: float, measurer: Measurer) -> Motion
     if (margin := min(max(_LEAST_MARGIN, 2 * width), _MOST_MARGIN, signal.track.r / 4)) < MARGIN:
         return None
     series = _line_stretch(signal, number, margin, measurer)
-    followed = (follow(series, guess, count, window, fill) for count, guess in guesses(series, line, window, fill))
-    motion = max(followed, key=lambda own: power_along(series, own), default=line)
+    motion = follow(series, guesses(series, line, width, window, fill), window, fill) or line
     power, before = power_along(series, motion), power_along(series, line)
-    if power < max(before, FOUND_POWER) + FOUND_POWER:
+    if power < max(before + FOUND_POWER, BRIGHT_POWER):
         return None
     gain = power - max(before, power_along(series, Motion(nearest_track(motion, window, 3)[0])))
     overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parfourier.candidates.orbit_fit import nearest_motion
 from parfourier.candidates.stretches import Harmonics, phasors
-from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, MOST_ROUNDS, PARAMETER_COST
+from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, PARAMETER_COST
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
@@ -26,27 +26,35 @@ MOST_ANGLE, _OMEGA_STEP, _ZOOM = 2.0, 0.5, 8
 # Sidebands are sought for this range of orbits in the data, at first in these steps, on a spectrum so much finer.
 _CYCLES, _CYCLES_STEP, _FINE = (1.5, 128.0), 0.03, 8
 _MOST_SIDEBANDS = 64
+# A fit to the segments' peaks is made so many times, with less weight each time on those that it misses.
+_ROUNDS = 3
 
 
 def _peaks(samples: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of each segment's highest peak: its bins of a segment, its z, and its power beyond ln of the trials."""
     rows = samples.reshape(segments.total, -1)[segments.numbers]
     length = rows.shape[1]
-    planes = np.abs(np.fft.fft(rows[:, None] * chirps(_Z_VALUES, length), 2 * length)).reshape(len(rows), -1)
+    # numpy keeps to single precision only when it is to scale the result.
+    planes = np.abs(np.fft.ifft(rows[:, None].conj() * chirps(-_Z_VALUES, length), 2 * length)).reshape(len(rows), -1)
     z_rows, columns = np.divmod(planes.argmax(axis=1), 2 * length)
-    return columns / 2, _Z_VALUES[z_rows], planes.max(axis=1) ** 2 / segments.shares - math.log(planes.shape[1] / 2)
+    return (
+        columns / 2,
+        _Z_VALUES[z_rows],
+        (2 * length * planes.max(axis=1)) ** 2 / segments.shares - math.log(planes.shape[1] / 2),
+    )
 
 
-def _robust_fits(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _robust_fits(
+    terms: np.ndarray, values: np.ndarray, weights: np.ndarray, rounds: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Fit values to each set of (term, value) rows, heeding wild ones little. Returns the solutions and their costs."""
     own = np.tile(weights, (len(terms), 1))
-    for _ in range(MOST_ROUNDS):
+    for _ in range(rounds):
         weighted = terms * own[:, None]
         normal = weighted @ terms.transpose(0, 2, 1) + 1e-12 * np.eye(terms.shape[1])
         solutions = np.linalg.solve(normal, (weighted @ values)[..., None])[..., 0]
         squares = (values - np.einsum("nt,ntv->nv", solutions, terms)) ** 2
-        scale = np.maximum(np.sort(squares)[:, values.size // 2, None], 1)
-        own = weights / (1 + squares / scale) ** 2
+        own = weights / (1 + squares / np.maximum(np.sort(squares)[:, values.size // 2, None], 1)) ** 2
     return solutions, np.log1p(squares) @ weights
 
 
@@ -70,7 +78,7 @@ def _through_peaks(segments: Segments, peaks: Sequence[np.ndarray], fill: float,
     def fits(omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         orbits = np.concatenate([own * scale for own, scale in zip(segments.responses(omegas), scales, strict=True)], 2)
         level = np.broadcast_to(np.repeat([scales[0], 0], bins.size), (omegas.size, 1, values.size))
-        return _robust_fits(np.concatenate([level, orbits], axis=1), values, weights)
+        return _robust_fits(np.concatenate([level, orbits], axis=1), values, weights, _ROUNDS)
 
     for omega in _best_omegas(lambda omegas: fits(omegas)[1], MOST_ANGLE * segments.total):
         rate, cosine, sine = fits(np.array([omega]))[0][0].tolist()
@@ -81,7 +89,7 @@ def _through_peaks(segments: Segments, peaks: Sequence[np.ndarray], fill: float,
 def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator[tuple[float, Motion]]:
     """For a swing so small, or so slow, that the sub-vectors along the line's own track still hold the signal."""
     turned = series.in_orbit(line.orbit)
-    for count in (256, 128, 64, 32, 16):
+    for count in (128, 64, 32, 16):
         (u, shares), parts = window.slices(count), turned.subvectors(turned.derotated(line.track), count)[0]
         kept = shares > shares.max() / ALIKE
         if np.median(np.abs(parts[kept]) ** 2 / shares[kept]) > ALIKE:
@@ -94,7 +102,7 @@ def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator
     def costs(omegas: np.ndarray) -> np.ndarray:
         angles = np.outer(omegas, u)
         terms = np.stack([np.ones(angles.shape), np.broadcast_to(u, angles.shape), np.cos(angles), np.sin(angles)], 1)
-        return _robust_fits(terms, 2 * np.pi * turns, shares)[1]
+        return _robust_fits(terms, 2 * np.pi * turns, shares, 1)[1]
 
     for omega in _best_omegas(costs, MOST_ANGLE * count)[:1]:
         track, orbit = nearest_motion(turns, omega / (2 * math.pi), u, shares)
@@ -141,18 +149,26 @@ def _through_sidebands(series: Harmonics, r: float, fill: float) -> Iterator[Mot
     yield Motion(Track(float(series.offsets[0] + (anchor + carrier * spacing) / per_bin + orbit.mean_shift)), orbit)
 
 
-def guesses(series: Harmonics, line: Motion, window: Window, fill: float) -> Iterator[tuple[float, Motion]]:
+def guesses(
+    series: Harmonics, line: Motion, width: float, window: Window, fill: float
+) -> Iterator[tuple[float, Motion]]:
     """Orbits, each with the number of segments that it is good for; 0 if it is coherent throughout."""
-    yield from _through_phases(series, line, window)
+    for count, guess in _through_phases(series, line, window):
+        yield count, guess
+        if 0 < width < count:
+            # The sub-vectors have held all of the line's excess, which is so many bins wide.
+            return
     yield from ((0, own) for own in _through_sidebands(series, line.track.r, fill))
-    tried = []
+    # The segments that hold most power are tried, and two shorter lengths, which can follow a faster orbit.
+    tried: list[tuple[float, Segments, Sequence[np.ndarray]]] = []
     for count in _SEGMENT_COUNTS:
         peaks = _peaks(series.samples[0], segments := Segments.of(window, fill, count))
         if np.count_nonzero(peaks[2] > _CLEAR) >= max(_MOST_CLEAR * segments.numbers.size, 3):
-            tried.append((peaks[2].sum(), segments, peaks))
+            own = (peaks[2].sum(), segments, peaks)
+            tried = [*tried, own] if tried and own[0] < tried[0][0] else [own]
         elif tried or count >= _SEGMENT_COUNTS[-2]:
             break
-    # The segments that hold most power come first, and then shorter ones, which can follow a faster orbit.
-    best = max(range(len(tried)), key=lambda index: tried[index][0], default=0)
-    for _, segments, peaks in tried[best : best + 3]:
-        yield from ((segments.total, own) for own in _through_peaks(segments, peaks, fill, series.offsets[0]))
+        if len(tried) == 3:
+            break
+    for _, segments, own_peaks in tried:
+        yield from ((segments.total, own) for own in _through_peaks(segments, own_peaks, fill, series.offsets[0]))
