@@ -35,13 +35,15 @@ _LEAST_SWING, _FEWEST_TURNS = 0.7, 8
 SLOWEST, _SLOW = 0.3, 0.6
 # Measured on one core of an AMD EPYC (Zen 4): for one power that is added, one point of a plane, and one sub-vector
 # of a track that is followed up.
-SECONDS_A_SUM, _SECONDS_A_POINT, _SECONDS_A_PART = 2.2e-11, 5e-9, 1.2e-7
-# Following up takes this many times as long as the sums. A search that is quicker than the second number of seconds
+SECONDS_A_SUM, _SECONDS_A_POINT, _SECONDS_A_PART = 3.1e-11, 4e-9, 1.7e-7
+# Following up may take this many times as long as the sums. A search that is quicker than the second number of seconds
 # gets more, up to the third of all its trials.
 _FOLLOW_SHARE, _UNNOTICED_SECONDS, _MOST_FOLLOWED = 1.0, 10.0, 0.01
 # A tile's periods are split into parts that take about so many seconds at most.
 _PART_SECONDS = 1.0
 _SAMPLE_CELLS = 5
+# About this share of the tracks that there is time for could still become detections, and so are followed.
+_STRONG_ENOUGH = 0.5
 
 
 class Cells(NamedTuple):
@@ -222,7 +224,7 @@ class OrbitStage:
         """A model's time for each of some tiles."""
         ends = np.minimum(int(self.low) + (tiles // self.parts + 1) * self.tile_bins, self.high)
         segments = self.segments.numbers.size
-        each = segments * SECONDS_A_SUM + self.followed * self.seconds_a_track
+        each = segments * SECONDS_A_SUM + _STRONG_ENOUGH * self.followed * self.seconds_a_track
         plane = segments * self.z_values.size * 4 * self.length * _SECONDS_A_POINT
         return self.templates(ends) / self.parts * self.columns * each + plane
 
