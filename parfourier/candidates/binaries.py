@@ -7,6 +7,7 @@ import numpy as np
 
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
+from parfourier.candidates.orbit_finding import refine_orbit
 from parfourier.candidates.orbit_fit import climb_orbit, nearest_track
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.signal import FittedSignal
@@ -84,7 +85,7 @@ def extract_binaries(
         start = Motion(Track(*found.tracks[row].tolist()), Orbit(*found.orbits[row].tolist()))
         motion, power, rarity = _measured(start, extractor.measurer, null, numharm)
         if rarity >= least:
-            signal = _signal_for(motion, power, extractor)
+            signal = _signal_for(refine_orbit(motion, extractor.measurer), power, extractor)
             # The ordinary search would have needed fewer trials for it.
             extractor.extract(signal, least, None if extractor.covers(signal) else rarity)
             for changed in extractor.catalogue.changed:

@@ -11,10 +11,10 @@ from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_finding import follow
+from parfourier.candidates.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
-from parfourier.candidates.signal import MARGIN, FittedSignal
+from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity, orbit_trials
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import BLENDED
@@ -36,8 +36,6 @@ _NEIGHBOUR_Z = 20.0
 _PAIRED = 0.5
 # Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
 SOMETHING = 3.0
-# A guess at an orbit is followed up from so many segments in each turn of it. Short ones forgive a poorer guess.
-_SEGMENTS_AN_ORBIT = (4, 8, 16)
 
 
 def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
@@ -71,7 +69,7 @@ def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
     boxes = (Box(Track(*(signal.track - reach)), Track(*(signal.track + reach))),) * stages
     rarity = measured_rarity(signal.fit, _null_model(boxes, noise), boxes)
     if signal.orbit and signal.axes:
-        rarity -= min(orbit_trials(signal.orbit), 4 * math.log(_SEGMENTS_AN_ORBIT[-1] * max(signal.orbit.cycles, 1)))
+        rarity -= min(orbit_trials(signal.orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(signal.orbit.cycles, 1)))
     return sigma_of_rarity(max(rarity, -3.0))
 
 
@@ -135,12 +133,8 @@ def _binary_near(catalogue: Catalogue, guess: Motion, numharm: int, refine: bool
     for other in list(catalogue.signals):
         if abs(other.track.r * other.strongest - track.r) < REACH[0] + guess.sweep:
             catalogue.drop(other)
-    signal, window = catalogue.new_signal(track, numharm), measurer.noise.window
-    if refine:
-        series = Harmonics.read(measurer.white, track, np.ones(1), MARGIN + 2 * guess.sweep)
-        counts = max(orbit.cycles, 1) * np.array(_SEGMENTS_AN_ORBIT)
-        guess = follow(series, ((count, guess) for count in counts), window, measurer.observation.fill) or guess
-    signal.move_to(guess)
+    signal = catalogue.new_signal(track, numharm)
+    signal.move_to(refine_orbit(guess, measurer) if refine else guess)
     signal.axes = (0,) * refine
     measurer.settle(signal)
     account_for_excess(signal, measurer, find_excess(signal, measurer))

@@ -12,7 +12,7 @@ from parfourier.candidates.orbit_guess import MOST_ANGLE, guesses
 from parfourier.candidates.signal import MARGIN, FittedSignal
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import BRIGHT_POWER, ERRORS, FOUND_POWER, SEEN_POWER, UNLIKELY
-from parfourier.fourier.orbit import Motion
+from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.window import Window
 from parfourier.searching.orbits.follow import Follower
 
@@ -24,6 +24,8 @@ _LEFT_IN_ALL, _LEFT_IN_PHASE = 0.3, 0.05
 _OWN_SHARE = 0.4
 # A few lines side by side cannot mimic a swing of more radians than this.
 _BEAT_RADIANS = 3.0
+# An orbit is refined from so many segments in each turn of it. Short ones forgive a poorer guess.
+SEGMENTS_AN_ORBIT = (4, 8, 16)
 
 
 def power_along(series: Harmonics, motion: Motion) -> float:
@@ -44,7 +46,7 @@ def _up_the_ladder(series: Harmonics, guess: Motion, segments: float, window: Wi
     return [follower.motion_of(found[found["power"].argmax()])] if found.size else []
 
 
-def follow(series: Harmonics, starts: Iterable[tuple[float, Motion]], window: Window, fill: float) -> Motion | None:
+def _follow(series: Harmonics, starts: Iterable[tuple[float, Motion]], window: Window, fill: float) -> Motion | None:
     """The best orbit in one line's stretch, near some that each hold within so many segments; 0 for the whole."""
     tried = [own for count, guess in starts for own in (guess, *_up_the_ladder(series, guess, count, window, fill))]
     if not tried:
@@ -53,19 +55,27 @@ def follow(series: Harmonics, starts: Iterable[tuple[float, Motion]], window: Wi
     return climb_orbit(series.in_orbit(orbit), track, window)
 
 
+def refine_orbit(guess: Motion, measurer: Measurer) -> Motion:
+    """The highest peak of the fundamental near a guess, which may lie on a side peak."""
+    assert guess.orbit is not None
+    series = Harmonics.read(measurer.white, guess.track, np.ones(1), MARGIN + 2 * guess.sweep)
+    starts = [(count * max(guess.orbit.cycles, 1), guess) for count in SEGMENTS_AN_ORBIT]
+    return _follow(series, starts, measurer.noise.window, measurer.observation.fill) or guess
+
+
 def _explains(series: Harmonics, motion: Motion, gain: float, window: Window) -> bool:
     """Whether an orbit leaves little beside its line. Wander, flicker and a neighbour can each mimic part of one."""
-    assert motion.orbit is not None
-    turned, count = series.in_orbit(motion.orbit), slices_for(motion.orbit) // 2
+    orbit = motion.orbit or Orbit(1, 0, 0)
+    turned, count = series.in_orbit(motion.orbit), slices_for(orbit) // 2
     parts, shares = turned.subvectors(turned.derotated(motion.track), count)[0], window.slices(count)[1]
     kept = shares > shares.max() / 10
     left = (parts * np.exp(-1j * np.angle(parts.sum())) - abs(parts.sum()) * shares)[kept] / np.sqrt(shares[kept])
     noise = left.size / 2 + ERRORS / 2 * math.sqrt(left.size / 2)
     in_amplitude, in_phase = np.sum(left.real**2) - noise, np.sum(left.imag**2) - noise
     # A lone neighbour is half a swing of phase, and half a swing of amplitude at the same rate.
-    wave = np.exp(2j * np.pi * motion.orbit.cycles * window.slices(count)[0][kept]) * np.sqrt(shares[kept])
+    wave = np.exp(2j * np.pi * orbit.cycles * window.slices(count)[0][kept]) * np.sqrt(shares[kept])
     beat = 2 * abs(wave @ left.real) ** 2
-    is_beat = beat > max(_LEFT_IN_PHASE * gain, -UNLIKELY) and 2 * np.pi * motion.orbit.amplitude < _BEAT_RADIANS
+    is_beat = beat > max(_LEFT_IN_PHASE * gain, -UNLIKELY) and 2 * np.pi * orbit.amplitude < _BEAT_RADIANS
     return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain and not is_beat)
 
 
@@ -95,17 +105,24 @@ def may_have_orbit(signal: FittedSignal, excess: Excess, measurer: Measurer) -> 
 
 
 def find_orbit(signal: FittedSignal, width: float, measurer: Measurer) -> Motion | None:
-    """The orbit, if any, of a signal that has been subtracted and has left an excess `width` bins wide."""
+    """The orbit, or else the jerk, of a signal that has been subtracted and has left an excess `width` bins wide."""
     number, window, fill = signal.strongest, measurer.noise.window, measurer.observation.fill
     line = signal.motion.times(number)
     if (margin := min(max(_LEAST_MARGIN, 2 * width), _MOST_MARGIN, signal.track.r / 4)) < MARGIN:
         return None
     series = _line_stretch(signal, number, margin, measurer)
-    motion = follow(series, guesses(series, line, width, window, fill), window, fill) or line
+    motion = _follow(series, guesses(series, line, width, window, fill), window, fill) or line
     power, before = power_along(series, motion), power_along(series, line)
     if power < max(before + FOUND_POWER, BRIGHT_POWER):
         return None
-    gain = power - max(before, power_along(series, Motion(nearest_track(motion, window, 3)[0])))
+    best, cubic = motion, Motion(nearest_track(motion, window, 3)[0])
+    gain = power - max(before, power_along(series, cubic))
     overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)
-    is_own = gain > FOUND_POWER and abs(overlap) ** 2 * power > _OWN_SHARE * before - SEEN_POWER / 2
-    return motion.times(1 / number) if is_own and _explains(series, motion, gain, window) else None
+    if abs(overlap) ** 2 * power < _OWN_SHARE * before - SEEN_POWER / 2:
+        return None
+    if gain < FOUND_POWER:
+        motion, gain = cubic, power_along(series, cubic) - before
+        # If a drift alone will do, the search for neighbours finds it.
+        if power_along(series, cubic) < power_along(series, Motion(nearest_track(best, window, 2)[0])) + FOUND_POWER:
+            return None
+    return motion.times(1 / number) if gain > FOUND_POWER and _explains(series, motion, gain, window) else None

@@ -112,8 +112,9 @@ class FittedSignal:
         return Motion(self.track, self.orbit)
 
     def move_to(self, motion: Motion) -> None:
-        """Make it a binary."""
-        (self.track, self.orbit), self.axes, self.fitted = motion, (0,), np.ones(SLICES, bool)
+        """Give it an orbit, or a track with a jerk."""
+        (self.track, self.orbit), self.fitted = motion, np.ones(SLICES, bool)
+        self.axes = (0,) if motion.orbit else (0, 1, 2)
 
     @property
     def keys(self) -> tuple[Hashable, Hashable, Hashable]:
