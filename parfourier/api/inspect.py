@@ -27,7 +27,7 @@ from parfourier.results import Candidate
 from parfourier.sources import Data, Events
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
-from parfourier.timing.pulsar import later
+from parfourier.timing.pulsar import UNDATED, later
 
 _MOST_ORBITS = 1000
 
@@ -90,8 +90,7 @@ def _spin_of(opened: OpenInput) -> tuple[float, float, float]:
         solution, observation = read_par(Path(opened.timing.par)), opened.observation
     if not solution.spin:
         raise InputError(f"{opened.timing.par}: has no F0. Give --frequency.")
-    assert observation.epoch is not None
-    return solution.spin_at(later(observation.epoch, observation.duration / 2))
+    return solution.spin_at(later(observation.epoch or UNDATED, observation.duration / 2))
 
 
 def inspect(

@@ -12,7 +12,7 @@ from parfourier.errors import InputError
 from parfourier.io.atomic import write_text
 from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import Candidate, SearchResult
-from parfourier.timing.pulsar import later
+from parfourier.timing.pulsar import UNDATED, later
 from parfourier.timing.sky import parse_angle, sexagesimal
 
 _FIRST_LINE = "# A circular orbit fitted by parfourier.\n"
@@ -29,16 +29,16 @@ def _position(observation: Observation) -> list[str]:
 
 
 def format_par(candidate: Candidate, observation: Observation) -> str:
-    """The timing solution of a candidate that has an orbit, in data that have a date."""
+    """The timing solution of a candidate that has an orbit."""
 
     def mjd(seconds: float) -> str:
-        assert observation.epoch is not None
-        day, fraction = later(observation.epoch, seconds)
+        day, fraction = later(observation.epoch or UNDATED, seconds)
         return f"{day + Decimal(fraction):.12f}"
 
     lines = (
         [] if observation.barycentred else ["# The data were not known to be barycentred, so neither are these values."]
     )
+    lines += ["# The data have no date, so MJDs count from their start."] * (observation.epoch is None)
     lines += [
         f"PSR {re.sub(r'[^A-Za-z0-9+.-]', '_', observation.source or observation.name)[:60]}",
         *_position(observation),
@@ -60,7 +60,7 @@ def write_pars(stem: Path, result: SearchResult, inputs: Sequence[Path]) -> None
     texts = {
         stem.with_name(f"{stem.name}.candidate-{number}.par"): format_par(row, result.observation)
         for number, row in enumerate(result.candidates, 1)
-        if not math.isnan(row.orbit_period) and result.observation.epoch is not None
+        if not math.isnan(row.orbit_period)
     }
     for path in sorted({*texts, *stem.parent.glob(f"{glob.escape(stem.name)}.candidate-*.par")}):
         old = path.read_bytes() if path.is_file() else b""

@@ -56,7 +56,7 @@ class _Terms:
     def date(self, name: str) -> Date | None:
         if (text := self.values.pop(name, None)) is None:
             return None
-        if not 0 < to_number(text, f"{self.path}: {name}") < 1e6:
+        if not 0 <= to_number(text, f"{self.path}: {name}") < 1e6:
             raise InputError(f"{self.path}: {name} must be an MJD, not {text[:40]}")
         mjd = Decimal(standard_spelling(text))
         mjd -= self._rate * (mjd - _TCB_ORIGIN)

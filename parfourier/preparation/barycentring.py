@@ -41,7 +41,7 @@ def _corrected_observation(observation: Observation, correction: Correction, tim
         span=duration,
         good_times=tuple(map(tuple, good.tolist())),
         weights=tuple(map(tuple, weights.tolist())),
-        epoch=later(correction.dates.epoch, shift),
+        epoch=observation.epoch and later(correction.dates.epoch, shift),
         barycentred=True,
         header=header,
     )

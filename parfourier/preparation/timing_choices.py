@@ -13,7 +13,7 @@ from parfourier.notices import Notices
 from parfourier.observation import Observation
 from parfourier.preparation.timing_options import SCALES, TimingOptions
 from parfourier.timing.correction import Correction
-from parfourier.timing.pulsar import TimingSolution
+from parfourier.timing.pulsar import UNDATED, TimingSolution
 from parfourier.timing.scales import Dates
 from parfourier.timing.sites import GEOCENTRE, Site, find_site, site_named
 from parfourier.timing.sky import Position, parse_angle, sexagesimal
@@ -148,6 +148,8 @@ def choose_correction(observation: Observation, options: TimingOptions, notices:
     )
     if is_barycentred is None and not to_barycentre:
         notices.add("taking its times as barycentred, as --par needs them; --barycentre corrects them if they are not")
+    if par.is_undated and observation.epoch is None and observation.duration:
+        return Correction(origin, Dates(UNDATED, "tdb"), None, binary) if binary else None
     if observation.epoch is None:
         raise InputError(
             f"{origin}: has no date, which barycentring and --par need. Give times as MJDs, or a file with an epoch."

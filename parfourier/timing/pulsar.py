@@ -10,6 +10,8 @@ from parfourier.timing.sky import Position
 
 # An MJD as (day, fraction).
 Date = tuple[int, float]
+# The start of data that have no date, in a timing solution that was fitted to them. No real one is before the next.
+UNDATED, _FIRST_REAL_DAY = (0, 0.0), 15000
 # Newton's method from Danby's start is exact after so many steps, up to an eccentricity of 0.999.
 _KEPLER_STEPS = 12
 
@@ -78,6 +80,11 @@ class TimingSolution:
     spin: tuple[float, ...] = ()
     spin_epoch: Date | None = None
     ignored: tuple[str, ...] = ()
+
+    @property
+    def is_undated(self) -> bool:
+        """Whether its MJDs count from the start of its data."""
+        return self.spin_epoch is not None and self.spin_epoch[0] < _FIRST_REAL_DAY
 
     def spin_at(self, date: Date) -> tuple[float, float, float]:
         """The frequency and its first two derivatives."""

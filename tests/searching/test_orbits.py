@@ -132,6 +132,13 @@ def test_false_alarms_keep_to_sigmas_promise():
     assert 0.25 < with_orbits / len(rows) < 0.75
 
 
+def test_a_par_file_for_data_that_have_no_date(tmp_path):
+    samples = noise(N, 8) + binary(40, 1.3, 3500, 1, 800)
+    (row,) = parfourier.search(samples, tmp_path, dt=DT, sigma=4).candidates
+    (steady,) = parfourier.search(samples, dt=DT, zmax=0, sigma=4, par=tmp_path / "array.candidate-1.par").candidates
+    assert steady.snr == pytest.approx(row.snr, rel=0.02) and not steady.motion.size
+
+
 def test_the_par_file_takes_the_orbit_out_and_the_report_draws_it(tmp_path, run):
     path = write_observed(tmp_path / "a.dat", noise(N, 6) + binary(25, 1.3, 3500, 1, 800), DT, barycentred=1)
     flags = ("--fmin", 1.25, "--fmax", 1.35, "--orbit-period", 3000, 5000, "--orbit-radius", 2, "-o", tmp_path)
