@@ -51,7 +51,7 @@ if __name__ == "__main__":
     spectrum = (np.sqrt(0.5) * random.standard_normal(1 << 18)).astype("f4").view("c8")
     scanner, fraction, rows = Scanner(plan), plan.geometry.fractions[0], len(plan.geometry.rows)
     points = LANES * fraction.blocks * fraction.length * rows
-    seconds = best_time(lambda: scanner.scan(spectrum, np.full(3, 4096), 1), 200) / points
+    seconds = best_time(lambda: scanner.scan(spectrum, np.full(3, 4096), range(1, 2)), 200) / points
     # The customary count for an FFT, then 6 for the template and 3 for the power.
     operations = (5 * np.log2(fraction.length) + 9) / seconds
     print(

@@ -53,7 +53,7 @@ def _sections(narrow: bool, scanned: bool) -> None:
     screener = Screener(plan, window, null := NullModel(plan.volume, window), 0.0)
     searcher = NarrowSearcher(plan.narrow[0], plan.stages, screener, window, null, 0.0)
     if scanned:
-        searcher.survivors_of(bins, origins, 0) if narrow else Scanner(plan).scan(bins, origins, 0)
+        searcher.survivors_of(bins, origins, 0) if narrow else Scanner(plan).scan(bins, origins, range(1))
     else:
         screener.screen(bins, origins, np.zeros(0, SURVIVOR))
         searcher.climb(bins, np.zeros((0, 4)))

@@ -86,6 +86,12 @@ def data_pointer(context: Any, builder: Any, kind: Any, array: Any, element: Any
     return data if element is None else builder.bitcast(data, element.as_pointer())
 
 
+def ask_for(builder: Any, place: Any, to_write: bool = False, nearest_cache: bool = True) -> None:
+    """Emit a hint that the cache line at an address, which need not be valid, will soon be used."""
+    address = builder.bitcast(place, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(int(to_write)), INT32(2 + nearest_cache), INT32(1))
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Vector number `index` of an array."""
@@ -140,8 +146,7 @@ def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first = builder.gep(data_pointer(context, builder, array, values[0]), [values[1]])
         for place in (first, builder.gep(first, [builder.sub(values[2], values[2].type(1))])):
-            address = builder.bitcast(place, ir.IntType(8).as_pointer())
-            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+            ask_for(builder, place, nearest_cache=False)
 
     return types.none(array, types.intp, types.intp), emit
 

@@ -24,7 +24,7 @@ _ROW_OVERHEAD, _SUM_COST = 1.0, 0.07
 # The same for each bin that is read when there is no drift, and so no FFT.
 _STEADY_COST = 3.0
 # A lane has about so many bins. More would gain little at its ends, and its channels would leave the cache.
-_USUAL_LANE = 512
+_USUAL_LANE = 384
 
 
 @dataclass(frozen=True)
@@ -160,5 +160,5 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_ali
 
     # The blocks of every harmonic come out nearly whole if those of the lowest do.
     unit, whole = max(CELL, numharm), 3 * SHORTEST_BLOCK // 4 * numharm
-    wanted = max(_USUAL_LANE, 4 * max(SHORTEST_BLOCK, _POINTS_PER_ROOT * math.sqrt(zmax + wmax / 2)) / fill)
+    wanted = max(_USUAL_LANE, 6 * max(SHORTEST_BLOCK, _POINTS_PER_ROOT * math.sqrt(zmax + wmax / 2)) / fill)
     return with_lanes(max(math.ceil(wanted / whole - 0.25), 1) * whole - unit)

@@ -11,7 +11,7 @@ from parfourier.native.lane_plans import plan_lanes
 from parfourier.searching.kernels.constants import CELL, FRACTION_FIELDS, HALF_BIN_WEIGHTS, POWER_UNIT, SHORTEST_BLOCK
 from parfourier.searching.plan import SearchPlan
 
-_scan_tile = Kernel("searching.kernels.plane", "scan_tile")
+_scan_tiles = Kernel("searching.kernels.plane", "scan_tiles")
 # The kernels add this times w to r, which makes the phase of w uncorrelated with that of r.
 R_PER_W = 1 / 60
 # The best template of a cell in one stage: its fundamental, with r less R_PER_W w, and its summed power.
@@ -176,14 +176,16 @@ class Scanner:
             best=aligned_empty(cells, np.uint16),
             where=np.empty((*cells, 3), np.int32),
         )
-        self._survivors = np.empty((plan.stages * plan.tile_bins // CELL, SURVIVOR_FIELDS))
+        self._survivors = np.empty((plan.stages * plan.section_tiles * plan.tile_bins // CELL, SURVIVOR_FIELDS))
 
-    def scan(self, spectrum: np.ndarray, origins: np.ndarray, tile: int) -> np.ndarray:
-        """The SURVIVOR rows of one tile.
+    def scan(self, spectrum: np.ndarray, origins: np.ndarray, tiles: range) -> np.ndarray:
+        """The SURVIVOR rows of one section's tiles.
 
-        Whitened bin b of the stretch at k / numharm times the tile's frequency is spectrum[origins[k] + b].
+        Whitened bin b of the stretch at k / numharm times the tiles' frequency is spectrum[origins[k] + b].
         """
-        count = _scan_tile(self._grid, self._plans, self._buffers, spectrum, origins, tile, self._survivors)
+        count = _scan_tiles(
+            self._grid, self._plans, self._buffers, spectrum, origins, tiles.start, tiles.stop, self._survivors
+        )
         survivors = self._survivors[:count].copy().view(SURVIVOR).reshape(count)
         survivors["power"] /= POWER_UNIT
         # The order must not depend on the width of the vectors.

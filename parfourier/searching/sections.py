@@ -66,8 +66,9 @@ class SectionSearcher:
             origins = patches.origins(needs, stage.harmonics + 1)
             return self._narrow[zone].search(patches.bins, origins, tiles, white, width)
         origins = patches.origins(needs, 2 * self.plan.numharm + 1)
-        survivors = np.concatenate([self._scanner.scan(patches.bins, origins, tile) for tile in tiles])
-        found = self._screener.screen(patches.bins, origins, survivors)
+        found = self._screener.screen(patches.bins, origins, self._scanner.scan(patches.bins, origins, tiles))
+        if not len(found):
+            return found
         rows, columns = np.nonzero(found.amplitudes)
         noise = white.levels_at(np.rint(found.r[rows] * (columns + 1) / self.plan.fill).astype(int))
         found.levels[rows, columns], found.level_bins[rows, columns] = np.exp(noise.log_level), noise.bins_behind

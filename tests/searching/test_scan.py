@@ -34,7 +34,9 @@ def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
     plan = SearchPlan(sampled("x", n, 1.0, "x"), SearchOptions(zmax, wmax, numharm))
     spectrum = np.pad(np.fft.fft(series)[: n // 2], pad).astype(np.complex64)
     scanner, origins = Scanner(plan), np.full(2 * numharm + 1, pad)
-    found = np.concatenate([scanner.scan(spectrum, origins, tile) for tile in range(plan.sections["end"][-1])])
+    found = np.concatenate(
+        [scanner.scan(spectrum, origins, range(first, end)) for first, end, _ in plan.scan_sections.tolist()]
+    )
     geometry = plan.geometry
     for stage, threshold in enumerate(plan.volume.scan_thresholds):
         sums = reference_sums(series, geometry, stage)

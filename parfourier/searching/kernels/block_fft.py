@@ -6,15 +6,22 @@ from numba import types
 
 from parfourier.native.butterflies import Emitter, Point, dft, emitted
 from parfourier.native.compiler import compiled, intrinsic
+from parfourier.native.simd import SHORT_LANES, ask_for
 from parfourier.searching.kernels.constants import SHORTEST_BLOCK
+
+_LINE_BYTES, _POINT_BYTES = 64, 4 * SHORT_LANES
 
 
 @intrinsic
-def _first_pass(_: Any, work: Any, data: Any, first: Any, places: Any, template: Any, length: Any) -> Any:
-    def body(e: Emitter, work: Any, data: Any, first: Any, places: Any, template: Any, length: Any) -> None:
-        block = e.vector(data, (first, 2))
+def _first_pass(_: Any, work: Any, data: Any, first: Any, later: Any, places: Any, template: Any, length: Any) -> Any:
+    def body(e: Emitter, work: Any, data: Any, first: Any, later: Any, places: Any, template: Any, length: Any) -> None:
+        block, ahead = e.vector(data, (first, 2)), e.vector(data, (later, 2))
         for group in e.loop(0, length, 8):
             legs = [e.index(group, leg) for leg in range(8)]
+            # The CPU cannot foresee these reads. Asking for those of the next block saves a quarter of the scan.
+            for at in legs:
+                for byte in range(0, _POINT_BYTES, _LINE_BYTES):
+                    ask_for(e.builder, e.moved(ahead, e.index(e.entry(places, at), byte)))
             points = [
                 e.load(e.moved(block, e.entry(places, at)), 0) * e.factor(template, at, e.index(at, length))
                 for at in legs
@@ -22,7 +29,7 @@ def _first_pass(_: Any, work: Any, data: Any, first: Any, places: Any, template:
             for at, point in zip(legs, dft(points), strict=True):
                 e.store(work, at, point)
 
-    return emitted(body, work, data, types.intp, places, template, types.intp)
+    return emitted(body, work, data, types.intp, types.intp, places, template, types.intp)
 
 
 @intrinsic
@@ -45,6 +52,7 @@ def _last_pass(_: Any, work: Any, twiddles: Any, gains: Any, out: Any, first: An
                     e.store(out, e.index(first, legs[leg]), Point(point.imag, point.real))
                 elif 0 < leg < 7:
                     at = e.index((stride, leg - 1), j or 0)
+                    ask_for(e.builder, e.vector(out, first, at, (stride, 6)), to_write=True)
                     power = (point.real * point.real + point.imag * point.imag) * e.number(gains, at)
                     e.builder.store(power.value, e.vector(out, first, at), align=4)
 
@@ -70,14 +78,14 @@ def transform_blocks(
     if length == SHORTEST_BLOCK:
         # With its sizes known to the compiler, the usual block is quicker.
         for block in range(count):
-            _first_pass(work, data, block * hop, places, template, SHORTEST_BLOCK)
+            _first_pass(work, data, block * hop, min(block + 1, count - 1) * hop, places, template, SHORTEST_BLOCK)
             _last_pass(work, twiddles, gains, out, block * step, SHORTEST_BLOCK // 8)
         return
     first = 1
     while passes[first, 1] > 1:
         first += 1
     for block in range(count):
-        _first_pass(work, data, block * hop, places, template, length)
+        _first_pass(work, data, block * hop, min(block + 1, count - 1) * hop, places, template, length)
         for index in range(first - 1, 0, -1):
             _middle_pass(work, plans.twiddles[passes[index, 2] :], passes[index, 0], passes[index, 1], length)
         _last_pass(work, twiddles, gains, out, block * step, length // 8)

@@ -22,6 +22,7 @@ from parfourier.native.simd import (
     minimum,
     nearest,
     phasor,
+    prefetch,
     saturating_add,
     short_difference,
     short_product,
@@ -65,8 +66,11 @@ def _quantise(spectrum: Any, starts: Any, count: int, gains: Any, out: Any, part
     """Transpose 16 runs of bins into lanes, with real and imaginary parts exchanged for an inverse transform."""
     low_gain, high_gain = load(gains, 0), load(gains, 1)
     low_energy = high_energy = splat(0)
-    upper = starts[8:]
+    upper, ahead = starts[8:], 2 * starts[15] - starts[14]
     for point in range(0, count, 2):
+        # The CPU foresees one run of reads but not 16 short ones, so the next 16 are asked for in order.
+        prefetch(spectrum, ahead + 16 * point, 9)
+        prefetch(spectrum, ahead + 16 * point + 16, 9)
         lows, highs = gather_pairs(spectrum, starts, point), gather_pairs(spectrum, upper, point)
         for part in range(4):
             low, high = _clipped(lows[part]), _clipped(highs[part])
@@ -169,6 +173,8 @@ def _correlate(grid: Any, plans: Any, buffers: Any, fraction: int, slot: int, sh
     samples = grid.samples[first:]
     for point in range(length):
         places[point] = (np.int32(detunings[point]) + reach) * length * 2 * _VECTOR_BYTES + samples[point]
+    for point in range(length):
+        prefetch(buffers.channels[own[_FIRST_POINT] :], places[point] >> 1, 2 * SHORT_LANES)
     _row_gains(grid, buffers, plan, length, z * (reach > 0), w * (reach > 0))
     kept = 3 * length // 4
     channels, out = buffers.channels[own[_FIRST_POINT] :], buffers.rows[own[_FIRST_BIN] + slot * own[_BLOCKS] * kept :]
@@ -305,14 +311,16 @@ def _list_survivors(grid: Any, buffers: Any, first_lane: int, survivors: Any, co
 
 
 @compiled
-def scan_tile(grid: Any, plans: Any, buffers: Any, spectrum: Any, origins: Any, tile: int, survivors: Any) -> int:
-    """Write one tile's survivors as rows of (stage, r, z, w of the fundamental, summed power) and count them.
+def scan_tiles(
+    grid: Any, plans: Any, buffers: Any, spectrum: Any, origins: Any, tile: int, end: int, survivors: Any
+) -> int:
+    """Write the survivors of [tile, end) as rows of (stage, r, z, w of the fundamental, summed power), and count them.
 
-    Bin b of the stretch at k / numharm times the tile's frequency is spectrum[origins[k] + b].
+    Bin b of the stretch at k / numharm times the tiles' frequency is spectrum[origins[k] + b].
     """
     count: Any = np.intp(0)
     is_steady = grid.z_steps[0] == 0 and grid.last_layer == 0
-    for first_lane in range(tile * LANES, (tile + 1) * LANES, SHORT_LANES):
+    for first_lane in range(tile * LANES, end * LANES, SHORT_LANES):
         fractions = _open_cells(grid, buffers, first_lane)
         for fraction in range(fractions):
             numerator = grid.numerators[fraction]
