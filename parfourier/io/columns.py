@@ -51,9 +51,9 @@ class Column:
         """Times as a whole origin and offsets from it, which keep digits that one float would lose."""
         values = self.stored()
         large, small = values.T if values.shape[1:] == (2,) else (values.reshape(len(values)), 0)
-        finite = large[np.isfinite(large)]
+        finite = large if (is_finite := np.isfinite(large)).all() else large[is_finite]
         origin = int(finite.min()) if finite.size else 0
-        return origin, (large - origin).astype(float) + small
+        return origin, (large - origin).astype(float, copy=False) + small
 
     @property
     def is_numeric(self) -> bool:

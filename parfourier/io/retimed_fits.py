@@ -77,6 +77,12 @@ def _as_double(column: Column, number: int, header: Any) -> np.ndarray:
     return (values * header.get(f"TSCAL{number}", 1)).reshape(len(values), -1)
 
 
+def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
+    """np.hstack for narrow tables of bytes, whose rows are copied much faster as single items."""
+    items = [part.view(f"V{part.shape[1]}")[:, 0] for part in parts if part.shape[1]]
+    return np.rec.fromarrays(items).view(np.uint8, np.ndarray)
+
+
 def _retimed_rows(hdu: Any, raws: Iterator[bytes], change: Retiming, names: list[str], is_data: bool) -> Iterator[Any]:
     """The bytes of a table's rows, with the named columns corrected and as doubles."""
     layout, keywords, done = hdu.columns.dtype, table_of(hdu, Path(), {}).keywords, 0
@@ -96,7 +102,7 @@ def _retimed_rows(hdu: Any, raws: Iterator[bytes], change: Retiming, names: list
             shifts = change.shift_of(change.axis.seconds[numbers], True) / change.axis.unit.seconds
             times = numbers * float(change.table.keywords["TIMEDEL"]) + shifts
             parts.append(times[:, None].astype(">f8").view(np.uint8))
-        yield np.hstack(parts).data
+        yield _side_by_side(parts).data
 
 
 def _copy(source: Any, start: int, size: int, out: BinaryIO) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 
 # From the values at -1, 0, 1 and 2 to the coefficients of 1, x, x^2 and x^3.
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
+# So many times are evaluated together, which stay in the cache.
+_AT_ONCE = 1 << 14
 # Of an array of times. It may give a row of values for each.
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -24,22 +26,22 @@ def from_grid(function: Function, times: np.ndarray, step: float) -> np.ndarray:
     """A function at finite times, interpolated from its values every `step` unless the times are fewer."""
     if not times.size:
         return function(times)
-    fractions = times / step
-    cells = np.floor(fractions)
-    fractions -= cells
-    first, last = cells.min(), cells.max()
-    if last - first < times.size / 4:
-        needed, places = np.arange(first, last + 1), (cells - first).astype(np.intp)
-    else:
-        needed, places = np.unique(cells, return_inverse=True)
-        if 2 * needed.size > times.size:
-            return function(times)
+    first, last = np.floor(times.min() / step), np.floor(times.max() / step)
+    is_dense = last - first < times.size / 4
+    needed = np.arange(first, last + 1) if is_dense else np.unique(np.floor(times / step))
+    if 2 * needed.size > times.size:
+        return function(times)
     coefficients = cubics(function, needed, step)
-    values = coefficients[3].take(places, axis=0)
-    for power in (2, 1, 0):
-        values *= fractions.reshape(-1, *[1] * (values.ndim - 1))
-        values += coefficients[power].take(places, axis=0)
-    return values
+    result = np.empty((times.size, *coefficients.shape[2:]))
+    for start in range(0, times.size, _AT_ONCE):
+        fractions, values = times[start : start + _AT_ONCE] / step, result[start : start + _AT_ONCE]
+        fractions -= (cells := np.floor(fractions))
+        places = (cells - first).astype(np.intp) if is_dense else np.searchsorted(needed, cells)
+        values[:] = coefficients[3].take(places, axis=0)
+        for power in (2, 1, 0):
+            values *= fractions.reshape(-1, *[1] * (values.ndim - 1))
+            values += coefficients[power].take(places, axis=0)
+    return result
 
 
 def through_points(nodes: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
