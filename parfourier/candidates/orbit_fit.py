@@ -20,7 +20,7 @@ FEWEST_CYCLES = 0.03
 # One step of a fit changes the period by at most this fraction, and by at most the second number of cycles.
 _PERIOD_MOVE, _CYCLES_MOVE = 0.3, 0.3
 # The data fix an orbit if its period and its radius are known to these fractions. Beyond that their errors mislead.
-_PERIOD_KNOWN, _RADIUS_KNOWN = 0.1, 0.25
+_PERIOD_KNOWN, _RADIUS_KNOWN = 0.05, 0.15
 _SLICES_AN_ORBIT = 8
 PARTIAL = "partial-orbit"
 
