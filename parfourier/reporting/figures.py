@@ -21,7 +21,7 @@ def candidate_figure(candidate: Candidate, observation: Observation, points: np.
     """All the plots of one candidate. `points` are the LIGHT_CURVE rows of a light curve that was kept whole."""
     has_orbit = bool(candidate.motion.size)
     figure = Figure(figsize=(13, 6.8 + 3.2 * has_orbit))
-    margins = {"left": 0.065, "right": 0.985, "bottom": 0.08, "top": 0.94, "wspace": 0.36, "hspace": 0.42}
+    margins = {"left": 0.075, "right": 0.985, "bottom": 0.08, "top": 0.94, "wspace": 0.36, "hspace": 0.42}
     axes = figure.subplot_mosaic("OOOO;" * has_orbit + "AABC;DEFG", gridspec_kw=margins)
     if has_orbit:
         plots.plot_orbit(axes["O"], candidate, observation)
