@@ -4,20 +4,18 @@ import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from itertools import count
 from typing import Any
 from unittest.mock import patch
 
 import llvmlite.binding as llvm
 import numba
 import numba.extending
-import numpy as np
 from numba import types
-from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from parfourier.native.cpu import target_machine
+from parfourier.native.frames import Frame
 
 # Its functions are called without their first argument, which no annotation can say.
 intrinsic: Any = numba.extending.intrinsic
@@ -42,45 +40,6 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-@intrinsic
-def _array(_: Any, address: Any, shape: Any, element: Any) -> Any:
-    """numba.carray, which itself needs numba's runtime."""
-    kind = types.Array(element.instance_type, len(shape), "C")
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array = context.make_array(kind)(context, builder)
-        item = context.get_data_type(kind.dtype)
-        extents = cgutils.unpack_tuple(builder, values[1])
-        strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
-        for extent in reversed(extents[1:]):
-            strides.insert(0, builder.mul(strides[0], extent))
-        data = builder.inttoptr(values[0], item.as_pointer())
-        context.populate_array(array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None)
-        return array._getvalue()
-
-    return kind(address, shape, element), emit
-
-
-@intrinsic
-def _as_float(_: Any, word: Any) -> Any:
-    return types.float64(types.int64), lambda c, b, s, a: b.bitcast(a[0], c.get_value_type(types.float64))
-
-
-def _unpacking(kind: Any, words: Iterator[int], scope: dict[str, Any]) -> str:
-    """The expression that rebuilds one argument from the frame of words."""
-    if isinstance(kind, tuple):
-        name = f"tuple{len(scope)}"
-        scope[name] = kind[0]
-        return f"{name}({', '.join(_unpacking(item, words, scope) for item in kind[1:])})"
-    word = f"frame[{next(words)}]"
-    if kind in ("int", "float"):
-        return word if kind == "int" else f"as_float({word})"
-    code, rank = kind.split(":")
-    scope[code] = np.dtype(code).type
-    shape = "".join(f"frame[{next(words)}], " for _ in range(int(rank)))
-    return f"array({word}, ({shape}), {code})"
-
-
 @contextmanager
 def _only_lowering() -> Iterator[None]:
     """Have numba make plain LLVM code and no more, which saves a third of the time.
@@ -100,12 +59,10 @@ def _only_lowering() -> Iterator[None]:
 def compile_kernel(module: str, name: str, signature: tuple[Any, ...], entry_name: str) -> bytes:
     """Object code whose `entry_name` unpacks a frame of 64-bit words and calls the function."""
     function = getattr(import_module(module), name)
-    scope = {"function": function, "array": _array, "as_float": _as_float}
-    words = count()
-    arguments = ", ".join(_unpacking(kind, words, scope) for kind in signature)
+    scope, names = {"function": function}, tuple(f"argument{place}" for place in range(len(signature)))
+    arguments = ", ".join(f"frame.{own}" for own in names)
     exec(f"def entry(frame):\n result = function({arguments})\n return 0 if result is None else result", scope)
-    entry = compiled(scope["entry"])
-    frame = (types.CPointer(types.int64),)
+    entry, frame = compiled(scope["entry"]), (Frame(names, signature),)
     with global_compiler_lock, _only_lowering():
         entry.compile(types.int64(*frame))
     code = llvm.parse_assembly(entry.inspect_llvm(frame))
