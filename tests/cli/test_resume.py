@@ -30,6 +30,12 @@ def saved_sections(folder):
     return []
 
 
+def has_saved_an_orbit(folder):
+    with suppress(FileNotFoundError), h5py.File(folder / "a.checkpoint.h5", locking=False) as file:
+        return np.any(np.abs(file["amplitudes"][:, 0]) ** 2 * file["orbits"][:, 0] > 100)
+    return False
+
+
 def ranks_of(process):
     """The processes at the ends of a launcher's family tree."""
     children = [
@@ -70,6 +76,24 @@ def test_a_search_killed_twenty_times_ends_with_the_same_candidates(run, command
             assert sorted(item.name for item in folder.iterdir()) == ["a.candidates.csv", "a.candidates.h5"]
             folder = tmp_path / f"after {kills}"
     assert resumed > 0
+
+
+@pytest.mark.long
+def test_a_search_for_orbits_resumes_with_those_that_it_had_found(run, command, tmp_path):
+    pulsars = [parfourier.Pulsar(frequency, 14, 0.3, orbit=(4000, 3, 500)) for frequency in (1.05, 1.9)]
+    parfourier.simulate(path := tmp_path / "a.dat", samples=1 << 17, dt=0.064, pulsars=pulsars)
+    flags = ("--fmin", 1, "--fmax", 2, "--orbit-period", 2700, 20000, "--orbit-radius", 6, "--checkpoint-every", 0)
+    run("search", path, *flags, "-o", tmp_path / "whole")
+    process = subprocess.Popen(command("search", path, *flags, "-o", tmp_path), stderr=subprocess.DEVNULL)
+    while not has_saved_an_orbit(tmp_path):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    assert "resuming" in run("search", path, *flags, "-o", tmp_path, ranks=3).stderr
+    assert (tmp_path / "a.candidates.csv").read_text() == (tmp_path / "whole/a.candidates.csv").read_text()
+    rows = parfourier.read_results(tmp_path / "a.candidates.h5").candidates
+    assert [row.orbit_period for row in rows[:2]] == pytest.approx([4000] * 2, rel=0.01)
 
 
 def test_sigterm_saves_the_work_and_a_spectrum_on_disk(run, command, path, tmp_path):
