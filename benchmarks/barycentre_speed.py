@@ -2,7 +2,7 @@
 
 import numpy as np
 from astropy.table import Table
-from common import arguments, median, ours, peer, run, series, start
+from common import arguments, median, middle, ours, peer, run, series, start
 
 POSITION = ("--ra", "17:48:04.85", "--dec", "-24:46:45")
 
@@ -17,15 +17,21 @@ def time_series(work, power, repeats):
     path.with_suffix(".inf").write_text("\n".join(lines) + "\n")
     run(ours("barycentre", path, "-o", out))
     spectrum = work / "observed.fft"
-    for ranks in (1, 2):
+    cases = {
+        f"{name} on {ranks}": (ours(*words, "-o", made, ranks=ranks), made)
+        for ranks in (1, 2)
         for name, words, made in (
             ("barycentre", ("barycentre", path), out),
             ("fft", ("fft", path), spectrum),
             ("fft --barycentre", ("fft", path, "--barycentre"), spectrum),
-        ):
-            print(f"{name} on {ranks}:", median(ours(*words, "-o", made, ranks=ranks), repeats, fresh=made), flush=True)
+        )
+    }
     if prepdata := peer("prepdata"):
-        print("prepdata:", median([prepdata, "-noclip", "-o", out.with_suffix(""), path], repeats, fresh=out))
+        cases["prepdata"] = [prepdata, "-noclip", "-o", out.with_suffix(""), path], out
+    # The cases take turns, in case the machine's speed drifts.
+    turns = [[median(command, 1, fresh=made) for command, made in cases.values()] for _ in range(repeats)]
+    for name, timings in zip(cases, zip(*turns, strict=True), strict=True):
+        print(f"{name}: {middle(timings)}", flush=True)
     for made in (out, spectrum):
         made.unlink(missing_ok=True)
 

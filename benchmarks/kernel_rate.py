@@ -27,9 +27,10 @@ def best_time(work, repeats):
 
 
 def peak_rate():
-    """16-bit operations a second in a loop of independent AVX2 multiplies and adds, which touches no memory."""
-    lines = "\\0A".join(f"{'vpmulhrsw' if i % 7 < 2 else 'vpaddw'} %ymm15, %ymm{i}, %ymm{i}" for i in range(CHAINS))
-    spoiled = ",".join(f"~{{ymm{i}}}" for i in range(16))
+    """16-bit operations a second in a loop of independent multiplies and adds of the scan's width, with no memory."""
+    lanes, v = (32, "zmm") if vector_bits() == 512 and has_feature("avx512bw") else (16, "ymm")
+    lines = "\\0A".join(f"{'vpmulhrsw' if i % 7 < 2 else 'vpaddw'} %{v}15, %{v}{i}, %{v}{i}" for i in range(CHAINS))
+    spoiled = ",".join(f"~{{{v}{i}}}" for i in range(16))
     module = llvm.parse_assembly(f"""define void @peak() {{
     entry: br label %loop
     loop: %i = phi i64 [0, %entry], [%next, %loop]
@@ -42,7 +43,7 @@ def peak_rate():
     llvm.initialize_native_asmparser()
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    return 16 * CHAINS * TURNS / best_time(ctypes.CFUNCTYPE(None)(engine.get_function_address("peak")), 10)
+    return lanes * CHAINS * TURNS / best_time(ctypes.CFUNCTYPE(None)(engine.get_function_address("peak")), 10)
 
 
 if __name__ == "__main__":
