@@ -16,6 +16,9 @@ from parfourier.io.atomic import sync, writing
 
 # Linux moves at most 2 GiB in one call.
 _LARGEST_CALL = 1 << 30
+# Longer writes make Linux take huge pages for its cache. A virtual machine may have handed those back to its host,
+# and then takes ten times as long.
+_WRITTEN_AT_ONCE = 1 << 18
 # From Linux's fcntl.h.
 _SYNC_FILE_RANGE_WRITE = 2
 
@@ -79,7 +82,7 @@ class FileArray:
         """Write at a position that is counted from the start of the file."""
         try:
             while raw:
-                count = os.pwrite(self._descriptor, raw, position)
+                count = os.pwrite(self._descriptor, raw[: _WRITTEN_AT_ONCE - position % _WRITTEN_AT_ONCE], position)
                 raw, position = raw[count:], position + count
         except OSError:
             with writing(self._label):
