@@ -46,6 +46,13 @@ def test_the_barycentring_guide(tmp_path):
     assert float(read_csv(tmp_path / "steady.candidates.csv")[0]["snr"]) > 13
 
 
+def test_the_guide_to_orbits(tmp_path):
+    run_examples(DOCS / "binaries.md", "sh", tmp_path)
+    (row,) = read_csv(tmp_path / "obs.candidates.csv")
+    assert float(row["orbit_period"]) == pytest.approx(4300, abs=4 * float(row["orbit_period_err"]))
+    assert frequencies(tmp_path / "steady/obs.candidates.csv")[0] == 111.4
+
+
 def test_the_light_curve_guide(tmp_path):
     run_examples(DOCS / "light-curves.md", "python", tmp_path)
     run_examples(DOCS / "light-curves.md", "sh", tmp_path)
