@@ -32,9 +32,14 @@ class Extractor:
         self.measurer, self.catalogue, self._null, self._boxes = measurer, Catalogue(measurer, axes), null, boxes
         self._failed_orbits = 0
 
+    @property
+    def widest(self) -> Box:
+        """What the first stage covers."""
+        return self._boxes[0]
+
     def covers(self, signal: FittedSignal) -> bool:
         """Whether the ordinary search could have found a signal."""
-        return not signal.orbit and self._boxes[0].holds(signal.track, slack=1)
+        return not signal.orbit and self.widest.holds(signal.track, slack=1)
 
     def extract(
         self, signal: FittedSignal, least: float, detected: float | None = None, is_in_doubt: bool = False

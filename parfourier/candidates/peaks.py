@@ -4,7 +4,7 @@ import numpy as np
 
 from parfourier.candidates.stretches import Harmonics, phasors
 from parfourier.candidates.thresholds import FOUND_POWER, MOST_TOGETHER, SHORT_MARGIN
-from parfourier.fourier.track import Track, half_sweep
+from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.spectrum.bright import Seed
 from parfourier.spectrum.whitening import View, WhiteSpectrum
@@ -17,6 +17,8 @@ _MOST_TRIED = 128
 _NEAR_ALIASES, _NEAR_Z = 200, 20.0
 # A line is steady if a drift cannot give it so many times the power.
 _DRIFT_GAIN = 1.5
+# A jerk's side peaks lie within so much r, z and w of it, and w is tried in steps of the last number.
+_SIDE_PEAKS, _W_STEP = Track(8.0, 16.0, 120.0), 20.0
 
 
 def z_grid(centre: float, reach: float, step: float = Z_STEP) -> np.ndarray:
@@ -56,6 +58,25 @@ def best_alias(white: WhiteSpectrum, window: Window, line: Track, zmax: float) -
     far = window.aliases[window.aliases > near][:MOST_TOGETHER]
     shifted = (line._replace(r=line.r + offset) for offset in (*far, *-far) if line.r + offset > 1)
     return max(peaks + [_search(white, alias, np.array([line.z]), 0.5, 16) for alias in shifted])
+
+
+def main_peak(white: WhiteSpectrum, found: Track, harmonics: int, box: Box) -> Track:
+    """A nearby track in the box whose fundamental alone beats a jerked detection's harmonics, or else its own.
+
+    The scan keeps one track in each cell, and on its coarse grid a side peak can be the higher.
+    """
+    reach = _SIDE_PEAKS
+    if found.r < 4 * SHORT_MARGIN:
+        return found
+    own = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN)
+    series = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN + reach.r + half_sweep(reach.z, reach.w))
+    z_values = np.clip(z_grid(found.z, reach.z), box.low.z, box.high.z)
+    lines = [found._replace(w=w) for w in np.clip(z_grid(found.w, reach.w, _W_STEP), box.low.w, box.high.w).tolist()]
+    power, best = max(
+        best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach.r, 4) for line in lines
+    )
+    is_better = power * series.levels[0] / own.levels[0] > np.sum(np.abs(own.amplitudes(found)) ** 2) + 1
+    return best if is_better and box.low.r <= best.r <= box.high.r else found
 
 
 def highest_derivative(samples: np.ndarray, times: np.ndarray, order: int) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurer
+from parfourier.candidates.peaks import main_peak
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.stretches import Harmonics
 from parfourier.candidates.thresholds import MOST_TOGETHER, RESOLVED, SHORT_MARGIN
@@ -138,6 +139,8 @@ def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None
     catalogue, retried = extractor.catalogue, set()
     for row, rarity in queue:
         start = Track(*queue.detections.tracks[row].tolist())
+        if extractor.widest.high.w:
+            start = main_peak(extractor.measurer.white, start, queue.harmonics(row), extractor.widest)
         signal = catalogue.new_signal(start, queue.harmonics(row))
         owner = extractor.extract(signal, least, rarity, is_in_doubt=rarity < queue.first_rarities[row] - 1)
         for changed in catalogue.changed:

@@ -6,6 +6,7 @@ import parfourier
 from parfourier.observation import sampled
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
+from parfourier.searching.scan import SURVIVOR
 
 N = 1 << 19
 
@@ -53,6 +54,16 @@ def test_jerk():
         errors = np.array([found.r_err, found.z_err, found.w_err])
         assert np.all(np.abs(np.subtract((found.r, found.z, found.w), truth)) < 4 * errors)
         assert (found.fddot, found.frequency) == pytest.approx((found.w, found.r - found.w / 24))
+
+
+def test_a_detection_on_a_jerks_side_peak_is_moved_to_the_main_one(monkeypatch):
+    monkeypatch.setattr(
+        "parfourier.searching.scan.Scanner.scan",
+        lambda *_: np.array([(0, 150_006.5, 50, -200, 33)], SURVIVOR),
+    )
+    samples = noise(N, 4) + sinusoid(N, 70, 150_000.7, 43, -270)
+    (found,) = search(samples, zmax=50, wmax=300, numharm=1, fmin=149_900, fmax=150_100).candidates
+    assert (found.z, found.w) == (pytest.approx(43, abs=2), pytest.approx(-270, abs=25))
 
 
 def test_a_profile_unlike_any_template_is_found_by_its_summed_power():
