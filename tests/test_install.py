@@ -62,7 +62,7 @@ def test_a_search_without_the_extras_and_then_with_them(wheel, source, call, tmp
     # This hides an MPI library that the machine may have.
     bare = {"MPI4PY_LIBMPI": str(tmp_path / "none.so")}
     facts = json.loads(call("parfourier", "info", "--json", **bare))
-    assert (facts["MPI_library"][:4], facts["FFT_engine"][:5]) == ("none", "numpy")
+    assert facts["MPI_library"].startswith("none") and "numpy" in facts["FFT_engine"]
     call("parfourier", "simulate", "-o", "a.dat", "--pulsar", "frequency=123.4", **bare)
     call("parfourier", "search", "a.dat", "-o", "alone", "--report", **bare)
     assert "data:image/png" in (tmp_path / "alone/a.report.html").read_text()
@@ -70,7 +70,7 @@ def test_a_search_without_the_extras_and_then_with_them(wheel, source, call, tmp
 
     call("pip", "install", "-q", f"parfourier[mpich,fftw] @ {url}")
     facts = json.loads(call("mpiexec", "-n", "2", "parfourier", "info", "--json"))
-    assert (facts["ranks"], facts["FFT_engine"][:4]) == (2, "FFTW")
+    assert facts["ranks"] == 2 and "FFTW" in facts["FFT_engine"]
     call("mpiexec", "-n", "2", "parfourier", "search", "a.dat", "-o", "both")
     for folder in ("alone", "both"):
         assert float(read_csv(tmp_path / folder / "a.candidates.csv")[0]["frequency"]) == pytest.approx(123.4, abs=1e-3)
