@@ -18,6 +18,8 @@ _OPEN_MPI, _MVAPICH = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("MV2_CO
 _PMI, _SLURM = ("PMI_SIZE", "PMI_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 # How long a failed rank waits for the others to fail too, before it aborts them.
 _GRACE_SECONDS = 2.0
+# On a busy node an abort can overtake the message that the launcher has yet to pass on.
+_FORWARDING_SECONDS = 0.25
 _PRINT_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
 
 
@@ -111,6 +113,7 @@ class FailureReporter:
         while not all_failed.Test():
             if time.monotonic() > deadline:
                 report()
+                time.sleep(_FORWARDING_SECONDS)
                 self._ranks.comm.Abort(status)
             time.sleep(0.005)
         if self._ranks.is_root:
