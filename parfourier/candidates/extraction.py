@@ -48,7 +48,7 @@ class Extractor:
 
         It is put back unless its rarity reaches `least`. `detected` is the rarity that the search gave it, if any.
         """
-        catalogue, start, zmax = self.catalogue, signal.track, self._boxes[0].high.z
+        catalogue, start, zmax = self.catalogue, signal.track, self.widest.high.z
         if self.measurer.noise.window.has_aliases and not (signal.is_zapped or signal.orbit):
             choose_alias(signal, self.measurer, zmax)
         settle_on_fundamental(signal, self.measurer)

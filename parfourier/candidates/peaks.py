@@ -17,8 +17,15 @@ _MOST_TRIED = 128
 _NEAR_ALIASES, _NEAR_Z = 200, 20.0
 # A line is steady if a drift cannot give it so many times the power.
 _DRIFT_GAIN = 1.5
-# A jerk's side peaks lie within so much r, z and w of it, and w is tried in steps of the last number.
-_SIDE_PEAKS, _W_STEP = Track(8.0, 16.0, 120.0), 20.0
+# How far from a jerked detection its main peak is sought, in r, z and w: half a cell of the scan, and about four
+# and three of its steps.
+_SIDE_PEAK_REACH = Track(8.0, 16.0, 120.0)
+# That search steps by so much in w, and tries so many frequencies in each bin.
+_W_STEP, _TRIES_A_BIN = 20.0, 4
+# Below this r its stretch would reach the steep noise near zero frequency.
+_LOWEST_SEARCHED_R = 4 * SHORT_MARGIN
+# Another peak must have this much more power to be preferred, which is the mean power of noise.
+_LEAST_GAIN = 1.0
 
 
 def z_grid(centre: float, reach: float, step: float = Z_STEP) -> np.ndarray:
@@ -65,17 +72,20 @@ def main_peak(white: WhiteSpectrum, found: Track, harmonics: int, box: Box) -> T
 
     The scan keeps one track in each cell, and on its coarse grid a side peak can be the higher.
     """
-    reach = _SIDE_PEAKS
-    if found.r < 4 * SHORT_MARGIN:
+    reach = _SIDE_PEAK_REACH
+    if found.r < _LOWEST_SEARCHED_R:
         return found
-    own = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN)
-    series = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN + reach.r + half_sweep(reach.z, reach.w))
+    detected = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN)
+    wide = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN + reach.r + half_sweep(reach.z, reach.w))
     z_values = np.clip(z_grid(found.z, reach.z), box.low.z, box.high.z)
-    lines = [found._replace(w=w) for w in np.clip(z_grid(found.w, reach.w, _W_STEP), box.low.w, box.high.w).tolist()]
+    w_values = np.clip(z_grid(found.w, reach.w, _W_STEP), box.low.w, box.high.w)
     power, best = max(
-        best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach.r, 4) for line in lines
+        best_in_plane(wide.derotated(line)[0], wide.times, line, z_values, reach.r, _TRIES_A_BIN)
+        for line in (found._replace(w=w) for w in w_values.tolist())
     )
-    is_better = power * series.levels[0] / own.levels[0] > np.sum(np.abs(own.amplitudes(found)) ** 2) + 1
+    summed_power = np.sum(np.abs(detected.amplitudes(found)) ** 2)
+    # The two stretches have their own noise levels.
+    is_better = power * wide.levels[0] / detected.levels[0] > summed_power + _LEAST_GAIN
     return best if is_better and box.low.r <= best.r <= box.high.r else found
 
 
