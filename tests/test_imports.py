@@ -29,6 +29,7 @@ ORDER = [
         "preparation",
         "spectrum",
         "searching",
+        "fitting",
         "candidates",
         "curves",
         "folding",

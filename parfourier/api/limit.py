@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from parfourier.candidates.stretches import Harmonics
 from parfourier.errors import InputError
+from parfourier.fitting.stretches import Harmonics
 from parfourier.fourier.statistics import detection_threshold, signal_power_exceeding
 from parfourier.fourier.track import Track
 from parfourier.io.inputs import Input

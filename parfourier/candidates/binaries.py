@@ -8,11 +8,11 @@ import numpy as np
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.orbit_finding import refine_orbit
-from parfourier.candidates.orbit_fit import climb_orbit, nearest_track
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import PARAMETER_COST, SHORT_MARGIN
+from parfourier.fitting.orbit_fit import climb_orbit, nearest_track
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import PARAMETER_COST, SHORT_MARGIN_BINS
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import discounted
@@ -53,12 +53,12 @@ def _harmonic_evidence(amplitudes: np.ndarray, photons: float) -> float:
 def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int) -> tuple[Motion, float, float]:
     """A detection as the residual now has it: its best motion, its fundamental's power, and its rarity."""
     white, photons = measurer.white, measurer.noise.photons
-    series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN, orbit=motion.orbit)
+    series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
     if abs(series.amplitudes(motion.track)[0]) ** 2 < null.least_power - _REREAD:
         return motion, 0.0, -math.inf
     track, orbit = motion = climb_orbit(series, motion.track, measurer.noise.window)
     count = max(int(min(2 * numharm - 1, _MOST_HARMONICS, measurer.observation.nyquist_r / track.r)), 1)
-    series = Harmonics.read(white, track, np.arange(1, count + 1), SHORT_MARGIN, orbit=orbit)
+    series = Harmonics.read(white, track, np.arange(1, count + 1), SHORT_MARGIN_BINS, orbit=orbit)
     amplitudes = discounted(series.amplitudes(track), series.level_bins)
     power = max(abs(amplitudes[0]) ** 2, 1e-9)
     return motion, power, null.rarity(power + _harmonic_evidence(amplitudes, photons.count if photons else math.inf))

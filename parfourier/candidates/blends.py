@@ -6,20 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.catalogue import Catalogue
-from parfourier.candidates.joint import Site, fit_jointly, free_axes, widenings
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.properties import Widening
 from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import (
+from parfourier.fitting.joint import Site, fit_jointly, free_axes, widenings
+from parfourier.fitting.properties import Widening
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import (
     ALIKE,
-    BLENDED,
-    ERRORS,
+    MAX_BLENDED_BINS,
+    MIN_RESOLVED_BINS,
     MOST_ROUNDS,
     MOST_TOGETHER,
     NEGLIGIBLE,
-    RESOLVED,
-    SHORT_MARGIN,
+    SHORT_MARGIN_BINS,
+    SIGNIFICANT_ERRORS,
 )
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep, separation
 from parfourier.spectrum.whitening import View
@@ -38,7 +38,9 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
     # Harmonics of two signals can coincide. The weaker then stays as it is, unless it is all that its signal has.
     sizes = np.abs(amplitudes)
     is_under = (
-        (separation(lines[:, None], lines) < RESOLVED / 2) & (owners[:, None] != owners) & (sizes[:, None] < sizes)
+        (separation(lines[:, None], lines) < MIN_RESOLVED_BINS / 2)
+        & (owners[:, None] != owners)
+        & (sizes[:, None] < sizes)
     )
     is_fitted = ~is_under.any(axis=1)
     is_fitted |= np.bincount(owners, is_fitted)[owners] == 0
@@ -50,8 +52,8 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
     )
     view = View([signal.key for signal in signals], any(signal.is_zapped for signal in signals))
     order, sites, noises = np.argsort(r), [], []
-    for lines in np.split(order, np.flatnonzero(np.diff(r[order]) > BLENDED) + 1):
-        margin = np.ptp(r[lines]) / 2 + half_sweep(z[lines], w[lines]).max() + 2 * SHORT_MARGIN
+    for lines in np.split(order, np.flatnonzero(np.diff(r[order]) > MAX_BLENDED_BINS) + 1):
+        margin = np.ptp(r[lines]) / 2 + half_sweep(z[lines], w[lines]).max() + 2 * SHORT_MARGIN_BINS
         series = Harmonics.read(measurer.white, Track(r[lines].min() + np.ptp(r[lines]) / 2), np.ones(1), margin, view)
         noises.append(float(np.sqrt(series.levels[0])))
         present, shares = amplitudes[lines] / noises[-1], series.shares(measurer.exposure)
@@ -64,7 +66,9 @@ def _sites(signals: Sequence[FittedSignal], measurer: Measurer) -> tuple[list[Si
 def refit_together(signals: Sequence[FittedSignal], measurer: Measurer) -> None:
     """Fit signals that have been subtracted to all of their lines at once, and widen their errors to match."""
     # The teeth of a dense comb run down to zero frequency, where one stretch with one noise level cannot hold them.
-    combs = [signal for signal in signals if signal.track.r < BLENDED and signal.model.numbers.size >= MOST_TOGETHER]
+    combs = [
+        signal for signal in signals if signal.track.r < MAX_BLENDED_BINS and signal.model.numbers.size >= MOST_TOGETHER
+    ]
     signals = [signal for signal in signals if signal not in combs]
     for signal in combs:
         measurer.settle(signal)
@@ -117,12 +121,12 @@ def _overlaps(
     own, tracks = signal.model.lines, [other.model.lines.tracks for other in others]
     owners = np.repeat(np.arange(len(others)), [len(lines) for lines in tracks])
     apart = separation(np.concatenate(tracks)[:, None], own.tracks)
-    wings = measurer.residual.response.envelope(apart / measurer.observation.fill - RESOLVED)
+    wings = measurer.residual.response.envelope(apart / measurer.observation.fill - MIN_RESOLVED_BINS)
     noise = np.sqrt(signal.fit.harmonics.levels[np.minimum(signal.model.numbers, signal.fit.powers.size) - 1])
     nearest, leaks = np.full(len(others), np.inf), np.zeros(len(others))
     np.minimum.at(nearest, owners, apart.min(axis=1, initial=np.inf))
     np.maximum.at(leaks, owners, (wings * (np.abs(own.amplitudes) / noise)).max(axis=1, initial=0))
-    is_blended = nearest < BLENDED
+    is_blended = nearest < MAX_BLENDED_BINS
     for index in np.flatnonzero(is_blended):
         is_blended[index] = _share_much(others[index].model, signal.model, apart[owners == index])
     blended = [others[index] for index in np.argsort(nearest) if is_blended[index]][: MOST_TOGETHER - 1]
@@ -148,7 +152,7 @@ def refit_neighbours(signal: FittedSignal, catalogue: Catalogue) -> None:
         refit_together([signal, *blended], catalogue.measurer)
     for place, (leak, other) in enumerate(sorted(leaks, key=lambda pair: -pair[0])):
         other.is_stale = True
-        if leak > ERRORS and place < MOST_ROUNDS:
+        if leak > SIGNIFICANT_ERRORS and place < MOST_ROUNDS:
             refit(other, catalogue)
             signal.is_stale = True
     if signal.is_stale:

@@ -8,8 +8,8 @@ from parfourier.candidates.excess import Excess, account_for_excess, find_excess
 from parfourier.candidates.fundamental import settle_on_fundamental
 from parfourier.candidates.neighbourhood import BESIDE, Explanation, Neighbour, Neighbourhood
 from parfourier.candidates.signal import MARGIN, FittedSignal, Model
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, MOST_ROUNDS, MOST_STEPS, NEARLY_ALL
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import ALIKE, MAX_STEPS, MIN_POWER_NEAR_LINE, MOST_ROUNDS, NEARLY_ALL
 from parfourier.fourier.track import half_sweep
 from parfourier.searching.kernels.constants import CELL
 
@@ -49,7 +49,7 @@ class Crowd:
     def _look_round_pending(self) -> None:
         """If several have an excess that no line explains, they lie in a continuum. The rest are left to the search."""
         unexplained = 0
-        while self._pending and len(self._neighbours) < MOST_STEPS and unexplained < MOST_ROUNDS:
+        while self._pending and len(self._neighbours) < MAX_STEPS and unexplained < MOST_ROUNDS:
             if (member := self._pending.pop(0)) in self._catalogue.signals:
                 known, excess = len(self._neighbours), self._excess_now(member)
                 self._look_round(member, excess, look_closely=False)
@@ -63,14 +63,14 @@ class Crowd:
 
     def _split_false_harmonic(self, member: FittedSignal, excess: Excess) -> bool:
         """Part two bright lines that lie near a whole ratio by chance, so that one track has fitted neither."""
-        rows = np.flatnonzero(member.fit.powers > FOUND_POWER)
+        rows = np.flatnonzero(member.fit.powers > MIN_POWER_NEAR_LINE)
         if rows.size != 2 or rows[0] or not excess.power[rows].any():
             return False
         powers, lines = zip(
             *(self._neighbourhood(member, row + 1, excess).lone_line() for row in rows.tolist()), strict=True
         )
         gain = sum(powers) - member.fit.powers[rows].sum()
-        if gain < max(NEARLY_ALL * excess.power[rows].sum(), FOUND_POWER):
+        if gain < max(NEARLY_ALL * excess.power[rows].sum(), MIN_POWER_NEAR_LINE):
             return False
         self._split(member, Explanation(lines[0].track, member.axes, [lines[1]]))
         return True
@@ -81,7 +81,7 @@ class Crowd:
         if self._split_false_harmonic(member, excess):
             return False
         is_modulated = is_phase_modulated(member, measurer, excess)
-        if not (member.axes and (excess.power[row] or (look_closely and member.fit.powers[row] > FOUND_POWER))):
+        if not (member.axes and (excess.power[row] or (look_closely and member.fit.powers[row] > MIN_POWER_NEAR_LINE))):
             return is_modulated
         around = self._neighbourhood(member, row + 1, excess)
         if not (found := around.explain(excess.power[row], may_split=not is_modulated)):
@@ -96,7 +96,7 @@ class Crowd:
         powers = member.fit.powers
         first, second = np.argsort(-powers)[:2] if powers.size > 1 else (0, 0)
         expected = abs(raw_amplitude) ** 2 / member.fit.harmonics.levels[first] * powers[second] / powers[first]
-        if first == second or expected < FOUND_POWER:
+        if first == second or expected < MIN_POWER_NEAR_LINE:
             return False
         line = member.track.times(second + 1)
         line = line._replace(r=line.r + offset)

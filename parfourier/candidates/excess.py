@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.fitting import SLICES, transient_power
 from parfourier.candidates.measure import MANY_LEVEL_BINS, Measurer
 from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.candidates.thresholds import (
+from parfourier.fitting.thresholds import (
     ALIKE,
-    BLENDED,
-    BRIGHT_POWER,
-    ERRORS,
-    MOST_HARMONICS,
+    MAX_BLENDED_BINS,
+    MAX_HARMONICS,
+    MIN_BRIGHT_POWER,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
     MOST_ROUNDS,
     NEARLY_ALL,
-    SEEN_POWER,
+    SIGNIFICANT_ERRORS,
 )
+from parfourier.fitting.tracks import SLICES, transient_power
 
 # An excess lies within this fraction of the line's frequency. Anything broader is a feature of the noise.
 _WIDEST = 0.1
@@ -85,7 +85,7 @@ def find_excess(signal: FittedSignal, measurer: Measurer) -> Excess:
     if limits[0] < sides.shape[2]:
         gains *= np.arange(1, sides.shape[2] + 1) <= limits[:, None]
     best = gains.max(axis=2)
-    widths = (gains.argmax(axis=2) + 1) * (best > 0) * (np.maximum(best, 0).sum(axis=0) > SEEN_POWER)
+    widths = (gains.argmax(axis=2) + 1) * (best > 0) * (np.maximum(best, 0).sum(axis=0) > MIN_POWER_AT_KNOWN_FREQUENCY)
     return Excess(
         widths[0], widths[1], np.sum(best * (widths > 0) + widths * independence, axis=0) * background, background
     )
@@ -128,7 +128,9 @@ def _without_strangers(signal: FittedSignal, excess: Excess) -> Excess:
     is_near = widths <= ALIKE * max(widths[row], 1) * np.maximum(numbers / numbers[row], 1)
     # A pulse with an interpulse has every other harmonic.
     before = np.maximum(np.roll(totals, 1), np.roll(totals, 2))
-    is_own = is_near & ((numbers <= max(numbers[row], 2)) | (excess.power < ALIKE * (before + SEEN_POWER)))
+    is_own = is_near & (
+        (numbers <= max(numbers[row], 2)) | (excess.power < ALIKE * (before + MIN_POWER_AT_KNOWN_FREQUENCY))
+    )
     return excess._replace(below=excess.below * is_own, above=excess.above * is_own, power=excess.power * is_own)
 
 
@@ -142,7 +144,7 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
     totals = signal.fit.powers + excess.power
     row = int(totals.argmax())
     # One other harmonic with something beside it has met an unrelated line.
-    if np.sum(totals / excess.background) < BRIGHT_POWER or not (
+    if np.sum(totals / excess.background) < MIN_BRIGHT_POWER or not (
         excess.power[row] or np.count_nonzero(excess.power) > 1
     ):
         return False
@@ -151,19 +153,19 @@ def _is_own(signal: FittedSignal, measurer: Measurer, excess: Excess) -> bool:
     # Unlike noise on its two sides makes it a step in the noise.
     if np.ptp(measurer.white.levels_at((centre + distances * (-1, 1)).astype(int)).log_level) > math.log(ALIKE):
         return False
-    is_bright = np.sum(signal.fit.powers / excess.background) > BRIGHT_POWER
+    is_bright = np.sum(signal.fit.powers / excess.background) > MIN_BRIGHT_POWER
     if is_bright and signal.fit.powers[row] > _STEADY_SHARE * totals[row]:
         return True
-    if _power_if_transient(signal, measurer, row) > max(totals[row] / 2, BRIGHT_POWER * excess.background[row]):
+    if _power_if_transient(signal, measurer, row) > max(totals[row] / 2, MIN_BRIGHT_POWER * excess.background[row]):
         return True
     kurtosis, error = _kurtosis(signal, measurer, row, excess)
-    return kurtosis < 2 - ERRORS * error
+    return kurtosis < 2 - SIGNIFICANT_ERRORS * error
 
 
 def _is_filled(side: np.ndarray, start: int) -> bool:
     """Whether most bins of the octave beyond `start` have an excess. A separate line fills a few, or towers."""
     octave = np.sort(side[start : 2 * start])
-    return bool(octave.size and octave[octave.size // 2] > max(_FILLED, octave[-1] / BRIGHT_POWER))
+    return bool(octave.size and octave[octave.size // 2] > max(_FILLED, octave[-1] / MIN_BRIGHT_POWER))
 
 
 def _variation(samples: np.ndarray, shares: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -197,7 +199,7 @@ def _take_out(signal: FittedSignal, measurer: Measurer, excess: Excess, is_modul
         _left_over(signal, measurer) / excess.background[:, None],
         np.array([excess.below, excess.above]),
     )
-    rows, envelopes = np.flatnonzero(excess.power > BRIGHT_POWER * excess.background), []
+    rows, envelopes = np.flatnonzero(excess.power > MIN_BRIGHT_POWER * excess.background), []
     for row in rows:
         samples = series.derotated(track)[row] - series.amplitudes(track)[row] * shares
         limit = int(min(max(widths[:, row].max(), 2), _WIDEST_VARIATION))
@@ -242,8 +244,8 @@ def _raise_noise(signal: FittedSignal, measurer: Measurer, excess: Excess) -> No
     """Measure the noise again on each side of the harmonics with an excess, near and far, and take the highest."""
     sides = _left_over(signal, measurer)
     for row in np.flatnonzero(excess.power).tolist():
-        widest = max(excess.below[row], excess.above[row], int(BLENDED)) // int(BLENDED)
-        counts = (min(int(BLENDED) << octave, sides.shape[2]) for octave in range(int(widest).bit_length()))
+        widest = max(excess.below[row], excess.above[row], int(MAX_BLENDED_BINS)) // int(MAX_BLENDED_BINS)
+        counts = (min(int(MAX_BLENDED_BINS) << octave, sides.shape[2]) for octave in range(int(widest).bit_length()))
         median, count = max((np.sort(sides[:, row, :count])[:, count // 2].max(), count) for count in counts)
         if median > _FILLED:
             signal.local_noise[row + 1] = (median / math.log(2), 2 * count * measurer.white.independence)
@@ -269,7 +271,7 @@ def account_for_excess(signal: FittedSignal, measurer: Measurer, excess: Excess,
         if widths.max() * measurer.observation.fill > signal.margin / 2:
             signal.margin = min(ALIKE * signal.margin, _WIDEST_MARGIN)
         if widths[widths.size // 2 :].any() and not signal.is_zapped:
-            signal.count = min(max(signal.count, 2 * widths.size), MOST_HARMONICS)
+            signal.count = min(max(signal.count, 2 * widths.size), MAX_HARMONICS)
         measurer.fit(signal, climb=False)
         before, excess = excess, find_excess(signal, measurer)
         has_spread = np.count_nonzero(excess.power) > np.count_nonzero(before.power)

@@ -15,7 +15,13 @@ from parfourier.candidates.measure import Measurer
 from parfourier.candidates.orbit_finding import find_orbit, may_have_orbit
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity, orbit_trials
-from parfourier.candidates.thresholds import BLENDED, MOST_STEPS, RESOLVED, SEEN_POWER, UNLIKELY
+from parfourier.fitting.thresholds import (
+    LOG_UNLIKELY,
+    MAX_BLENDED_BINS,
+    MAX_STEPS,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_RESOLVED_BINS,
+)
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, separation
 from parfourier.searching.null import CERTAIN, NullModel
@@ -66,7 +72,7 @@ class Extractor:
         else:
             refit_neighbours(signal, catalogue)
             neighbours = Crowd(signal, catalogue, zmax).separate(look_closely=detected is not None)
-            is_in_doubt |= separation(start, signal.track) > RESOLVED
+            is_in_doubt |= separation(start, signal.track) > MIN_RESOLVED_BINS
 
         is_in_doubt |= bool(signal.local_noise or neighbours)
         self._record(signal, self._final_rarity(signal, detected, is_in_doubt), least)
@@ -83,7 +89,7 @@ class Extractor:
         """Fit an orbit to a bright signal that its track does not follow, and say whether one did."""
         measurer, observation, row = self.measurer, self.measurer.observation, signal.strongest - 1
         # A star's modes wander for reasons of their own, and so does the mains. Real data can have many such lines.
-        if observation.kind == "lightcurve" or signal.is_zapped or self._failed_orbits >= MOST_STEPS:
+        if observation.kind == "lightcurve" or signal.is_zapped or self._failed_orbits >= MAX_STEPS:
             return False
         if is_mains(signal.track.r / observation.duration, 0, measurer.noise):
             return False
@@ -108,7 +114,7 @@ class Extractor:
 
     def _clear_sweep(self, binary: FittedSignal, least: float) -> None:
         """Signals that were found earlier where a binary sweeps may have been only pieces of it."""
-        measurer, (r, _, _), reach = self.measurer, binary.track, binary.motion.sweep + BLENDED
+        measurer, (r, _, _), reach = self.measurer, binary.track, binary.motion.sweep + MAX_BLENDED_BINS
 
         def is_inside(other: FittedSignal) -> bool:
             line = other.strongest * other.track.r
@@ -122,7 +128,9 @@ class Extractor:
             measurer.settle(binary)
         for other in inside:
             measurer.fit(other, climb=False)
-            if other.is_zapped or (self._measured_rarity(other) >= least and other.fit.powers.max() > SEEN_POWER):
+            if other.is_zapped or (
+                self._measured_rarity(other) >= least and other.fit.powers.max() > MIN_POWER_AT_KNOWN_FREQUENCY
+            ):
                 measurer.settle(other)
                 account_for_excess(other, measurer, find_excess(other, measurer))
                 binary.is_stale = True
@@ -151,7 +159,7 @@ class Extractor:
         measured = self._measured_rarity(signal)
         if detected is None or measured > CERTAIN:
             return measured
-        has_faded = not signal.orbit and measured < (detected + UNLIKELY) / 2
+        has_faded = not signal.orbit and measured < (detected + LOG_UNLIKELY) / 2
         return min(detected, measured + 1) if is_in_doubt or has_faded else detected
 
     def _record(self, signal: FittedSignal, rarity: float, least: float) -> None:

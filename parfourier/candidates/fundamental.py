@@ -9,17 +9,17 @@ import math
 import numpy as np
 
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.peaks import best_alias
 from parfourier.candidates.signal import FittedSignal, harmonics_to_measure
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import FOUND_POWER, MOST_ROUNDS, PARAMETER_COST, SMALL_GAIN, UNLIKELY
+from parfourier.fitting.peaks import best_alias
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import LOG_UNLIKELY, MIN_POWER_NEAR_LINE, MIN_STEP_GAIN, MOST_ROUNDS, PARAMETER_COST
 from parfourier.fourier.statistics import discounted, log_noise_tail
 from parfourier.fourier.track import LOWEST_R
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _PRIMES = (2, 3, 5, 7)
-# The chance in noise that is needed to move to a lower fundamental. To stay on one, UNLIKELY will do.
-_TO_ADOPT = 2 * UNLIKELY
+# The chance in noise that is needed to move to a lower fundamental. To stay on one, LOG_UNLIKELY will do.
+_TO_ADOPT = 2 * LOG_UNLIKELY
 # The powers of so many harmonics say nothing unless their sum stands the second number of deviations above the
 # noise. A fainter pulse was found by its phases, and those match best at its true fundamental.
 _MANY, _CLEAR_SUM = 32, 10.0
@@ -41,9 +41,9 @@ def _multiple(powers: np.ndarray) -> int:
     """The multiple of a fundamental that holds all of its clear harmonics; otherwise 1."""
     numbers, strongest = np.arange(1, powers.size + 1), int(powers.argmax()) + 1
     for factor in range(2, strongest + 1):
-        if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > FOUND_POWER:
+        if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > MIN_POWER_NEAR_LINE:
             between = numbers % factor != 0
-            if _log_chance(numbers[between], powers[between]) > UNLIKELY:
+            if _log_chance(numbers[between], powers[between]) > LOG_UNLIKELY:
                 return factor
     return 1
 
@@ -111,7 +111,7 @@ def choose_alias(signal: FittedSignal, measurer: Measurer, zmax: float) -> None:
         before, number = signal.fit, signal.strongest
         levels, line = before.harmonics.levels, signal.track.times(number)
         raw_power, line = best_alias(measurer.white, measurer.noise.window, line, zmax * (1 in signal.axes))
-        if raw_power / levels[number - 1] < before.powers.max() + SMALL_GAIN:
+        if raw_power / levels[number - 1] < before.powers.max() + MIN_STEP_GAIN:
             return
         signal.track = line.times(1 / number)
         measurer.fit(signal)

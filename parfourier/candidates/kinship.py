@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import ALIKE, ERRORS, MOST_HARMONICS, MOST_ROUNDS, RESOLVED
 from parfourier.events.direct import harmonic_sums
+from parfourier.fitting.thresholds import ALIKE, MAX_HARMONICS, MIN_RESOLVED_BINS, MOST_ROUNDS, SIGNIFICANT_ERRORS
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, separation
 from parfourier.sources import Events
 
@@ -32,20 +32,22 @@ def harmonic_number(parent: FittedSignal, child: FittedSignal) -> int:
     if parent.orbit or child.orbit:
         u = np.linspace(0, 1, _PHASES)
         radians = 2 * np.pi * np.std(child.motion.turns(u) - number * parent.motion.turns(u))
-        return number * bool(radians < ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)))
+        return number * bool(
+            radians < SIGNIFICANT_ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child))
+        )
     line = parent.track.times(number)
     if number == 1:
-        return int(separation(child.track, line) < RESOLVED)
+        return int(separation(child.track, line) < MIN_RESOLVED_BINS)
     if parent.spread and child.fit.powers.sum() < parent.fit.powers.sum():
         # The parent's track is not exact, and the child's drift is just one of the ways that it went.
         miss, tolerance, used = abs(child.track.r - line.r), number * parent.spread, max(used, parent.count)
     else:
         miss = math.hypot(*(np.subtract(child.track, line) * RADIANS_PER_BIN)) / RADIANS_PER_BIN[0]
         tolerance = (
-            ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
+            SIGNIFICANT_ERRORS * math.hypot(number * _phase_error(parent), _phase_error(child)) + _SLACK
         ) / RADIANS_PER_BIN[0]
     # A pulse can have a stray harmonic somewhat beyond those of its fit.
-    is_possible = number <= ALIKE * used or used > MOST_HARMONICS / 2
+    is_possible = number <= ALIKE * used or used > MAX_HARMONICS / 2
     return number * bool(is_possible and miss < min(tolerance, _MOST_CHANCE * parent.track.r / 2))
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parfourier.candidates.fitting import Pulse
-from parfourier.candidates.thresholds import ERRORS
+from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
+from parfourier.fitting.tracks import Pulse
 from parfourier.fourier.track import Box
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
@@ -24,7 +24,7 @@ def is_mains(frequency: float, error: float, noise: Noise) -> bool:
     if observation.kind != "series" or noise.scale.is_photons:
         return False
     lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
-    return bool(np.any(np.abs(frequency - lines) < _MAINS_TOLERANCE * lines + ERRORS * error))
+    return bool(np.any(np.abs(frequency - lines) < _MAINS_TOLERANCE * lines + SIGNIFICANT_ERRORS * error))
 
 
 def window_label(candidate: Candidate, window: Window, duration: float) -> str:
@@ -64,7 +64,10 @@ def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
         labels.append("below-fmin" * (candidate.r < box.low.r - 1))
         labels.append(
             "beyond-zmax"
-            * (abs(candidate.z) > box.high.z + ERRORS * candidate.z_err and bool(box.high.z or not box.high.w))
+            * (
+                abs(candidate.z) > box.high.z + SIGNIFICANT_ERRORS * candidate.z_err
+                and bool(box.high.z or not box.high.w)
+            )
         )
-        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + ERRORS * candidate.w_err))
+        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + SIGNIFICANT_ERRORS * candidate.w_err))
     return list(filter(None, labels))

@@ -5,26 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.crosstalk import Crosstalk
-from parfourier.candidates.fitting import SLICES, TrackFitter
-from parfourier.candidates.orbit_fit import climb_orbit, slices_for, with_orbit
-from parfourier.candidates.properties import Fit, describe
 from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import (
-    BRIGHT_POWER,
-    LONGEST_STEP,
-    MOST_HARMONICS,
+from parfourier.events.direct import harmonic_sums
+from parfourier.fitting.crosstalk import Crosstalk
+from parfourier.fitting.orbit_fit import climb_orbit, slices_for, with_orbit
+from parfourier.fitting.properties import Fit, describe
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import (
+    LOG_UNLIKELY,
+    MAX_HARMONICS,
+    MAX_STEP_RADIANS,
+    MAX_STEPS,
+    MIN_BRIGHT_POWER,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_STEP_GAIN,
     MOST_ROUNDS,
-    MOST_STEPS,
     NEGLIGIBLE,
     PARAMETER_COST,
-    SEEN_POWER,
-    SHORT_MARGIN,
-    SMALL_GAIN,
-    UNLIKELY,
+    SHORT_MARGIN_BINS,
 )
-from parfourier.events.direct import harmonic_sums
+from parfourier.fitting.tracks import SLICES, TrackFitter
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep
@@ -50,13 +50,13 @@ _FEW_CYCLES = 64
 
 
 def _holds_signal(powers: np.ndarray) -> bool:
-    return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < UNLIKELY)
+    return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < LOG_UNLIKELY)
 
 
 def _kept(powers: np.ndarray) -> np.ndarray:
     """Which of a run of harmonics are worth subtracting."""
     gains = np.cumsum(powers - PARAMETER_COST)
-    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > SEEN_POWER)
+    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > MIN_POWER_AT_KNOWN_FREQUENCY)
 
 
 class Measurer:
@@ -117,9 +117,9 @@ class Measurer:
             fitted = fitter.on_interval(subvectors, pulse) if track.r > _FEW_CYCLES else fitted
             change = fitter.climb(subvectors * fitted, pulse)
             radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
-            if radians * pulse.snr > math.sqrt(SMALL_GAIN):
+            if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
                 track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            if radians < LONGEST_STEP / 2 and (turn or fitted.all()) and np.array_equal(fitted, before):
+            if radians < MAX_STEP_RADIANS / 2 and (turn or fitted.all()) and np.array_equal(fitted, before):
                 break
         return track, fitted
 
@@ -139,10 +139,10 @@ class Measurer:
             if signal.fit.powers.max() > 2 * DYNAMIC_RANGE:
                 self.white.raise_floor(float(np.max(signal.fit.powers * series.levels)) / DYNAMIC_RANGE)
                 continue
-            is_at_limit = signal.is_zapped or series.numbers.size < signal.count or signal.count >= MOST_HARMONICS
+            is_at_limit = signal.is_zapped or series.numbers.size < signal.count or signal.count >= MAX_HARMONICS
             if is_at_limit or not _holds_signal(signal.fit.powers[signal.count // 2 :]):
                 return
-            signal.count = min(2 * signal.count, MOST_HARMONICS)
+            signal.count = min(2 * signal.count, MAX_HARMONICS)
 
     def noise_amplitudes(self, levels: np.ndarray) -> np.ndarray:
         """The raw noise amplitude that the wings of lines with these noise levels must stay below."""
@@ -197,13 +197,17 @@ class Measurer:
         lead = np.exp(2j * np.pi * new.numbers * mean)
         changes = np.abs(new.amplitudes * lead - before) + np.abs(before) * new.numbers * radians
         # A harmonic that is barely kept comes and goes with the noise.
-        return float(np.max(changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > SEEN_POWER))))
+        return float(
+            np.max(
+                changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > MIN_POWER_AT_KNOWN_FREQUENCY))
+            )
+        )
 
     def _subtract_tail(self, signal: FittedSignal) -> bool:
         """Subtract the harmonics beyond those measured, aliased ones too, and say whether that changed much."""
         powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
-        is_cut_off = powers.size == MOST_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
-        goes_on = is_cut_off and powers.sum() > BRIGHT_POWER and _holds_signal(powers[powers.size // 2 :])
+        is_cut_off = powers.size == MAX_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
+        goes_on = is_cut_off and powers.sum() > MIN_BRIGHT_POWER and _holds_signal(powers[powers.size // 2 :])
         if signal.is_zapped or signal.orbit or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
             return False
         most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
@@ -213,9 +217,9 @@ class Measurer:
         most = int(min(most, self._crosstalk.most_harmonics, math.sqrt(_TAIL_BINS / sweep)))
         taken = set(np.rint(numbers * signal.track.r).tolist())
         while (
-            numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MOST_HARMONICS), most) + 1)
+            numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MAX_HARMONICS), most) + 1)
         ).size:
-            series = Harmonics.read(self.white, signal.track, numbers, SHORT_MARGIN, signal.view)
+            series = Harmonics.read(self.white, signal.track, numbers, SHORT_MARGIN_BINS, signal.view)
             if old.numbers.size:
                 series = series.with_signal(old.track, old.in_time(numbers, 1), self.exposure)
             amplitudes = series.amplitudes(signal.track).copy()
@@ -247,7 +251,7 @@ class Measurer:
     def settle(self, signal: FittedSignal) -> None:
         """Fit and subtract in turn. Each subtraction uncovers the true noise, and so sharpens the next fit."""
         signal.is_stale, changes = False, [math.inf, math.inf]
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             is_first = not signal.model.numbers.size
             self.fit(signal)
             if not signal.track.is_possible:
@@ -255,14 +259,14 @@ class Measurer:
             if is_first or self.misfit(signal) > NEGLIGIBLE:
                 before = signal.model
                 self.subtract(signal)
-                numbers = np.arange(1, MOST_HARMONICS + 1)
+                numbers = np.arange(1, MAX_HARMONICS + 1)
                 changes.append(float(np.linalg.norm(np.abs(signal.model.at(numbers)) - np.abs(before.at(numbers)))))
                 if signal.track.r < _FEW_CYCLES and changes[-1] > changes[-2] > changes[-3]:
                     # It is running away, as a comb can that the gaps and the red end hardly constrain.
                     self.subtract(signal, before)
                     self.fit(signal, climb=False)
                     return
-                is_faint = signal.fit.powers.sum() < BRIGHT_POWER and signal.track.r > signal.margin
+                is_faint = signal.fit.powers.sum() < MIN_BRIGHT_POWER and signal.track.r > signal.margin
                 if is_faint and signal.fit.harmonics.level_bins.min() >= MANY_LEVEL_BINS:
                     return
             elif not self._subtract_tail(signal):

@@ -9,15 +9,15 @@ from parfourier.candidates.blends import refit_neighbours
 from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.excess import account_for_excess, find_excess
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.fitting import SLICES
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.signal import FittedSignal
 from parfourier.candidates.significance import measured_rarity, orbit_trials
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import BLENDED
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MAX_BLENDED_BINS
+from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track, separation
@@ -96,7 +96,10 @@ def _lift_masks(catalogue: Catalogue, guess: Track, numharm: int) -> None:
     centres = [round(number * guess.r / fill) for number in range(1, numharm + 1)]
     everyone = {signal.key for signal in catalogue.signals}
     for key in filter(residual.is_masked, sorted(everyone)):
-        if any(residual.masks_in(centre - int(BLENDED), centre + int(BLENDED), everyone - {key}) for centre in centres):
+        if any(
+            residual.masks_in(centre - int(MAX_BLENDED_BINS), centre + int(MAX_BLENDED_BINS), everyone - {key})
+            for centre in centres
+        ):
             residual.mask(key, [])
 
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.fitting import transient_power
-from parfourier.candidates.joint import JointFit, Site, fit_jointly, free_axes
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.peaks import Z_STEP, best_in_plane, drifts_to_try, highest_derivative, z_grid
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import BLENDED, MOST_TOGETHER, PARAMETER_COST, RESOLVED
+from parfourier.fitting.joint import JointFit, Site, fit_jointly, free_axes
+from parfourier.fitting.peaks import Z_STEP, best_in_plane, drifts_to_try, highest_derivative, z_grid
+from parfourier.fitting.thresholds import MAX_BLENDED_BINS, MIN_RESOLVED_BINS, MOST_TOGETHER, PARAMETER_COST
+from parfourier.fitting.tracks import transient_power
 from parfourier.fourier.track import Track, separation
 
 # A neighbour needs this many times the power that is left within so many bins of it, once all are subtracted.
-_NEIGHBOUR_POWER, BESIDE = 20.0, int(BLENDED / 2)
+_NEIGHBOUR_POWER, BESIDE = 20.0, int(MAX_BLENDED_BINS / 2)
 # If more is left than noise leaves, lines may only be eating a continuum, and need up to so many times more.
 _MOST_DOUBT = 8
 # Neighbours within so many bins compete with a smooth change of amplitude and phase.
@@ -120,7 +120,7 @@ class Neighbourhood:
             apart = separation(fit.tracks[:, None], fit.tracks)
             powers = np.abs(fit.amplitudes[0]) ** 2
             is_unresolved = np.any(
-                (apart < RESOLVED) & (np.arange(len(apart))[:, None] > np.arange(len(apart))), axis=1
+                (apart < MIN_RESOLVED_BINS) & (np.arange(len(apart))[:, None] > np.arange(len(apart))), axis=1
             )
             left = self._powers_left(fit)
             contrasts = np.where(is_unresolved, 0, powers / left / np.clip(left / 2, 1, _MOST_DOUBT))

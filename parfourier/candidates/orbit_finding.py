@@ -7,11 +7,17 @@ import numpy as np
 
 from parfourier.candidates.excess import Excess
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_fit import FEWEST_CYCLES, climb_orbit, nearest_track, slices_for
-from parfourier.candidates.orbit_guess import MOST_ANGLE, guesses
 from parfourier.candidates.signal import MARGIN, FittedSignal
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import BRIGHT_POWER, ERRORS, FOUND_POWER, SEEN_POWER, UNLIKELY
+from parfourier.fitting.orbit_fit import FEWEST_CYCLES, climb_orbit, nearest_track, slices_for
+from parfourier.fitting.orbit_guess import MOST_ANGLE, guesses
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import (
+    LOG_UNLIKELY,
+    MIN_BRIGHT_POWER,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_POWER_NEAR_LINE,
+    SIGNIFICANT_ERRORS,
+)
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.window import Window
 from parfourier.searching.orbits.follow import Follower
@@ -70,12 +76,12 @@ def _explains(series: Harmonics, motion: Motion, gain: float, window: Window) ->
     parts, shares = turned.subvectors(turned.derotated(motion.track), count)[0], window.slices(count)[1]
     kept = shares > shares.max() / 10
     left = (parts * np.exp(-1j * np.angle(parts.sum())) - abs(parts.sum()) * shares)[kept] / np.sqrt(shares[kept])
-    noise = left.size / 2 + ERRORS / 2 * math.sqrt(left.size / 2)
+    noise = left.size / 2 + SIGNIFICANT_ERRORS / 2 * math.sqrt(left.size / 2)
     in_amplitude, in_phase = np.sum(left.real**2) - noise, np.sum(left.imag**2) - noise
     # A lone neighbour is half a swing of phase, and half a swing of amplitude at the same rate.
     wave = np.exp(2j * np.pi * orbit.cycles * window.slices(count)[0][kept]) * np.sqrt(shares[kept])
     beat = 2 * abs(wave @ left.real) ** 2
-    is_beat = beat > max(_LEFT_IN_PHASE * gain, -UNLIKELY) and 2 * np.pi * orbit.amplitude < _BEAT_RADIANS
+    is_beat = beat > max(_LEFT_IN_PHASE * gain, -LOG_UNLIKELY) and 2 * np.pi * orbit.amplitude < _BEAT_RADIANS
     return bool(in_phase < _LEFT_IN_PHASE * gain and in_amplitude + in_phase < _LEFT_IN_ALL * gain and not is_beat)
 
 
@@ -94,13 +100,13 @@ def may_have_orbit(signal: FittedSignal, excess: Excess, measurer: Measurer) -> 
     """Whether a signal is bright, and has an excess, holds for only part of the time, or has lines beside it."""
     row = signal.strongest - 1
     # A binary that is spread wide raises its own noise level, and then looks faint.
-    if signal.bump and signal.fit.powers[row] < BRIGHT_POWER:
+    if signal.bump and signal.fit.powers[row] < MIN_BRIGHT_POWER:
         return True
-    if signal.fit.powers[row] < FOUND_POWER / 2:
+    if signal.fit.powers[row] < MIN_POWER_NEAR_LINE / 2:
         return False
-    if excess.power[row] > FOUND_POWER or not signal.fitted.all():
+    if excess.power[row] > MIN_POWER_NEAR_LINE or not signal.fitted.all():
         return True
-    is_high = signal.fit.harmonics.residuals(signal.track, measurer.exposure)[row] > SEEN_POWER
+    is_high = signal.fit.harmonics.residuals(signal.track, measurer.exposure)[row] > MIN_POWER_AT_KNOWN_FREQUENCY
     return bool(np.count_nonzero(is_high[1:] & ~is_high[:-1]) > 1)
 
 
@@ -113,16 +119,19 @@ def find_orbit(signal: FittedSignal, width: float, measurer: Measurer) -> Motion
     series = _line_stretch(signal, number, margin, measurer)
     motion = _follow(series, guesses(series, line, width, window, fill), window, fill) or line
     power, before = power_along(series, motion), power_along(series, line)
-    if power < max(before + FOUND_POWER, BRIGHT_POWER):
+    if power < max(before + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER):
         return None
     best, cubic = motion, Motion(nearest_track(motion, window, 3)[0])
     gain = power - max(before, power_along(series, cubic))
     overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)
-    if abs(overlap) ** 2 * power < _OWN_SHARE * before - SEEN_POWER / 2:
+    if abs(overlap) ** 2 * power < _OWN_SHARE * before - MIN_POWER_AT_KNOWN_FREQUENCY / 2:
         return None
-    if gain < FOUND_POWER:
+    if gain < MIN_POWER_NEAR_LINE:
         motion, gain = cubic, power_along(series, cubic) - before
         # If a drift alone will do, the search for neighbours finds it.
-        if power_along(series, cubic) < power_along(series, Motion(nearest_track(best, window, 2)[0])) + FOUND_POWER:
+        if (
+            power_along(series, cubic)
+            < power_along(series, Motion(nearest_track(best, window, 2)[0])) + MIN_POWER_NEAR_LINE
+        ):
             return None
-    return motion.times(1 / number) if gain > FOUND_POWER and _explains(series, motion, gain, window) else None
+    return motion.times(1 / number) if gain > MIN_POWER_NEAR_LINE and _explains(series, motion, gain, window) else None

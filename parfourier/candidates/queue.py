@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.fitting import best_matches
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.peaks import main_peak
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import MOST_TOGETHER, RESOLVED, SHORT_MARGIN
+from parfourier.fitting.peaks import main_peak
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MIN_RESOLVED_BINS, MOST_TOGETHER, SHORT_MARGIN_BINS
+from parfourier.fitting.tracks import best_matches
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
@@ -107,10 +107,12 @@ class Queue:
             if parent := next((comb for comb in self._combs[:MOST_TOGETHER] if self._is_echo(row, comb)), None):
                 self.parents[row] = parent
                 return -math.inf
-            series = Harmonics.read(self._measurer.white, track, np.arange(1, self.harmonics(row) + 1), SHORT_MARGIN)
+            series = Harmonics.read(
+                self._measurer.white, track, np.arange(1, self.harmonics(row) + 1), SHORT_MARGIN_BINS
+            )
             left = best_matches(series.amplitudes(track), narrow_template(self.harmonics(row))[None])[0] / math.sqrt(2)
         else:
-            left = np.abs(Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN).amplitudes(track))
+            left = np.abs(Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN_BINS).amplitudes(track))
         before = np.abs(self._amplitudes[row, columns])
         self._amplitudes[row, columns] *= np.where(
             left < before - _LOST / (1 + 4 * self._is_narrow[row]), left / np.maximum(before, _LOST), 1
@@ -146,7 +148,7 @@ def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None
         for changed in catalogue.changed:
             queue.note(changed)
         catalogue.changed.clear()
-        if owner is signal and separation(start, signal.track) > RESOLVED and row not in retried:
+        if owner is signal and separation(start, signal.track) > MIN_RESOLVED_BINS and row not in retried:
             retried.add(row)
             queue.retry(row, rarity)
         elif (parent := owner or queue.parents[row]) is not None:

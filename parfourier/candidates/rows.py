@@ -8,11 +8,11 @@ from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.kinship import without_photon_aliases
 from parfourier.candidates.labels import is_dip, labels_of
 from parfourier.candidates.measure import DYNAMIC_RANGE, Measurer
-from parfourier.candidates.orbit_fit import PARTIAL
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.relatives import relatives_of
 from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.thresholds import ERRORS
+from parfourier.fitting.orbit_fit import PARTIAL
+from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
 from parfourier.fourier.track import Box
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN, sigma_of_rarity
@@ -74,7 +74,7 @@ def make_rows(
             continue
         relatives = relatives_of(signal, queue, searcher.null, measurer.noise.window, duration, searcher.least_rarity)
         row = replace(row_of(signal, measurer, plan.boxes[0]), sigma=sigma, relatives=relatives)
-        if plan.orbits and not signal.orbit and abs(row.z) + abs(row.w) > ERRORS * (row.z_err + row.w_err):
+        if plan.orbits and not signal.orbit and abs(row.z) + abs(row.w) > SIGNIFICANT_ERRORS * (row.z_err + row.w_err):
             row = replace(row, labels=(PARTIAL, *(word for word in row.labels if not word.startswith("beyond"))))
         rows.append((min(signal.rarity, CERTAIN), row))
     # An uncertain noise level caps sigma, so among the signals that are certain it is S/N that ranks them.

@@ -3,9 +3,9 @@
 import heapq
 
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.peaks import track_of_seed
 from parfourier.candidates.signal import MARGIN, FittedSignal
-from parfourier.candidates.thresholds import BRIGHT_POWER, MOST_STEPS
+from parfourier.fitting.peaks import track_of_seed
+from parfourier.fitting.thresholds import MAX_STEPS, MIN_BRIGHT_POWER
 from parfourier.searching.null import CERTAIN
 from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunk
 from parfourier.spectrum.whitening import View
@@ -53,7 +53,7 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
         if seed is None or peak in tried:
             continue
         # Real data can have any number of bumps that are only noise.
-        if seed.bump and failed_bumps >= MOST_STEPS and seed.power < BRIGHT_POWER:
+        if seed.bump and failed_bumps >= MAX_STEPS and seed.power < MIN_BRIGHT_POWER:
             continue
         tried.add(peak)
         failed_bumps += _extract_seed(extractor, seed) is None and seed.bump is not None

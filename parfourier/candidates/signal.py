@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parfourier.candidates.fitting import SLICES
-from parfourier.candidates.properties import ALONE, Fit, Widening
-from parfourier.candidates.thresholds import MOST_HARMONICS
+from parfourier.fitting.properties import ALONE, Fit, Widening
+from parfourier.fitting.thresholds import MAX_HARMONICS
+from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.spectrum.lines import Lines
@@ -21,7 +21,7 @@ _FEWEST_HARMONICS = 4
 
 def harmonics_to_measure(wanted: int) -> int:
     """At least enough to show whether a line is a pulse, and no more than the templates have."""
-    return min(max(wanted, _FEWEST_HARMONICS), MOST_HARMONICS)
+    return min(max(wanted, _FEWEST_HARMONICS), MAX_HARMONICS)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from parfourier.candidates.fitting import best_matches
-from parfourier.candidates.properties import Fit
+from parfourier.fitting.properties import Fit
+from parfourier.fitting.tracks import best_matches
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Box

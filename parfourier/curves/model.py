@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, PARAMETER_COST, SMALL_GAIN
 from parfourier.curves.noise import CurveNoise, fit_noise, tamed
 from parfourier.errors import InputError
+from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN, PARAMETER_COST
 from parfourier.fourier.track import RADIANS_PER_BIN, Track, phase_terms
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
@@ -173,7 +173,7 @@ class CurveModel:
 
     def _fit_tracks(self) -> None:
         """Gauss-Newton steps."""
-        for steps_left in reversed(range(MOST_STEPS)):
+        for steps_left in reversed(range(MAX_STEPS)):
             phasors = self._fit_amplitudes()
             rows = [np.ones((1, self.u.size)), *map(_real_rows, phasors)]
             linear = sum(map(len, rows))
@@ -184,12 +184,12 @@ class CurveModel:
             # The amplitudes are at their best already.
             right[:linear], self.covariance = 0, variance * np.linalg.inv(matrix)
             steps = self.covariance[linear:] @ right / variance
-            if steps @ right[linear:] < 2 * SMALL_GAIN * variance or not steps_left:
+            if steps @ right[linear:] < 2 * MIN_STEP_GAIN * variance or not steps_left:
                 return
             for wave in self.waves:
                 change = np.zeros(3)
                 change[list(wave.axes)], steps = steps[: len(wave.axes)], steps[len(wave.axes) :]
-                change *= min(1, LONGEST_STEP / (wave.count * np.abs(change) @ RADIANS_PER_BIN + 1e-300))
+                change *= min(1, MAX_STEP_RADIANS / (wave.count * np.abs(change) @ RADIANS_PER_BIN + 1e-300))
                 wave.track = Track(*(wave.track + change).tolist())
 
     def fit(self) -> None:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.nearby import REACH, SOMETHING
-from parfourier.candidates.thresholds import MOST_ROUNDS
 from parfourier.curves.model import CurveModel, Wave
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.rows import row_of
 from parfourier.curves.scan import Sample, climb
 from parfourier.curves.search import CurveSearch
+from parfourier.fitting.thresholds import MOST_ROUNDS
 from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
 from parfourier.parallel import Ranks

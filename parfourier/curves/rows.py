@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.fitting import SLICES, match_pulse
 from parfourier.candidates.labels import is_dip, window_label
-from parfourier.candidates.properties import purity_of, time_moments, track_columns
-from parfourier.candidates.thresholds import UNLIKELY
 from parfourier.curves.model import CurveModel, Wave
+from parfourier.fitting.properties import purity_of, time_moments, track_columns
+from parfourier.fitting.thresholds import LOG_UNLIKELY
+from parfourier.fitting.tracks import SLICES, match_pulse
 from parfourier.fourier.window import Window
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
 from parfourier.searching.null import sigma_of_rarity
@@ -51,7 +51,7 @@ def _has_unseen_phases(wave: Wave, u: np.ndarray) -> bool:
     """Whether the period keeps step with the gaps, so that other periods can draw the same curve."""
     phases = np.sort(wave.track.turns(u) % 1)
     gap = np.diff(phases, append=phases[0] + 1).max()
-    return bool(gap > _UNSEEN and u.size * (1 - gap) ** (u.size - 1) < math.exp(UNLIKELY))
+    return bool(gap > _UNSEEN and u.size * (1 - gap) ** (u.size - 1) < math.exp(LOG_UNLIKELY))
 
 
 def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.inf) -> Candidate:

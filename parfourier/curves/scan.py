@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.stretches import phasors
 from parfourier.curves.plan import CurvePlan, Tile
 from parfourier.curves.transform import powers_on_grid
+from parfourier.fitting.stretches import phasors
 from parfourier.fourier.track import Track
 from parfourier.native import Kernel
 from parfourier.spectrum.overview import Overview

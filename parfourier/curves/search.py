@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.thresholds import (
-    ERRORS,
-    MOST_ROUNDS,
-    MOST_STEPS,
-    MOST_TOGETHER,
-    PARAMETER_COST,
-    SEEN_POWER,
-    UNLIKELY,
-)
 from parfourier.curves.model import CurveModel, Wave, evidence
 from parfourier.curves.noise import CurveNoise, normal_scores, tamed
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.scan import PEAK, Sample, climb, scan_tile
+from parfourier.fitting.thresholds import (
+    LOG_UNLIKELY,
+    MAX_STEPS,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
+    MOST_ROUNDS,
+    MOST_TOGETHER,
+    PARAMETER_COST,
+    SIGNIFICANT_ERRORS,
+)
 from parfourier.fourier.track import LOWEST_R, RADIANS_PER_BIN, Track, separation
 from parfourier.parallel import Ranks
 from parfourier.searching.null import CERTAIN
@@ -53,7 +53,7 @@ def _whole_ratio(high: float, low: float) -> int:
 
 def _doubt(wave: Wave) -> float:
     """The most, in bins, by which a signal's r may be wrong. Its power is its rarity and a threshold's or more."""
-    return ERRORS / (RADIANS_PER_BIN[0] * math.sqrt(max(wave.rarity, 0) + SEEN_POWER))
+    return SIGNIFICANT_ERRORS / (RADIANS_PER_BIN[0] * math.sqrt(max(wave.rarity, 0) + MIN_POWER_AT_KNOWN_FREQUENCY))
 
 
 class CurveSearch:
@@ -131,7 +131,7 @@ class CurveSearch:
         others = [row for row in others if not _whole_ratio(*sorted(r[[row, best]], reverse=True))]
         others = [others[place] for place in _distinct(np.outer(r[others], (1, 0, 0)), MOST_TOGETHER)]
         wave.rivals = r[others].tolist()
-        wave.is_ambiguous = bool(others and scores[others[0]] > scores[best] + UNLIKELY / 2)
+        wave.is_ambiguous = bool(others and scores[others[0]] > scores[best] + LOG_UNLIKELY / 2)
 
     def _best_of(self, peaks: np.ndarray, values: np.ndarray, least: float) -> Wave | None:
         """The signal behind the rarest peaks, which are mostly each other's aliases."""
@@ -139,7 +139,7 @@ class CurveSearch:
             return None
         rarities = self._rarities(peaks)
         order = np.argsort(-rarities, kind="stable")
-        rows = order[_distinct(peaks["track"][order], MOST_STEPS)]
+        rows = order[_distinct(peaks["track"][order], MAX_STEPS)]
         tracks = [Track(*track) for track in peaks["track"][rows].tolist()]
         rarities = np.maximum(
             rarities[rows], self._rarities_of_sinusoids(tracks, values, self.null, self.model.parameters)
@@ -148,7 +148,7 @@ class CurveSearch:
             return None
         wave = Wave(tracks[0], 1, self._plan.axes, float(rarities.max()))
         # The values may choose only among the peaks that the ranks leave in the running.
-        in_the_running = np.flatnonzero(rarities > wave.rarity - abs(wave.rarity) / 2 + UNLIKELY)
+        in_the_running = np.flatnonzero(rarities > wave.rarity - abs(wave.rarity) / 2 + LOG_UNLIKELY)
         self.compare(wave, [tracks[row] for row in in_the_running], values)
         return wave
 
@@ -158,7 +158,7 @@ class CurveSearch:
         """Ranks cannot show how well a sinusoid fits a few points. The values can, and count for half as much."""
         explained = self._fits(tracks, Sample.of(tamed(values), self.model.noise.weights), 1)[1][:, 0]
         rarities = null.rarity(explained, 1, parameters)
-        return np.minimum(rarities, rarities / 2 + UNLIKELY / 2)
+        return np.minimum(rarities, rarities / 2 + LOG_UNLIKELY / 2)
 
     def rarity_of(self, wave: Wave, values: np.ndarray, null: CurveNull) -> float:
         """A signal's rarity in some values, at the best of the stages."""
@@ -260,7 +260,7 @@ class CurveSearch:
             is_exact = factor * wave.count <= model.most_harmonics(wave) and any(
                 abs(wave.track.r - factor * part.track.r) < _doubt(wave) + factor * _doubt(part) for part in parts
             )
-            if longer.count > 1 and (is_exact or score + spare * (PARAMETER_COST - 1) > apart - UNLIKELY):
+            if longer.count > 1 and (is_exact or score + spare * (PARAMETER_COST - 1) > apart - LOG_UNLIKELY):
                 wave.track, wave.count, wave.rivals = longer.track, longer.count, [r / factor for r in wave.rivals]
                 wave.rarity = max(own.rarity for own in (wave, *parts))
                 model.waves = [other for other in model.waves if other not in parts and other.parent not in parts]
@@ -297,7 +297,7 @@ class CurveSearch:
             wave.count = count
             model.fit()
         rarity = self.rarity_of(wave, model.without(wave), self.null)
-        if rarity < least + UNLIKELY and not any(other.parent is wave for other in model.waves):
+        if rarity < least + LOG_UNLIKELY and not any(other.parent is wave for other in model.waves):
             model.waves.remove(wave)
             model.fit()
         elif wave.rarity > CERTAIN:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parfourier.candidates.stretches import phasors
+from parfourier.fitting.stretches import phasors
 
 # Up to so many points, one product of matrices is quicker than a NUFFT.
 _FEW_POINTS = 300

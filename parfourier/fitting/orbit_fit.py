@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.fitting import SLICES
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, SMALL_GAIN
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN
+from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track, phase_terms
 from parfourier.fourier.window import Window
@@ -73,7 +73,7 @@ def climb_orbit(series: Harmonics, track: Track, window: Window) -> Motion:
         return own, float(weights @ np.abs(own.sum(axis=1))) ** 2
 
     best, (own, power), damping = start, bent(start), 1.0
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         sums = own.sum(axis=1)
         sizes = np.maximum(np.abs(sums), 1e-12)
         radians = ((numbers * weights * sums.conj() / sizes) @ own).imag / (numbers**2 * weights @ sizes)
@@ -82,12 +82,12 @@ def climb_orbit(series: Harmonics, track: Track, window: Window) -> Motion:
         moved = (
             2 * np.pi * pulse.highest * math.sqrt(np.cov(trial.turns(u) - best.turns(u), aweights=shares, bias=True))
         )
-        if moved**2 * power < SMALL_GAIN / 10:
+        if moved**2 * power < MIN_STEP_GAIN / 10:
             break
-        if moved < LONGEST_STEP and (found := bent(trial))[1] > power:
+        if moved < MAX_STEP_RADIANS and (found := bent(trial))[1] > power:
             best, (own, power), damping = trial, found, min(2 * damping, 1)
         else:
-            damping *= min(0.5, 0.9 * LONGEST_STEP / moved)
+            damping *= min(0.5, 0.9 * MAX_STEP_RADIANS / moved)
     return best
 
 

@@ -6,14 +6,14 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parfourier.candidates.fitting import Pulse, match_pulse
+from parfourier.fitting.tracks import Pulse, match_pulse
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
 from parfourier.spectrum.whitening import SEARCHED, View, WhiteSpectrum
 
-_derotate = Kernel("candidates.kernels.fits", "derotate")
+_derotate = Kernel("fitting.kernels.fits", "derotate")
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:

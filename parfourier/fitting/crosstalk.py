@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from parfourier.candidates.thresholds import NEARLY_ALL
 from parfourier.events.direct import event_dft
+from parfourier.fitting.thresholds import NEARLY_ALL
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.sources import Data, Events

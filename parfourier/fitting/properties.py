@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.fitting import SLICES, Pulse, TrackFitter
-from parfourier.candidates.stretches import Harmonics
-from parfourier.candidates.thresholds import ERRORS, UNLIKELY
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import LOG_UNLIKELY, SIGNIFICANT_ERRORS
+from parfourier.fitting.tracks import SLICES, Pulse, TrackFitter
 from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
@@ -107,7 +107,9 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
     chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
         np.sum(levers**2) / 2 * fit.inflation(1j * levers * directions)
     )
-    return math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < UNLIKELY else 1.0
+    return (
+        math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < LOG_UNLIKELY else 1.0
+    )
 
 
 def track_columns(track: Track, covariance: np.ndarray, observation: Observation) -> dict[str, float]:
@@ -163,7 +165,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
         abs(variance[-1] - steady_variance) / variance_err[-1],
     )
     shares = fitter.shares if fit.fitted.all() else fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
-    if deviation > ERRORS and whole_power > _SHAPE_POWER:
+    if deviation > SIGNIFICANT_ERRORS and whole_power > _SHAPE_POWER:
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)
     gains = gains * math.sqrt(fit.inflation(1j * gains * directions))

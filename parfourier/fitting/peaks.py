@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parfourier.candidates.stretches import Harmonics, phasors
-from parfourier.candidates.thresholds import FOUND_POWER, MOST_TOGETHER, SHORT_MARGIN
+from parfourier.fitting.stretches import Harmonics, phasors
+from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE, MOST_TOGETHER, SHORT_MARGIN_BINS
 from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.spectrum.bright import Seed
@@ -23,7 +23,7 @@ _SIDE_PEAK_REACH = Track(8.0, 16.0, 120.0)
 # That search steps by so much in w, and tries so many frequencies in each bin.
 _W_STEP, _TRIES_A_BIN = 20.0, 4
 # Below this r its stretch would reach the steep noise near zero frequency.
-_LOWEST_SEARCHED_R = 4 * SHORT_MARGIN
+_LOWEST_SEARCHED_R = 4 * SHORT_MARGIN_BINS
 # Another peak must have this much more power to be preferred, which is the mean power of noise.
 _LEAST_GAIN = 1.0
 
@@ -51,7 +51,7 @@ def _search(
     white: WhiteSpectrum, line: Track, z_values: np.ndarray, reach: float, oversample: int
 ) -> tuple[float, Track]:
     """The highest raw power near a line, and its track."""
-    series = Harmonics.read(white, line, np.ones(1), reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN)
+    series = Harmonics.read(white, line, np.ones(1), reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN_BINS)
     power, track = best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach, oversample)
     return power * series.levels[0], track
 
@@ -75,8 +75,8 @@ def main_peak(white: WhiteSpectrum, found: Track, harmonics: int, box: Box) -> T
     reach = _SIDE_PEAK_REACH
     if found.r < _LOWEST_SEARCHED_R:
         return found
-    detected = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN)
-    wide = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN + reach.r + half_sweep(reach.z, reach.w))
+    detected = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN_BINS)
+    wide = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN_BINS + reach.r + half_sweep(reach.z, reach.w))
     z_values = np.clip(z_grid(found.z, reach.z), box.low.z, box.high.z)
     w_values = np.clip(z_grid(found.w, reach.w, _W_STEP), box.low.w, box.high.w)
     power, best = max(
@@ -114,7 +114,7 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     """Where to start fitting the line that a seed has shown. It drifts only if that is clearly better."""
     fill = white.observation.fill
     line = Track(seed.peak * fill)
-    series = Harmonics.read(white, line, np.ones(1), min(SHORT_MARGIN, max(line.r / 2, 4)), view)
+    series = Harmonics.read(white, line, np.ones(1), min(SHORT_MARGIN_BINS, max(line.r / 2, 4)), view)
     power, steady = best_in_plane(series.derotated(line)[0], series.times, line, np.zeros(1), 1.0, 4)
     total = np.sum(np.abs(series.samples) ** 2) * series.times.size * white.independence
     if _DRIFT_GAIN * power > total:
@@ -125,5 +125,7 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     z_values = drifts_to_try(wide.samples[0], wide.times, 0, min(4 * half_width, line.r / 2))
     best, drifting = best_in_plane(wide.derotated(middle)[0], wide.times, middle, z_values, half_width)
     # Among faint peaks, as of a comb that has raised the noise level, some drift always does a little better.
-    is_better = best * wide.levels[0] > max(_DRIFT_GAIN * power, 0 if seed.bump else FOUND_POWER) * series.levels[0]
+    is_better = (
+        best * wide.levels[0] > max(_DRIFT_GAIN * power, 0 if seed.bump else MIN_POWER_NEAR_LINE) * series.levels[0]
+    )
     return drifting if is_better and drifting.is_possible else steady

@@ -7,14 +7,14 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parfourier.candidates.thresholds import (
-    LONGEST_STEP,
-    MOST_HARMONICS,
-    MOST_STEPS,
+from parfourier.fitting.thresholds import (
+    LOG_UNLIKELY,
+    MAX_HARMONICS,
+    MAX_STEP_RADIANS,
+    MAX_STEPS,
+    MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_STEP_GAIN,
     PARAMETER_COST,
-    SEEN_POWER,
-    SMALL_GAIN,
-    UNLIKELY,
 )
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.statistics import log_noise_tail
@@ -23,10 +23,10 @@ from parfourier.fourier.window import Window
 from parfourier.native import Kernel
 from parfourier.searching.templates import truncated
 
-_match_shapes = Kernel("candidates.kernels.fits", "match_shapes")
-_best_phases = Kernel("candidates.kernels.fits", "best_phases")
-_climb = Kernel("candidates.kernels.fits", "climb")
-_best_interval = Kernel("candidates.kernels.fits", "best_interval")
+_match_shapes = Kernel("fitting.kernels.fits", "match_shapes")
+_best_phases = Kernel("fitting.kernels.fits", "best_phases")
+_climb = Kernel("fitting.kernels.fits", "climb")
+_best_interval = Kernel("fitting.kernels.fits", "best_interval")
 # Each harmonic is summed into so many sub-vectors, in equal slices of time.
 SLICES = 128
 # In turns, from a sinusoid
@@ -40,7 +40,7 @@ _FAINT_HARMONIC = 0.1
 
 @cache
 def _all_shapes(is_narrow: bool) -> np.ndarray:
-    widths, count = (_WIDTHS, MOST_HARMONICS) if is_narrow else (_WIDTHS[:_USUAL_WIDTHS], _USUAL_HARMONICS)
+    widths, count = (_WIDTHS, MAX_HARMONICS) if is_narrow else (_WIDTHS[:_USUAL_WIDTHS], _USUAL_HARMONICS)
     return np.array([mvmd_harmonics(mvmd_kappa(width), count) for width in widths])
 
 
@@ -97,13 +97,13 @@ def match_pulse(amplitudes: np.ndarray) -> Pulse:
     shapes, numbers = _shapes(amplitudes.size), np.arange(1, amplitudes.size + 1)
     snrs, angles = (part.reshape(2, -1) for part in best_matches(amplitudes, shapes))
     # Power is half of (S/N)^2. A dip must beat the best pulse by what noise seldom gives.
-    is_dip = bool((snrs[1].max() ** 2 - snrs[0].max() ** 2) / 2 > -UNLIKELY)
+    is_dip = bool((snrs[1].max() ** 2 - snrs[0].max() ** 2) / 2 > -LOG_UNLIKELY)
     snrs, angles, powers = snrs[int(is_dip)], angles[int(is_dip)], np.abs(amplitudes) ** 2
     best = int(snrs.argmax())
     # Noise flatters narrow pulses, so a fit uses the widest that does nearly as well.
     widest = int((snrs**2 >= snrs[best] ** 2 - 2 * PARAMETER_COST).argmax())
     left_over = powers.sum() - snrs[widest] ** 2 / 2
-    if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > UNLIKELY and snrs[widest] > 0:
+    if log_noise_tail(float(left_over), max(powers.size - 1, 1)) > LOG_UNLIKELY and snrs[widest] > 0:
         model = shapes[widest] * (shapes[widest] > _FAINT_HARMONIC * shapes[widest].max())
         return Pulse(snrs[best], _WIDTHS[best], model * snrs[widest] / math.sqrt(2), True, angles[widest], is_dip)
     used = numbers <= 1 + np.argmax(np.cumsum(powers - PARAMETER_COST))
@@ -142,7 +142,7 @@ class TrackFitter:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
         subvectors = np.ascontiguousarray(-subvectors if pulse.is_dip else subvectors)
         # The offset along each row of the basis, the last of which is the pulse's phase.
-        offset, limits = np.zeros(len(self._basis)), (LONGEST_STEP / pulse.highest, SMALL_GAIN, MOST_STEPS)
+        offset, limits = np.zeros(len(self._basis)), (MAX_STEP_RADIANS / pulse.highest, MIN_STEP_GAIN, MAX_STEPS)
         offset[-1] = pulse.angle
         _climb(subvectors, pulse.model, pulse.is_template, self._basis, offset, *limits, *self._work)
         change = np.zeros(3)
@@ -158,7 +158,7 @@ class TrackFitter:
         weights = pulse.model * totals.conj() / np.maximum(np.abs(totals), 1e-12) / np.linalg.norm(pulse.model)
         signal, fitted = (weights @ subvectors).real, np.ones(SLICES, bool)
         first, end, power = _strongest_run(signal, self.shares)
-        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + SEEN_POWER:
+        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY:
             fitted[:first] = fitted[end:] = False
         return fitted
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.thresholds import LONGEST_STEP, MOST_STEPS, SMALL_GAIN
+from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN
 from parfourier.fourier.track import RADIANS_PER_BIN, phase_terms
 
 
@@ -91,13 +91,13 @@ def _normal_equations(
 def fit_jointly(sites: Sequence[Site], tracks: np.ndarray, is_free: np.ndarray) -> JointFit:
     """Gauss-Newton steps from these (r, z, w) rows, along the axes of each that are free."""
     fit, highest = _with_best_amplitudes(sites, tracks), max(site.numbers.max() for site in sites)
-    for _ in range(MOST_STEPS if is_free.any() else 0):
+    for _ in range(MAX_STEPS if is_free.any() else 0):
         curvature, slope, _ = _normal_equations(sites, fit, is_free)
         solution, step = np.linalg.solve(curvature, slope), np.zeros_like(tracks)
         step[is_free] = solution[: np.count_nonzero(is_free)]
-        if solution @ slope < SMALL_GAIN:
+        if solution @ slope < MIN_STEP_GAIN:
             break
-        step *= min(1.0, LONGEST_STEP / (highest * (np.abs(step) @ RADIANS_PER_BIN).max() + 1e-30))
+        step *= min(1.0, MAX_STEP_RADIANS / (highest * (np.abs(step) @ RADIANS_PER_BIN).max() + 1e-30))
         trials = (_with_best_amplitudes(sites, fit.tracks + step / 3**shortening) for shortening in range(4))
         if (better := next((trial for trial in trials if trial.power > fit.power), None)) is None:
             break

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parfourier.candidates.orbit_fit import nearest_motion
-from parfourier.candidates.stretches import Harmonics, phasors
-from parfourier.candidates.thresholds import ALIKE, FOUND_POWER, PARAMETER_COST
+from parfourier.fitting.orbit_fit import nearest_motion
+from parfourier.fitting.stretches import Harmonics, phasors
+from parfourier.fitting.thresholds import ALIKE, MIN_POWER_NEAR_LINE, PARAMETER_COST
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
@@ -73,7 +73,7 @@ def _best_omegas(costs_of: Callable[[np.ndarray], np.ndarray], most: float) -> l
 def _through_peaks(segments: Segments, peaks: Sequence[np.ndarray], fill: float, offset: float) -> Iterator[Motion]:
     bins, z, powers = peaks
     scales = np.sqrt([R_LOSS, Z_LOSS])
-    values, weights = np.append(bins * scales[0], z * scales[1]), np.tile(np.clip(powers, 0.1, FOUND_POWER), 2)
+    values, weights = np.append(bins * scales[0], z * scales[1]), np.tile(np.clip(powers, 0.1, MIN_POWER_NEAR_LINE), 2)
 
     def fits(omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         orbits = np.concatenate([own * scale for own, scale in zip(segments.responses(omegas), scales, strict=True)], 2)
@@ -131,7 +131,7 @@ def _through_sidebands(series: Harmonics, r: float, fill: float) -> Iterator[Mot
         best = int(scores.max(axis=2).clip(0).sum(axis=0).argmax())
         spacing, sides = spacings[best], scores[:, best]
         spacings = spacing + np.linspace(-1, 1, 4 * _ZOOM + 1) * _CYCLES_STEP * per_bin
-    if sides.max(axis=1).clip(0).sum() < FOUND_POWER:
+    if sides.max(axis=1).clip(0).sum() < MIN_POWER_NEAR_LINE:
         return
     below, above = ((sides.argmax(axis=1) + 1) * (sides.max(axis=1) > 0)).tolist()
     numbers, points = np.arange(-below - 2, above + 3), 2 << (below + above + 5).bit_length()
