@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from parfourier.candidates.extraction import Extractor
+from parfourier.candidates.extraction import Extractor, Lead
 from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_finding import refine_orbit
 from parfourier.candidates.queue import Queue
-from parfourier.candidates.signal import FittedSignal
+from parfourier.fitting.fit import Hypothesis
+from parfourier.fitting.orbit_finding import refine_orbit
 from parfourier.fitting.orbit_fit import climb_orbit, nearest_track
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import PARAMETER_COST, SHORT_MARGIN_BINS
@@ -52,7 +52,7 @@ def _harmonic_evidence(amplitudes: np.ndarray, photons: float) -> float:
 
 def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int) -> tuple[Motion, float, float]:
     """A detection as the residual now has it: its best motion, its fundamental's power, and its rarity."""
-    white, photons = measurer.white, measurer.noise.photons
+    white, photons = measurer.noise.white, measurer.noise.photons
     series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
     if abs(series.amplitudes(motion.track)[0]) ** 2 < null.least_power - _REREAD:
         return motion, 0.0, -math.inf
@@ -64,17 +64,14 @@ def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int)
     return motion, power, null.rarity(power + _harmonic_evidence(amplitudes, photons.count if photons else math.inf))
 
 
-def _signal_for(motion: Motion, power: float, extractor: Extractor) -> FittedSignal:
-    """The simplest signal that does as well: one with no orbit, if a track follows it."""
-    for axes in range(len(extractor.catalogue.axes), 4):
+def _simplest(motion: Motion, power: float, extractor: Extractor) -> Hypothesis:
+    """The simplest hypothesis that does as well: one with no orbit, if a track follows it."""
+    hypothesis = extractor.hypothesis_at(motion.track, 1)
+    for axes in range(len(extractor.axes), 4):
         track, miss = nearest_track(motion, extractor.measurer.noise.window, axes)
-        if power * miss < PARAMETER_COST * (5 - axes):
-            signal = extractor.catalogue.new_signal(track, 1)
-            signal.axes = tuple(range(axes))
-            return signal
-    signal = extractor.catalogue.new_signal(motion.track, 1)
-    signal.move_to(motion)
-    return signal
+        if power * miss < PARAMETER_COST * (_FITTED - axes):
+            return hypothesis.moved_to(Motion(track), axes)
+    return hypothesis.moved_to(motion, 1)
 
 
 def extract_binaries(
@@ -85,9 +82,9 @@ def extract_binaries(
         start = Motion(Track(*found.tracks[row].tolist()), Orbit(*found.orbits[row].tolist()))
         motion, power, rarity = _measured(start, extractor.measurer, null, numharm)
         if rarity >= least:
-            signal = _signal_for(refine_orbit(motion, extractor.measurer), power, extractor)
+            noise = extractor.measurer.noise
+            hypothesis = _simplest(refine_orbit(motion, noise.white, noise.window), power, extractor)
             # The ordinary search would have needed fewer trials for it.
-            extractor.extract(signal, least, None if extractor.covers(signal) else rarity)
-            for changed in extractor.catalogue.changed:
-                queue.note(changed)
-            extractor.catalogue.changed.clear()
+            is_ordinary = not hypothesis.motion.orbit and extractor.widest.holds(hypothesis.motion.track, slack=1)
+            extractor.extract(Lead(hypothesis, least, None if is_ordinary else rarity))
+            queue.note_changes()

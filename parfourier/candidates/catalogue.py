@@ -1,67 +1,141 @@
-"""The signals that have been subtracted so far, each of them once."""
+"""The signals that have been found so far. This is the only code that changes the residual spectrum."""
 
 import itertools
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
-from parfourier.candidates.kinship import harmonic_number
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.signal import MARGIN, FittedSignal, harmonics_to_measure
-from parfourier.fourier.track import Track
+from parfourier.fitting.fit import Fit
+from parfourier.fitting.model import Model
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fourier.orbit import Motion
+from parfourier.spectrum.ranges import Range
+from parfourier.spectrum.whitening import View, WhiteSpectrum
+
+
+class Part(Enum):
+    """The parts in which a signal is subtracted."""
+
+    STEADY = "its measured harmonics, at constant amplitudes"
+    VARIATION = "what changes in them"
+    TAIL = "the harmonics beyond those measured"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A signal that has been judged: its fit, and its rarity as `searching.null` defines it."""
+
+    fit: Fit
+    rarity: float
 
 
 class Catalogue:
-    """Lists signals, and lets a fundamental take over those that are only its harmonics.
+    """Holds each signal under a whole number, its key. For rank 0, within `Access.root_only`.
 
     Attributes:
-        axes: which of r, z and w the search fits.
-        signals: all that have been subtracted, whether or not they are to be reported.
-        changed: those that are new or have grown. Whoever acts on that clears it.
+        steady: the steady model of every signal that is subtracted. Read it, and change it through `subtract`.
+        entries: those that have been judged. Change it through `record`.
     """
 
-    def __init__(self, measurer: Measurer, axes: tuple[int, ...]) -> None:
-        self.measurer, self.axes, self._keys = measurer, axes, itertools.count()
-        self.signals: list[FittedSignal] = []
-        self.changed: list[FittedSignal] = []
+    def __init__(self, white: WhiteSpectrum) -> None:
+        self.white = white
+        self.steady: dict[int, Model] = {}
+        self.entries: dict[int, Entry] = {}
+        self._residual = white.residual
+        self._models = {Part.STEADY: self.steady, Part.VARIATION: {}, Part.TAIL: {}}
+        self._zapped: set[int] = set()
+        self._heirs: dict[int, int] = {}
+        self._changed: list[int] = []
+        self._keys = itertools.count()
 
-    def new_signal(self, track: Track, count: int, is_zapped: bool = False) -> FittedSignal:
-        """A signal that is yet to be fitted, with the search's axes, and with z too if its track has one."""
-        axes = (0, 1) if track.z and 1 not in self.axes else self.axes
-        return FittedSignal(next(self._keys), track, axes, 1 if is_zapped else harmonics_to_measure(count), is_zapped)
+    def new_key(self, is_zapped: bool = False) -> int:
+        """The key for a signal that is yet to be subtracted."""
+        key = next(self._keys)
+        if is_zapped:
+            self._zapped.add(key)
+        return key
 
-    def add(self, signal: FittedSignal) -> FittedSignal:
-        """List a signal that has been subtracted and return it, or else the one that it is a harmonic of."""
-        for other in self._near_ratio(signal):
-            if number := harmonic_number(other, signal):
-                self._absorb(other, signal, number)
-                return other
-        self.signals.append(signal)
-        return signal
+    def is_zapped(self, key: int) -> bool:
+        """Whether a signal is a line of the zap list."""
+        return key in self._zapped
 
-    def drop(self, signal: FittedSignal) -> None:
-        """Put a signal back into the spectrum, and forget it."""
-        self.measurer.restore(signal)
-        if signal in self.signals:
-            self.signals.remove(signal)
+    def model(self, key: int, part: Part) -> Model | None:
+        """What is subtracted of one part of a signal, if anything."""
+        return self._models[part].get(key)
 
-    def absorb_harmonics(self, signal: FittedSignal) -> None:
-        """Take over the signals found earlier that turn out to be harmonics of this one."""
-        for other in self._near_ratio(signal):
-            if (number := harmonic_number(signal, other)) > 1:
-                self._absorb(signal, other, number)
+    def _core_bins(self, model: Model) -> np.ndarray:
+        """The bins whose noise went into a model: one for each amplitude, and two more for the track."""
+        fill = self.white.observation.fill
+        bins = np.rint(model.numbers * model.motion.track.r / fill).astype(np.int64)
+        return np.append(bins, round(model.strongest * model.motion.track.r / fill) + np.array([-1, 1]))
 
-    def _near_ratio(self, signal: FittedSignal) -> list[FittedSignal]:
-        """The other signals whose frequencies are roughly whole multiples or fractions of this one's."""
-        r = np.array([other.track.r for other in self.signals])
-        ratios = np.maximum(r / signal.track.r, signal.track.r / r)
-        near = np.flatnonzero(np.abs(ratios - np.rint(ratios)) * np.minimum(r, signal.track.r) < MARGIN)
-        return [self.signals[index] for index in near.tolist() if self.signals[index] is not signal]
+    def subtract(self, key: int, part: Part, model: Model | None) -> None:
+        """Take a model out of the residual, in place of what that part was before."""
+        if model is None or not model.numbers.size:
+            self._models[part].pop(key, None)
+            self._residual.restore((key, part))
+            return
+        self._models[part][key] = model
+        cores = np.zeros(0, np.int64) if part is Part.VARIATION else self._core_bins(model)
+        self._residual.subtract((key, part), model.lines, cores)
 
-    def _absorb(self, parent: FittedSignal, child: FittedSignal, number: int) -> None:
-        self.drop(child)
-        parent.relatives += child.relatives
-        if number > 1:
-            parent.count = harmonics_to_measure(max(parent.count, number))
-            parent.rarity = max(parent.rarity, child.rarity)
-            self.measurer.settle(parent)
-            self.changed.append(parent)
+    def record(self, key: int, entry: Entry) -> None:
+        """Note the verdict on a signal that is subtracted."""
+        self.entries[key] = entry
+        self._changed.append(key)
+
+    def reopen(self, key: int) -> None:
+        """Withdraw the verdict on a signal, which stays subtracted until it is judged again."""
+        self.entries.pop(key, None)
+
+    def remove(self, key: int, heir: int | None = None) -> None:
+        """Put a signal back into the residual. Its `heir` is the signal that it has turned out to be part of."""
+        for part in Part:
+            self.subtract(key, part, None)
+        self.entries.pop(key, None)
+        if heir is not None:
+            self._heirs[key] = heir
+
+    def heir_of(self, key: int) -> int | None:
+        """The signal that now stands for this one: itself, one that took it over, or None if it was dropped."""
+        while key in self._heirs:
+            key = self._heirs[key]
+        return key if key in self.entries else None
+
+    def take_changed(self) -> list[int]:
+        """The signals that have been judged since the last call, and are still there."""
+        changed = [key for key in dict.fromkeys(self._changed) if key in self.entries]
+        self._changed.clear()
+        return changed
+
+    def bins_changed_by(self, key: int) -> list[Range]:
+        """The ranges of bins that a signal is subtracted from."""
+        return self._residual.touched_by([(key, part) for part in Part])
+
+    def beside(self, key: int, part: Part = Part.STEADY) -> list[int]:
+        """The other signals that have this part in the chunks of spectrum which a signal reaches."""
+        held = self._residual.keys_beside((key, Part.STEADY))
+        return [other for other in self._models[part] if other != key and (other, part) in held]
+
+    def read(
+        self,
+        motion: Motion,
+        numbers: np.ndarray,
+        margin: float,
+        keys: Collection[int] = (),
+        variations_of: Collection[int] = (),
+    ) -> tuple[Harmonics, Harmonics]:
+        """The stretches round some harmonics with these signals put back, and the same as the residual has them.
+
+        Args:
+            variations_of: other signals whose variations are put back in both, since they are noise to this one.
+        """
+        view = View([(key, Part.VARIATION) for key in variations_of], any(map(self.is_zapped, keys)))
+        left = Harmonics.read(self.white, motion.track, numbers, margin, view, motion.orbit)
+        series = left
+        for key, part in itertools.product(keys, Part):
+            if model := self.model(key, part):
+                series = series.with_model(model, motion.track.r, self._residual.response.window)
+        return series, left

@@ -1,30 +1,70 @@
-"""Take one signal out of the spectrum, so that it becomes one row. Start reading this folder here.
+"""Decide which signals there are. Start reading this folder here.
 
-`seeds.py` does that for each bright signal before the search, and `queue.py` for each of the search's detections.
+All the signals together have one score: ln of the likelihood of the residual, less what each signal costs. A signal is
+fitted and subtracted, and then takes any move that raises the score: another fundamental, a merger, a split into
+several lines, a drift or an orbit. What is left beside it is its variation. It stays if noise is unlikely to give it.
+
+`seeds.py` leads here with each bright peak before the search, and `queue.py` with each of the search's detections.
 """
 
-import copy
+import math
+from collections import Counter
+from typing import NamedTuple
 
-from parfourier.candidates.blends import refit, refit_neighbours
-from parfourier.candidates.catalogue import Catalogue
-from parfourier.candidates.crowds import Crowd
-from parfourier.candidates.excess import account_for_excess, find_excess
-from parfourier.candidates.fundamental import choose_alias, settle_on_fundamental
-from parfourier.candidates.labels import is_mains
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_finding import find_orbit, may_have_orbit
-from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.significance import measured_rarity, orbit_trials
+import numpy as np
+
+from parfourier.candidates.catalogue import Entry, Part
+from parfourier.candidates.fundamental import Move, better_fundamental, highest_alias
+from parfourier.candidates.measure import NEGLIGIBLE_POWER, Measurer, harmonics_to_measure
+from parfourier.candidates.motion import may_have_orbit, with_drifts, with_orbit
+from parfourier.candidates.overlaps import leaks_from
+from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
+from parfourier.candidates.tail import has_tail, subtract_tail
+from parfourier.fitting.cycles import max_rarity
+from parfourier.fitting.fit import Fit, Hypothesis
+from parfourier.fitting.model import Model
+from parfourier.fitting.splitting import Split, Splitter
 from parfourier.fitting.thresholds import (
     LOG_UNLIKELY,
-    MAX_BLENDED_BINS,
-    MAX_STEPS,
     MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_POWER_NEAR_LINE,
     MIN_RESOLVED_BINS,
 )
 from parfourier.fourier.orbit import Motion
-from parfourier.fourier.track import Box, separation
+from parfourier.fourier.track import Box, Track, separation
 from parfourier.searching.null import CERTAIN, NullModel
+
+# The most moves that a signal takes in a row. Two can undo each other, where the noise levels change with them.
+_MAX_MOVES = 8
+# The most times that one signal is examined, as its neighbours are found.
+_MAX_EXAMINATIONS = 8
+# The most lines for which an orbit is sought in vain. Real data can have any number that wander.
+_MAX_FAILED_ORBITS = 50
+_ORBITS_NOT_SOUGHT = (
+    f"no orbit was found for {_MAX_FAILED_ORBITS} lines that wander, so none was sought for the fainter ones. "
+    "Zap the interference, or give --orbit-period and --orbit-radius"
+)
+_NOT_SETTLED = (
+    "the fits of {} crowded signals had not settled when their turns ran out, so their errors may be too small"
+)
+
+
+class Lead(NamedTuple):
+    """A reason to look for a signal.
+
+    Attributes:
+        hypothesis: where to start.
+        least: the rarity that the signal must reach to stay.
+        detected: the rarity that the search gave it, if any.
+        is_in_doubt: whether a subtraction has taken some of that away since.
+        bump_bins: the width of the rise in the noise level that led to it, if one did.
+    """
+
+    hypothesis: Hypothesis
+    least: float
+    detected: float | None = None
+    is_in_doubt: bool = False
+    bump_bins: float = 0.0
 
 
 class Extractor:
@@ -32,139 +72,208 @@ class Extractor:
 
     Args:
         boxes, axes: what each stage of the search covers, and which of r, z and w it fits.
+
+    Attributes:
+        notices: the limits on the work that have been reached, in words for the user.
     """
 
     def __init__(self, measurer: Measurer, null: NullModel, boxes: tuple[Box, ...], axes: tuple[int, ...]) -> None:
-        self.measurer, self.catalogue, self._null, self._boxes = measurer, Catalogue(measurer, axes), null, boxes
-        self._failed_orbits = 0
+        self.measurer = measurer
+        self.catalogue = measurer.catalogue
+        self.axes = axes
+        self.widest = boxes[0]
+        self.notices: list[str] = []
+        self._null = null
+        self._boxes = boxes
+        self._leads: dict[int, Lead] = {}
+        self._examinations: Counter[int] = Counter()
+        # The signals to examine before the next lead, the last first, and those that can wait until the end.
+        self._urgent: list[int] = []
+        self._stale: set[int] = set()
+        self._split_off: dict[int, list[int]] = {}
+        self._without_orbit: set[int] = set()
 
-    @property
-    def widest(self) -> Box:
-        """What the first stage covers."""
-        return self._boxes[0]
+    def hypothesis_at(self, track: Track, count: int, is_zapped: bool = False) -> Hypothesis:
+        """One with the search's axes, and with z too if its track has one."""
+        axes = (0, 1) if track.z and 1 not in self.axes else self.axes
+        return Hypothesis(Motion(track), axes, harmonics_to_measure(count), is_zapped)
 
-    def covers(self, signal: FittedSignal) -> bool:
-        """Whether the ordinary search could have found a signal."""
-        return not signal.orbit and self.widest.holds(signal.track, slack=1)
+    def notify(self, notice: str) -> None:
+        """Tell the user once of a limit that has been reached."""
+        if notice not in self.notices:
+            self.notices.append(notice)
 
-    def extract(
-        self, signal: FittedSignal, least: float, detected: float | None = None, is_in_doubt: bool = False
-    ) -> FittedSignal | None:
-        """Take a signal out of the spectrum, and return it, or the one that it turns out to belong to.
+    def max_pulse_noise(self, but_for: int | None = None) -> float:
+        """The most that the pulses of any one signal raise the noise of a sum of harmonics."""
+        entries = self.catalogue.entries
+        return max((entries[key].fit.variation.pulse_noise for key in entries if key != but_for), default=1.0)
 
-        It is put back unless its rarity reaches `least`. `detected` is the rarity that the search gave it, if any.
-        """
-        catalogue, start, zmax = self.catalogue, signal.track, self.widest.high.z
-        if self.measurer.noise.window.has_aliases and not (signal.is_zapped or signal.orbit):
-            choose_alias(signal, self.measurer, zmax)
-        settle_on_fundamental(signal, self.measurer)
-        if not signal.track.is_possible:
-            catalogue.drop(signal)
-            return None
-        if self._adopt_orbit(signal):
-            detected = None
-        if (owner := catalogue.add(signal)) is not signal:
-            return owner
-        if signal.orbit:
-            self._clear_sweep(signal, least)
-            account_for_excess(signal, self.measurer, find_excess(signal, self.measurer))
-            neighbours = []
-        else:
-            refit_neighbours(signal, catalogue)
-            neighbours = Crowd(signal, catalogue, zmax).separate(look_closely=detected is not None)
-            is_in_doubt |= separation(start, signal.track) > MIN_RESOLVED_BINS
-
-        is_in_doubt |= bool(signal.local_noise or neighbours)
-        self._record(signal, self._final_rarity(signal, detected, is_in_doubt), least)
-        for neighbour in neighbours:
-            if neighbour in catalogue.signals:
-                self._record(neighbour, self._measured_rarity(neighbour), least)
-        if signal.rarity < least and not signal.is_zapped:
-            catalogue.drop(signal)
-            catalogue.changed.remove(signal)
-            return None
-        return signal
-
-    def _adopt_orbit(self, signal: FittedSignal) -> bool:
-        """Fit an orbit to a bright signal that its track does not follow, and say whether one did."""
-        measurer, observation, row = self.measurer, self.measurer.observation, signal.strongest - 1
-        # A star's modes wander for reasons of their own, and so does the mains. Real data can have many such lines.
-        if observation.kind == "lightcurve" or signal.is_zapped or self._failed_orbits >= MAX_STEPS:
-            return False
-        if is_mains(signal.track.r / observation.duration, 0, measurer.noise):
-            return False
-        excess = find_excess(signal, measurer)
-        if not may_have_orbit(signal, excess, measurer):
-            return False
-        motion = find_orbit(signal, max(excess.below[row] + excess.above[row], signal.bump), measurer)
-        if motion is None or not self._suits_harmonics(signal, motion):
-            self._failed_orbits += 1
-            return False
-        measurer.restore(signal)
-        signal.move_to(motion)
-        settle_on_fundamental(signal, measurer)
-        return True
-
-    def _suits_harmonics(self, signal: FittedSignal, motion: Motion) -> bool:
-        """Whether an orbit that was fitted to one line makes the whole pulse stronger."""
-        trial = copy.copy(signal)
-        trial.move_to(motion)
-        self.measurer.fit(trial, climb=False)
-        return bool(trial.fit.powers.sum() > signal.fit.powers.sum())
-
-    def _clear_sweep(self, binary: FittedSignal, least: float) -> None:
-        """Signals that were found earlier where a binary sweeps may have been only pieces of it."""
-        measurer, (r, _, _), reach = self.measurer, binary.track, binary.motion.sweep + MAX_BLENDED_BINS
-
-        def is_inside(other: FittedSignal) -> bool:
-            line = other.strongest * other.track.r
-            number = max(round(line / r), 1)
-            return number <= binary.count and abs(line - number * r) < number * reach
-
-        inside = [other for other in self.catalogue.signals if other is not binary and is_inside(other)]
-        for other in inside:
-            measurer.restore(other)
-        if inside:
-            measurer.settle(binary)
-        for other in inside:
-            measurer.fit(other, climb=False)
-            if other.is_zapped or (
-                self._measured_rarity(other) >= least and other.fit.powers.max() > MIN_POWER_AT_KNOWN_FREQUENCY
-            ):
-                measurer.settle(other)
-                account_for_excess(other, measurer, find_excess(other, measurer))
-                binary.is_stale = True
-            else:
-                binary.relatives += other.relatives
-                self.catalogue.drop(other)
+    def extract(self, lead: Lead) -> int | None:
+        """Follow a lead, and return the key of the signal that it has led to, if any."""
+        hypothesis = lead.hypothesis
+        key = self.catalogue.new_key(hypothesis.is_zapped)
+        self._leads[key] = lead
+        if self.measurer.noise.window.has_aliases and not (hypothesis.is_zapped or hypothesis.motion.orbit):
+            hypothesis = highest_alias(key, hypothesis, self.measurer, self.widest.high.z)
+        self._examine(key, hypothesis)
+        self._examine_urgent()
+        return self.catalogue.heir_of(key)
 
     def polish(self) -> None:
-        """Refit the signals that later ones have been subtracted from under."""
-        for signal in self.catalogue.signals:
-            if signal.is_stale:
-                refit(signal, self.catalogue)
-                if signal.rarity > CERTAIN:
-                    signal.rarity = max(self._measured_rarity(signal), signal.rarity)
+        """Examine again the signals that later ones have been subtracted from under."""
+        while stale := sorted(key for key in self._stale if self._has_turns_left(key)):
+            self._urgent += reversed(stale)
+            self._examine_urgent()
 
-    def _measured_rarity(self, signal: FittedSignal) -> float:
-        return measured_rarity(signal.fit, self._null, self._boxes) - (
-            orbit_trials(signal.orbit) if signal.orbit else 0
-        )
+    def unsettled_notices(self) -> list[str]:
+        """The notice for the signals that were still being changed by their neighbours, if there are any."""
+        count = len(self._stale & self.catalogue.entries.keys())
+        return [_NOT_SETTLED.format(count)] if count else []
 
-    def _final_rarity(self, signal: FittedSignal, detected: float | None, is_in_doubt: bool) -> float:
+    def _has_turns_left(self, key: int) -> bool:
+        return key in self.catalogue.steady and self._examinations[key] < _MAX_EXAMINATIONS
+
+    def _may_split(self, key: int) -> bool:
+        """Not if all the lines that were last split off a signal have been put back: they would be found again."""
+        lines = self._split_off.get(key)
+        if lines and not any(self.catalogue.heir_of(line) not in (None, key) for line in lines):
+            return False
+        return self._has_turns_left(key)
+
+    def _examine_urgent(self) -> None:
+        entries = self.catalogue.entries
+        while self._urgent:
+            key = self._urgent.pop()
+            if key in self.catalogue.steady and key not in entries:
+                self._examine(key, self._leads[key].hypothesis)
+            elif key in self._stale and self._has_turns_left(key):
+                self._examine(key, entries[key].fit.hypothesis)
+
+    def _examine(self, key: int, hypothesis: Hypothesis) -> None:
+        """Fit a signal, take the moves that raise the score, and judge it."""
+        catalogue, measurer = self.catalogue, self.measurer
+        self._examinations[key] += 1
+        self._stale.discard(key)
+        before = catalogue.steady[key] if key in catalogue.entries else None
+        fit = measurer.settle(key, hypothesis)
+        for _ in range(_MAX_MOVES):
+            if not fit.track.is_possible:
+                break
+            move = better_fundamental(key, fit, measurer) or self._better_account(key, fit)
+            if move is None:
+                break
+            if isinstance(move, Split):
+                self._split(key, move)
+                return
+            fit = self._move(key, move)
+            before = None
+        if not fit.track.is_possible:
+            catalogue.remove(key)
+            return
+        if has_tail(fit, measurer):
+            subtract_tail(key, fit, measurer)
+            fit = measurer.settle(key, fit.hypothesis)
+        fit = measurer.settle_variation(key, fit)
+        self._judge(key, fit, before)
+
+    def _better_account(self, key: int, fit: Fit) -> Move | Split | None:
+        """What explains the excess beside a signal better than a variation does: other lines, a drift or an orbit."""
+        measurer, lead = self.measurer, self._leads[key]
+        if fit.motion.orbit or not fit.hypothesis.axes:
+            return None
+        has_excess = fit.variation.has_excess.any()
+        # The scan keeps one track in each cell, so a line that it saw may have hidden another.
+        may_hide_another = lead.detected is not None and fit.powers.max() > MIN_POWER_NEAR_LINE
+        split = None
+        if (has_excess or may_hide_another) and self._may_split(key):
+            split = Splitter(measurer.fitter, fit, self.axes, self.widest.high.z).best(fit)
+
+        wanders = fit.variation.wanders and (split is None or len(split.lines) != 1 or split.fit.variation.wanders)
+        rivals = with_drifts(key, fit, measurer) if wanders else []
+        is_explained = fit.variation.wanders and not (wanders and all(rival.variation.wanders for rival in rivals))
+        # A star's modes wander for reasons of their own.
+        is_star = measurer.observation.kind == "lightcurve"
+        if not (is_explained or is_star or key in self._without_orbit) and may_have_orbit(fit, lead.bump_bins):
+            rivals += self._in_orbit(key, fit)
+
+        best = max(rivals, key=lambda rival: rival.score, default=None)
+        if best and best.score > (split.score if split else fit.score) + 1:
+            return Move(best.hypothesis)
+        return split if split and split.lines else None
+
+    def _in_orbit(self, key: int, fit: Fit) -> list[Fit]:
+        if len(self._without_orbit) >= _MAX_FAILED_ORBITS:
+            self.notify(_ORBITS_NOT_SOUGHT)
+            return []
+        fits = with_orbit(key, fit, self._leads[key].bump_bins, self.measurer)
+        if not any(own.motion.orbit for own in fits):
+            self._without_orbit.add(key)
+        return fits
+
+    def _move(self, key: int, move: Move) -> Fit:
+        """Put back a signal and those that it takes over, and settle it on a new hypothesis."""
+        lead = self._leads[key]
+        members = [self._leads[member] for member in (key, *move.absorbed)]
+        detections = [member.detected for member in members if member.detected is not None]
+        self._leads[key] = lead._replace(detected=max(detections, default=None), is_in_doubt=True)
+        for other in move.absorbed:
+            self.catalogue.remove(other, heir=key)
+        self.catalogue.remove(key)
+        return self.measurer.settle(key, move.hypothesis)
+
+    def _split(self, key: int, split: Split) -> None:
+        """Subtract the lines beside a signal as signals of their own. They are examined first, and then it is again."""
+        catalogue, measurer, lead = self.catalogue, self.measurer, self._leads[key]
+        catalogue.reopen(key)
+        self._leads[key] = lead._replace(hypothesis=split.fit.hypothesis, is_in_doubt=True)
+        catalogue.subtract(key, Part.STEADY, measurer.steady_model(split.fit))
+        self._urgent.append(key)
+        self._split_off[key] = []
+        for line in sorted(split.lines, key=lambda line: abs(line.amplitude)):
+            centre = round(line.track.r / measurer.observation.fill)
+            hypothesis = self.hypothesis_at(line.track, 1, bool(catalogue.white.zaps_in(centre, centre + 1)))
+            other = catalogue.new_key(hypothesis.is_zapped)
+            noise = measurer.noise_amplitudes(split.fit.white.levels[[line.row]])
+            model = Model(hypothesis.motion, np.ones(1, int), np.array([line.amplitude]), noise)
+            catalogue.subtract(other, Part.STEADY, model)
+            self._leads[other] = Lead(hypothesis, lead.least)
+            self._split_off[key].append(other)
+            self._urgent.append(other)
+
+    def _rarity(self, key: int, fit: Fit) -> float:
         """Near the threshold the search's own rarity stands, since that is what the null model counts.
 
         A bright signal is scored afresh, and one that is in doubt must stand up when it is measured.
         """
-        measured = self._measured_rarity(signal)
-        if detected is None or measured > CERTAIN:
-            return measured
-        has_faded = not signal.orbit and measured < (detected + LOG_UNLIKELY) / 2
-        return min(detected, measured + 1) if is_in_doubt or has_faded else detected
+        lead, fitter = self._leads[key], self.measurer.fitter
+        measured = rarity_among_rivals(fit, fitter, self._null, self._boxes, self.max_pulse_noise(but_for=key))
+        if fit.motion.orbit:
+            measured -= orbit_trials(fit.motion.orbit)
+        rarity = measured
+        if lead.detected is not None and measured < CERTAIN:
+            has_moved = not fit.motion.orbit and separation(lead.hypothesis.motion.track, fit.track) > MIN_RESOLVED_BINS
+            has_faded = not fit.motion.orbit and measured < (lead.detected + LOG_UNLIKELY) / 2
+            is_in_doubt = lead.is_in_doubt or has_moved or has_faded or bool(fit.variation.bump_nats)
+            rarity = min(lead.detected, measured + 1) if is_in_doubt else lead.detected
+        return min(rarity, max_rarity(fit, fitter.exposure, math.log(max(self._null.trials[0], 1))))
 
-    def _record(self, signal: FittedSignal, rarity: float, least: float) -> None:
-        """Note a signal's rarity. If that reaches `least`, it is sure enough to take over its harmonics."""
-        signal.rarity = max(signal.rarity, rarity)
-        self.catalogue.changed.append(signal)
-        if signal.rarity >= least:
-            self.catalogue.absorb_harmonics(signal)
+    def _judge(self, key: int, fit: Fit, before: Model | None) -> None:
+        """Keep a signal or put it back, and note the others whose fits that has changed."""
+        catalogue, measurer = self.catalogue, self.measurer
+        varying = catalogue.beside(key, Part.VARIATION)
+        change = measurer.change(catalogue.steady[key], before, fit)
+        if varying:
+            fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
+        rarity = self._rarity(key, fit)
+        is_kept = rarity >= self._leads[key].least or fit.hypothesis.is_zapped
+        if not is_kept:
+            change = measurer.change(catalogue.steady[key], None, fit) if before else 0 * change
+        for other, leak in leaks_from(key, change, catalogue).items():
+            if leak > NEGLIGIBLE_POWER and other in catalogue.entries:
+                self._stale.add(other)
+                if leak > MIN_POWER_AT_KNOWN_FREQUENCY or other in varying:
+                    self._urgent.append(other)
+        if is_kept:
+            catalogue.record(key, Entry(fit, rarity))
+        else:
+            catalogue.remove(key)

@@ -1,123 +1,208 @@
-"""Which frequency is the fundamental of a set of harmonics.
+"""Moves that change a signal's fundamental: to a multiple, to a fraction, or to one that it shares with others.
 
-Two unrelated signals can lie at a ratio of small numbers by chance, so one stray line, with its own
-harmonics, is never enough evidence for a lower fundamental.
+Each compares two combs on the harmonics of the lower fundamental. What one comb leaves out counts as stray lines.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.signal import FittedSignal, harmonics_to_measure
+from parfourier.candidates.catalogue import Catalogue
+from parfourier.candidates.measure import Measurer, harmonics_to_measure
+from parfourier.fitting.comb import best_comb, gain_over_multiples
+from parfourier.fitting.evidence import falling_evidence
+from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.peaks import best_alias
-from parfourier.fitting.stretches import Harmonics
-from parfourier.fitting.thresholds import LOG_UNLIKELY, MIN_POWER_NEAR_LINE, MIN_STEP_GAIN, MOST_ROUNDS, PARAMETER_COST
-from parfourier.fourier.statistics import discounted, log_noise_tail
-from parfourier.fourier.track import LOWEST_R
-from parfourier.spectrum.whitening import WhiteSpectrum
+from parfourier.fitting.thresholds import (
+    MAX_HARMONICS,
+    MIN_RESOLVED_BINS,
+    MIN_STEP_GAIN,
+    PARAMETER_COST,
+    SHORT_MARGIN_BINS,
+    SIGNIFICANT_ERRORS,
+)
+from parfourier.fourier.orbit import Motion
+from parfourier.fourier.statistics import discounted
+from parfourier.fourier.track import LOWEST_R, RADIANS_PER_BIN, separation
 
-_PRIMES = (2, 3, 5, 7)
-# The chance in noise that is needed to move to a lower fundamental. To stay on one, LOG_UNLIKELY will do.
-_TO_ADOPT = 2 * LOG_UNLIKELY
-# The powers of so many harmonics say nothing unless their sum stands the second number of deviations above the
-# noise. A fainter pulse was found by its phases, and those match best at its true fundamental.
-_MANY, _CLEAR_SUM = 32, 10.0
-# The bins beside a trial harmonic that show whether it is a peak.
-_BESIDE = np.array([-6, -5, -4, -3, -2, 2, 3, 4, 5, 6])
-
-
-def _log_chance(numbers: np.ndarray, powers: np.ndarray) -> float:
-    """ln of the chance that noise gives the harmonics that only the lower fundamental explains."""
-    strongest, chances = int(numbers[powers.argmax()]), []
-    # The stray line's own fundamental is some divisor of the strongest harmonic.
-    for stray in [number for number in range(2, strongest + 1) if strongest % number == 0] or [numbers.max() + 1]:
-        kept = numbers % stray != 0
-        chances.append(float(log_noise_tail(powers[kept].sum(), int(kept.sum()))) if kept.any() else 0.0)
-    return min(max(chances), 1 - powers[0])
-
-
-def _multiple(powers: np.ndarray) -> int:
-    """The multiple of a fundamental that holds all of its clear harmonics; otherwise 1."""
-    numbers, strongest = np.arange(1, powers.size + 1), int(powers.argmax()) + 1
-    for factor in range(2, strongest + 1):
-        if strongest % factor == 0 and powers[factor - 1 :: factor].sum() > MIN_POWER_NEAR_LINE:
-            between = numbers % factor != 0
-            if _log_chance(numbers[between], powers[between]) > LOG_UNLIKELY:
-                return factor
-    return 1
+# The nats that a lower fundamental must gain, since several are tried for every signal.
+_MIN_DESCENT_GAIN = 6.0
+# The divisors that are always tried for a pulse. Larger ones are suggested by the ratios to other signals.
+_PULSE_DIVISORS = (2, 3, 5, 7)
+# A lone line can be the second or third harmonic of a pulse that shows no others, but hardly the fifth.
+_LINE_DIVISORS = (2, 3)
+# The largest divisor that a ratio can suggest, unless the other signal is itself the fundamental.
+_MAX_SUGGESTED_DIVISOR = 32
+# The most ratios that are tried for one signal, the least likely to be chance first.
+_MAX_SUGGESTIONS = 3
+# A ratio is not tried if unrelated signals would agree as well with more than this chance.
+_MAX_CHANCE_OF_RATIO = 0.3
+# Bins read on each side of a fraction of the frequency, for a first look.
+_GLANCE_BINS = 8
+# The bins by which a signal's strongest line may be off its place beyond its errors: steady, and if it wanders.
+_STEADY_SLACK_BINS = 0.05
+_WANDERING_SLACK_BINS = 2.0
+# The most times that a signal hops to a higher alias.
+_MAX_ALIAS_HOPS = 4
 
 
-def _trial_harmonics(used: int, most_divisor: float, most_ratio: float) -> np.ndarray:
-    """Rows of (divisor, k): harmonic k of the fundamental over a prime, where it is none of the present ones."""
-    rows = [
-        (prime, k)
-        # A lone line can be the second or third harmonic of a pulse, but hardly the fifth.
-        for prime in _PRIMES[: 2 if used == 1 else None]
-        for k in range(1, min(prime * max(used, 2), max(10, used)))
-        if k % prime and prime <= most_divisor and k < prime * most_ratio
+class Move(NamedTuple):
+    """A better hypothesis for a signal, and the other signals that it takes over."""
+
+    hypothesis: Hypothesis
+    absorbed: tuple[int, ...] = ()
+
+
+def _scaled(hypothesis: Hypothesis, factor: float, count: float) -> Hypothesis:
+    return hypothesis._replace(motion=hypothesis.motion.times(factor), numharm=harmonics_to_measure(math.ceil(count)))
+
+
+def _ascent(fit: Fit) -> Move | None:
+    """The multiple of the fundamental that scores best, if that is better or the strongest line is a stray."""
+    factors = [factor for factor in range(2, fit.strongest + 1) if fit.strongest % factor == 0]
+    if not factors:
+        return None
+    gain, factor = min((gain_over_multiples(fit.modes, fit.comb, factor, fit.track.r), factor) for factor in factors)
+    if gain > 0 and not fit.comb.is_stray[fit.strongest - 1]:
+        return None
+    return Move(_scaled(fit.hypothesis, factor, len(fit.modes) / factor))
+
+
+class _Ratios:
+    """The frequencies of all the signals that are subtracted, and how well they are known."""
+
+    def __init__(self, catalogue: Catalogue, key: int, fit: Fit) -> None:
+        self.keys = [other for other in catalogue.steady if other != key and not catalogue.is_zapped(other)]
+        self._tracks = np.array([catalogue.steady[other].motion.track for other in self.keys]).reshape(-1, 3)
+        self._own = fit.track
+        self._own_error = _error_in_r(catalogue, key, fit)
+        self._errors = np.array([_error_in_r(catalogue, other, None) for other in self.keys])
+
+    def on_comb(self, divisors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By (divisor, signal), which harmonic of that fraction of the frequency it is, and the chance of such a match.
+
+        The harmonic is 0 where it is none.
+        """
+        spacings = self._own.r / divisors
+        numbers = np.rint(self._tracks[:, 0] / spacings)
+        tolerances = self._errors + numbers / divisors * self._own_error
+        tolerances = np.where(numbers == divisors, MIN_RESOLVED_BINS, tolerances)
+        is_match = (np.abs(self._tracks[:, 0] - numbers * spacings) < tolerances) & (numbers <= MAX_HARMONICS)
+        for place in zip(*np.nonzero(is_match & (numbers == divisors)), strict=True):
+            is_match[place] = separation(self._tracks[place[-1]], self._own) < MIN_RESOLVED_BINS
+        return np.where(is_match, numbers, 0).astype(int), tolerances * divisors / spacings
+
+    def suggested_divisors(self) -> list[int]:
+        """The divisors that put other signals on one comb with this one."""
+        if not self.keys:
+            return []
+        small = np.repeat(np.arange(1, _MAX_SUGGESTED_DIVISOR + 1)[:, None], len(self.keys), axis=1)
+        whole = np.clip(np.rint(self._own.r / self._tracks[:, 0]), 1, MAX_HARMONICS).astype(int)
+        divisors = np.vstack([small, whole])
+        numbers, chances = self.on_comb(divisors)
+        # A known fundamental has one harmonic near a line, where a fraction has as many as its divisor.
+        chances = np.where(numbers == 1, chances / divisors, chances)
+        is_suggested = (numbers > 0) & (np.gcd(numbers, divisors) == 1)
+        is_suggested &= (chances < _MAX_CHANCE_OF_RATIO) | (numbers == divisors)
+        by_chance = divisors[is_suggested][np.argsort(chances[is_suggested], kind="stable")]
+        return list(dict.fromkeys(by_chance.tolist()))[:_MAX_SUGGESTIONS]
+
+
+def _error_in_r(catalogue: Catalogue, key: int, fit: Fit | None) -> float:
+    """The most bins by which a signal's fundamental may be off."""
+    if fit is None and key in catalogue.entries:
+        fit = catalogue.entries[key].fit
+    if fit is None:
+        return MIN_RESOLVED_BINS / 3
+    is_steady = not fit.variation.nats and fit.fitted.all()
+    slack = _STEADY_SLACK_BINS if is_steady else _WANDERING_SLACK_BINS
+    return slack / fit.strongest + SIGNIFICANT_ERRORS / (RADIANS_PER_BIN[0] * math.sqrt(fit.sharpness))
+
+
+def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
+    """The usual divisors whose further harmonics hold some power."""
+    highest = fit.pulse.highest
+    nyquist_number = measurer.observation.nyquist_r / fit.track.r
+    trials = [
+        (divisor, number / divisor)
+        for divisor in (_LINE_DIVISORS if highest == 1 else _PULSE_DIVISORS)
+        for number in range(1, min(divisor * max(highest, 2), MAX_HARMONICS // 2))
+        if number % divisor and number < divisor * nyquist_number and fit.track.r >= divisor * LOWEST_R
     ]
-    return np.array(rows, int).reshape(-1, 2)
+    if not trials:
+        return
+    divisors, fractions = np.array(trials).T
+    series = measurer.catalogue.read(fit.motion, fractions, _GLANCE_BINS)[0]
+    powers = np.abs(discounted(series.amplitudes(fit.track), series.level_bins)) ** 2
+    for divisor in dict.fromkeys(divisors.tolist()):
+        own = powers[divisors == divisor]
+        if own.sum() > _MIN_DESCENT_GAIN and falling_evidence(own[None], np.ones(own.size), PARAMETER_COST).nats[0]:
+            yield int(divisor)
 
 
-def _divisor(trials: np.ndarray, powers: np.ndarray) -> int:
-    """The divisor whose trial harmonics hold convincing power; otherwise 1."""
-    chances = {1: _TO_ADOPT}
-    for prime in _PRIMES:
-        rows = trials[:, 0] == prime
-        if powers[rows].sum() > -_TO_ADOPT:
-            chances[prime] = _log_chance(trials[rows, 1], powers[rows])
-    return min(chances, key=chances.__getitem__)
+def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measurer) -> tuple[float, Move] | None:
+    """The gain from a fundamental this many times lower, which may take over other signals; None if there is none."""
+    catalogue = measurer.catalogue
+    if fit.track.r < divisor * LOWEST_R:
+        return None
+    numbers = ratios.on_comb(np.array([divisor]))[0].tolist()
+    members = {other: number for other, number in zip(ratios.keys, numbers, strict=True) if number}
+    fits = {key: fit} | {other: catalogue.entries[other].fit for other in members if other in catalogue.entries}
+    members[key] = divisor
+    # The comb follows whichever of them is timed best.
+    leader = max(fits, key=lambda own: fits[own].sharpness * members[own] ** 2)
+    count = max(number * max(int(catalogue.steady[own].numbers[-1]), 2) for own, number in members.items())
+    hypothesis = _scaled(fits[leader].hypothesis, 1 / members[leader], count)
+    count = min(hypothesis.numharm, measurer.most_harmonics(hypothesis))
+    strongest = {own: number * catalogue.steady[own].strongest for own, number in members.items()}
+    if strongest[key] > count:
+        return None
+
+    series = catalogue.read(hypothesis.motion, np.arange(1, count + 1), SHORT_MARGIN_BINS, members)[0]
+    modes = series.modes(hypothesis.motion.track, measurer.fitter.exposure)
+    comb = best_comb(modes)
+    absorbed = [own for own in members if strongest[own] <= count and not comb.is_stray[strongest[own] - 1]]
+    if key not in absorbed:
+        return None
+    move = Move(hypothesis, tuple(own for own in absorbed if own != key))
+    if divisor == 1:
+        return (math.inf, move) if move.absorbed else None
+
+    gain = gain_over_multiples(modes, comb, divisor, hypothesis.motion.track.r)
+    return (gain, move) if gain > _MIN_DESCENT_GAIN else None
 
 
-def _better_fundamental(signal: FittedSignal, white: WhiteSpectrum) -> float:
-    """The factor that takes a signal, which has been subtracted, to a likelier fundamental; 1 if there is none."""
-    fit, track = signal.fit, signal.track
-    if fit.powers.size >= _MANY and fit.powers.sum() < fit.powers.size + _CLEAR_SUM * math.sqrt(fit.powers.size):
-        return 1
-    if (factor := _multiple(discounted(np.sqrt(fit.powers), fit.harmonics.level_bins) ** 2)) > 1:
-        return factor
-    trials = _trial_harmonics(fit.pulse.highest, track.r / LOWEST_R, white.observation.nyquist_r / track.r)
-    if not len(trials):
-        return 1
-    series = Harmonics.read(white, track, trials[:, 1] / trials[:, 0], 2 * _BESIDE[-1], orbit=signal.orbit)
-    powers = np.abs(discounted(series.amplitudes(track), series.level_bins)) ** 2
-    if _divisor(trials, powers) == 1:
-        return 1
-    # The wing of some other line is as high beside a trial as on it. So is a comb whose teeth are that close.
-    beside = series.residuals(track, white.residual.response.window)[:, _BESIDE].mean(axis=1) * white.independence
-    is_apart = track.r / trials[:, 0] > 2 * _BESIDE[-1]
-    return 1 / _divisor(trials, powers / np.maximum(beside * is_apart / 2, 1))
+def better_fundamental(key: int, fit: Fit, measurer: Measurer) -> Move | None:
+    """The move to a better fundamental for a signal that is subtracted, if there is one."""
+    if fit.hypothesis.is_zapped:
+        return None
+    if ascent := _ascent(fit):
+        return ascent
+    ratios = _Ratios(measurer.catalogue, key, fit)
+    divisors = dict.fromkeys([*ratios.suggested_divisors(), *_promising_divisors(fit, measurer)])
+    descents = filter(None, (_descent(key, fit, divisor, ratios, measurer) for divisor in divisors))
+    return max(descents, key=lambda descent: descent[0], default=(0, None))[1]
 
 
-def settle_on_fundamental(signal: FittedSignal, measurer: Measurer) -> None:
-    """Fit and subtract a signal, moving it to the fundamental that its harmonics point to."""
-    measurer.settle(signal)
-    for _ in range(MOST_ROUNDS):
-        if signal.is_zapped or not signal.track.is_possible:
-            return
-        if (factor := _better_fundamental(signal, measurer.white)) == 1:
-            return
-        measurer.restore(signal)
-        signal.track, signal.orbit = signal.motion.times(factor)
-        signal.count = harmonics_to_measure(math.ceil(signal.count / factor))
-        measurer.settle(signal)
-
-
-def choose_alias(signal: FittedSignal, measurer: Measurer, zmax: float) -> None:
-    """Move a signal that is not yet subtracted to the highest of the peaks that the gaps give it."""
-    for _ in range(MOST_ROUNDS):
-        measurer.fit(signal)
-        before, number = signal.fit, signal.strongest
-        levels, line = before.harmonics.levels, signal.track.times(number)
-        raw_power, line = best_alias(measurer.white, measurer.noise.window, line, zmax * (1 in signal.axes))
-        if raw_power / levels[number - 1] < before.powers.max() + MIN_STEP_GAIN:
-            return
-        signal.track = line.times(1 / number)
-        measurer.fit(signal)
-        shared = min(before.powers.size, signal.fit.powers.size)
-        old, new = before.powers[:shared], (signal.fit.powers * signal.fit.harmonics.levels)[:shared] / levels[:shared]
+def highest_alias(key: int, hypothesis: Hypothesis, measurer: Measurer, zmax: float) -> Hypothesis:
+    """The highest of the peaks that the gaps give a signal which is not yet subtracted."""
+    fit = measurer.measure(key, hypothesis)
+    for _ in range(_MAX_ALIAS_HOPS):
+        levels = fit.white.levels
+        powers = np.abs(fit.modes[:, 0]) ** 2
+        line = fit.track.times(fit.strongest)
+        reach = zmax if 1 in hypothesis.axes else 0
+        raw_power, line = best_alias(measurer.noise.white, measurer.noise.window, line, reach)
+        if raw_power / levels[fit.strongest - 1] < powers[fit.strongest - 1] + MIN_STEP_GAIN:
+            break
+        alias = measurer.measure(key, fit.hypothesis._replace(motion=Motion(line.times(1 / fit.strongest))))
+        shared = min(powers.size, alias.powers.size)
+        old = powers[:shared]
+        new = (np.abs(alias.modes[:, 0]) ** 2 * alias.white.levels)[:shared] / levels[:shared]
         # Harmonics that hold only noise on both tracks have no say.
         if (new - old)[np.maximum(old, new) > PARAMETER_COST].sum() <= 1:
-            signal.track = before.track
-            return
+            break
+        fit = alias
+    return fit.hypothesis

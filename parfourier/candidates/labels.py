@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from parfourier.fitting.pulses import Pulse
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
-from parfourier.fitting.tracks import Pulse
 from parfourier.fourier.track import Box
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
@@ -16,6 +16,8 @@ _MAINS_HZ, _MAINS_TOLERANCE, _MAINS_HARMONICS = (50.0, 60.0), 0.003, 8
 _LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
 # The window shows a frequency if its response there is this high, and this many times that a few bins away.
 _WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
+# A dip is narrower than this, in turns. A wider one is as well called a pulse.
+_MAX_DIP_WIDTH = 0.25
 
 
 def is_mains(frequency: float, error: float, noise: Noise) -> bool:
@@ -46,28 +48,25 @@ def window_label(candidate: Candidate, window: Window, duration: float) -> str:
 
 def is_dip(pulse: Pulse, observation: Observation) -> bool:
     """Whether the source grows fainter for a short part of each turn. In magnitudes that is a rise."""
-    return (
-        pulse.highest > 2 and not pulse.is_dip and pulse.width < 0.25
-        if observation.header.get("is_magnitude")
-        else pulse.is_dip
-    )
+    is_short = pulse.highest > 2 and pulse.width < _MAX_DIP_WIDTH
+    return is_short and pulse.is_dip != bool(observation.header.get("is_magnitude"))
 
 
 def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
     """The labels that follow from where a candidate lies. `box` is what the search covered, if there was one."""
-    window = noise.white.residual.response.window
-    labels = [
-        "mains" * (is_mains(candidate.frequency, candidate.frequency_err, noise) and not candidate.motion.size),
-        window_label(candidate, window, noise.white.observation.duration),
-    ]
-    if box is not None:
-        labels.append("below-fmin" * (candidate.r < box.low.r - 1))
-        labels.append(
-            "beyond-zmax"
-            * (
-                abs(candidate.z) > box.high.z + SIGNIFICANT_ERRORS * candidate.z_err
-                and bool(box.high.z or not box.high.w)
-            )
-        )
-        labels.append("beyond-wmax" * (abs(candidate.w) > box.high.w + SIGNIFICANT_ERRORS * candidate.w_err))
-    return list(filter(None, labels))
+    labels = []
+    # The hum wanders, and can follow part of an orbit.
+    if is_mains(candidate.frequency, candidate.frequency_err, noise) and not candidate.orbit_period > 0:
+        labels.append("mains")
+    if word := window_label(candidate, noise.white.residual.response.window, noise.white.observation.duration):
+        labels.append(word)
+    if box is None:
+        return labels
+    if candidate.r < box.low.r - 1:
+        labels.append("below-fmin")
+    is_z_searched = box.high.z or not box.high.w
+    if is_z_searched and abs(candidate.z) > box.high.z + SIGNIFICANT_ERRORS * candidate.z_err:
+        labels.append("beyond-zmax")
+    if abs(candidate.w) > box.high.w + SIGNIFICANT_ERRORS * candidate.w_err:
+        labels.append("beyond-wmax")
+    return labels

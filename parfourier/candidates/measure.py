@@ -1,285 +1,186 @@
 """Fit one signal and subtract it, until neither the fit nor the noise beneath it changes."""
 
 import math
-from dataclasses import replace
+from collections.abc import Collection
 
 import numpy as np
 
-from parfourier.candidates.signal import FittedSignal, Model
-from parfourier.events.direct import harmonic_sums
-from parfourier.fitting.crosstalk import Crosstalk
-from parfourier.fitting.orbit_fit import climb_orbit, slices_for, with_orbit
-from parfourier.fitting.properties import Fit, describe
-from parfourier.fitting.stretches import Harmonics
+from parfourier.candidates.catalogue import Catalogue, Part
+from parfourier.fitting.fit import MIN_CYCLES_FOR_INTERVAL, Fit, Fitter, Hypothesis
+from parfourier.fitting.model import Model
 from parfourier.fitting.thresholds import (
     LOG_UNLIKELY,
+    MARGIN_BINS,
     MAX_HARMONICS,
-    MAX_STEP_RADIANS,
     MAX_STEPS,
     MIN_BRIGHT_POWER,
     MIN_POWER_AT_KNOWN_FREQUENCY,
-    MIN_STEP_GAIN,
-    MOST_ROUNDS,
-    NEGLIGIBLE,
     PARAMETER_COST,
-    SHORT_MARGIN_BINS,
 )
-from parfourier.fitting.tracks import SLICES, TrackFitter
-from parfourier.fourier.orbit import Motion
-from parfourier.fourier.statistics import H_HARMONICS, log_noise_tail
-from parfourier.fourier.track import RADIANS_PER_BIN, Track, half_sweep
-from parfourier.results import Candidate
-from parfourier.sources import Data, Events
+from parfourier.fourier.statistics import log_noise_tail
+from parfourier.sources import Data
 from parfourier.spectrum.noise import Noise
 
-# A faint signal has not raised a noise level that rests on so many bins.
-MANY_LEVEL_BINS = 2000
-# The harmonics of a needle-like pulse are followed up to this number.
-_MOST_IN_TAIL = 8192
-# They end once they have been absent for this factor in their number.
-_NULL_WIDTH = 1.3
-# The sweeps of all of them together are held to about so many bins, which bounds the memory.
-_TAIL_BINS = 100_000
-# Likewise for the measured harmonics of a binary.
-_ORBIT_BINS = 500_000
 # A line is subtracted to 3e-6 of its amplitude. The noise is taken to be at least the line's power over this.
 DYNAMIC_RANGE = 1e10
-# With fewer cycles than this, harmonics leak into each other so much that a drift or an interval would follow
-# the leaks. The first is fitted only once they are subtracted, and the second never.
-_FEW_CYCLES = 64
+# A change of less than this normalised power is not worth another fit.
+NEGLIGIBLE_POWER = 0.1
+# Four harmonics are enough to show whether a line is a pulse.
+_MIN_HARMONICS = 4
+# A faint signal has not raised a noise level that rests on this many bins.
+_MIN_FIRM_LEVEL_BINS = 2000
+# The sweeps of all of a binary's harmonics are held to about this many bins, which bounds the memory.
+_MAX_ORBIT_BINS = 500_000
+# A variation is fitted again while subtracting it lowers a noise level by more than this factor.
+_MAX_LEVEL_CHANGE = 1.2
+# Until its modes are gone, a light curve's noise level may be this many times too high, from leaks through the gaps.
+_MAX_LEAKED_POWER = 100
+# Models are compared at this many times, which is prime so that no orbit keeps step with them.
+_COMPARED_TIMES = 37
 
 
-def _holds_signal(powers: np.ndarray) -> bool:
+def harmonics_to_measure(wanted: int) -> int:
+    """At least enough to show whether a line is a pulse, and no more than the templates have."""
+    return min(max(wanted, _MIN_HARMONICS), MAX_HARMONICS)
+
+
+def holds_signal(powers: np.ndarray) -> bool:
+    """Whether noise is unlikely to give the sum of these powers."""
     return bool(powers.sum() > powers.size and log_noise_tail(float(powers.sum()), powers.size) < LOG_UNLIKELY)
 
 
-def _kept(powers: np.ndarray) -> np.ndarray:
-    """Which of a run of harmonics are worth subtracting."""
-    gains = np.cumsum(powers - PARAMETER_COST)
-    return (np.arange(powers.size) <= gains.argmax()) & (gains.max() > 0) | (powers > MIN_POWER_AT_KNOWN_FREQUENCY)
+def _worth_subtracting(fit: Fit) -> np.ndarray:
+    """The harmonics of the pulse, all up to the last that pays, and any other that is clear."""
+    gains = np.cumsum(fit.powers - PARAMETER_COST)
+    is_in_run = (np.arange(gains.size) <= gains.argmax()) & (gains.max() > 0)
+    is_clear = np.abs(fit.modes[:, 0]) ** 2 > MIN_POWER_AT_KNOWN_FREQUENCY
+    return (is_in_run | is_clear | (fit.pulse.model > 0)) & ~fit.is_stray
 
 
 class Measurer:
-    """Fits signals in the residual spectrum of some data, and keeps that residual up to date. For rank 0."""
+    """Fits signals in the residual spectrum of some data, and has the catalogue subtract them."""
 
     def __init__(self, data: Data, noise: Noise) -> None:
-        self.noise, self.white, self.observation = noise, noise.white, data.observation
-        self.residual, self.exposure = noise.white.residual, noise.white.residual.response.window
-        self.photons = data if isinstance(data, Events) and data.observation.kind == "events" else None
-        self._crosstalk = Crosstalk(data, self.exposure)
-        self._fitters: dict[tuple[int, ...], TrackFitter] = {}
+        self.data = data
+        self.noise = noise
+        self.observation = data.observation
+        self.catalogue = Catalogue(noise.white)
+        self.fitter = Fitter(data, noise.window, noise.white.residual.response.window)
+        times, shares = noise.window.slices(_COMPARED_TIMES)
+        self._compared_times = times[shares > 0]
 
-    def _fitter(self, axes: tuple[int, ...]) -> TrackFitter:
-        if axes not in self._fitters:
-            self._fitters[axes] = TrackFitter(self.noise.window, axes)
-        return self._fitters[axes]
+    def most_harmonics(self, hypothesis: Hypothesis) -> int:
+        """How many lie below the Nyquist frequency, and can be pinned down by the data and held in memory."""
+        track, orbit = hypothesis.motion
+        most = min(MAX_HARMONICS, self.observation.nyquist_r / track.r, self.fitter.crosstalk.most_harmonics)
+        if orbit:
+            most = min(most, math.sqrt(_MAX_ORBIT_BINS / max(orbit.sweep(), 1)))
+        return 1 if hypothesis.is_zapped else max(int(most), 1)
 
-    def with_models(self, series: Harmonics, signal: FittedSignal) -> Harmonics:
-        """Some of a signal's harmonics in the residual, with what has been subtracted of them put back."""
-        for model in (signal.model, signal.variation):
-            if model.numbers.size:
-                amplitudes = model.in_time(series.numbers, series.times.size)
-                series = (
-                    series.in_orbit(model.orbit)
-                    .with_signal(model.track, amplitudes, self.exposure)
-                    .in_orbit(series.orbit)
-                )
-        return series
+    def measure(
+        self, key: int, hypothesis: Hypothesis, climbs: bool = True, variations_of: Collection[int] = ()
+    ) -> Fit:
+        """Fit a hypothesis in place of a signal, with as many harmonics as it needs. Nothing is subtracted.
 
-    def _read(self, signal: FittedSignal) -> tuple[Harmonics, Harmonics]:
-        """The residual at a signal's harmonics below the Nyquist frequency, and the same with the signal put back."""
-        most = min(self.observation.nyquist_r / signal.track.r, self._crosstalk.most_harmonics)
-        if signal.orbit:
-            most = min(most, math.sqrt(_ORBIT_BINS / max(signal.orbit.sweep(), 1)))
-        numbers = np.arange(1, max(1, int(min(signal.count, most))) + 1)
-        left = Harmonics.read(self.white, signal.track, numbers, signal.margin, signal.view, signal.orbit)
-        series = self.with_models(left, signal)
-        if signal.local_noise:
-            local = [signal.local_noise.get(number, (1.0, math.inf)) for number in series.numbers.tolist()]
-            factors, level_bins = np.array(local).T
-            series = series.with_levels(factors, np.minimum(level_bins, series.level_bins))
-        return left, series
-
-    def _unmixed(self, track: Track, left: Harmonics, series: Harmonics) -> Harmonics:
-        """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
-        if not self._crosstalk.matters(track):
-            return series
-        mixed = left.amplitudes(track) * np.sqrt(left.levels)
-        unmixed = self._crosstalk.unmixed(track, mixed, float(np.mean(np.abs(series.amplitudes(track)) ** 2)))
-        return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
-
-    def _climb(self, series: Harmonics, track: Track, fitter: TrackFitter) -> tuple[Track, np.ndarray]:
-        """The nearest peak, and the slices of time that it is fitted to."""
-        fitted = np.ones(SLICES, bool)
-        for turn in range(MOST_ROUNDS + 1 if fitter.axes else 0):
-            subvectors, before = series.subvectors(series.derotated(track), SLICES), fitted
-            pulse = series.pulse(track)
-            fitted = fitter.on_interval(subvectors, pulse) if track.r > _FEW_CYCLES else fitted
-            change = fitter.climb(subvectors * fitted, pulse)
-            radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
-            if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
-                track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            if radians < MAX_STEP_RADIANS / 2 and (turn or fitted.all()) and np.array_equal(fitted, before):
-                break
-        return track, fitted
-
-    def fit(self, signal: FittedSignal, climb: bool = True) -> None:
-        """Measure a signal with ever more harmonics until it needs no more, and if asked `climb` to its best track."""
+        Args:
+            climbs: whether to go to the nearest peak.
+            variations_of: as for `Catalogue.read`.
+        """
         while True:
-            left, series = self._read(signal)
-            if climb and signal.orbit and signal.axes:
-                signal.move_to(climb_orbit(series, signal.track, self.noise.window))
-                left, series = left.in_orbit(signal.orbit), series.in_orbit(signal.orbit)
-            elif climb and not signal.orbit:
-                is_leaking = signal.track.r < _FEW_CYCLES and not signal.model.numbers.size
-                fitter = self._fitter(signal.axes[:1] if is_leaking else signal.axes)
-                signal.track, signal.fitted = self._climb(series, signal.track, fitter)
-            series = self._unmixed(signal.track, left, series)
-            signal.fit = Fit(signal.track, series, series.pulse(signal.track), signal.fitted)
-            if signal.fit.powers.max() > 2 * DYNAMIC_RANGE:
-                self.white.raise_floor(float(np.max(signal.fit.powers * series.levels)) / DYNAMIC_RANGE)
-                continue
-            is_at_limit = signal.is_zapped or series.numbers.size < signal.count or signal.count >= MAX_HARMONICS
-            if is_at_limit or not _holds_signal(signal.fit.powers[signal.count // 2 :]):
-                return
-            signal.count = min(2 * signal.count, MAX_HARMONICS)
+            count = min(hypothesis.numharm, self.most_harmonics(hypothesis))
+            numbers = np.arange(1, count + 1)
+            series, left = self.catalogue.read(hypothesis.motion, numbers, MARGIN_BINS, [key], variations_of)
+            # The wings of a bright signal that is not subtracted would pass for a variation.
+            power = np.sum(np.abs(left.amplitudes(hypothesis.motion.track)) ** 2) - count
+            may_vary = key in self.catalogue.steady or power < MIN_BRIGHT_POWER
+            fit = self.fitter.fit(series, left, hypothesis, climbs, may_vary)
+            hypothesis = fit.hypothesis
+            if fit.powers.max() > 2 * DYNAMIC_RANGE:
+                self.noise.white.raise_floor(float(np.max(fit.powers * fit.harmonics.levels)) / DYNAMIC_RANGE)
+            elif count < self.most_harmonics(hypothesis) and self._goes_on(fit):
+                hypothesis = hypothesis._replace(numharm=2 * count)
+            else:
+                return fit
+
+    def _goes_on(self, fit: Fit) -> bool:
+        """Whether the upper half of the harmonics holds a signal, steady or not."""
+        half = fit.powers.size // 2
+        return holds_signal(fit.powers[half:]) or bool(fit.variation.has_excess[half:].mean() > 0.5)
 
     def noise_amplitudes(self, levels: np.ndarray) -> np.ndarray:
         """The raw noise amplitude that the wings of lines with these noise levels must stay below."""
-        # Until its modes are gone, the level in a light curve is mostly what they leak through the gaps.
-        leaks = 100 if self.observation.kind == "lightcurve" else 1
-        return np.sqrt(np.minimum(levels, max(self.noise.floor, self.white.floor) or math.inf) / leaks)
+        floor = max(self.noise.floor, self.noise.white.floor) or math.inf
+        leaked = _MAX_LEAKED_POWER if self.observation.kind == "lightcurve" else 1
+        return np.sqrt(np.minimum(levels, floor) / leaked)
 
-    def _model_of(self, signal: FittedSignal) -> Model:
-        series, kept = signal.fit.harmonics, _kept(signal.fit.powers) | (signal.fit.pulse.model > 0)
-        amplitudes = series.amplitudes(signal.track) * np.sqrt(series.levels)
-        noise = self.noise_amplitudes(series.levels[kept])
-        return Model(signal.track, series.numbers[kept], amplitudes[kept], noise, orbit=signal.orbit)
+    def steady_model(self, fit: Fit) -> Model:
+        """The lines to subtract for a fit."""
+        rows = np.flatnonzero(_worth_subtracting(fit))
+        levels = fit.white.levels[rows]
+        return Model(fit.motion, rows + 1, fit.modes[rows, 0] * np.sqrt(levels), self.noise_amplitudes(levels))
 
-    def _cores(self, model: Model) -> np.ndarray:
-        """The bins whose noise went into a model: one for each amplitude, and two more for the track."""
-        bins = np.rint(model.numbers * model.track.r / self.observation.fill).astype(np.int64)
-        return (
-            np.append(bins, bins[np.argmax(np.abs(model.amplitudes) / model.noise)] + np.array([-1, 1]))
-            if bins.size
-            else bins
-        )
+    def _variation_model(self, fit: Fit) -> Model:
+        amplitudes = fit.variation.amplitudes
+        sizes = np.linalg.norm(amplitudes, axis=1)
+        rows = np.flatnonzero(sizes**2 > NEGLIGIBLE_POWER)
+        basis = fit.white.mode_basis(self.fitter.exposure)
+        envelopes = [basis.envelope(amplitudes[row] / sizes[row]) for row in rows.tolist()]
+        levels = fit.white.levels[rows]
+        return Model(fit.motion, rows + 1, sizes[rows] * np.sqrt(levels), self.noise_amplitudes(levels), envelopes)
 
-    def subtract(self, signal: FittedSignal, model: Model | None = None) -> None:
-        """Take a signal out of the residual as it was last fitted, or as in `model`."""
-        signal.model = self._model_of(signal) if model is None else model
-        self.residual.subtract(signal.key, signal.model.lines, self._cores(signal.model))
-
-    def subtract_variation(self, signal: FittedSignal, variation: Model) -> None:
-        """Take out what an unsteady signal has beyond its steady model."""
-        signal.variation, (*_, key) = variation, signal.keys
-        self.residual.subtract(key, variation.lines, np.zeros(0, np.int64))
-
-    def restore(self, signal: FittedSignal) -> None:
-        """Put a signal back into the residual."""
-        signal.model = signal.tail = signal.variation = Model(signal.track)
-        for key in signal.keys:
-            self.residual.restore(key)
-        self.residual.mask(signal.key, [])
-
-    def misfit(self, signal: FittedSignal) -> float:
-        """The most, in noise amplitudes, by which a line's last fit differs from what is subtracted."""
-        new, old, series = self._model_of(signal), signal.model, signal.fit.harmonics
-        noise, before = np.sqrt(series.levels[new.numbers - 1]), old.at(new.numbers)
-        # A line's phase at the start changes with its track, so the two are compared at their mean phases.
-        if signal.orbit:
-            u, shares = self.noise.window.slices(slices_for(signal.orbit))
-            turns = signal.motion.turns(u) - Motion(old.track, old.orbit).turns(u)
-            mean, radians = shares @ turns, 2 * np.pi * math.sqrt(np.cov(turns, aweights=shares, bias=True))
-        else:
-            step = np.subtract(new.track, old.track)
-            mean, radians = step @ (1 / 2, -1 / 12, 0), float(np.abs(step) @ RADIANS_PER_BIN)
-        lead = np.exp(2j * np.pi * new.numbers * mean)
-        changes = np.abs(new.amplitudes * lead - before) + np.abs(before) * new.numbers * radians
+    def change(self, model: Model, before: Model | None, fit: Fit) -> np.ndarray:
+        """The normalised power by which each line of a fit's steady model differs from an earlier model."""
+        levels = fit.white.levels[np.minimum(model.numbers, fit.powers.size) - 1]
+        if before is None:
+            return np.abs(model.amplitudes) ** 2 / levels
+        powers = model.change_from(before, self._compared_times) / levels
         # A harmonic that is barely kept comes and goes with the noise.
-        return float(
-            np.max(
-                changes / noise * ((before != 0) | (signal.fit.powers[new.numbers - 1] > MIN_POWER_AT_KNOWN_FREQUENCY))
-            )
-        )
+        is_marginal = ~np.isin(model.numbers, before.numbers) & (powers < MIN_POWER_AT_KNOWN_FREQUENCY)
+        return np.where(is_marginal, 0, powers)
 
-    def _subtract_tail(self, signal: FittedSignal) -> bool:
-        """Subtract the harmonics beyond those measured, aliased ones too, and say whether that changed much."""
-        powers, period, old = signal.fit.powers, self.residual.response.period * self.observation.fill, signal.tail
-        is_cut_off = powers.size == MAX_HARMONICS or (powers.size + 1) * signal.track.r > self.observation.nyquist_r
-        goes_on = is_cut_off and powers.sum() > MIN_BRIGHT_POWER and _holds_signal(powers[powers.size // 2 :])
-        if signal.is_zapped or signal.orbit or not goes_on or not self._crosstalk.is_slight(signal.track, powers.size):
-            return False
-        most = _MOST_IN_TAIL if period else min(_MOST_IN_TAIL, int(self.observation.nyquist_r / signal.track.r))
-        parts, numbers = [], np.arange(1, powers.size + 1)
-        change, last_held = 0.0, powers.size
-        sweep = max(half_sweep(signal.track.z, signal.track.w), 1e-3)
-        most = int(min(most, self._crosstalk.most_harmonics, math.sqrt(_TAIL_BINS / sweep)))
-        taken = set(np.rint(numbers * signal.track.r).tolist())
-        while (
-            numbers := np.arange(numbers[-1] + 1, min(numbers[-1] + min(max(numbers[-1], 4), MAX_HARMONICS), most) + 1)
-        ).size:
-            series = Harmonics.read(self.white, signal.track, numbers, SHORT_MARGIN_BINS, signal.view)
-            if old.numbers.size:
-                series = series.with_signal(old.track, old.in_time(numbers, 1), self.exposure)
-            amplitudes = series.amplitudes(signal.track).copy()
-            # Aliases of a period that is nearly a whole number of samples fall on each other.
-            aliases = (
-                np.abs((numbers * signal.track.r + period / 2) % period - period / 2)
-                if period
-                else numbers * signal.track.r
-            )
-            for index, place in enumerate(np.rint(aliases).tolist()):
-                amplitudes[index] *= taken.isdisjoint((place - 1, place, place + 1)) or signal.track.r < 3
-                taken.add(place)
-            if not _holds_signal(np.abs(amplitudes) ** 2):
-                # A sharp-edged pulse has nulls among its harmonics, and goes on beyond them.
-                if numbers[-1] > _NULL_WIDTH * last_held:
-                    break
-                continue
-            last_held = numbers[-1]
-            kept = np.abs(amplitudes) ** 2 > PARAMETER_COST
-            change = max(change, np.abs(np.abs(amplitudes) - np.abs(old.at(numbers)) / np.sqrt(series.levels)).max())
-            parts.append(
-                (numbers[kept], (amplitudes * np.sqrt(series.levels))[kept], self.noise_amplitudes(series.levels[kept]))
-            )
-        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        signal.tail = Model(signal.track, columns[0], columns[1], columns[2]) if parts else Model(signal.track)
-        self.residual.subtract(signal.keys[1], signal.tail.lines, self._cores(signal.tail))
-        return change > math.sqrt(2 * PARAMETER_COST)
+    def _is_faint(self, fit: Fit) -> bool:
+        """Whether subtracting a signal cannot change its fit."""
+        has_firm_levels = fit.white.level_bins.min() >= _MIN_FIRM_LEVEL_BINS
+        power = np.sum(np.abs(fit.modes[:, 0]) ** 2) - len(fit.modes)
+        return bool(has_firm_levels and power < MIN_BRIGHT_POWER and fit.track.r > MARGIN_BINS)
 
-    def settle(self, signal: FittedSignal) -> None:
-        """Fit and subtract in turn. Each subtraction uncovers the true noise, and so sharpens the next fit."""
-        signal.is_stale, changes = False, [math.inf, math.inf]
+    def settle(self, key: int, hypothesis: Hypothesis) -> Fit:
+        """Fit a signal and subtract its steady part in turn. Each round uncovers more of the true noise."""
+        catalogue = self.catalogue
+        catalogue.subtract(key, Part.VARIATION, None)
+        if key not in catalogue.steady and hypothesis.motion.track.r < MIN_CYCLES_FOR_INTERVAL:
+            # A drift would follow the leaks between so few cycles' harmonics, until they are subtracted.
+            fit = self.measure(key, hypothesis._replace(axes=hypothesis.axes[:1]))
+            hypothesis = fit.hypothesis._replace(axes=hypothesis.axes)
+            catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
+        changes = [math.inf, math.inf]
         for _ in range(MAX_STEPS):
-            is_first = not signal.model.numbers.size
-            self.fit(signal)
-            if not signal.track.is_possible:
-                return
-            if is_first or self.misfit(signal) > NEGLIGIBLE:
-                before = signal.model
-                self.subtract(signal)
-                numbers = np.arange(1, MAX_HARMONICS + 1)
-                changes.append(float(np.linalg.norm(np.abs(signal.model.at(numbers)) - np.abs(before.at(numbers)))))
-                if signal.track.r < _FEW_CYCLES and changes[-1] > changes[-2] > changes[-3]:
-                    # It is running away, as a comb can that the gaps and the red end hardly constrain.
-                    self.subtract(signal, before)
-                    self.fit(signal, climb=False)
-                    return
-                is_faint = signal.fit.powers.sum() < MIN_BRIGHT_POWER and signal.track.r > signal.margin
-                if is_faint and signal.fit.harmonics.level_bins.min() >= MANY_LEVEL_BINS:
-                    return
-            elif not self._subtract_tail(signal):
-                return
-
-    def describe(self, signal: FittedSignal) -> Candidate:
-        """All of a signal's row but its sigma, labels and relatives."""
-        fit = signal.fit
-        if self.photons is not None:
-            sums, noise_sums = harmonic_sums(
-                self.photons, Motion(fit.track, signal.orbit), max(2 * fit.powers.size, H_HARMONICS)
+            fit = self.measure(key, hypothesis)
+            if not fit.track.is_possible:
+                break
+            hypothesis = fit.hypothesis
+            before = catalogue.steady.get(key)
+            model = self.steady_model(fit)
+            changes.append(float(self.change(model, before, fit).max()))
+            has_lost_a_line = (
+                before is not None and fit.is_stray[before.numbers[before.numbers <= len(fit.modes)] - 1].any()
             )
-            variance = noise_sums[0].real
-            fit = replace(fit, noise_moments=noise_sums[1:] / variance, exact_powers=np.abs(sums[1:]) ** 2 / variance)
-        row = describe(fit, self._fitter(signal.axes), self.observation, self.noise.scale, signal.widening)
-        return with_orbit(row, signal.motion, self.noise.window, self.observation) if signal.orbit else row
+            # A comb that the gaps and the red end hardly constrain can run away.
+            is_running_away = changes[-1] > changes[-2] > changes[-3]
+            if before and not has_lost_a_line and (changes[-1] < NEGLIGIBLE_POWER or is_running_away):
+                break
+            catalogue.subtract(key, Part.STEADY, model)
+            if self._is_faint(fit):
+                break
+        return fit
+
+    def settle_variation(self, key: int, fit: Fit) -> Fit:
+        """Subtract the variation of a signal that has been settled, which may lower the noise levels further."""
+        for _ in range(MAX_STEPS if fit.variation.nats else 0):
+            self.catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
+            self.catalogue.subtract(key, Part.VARIATION, self._variation_model(fit))
+            levels = fit.white.levels
+            fit = self.measure(key, fit.hypothesis, climbs=False)
+            if levels.size == fit.powers.size and np.all(levels < _MAX_LEVEL_CHANGE * fit.white.levels):
+                break
+        return fit

@@ -5,18 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.blends import refit_neighbours
-from parfourier.candidates.catalogue import Catalogue
-from parfourier.candidates.excess import account_for_excess, find_excess
+from parfourier.candidates.catalogue import Catalogue, Part
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
+from parfourier.candidates.measure import Measurer, harmonics_to_measure
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
-from parfourier.candidates.signal import FittedSignal
-from parfourier.candidates.significance import measured_rarity, orbit_trials
+from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
+from parfourier.candidates.tail import has_tail, subtract_tail
+from parfourier.fitting.fit import Fit, Hypothesis
+from parfourier.fitting.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
 from parfourier.fitting.stretches import Harmonics
-from parfourier.fitting.thresholds import MAX_BLENDED_BINS
 from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.orbit import Motion
@@ -29,13 +27,18 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 
 # How far from the guess the fundamental is looked for, in r and z; then how far a fit of w can stray.
 REACH = np.array([2.0, 12.0, 40.0])
+# Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
+MIN_SIGNIFICANT_SIGMA = 3.0
+# The most harmonics whose powers are summed to find the peak near the guess.
 _MOST_SUMMED = 8
 # Bright neighbours are sought up to this |z|.
 _NEIGHBOUR_Z = 20.0
-# Two sidebands lie equally far from their signal to within so many bins.
-_PAIRED = 0.5
-# Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
-SOMETHING = 3.0
+# Two sidebands lie equally far from their signal to within this many bins.
+_PAIRED_BINS = 0.5
+# No rarity is given below this, where the null model's formulae no longer hold.
+_MIN_RARITY = -3.0
+# A search has up to this many stages.
+_MAX_STAGES = 6
 
 
 def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
@@ -62,117 +65,112 @@ def _null_model(boxes: tuple[Box, ...], noise: Noise) -> NullModel:
     return NullModel(Volume(boxes, math.inf, np.zeros(len(boxes))), noise.window, noise.photons)
 
 
-def _local_sigma(signal: FittedSignal, noise: Noise) -> float:
+def _local_sigma(fit: Fit, measurer: Measurer) -> float:
     """The significance of a signal, counting the nearby tracks, pulse widths and phases that were tried."""
-    reach, count = np.where(np.isin(np.arange(3), signal.axes), REACH, 1e-9), signal.fit.powers.size
-    stages = min(max(count.bit_length() - 1, 2), 6) if count > 1 else 1
-    boxes = (Box(Track(*(signal.track - reach)), Track(*(signal.track + reach))),) * stages
-    rarity = measured_rarity(signal.fit, _null_model(boxes, noise), boxes)
-    if signal.orbit and signal.axes:
-        rarity -= min(orbit_trials(signal.orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(signal.orbit.cycles, 1)))
-    return sigma_of_rarity(max(rarity, -3.0))
+    axes = fit.hypothesis.axes
+    reach = np.where(np.isin(np.arange(3), axes), REACH, 1e-9)
+    count = fit.powers.size
+    stages = min(max(count.bit_length() - 1, 2), _MAX_STAGES) if count > 1 else 1
+    boxes = (Box(Track(*(fit.track - reach)), Track(*(fit.track + reach))),) * stages
+    rarity = rarity_among_rivals(fit, measurer.fitter, _null_model(boxes, measurer.noise), boxes)
+    if axes and (orbit := fit.motion.orbit):
+        rarity -= min(orbit_trials(orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(orbit.cycles, 1)))
+    return sigma_of_rarity(max(rarity, _MIN_RARITY))
 
 
-def _is_near(track: Track, guess: Track) -> bool:
-    """A fit may go half as far again as the search that it starts from."""
-    return abs(track.r - guess.r) < min(1.5 * REACH[0], guess.r / 2)
-
-
-def _put_back_sidebands(catalogue: Catalogue, signal: FittedSignal) -> bool:
+def _put_back_sidebands(catalogue: Catalogue, key: int) -> None:
     """If the fainter lines close to a signal come in pairs about it, they are its own changes, and go back."""
-    amplitude = np.abs(signal.model.amplitudes).max()
-    close = [other for other in catalogue.signals if 0 < abs(other.track.r - signal.track.r) < SLICES / 2]
-    close = [other for other in close if np.abs(other.model.amplitudes).max() < amplitude]
-    offsets = np.array([other.track.r - signal.track.r for other in close])
-    is_modulated = bool(np.any(np.abs(offsets[:, None] + offsets) < _PAIRED))
-    for other in close if is_modulated else ():
-        catalogue.drop(other)
-    return is_modulated
+    own = catalogue.steady[key]
+    offsets = {
+        other: model.motion.track.r - own.motion.track.r
+        for other, model in catalogue.steady.items()
+        if np.abs(model.amplitudes).max() < np.abs(own.amplitudes).max()
+    }
+    close = {other: offset for other, offset in offsets.items() if abs(offset) < SLICES / 2}
+    if any(abs(first + second) < _PAIRED_BINS for first in close.values() for second in close.values()):
+        for other in close:
+            catalogue.remove(other)
 
 
-def _lift_masks(catalogue: Catalogue, guess: Track, numharm: int) -> None:
-    """The mask of an unsteady neighbour must not hide the signal that was asked for."""
-    residual, fill = catalogue.measurer.residual, catalogue.measurer.observation.fill
-    centres = [round(number * guess.r / fill) for number in range(1, numharm + 1)]
-    everyone = {signal.key for signal in catalogue.signals}
-    for key in filter(residual.is_masked, sorted(everyone)):
-        if any(
-            residual.masks_in(centre - int(MAX_BLENDED_BINS), centre + int(MAX_BLENDED_BINS), everyone - {key})
-            for centre in centres
-        ):
-            residual.mask(key, [])
-
-
-def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) -> tuple[Track, bool]:
-    """Put back what was taken out of the signal at the guess. Returns where to start, and whether it is modulated."""
-    near = [signal for signal in catalogue.signals if abs(signal.track.r - guess.r) < min(REACH[0], guess.r / 2)]
+def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) -> Track:
+    """Put back what was taken out of the signal at the guess, and return where its fit should start."""
+    tracks = {key: model.motion.track for key, model in catalogue.steady.items()}
+    near = [key for key, track in tracks.items() if abs(track.r - guess.r) < min(REACH[0], guess.r / 2)]
     if near:
-        nearest = min(near, key=lambda signal: separation(signal.track, guess))
-        is_modulated = _put_back_sidebands(catalogue, nearest)
-        catalogue.drop(nearest)
-        return nearest.track if refine else guess, is_modulated
-    for signal in list(catalogue.signals):
+        nearest = min(near, key=lambda key: separation(tracks[key], guess))
+        _put_back_sidebands(catalogue, nearest)
+        catalogue.remove(nearest)
+        return tracks[nearest] if refine else guess
+    for key, model in list(catalogue.steady.items()):
         # The guess may be a harmonic of a bright signal, or have one for a harmonic.
-        lines = signal.model.numbers * signal.model.track.r
+        lines = model.numbers * model.motion.track.r
         numbers = np.maximum(np.rint(lines / guess.r), 1)
         if np.any((np.abs(lines - numbers * guess.r) < REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
-            catalogue.drop(signal)
-    return _best_nearby(catalogue.measurer.white, guess, numharm) if refine else guess, False
+            catalogue.remove(key)
+    return _best_nearby(catalogue.white, guess, numharm) if refine else guess
 
 
-def _has_frequency(binary: FittedSignal, r: float) -> bool:
-    """Whether the pulsar's own frequency, its mean one or that at mid-observation is near this."""
-    assert binary.orbit is not None
-    own = binary.track.r + np.array([-binary.orbit.mean_shift, 0, float(binary.orbit.shifts(0.5))])
-    return bool(np.abs(own - r).min() < REACH[0])
+def _binary_at(catalogue: Catalogue, r: float) -> int | None:
+    """A bright binary whose own frequency, its mean one or that at mid-observation is near this."""
+    for key, entry in catalogue.entries.items():
+        track, orbit = entry.fit.motion
+        if orbit:
+            frequencies = track.r + np.array([-orbit.mean_shift, 0, float(orbit.shifts(0.5))])
+            if np.abs(frequencies - r).min() < REACH[0]:
+                return key
+    return None
 
 
-def _binary_near(catalogue: Catalogue, guess: Motion, numharm: int, refine: bool) -> FittedSignal | None:
-    """The signal in an orbit that was given, or a bright binary that has been found at the frequency; else None."""
-    measurer, (track, orbit) = catalogue.measurer, guess
-    if orbit is None:
-        binaries = (own for own in catalogue.signals if own.orbit and refine)
-        return next((own for own in binaries if _has_frequency(own, track.r)), None)
-    for other in list(catalogue.signals):
-        if abs(other.track.r * other.strongest - track.r) < REACH[0] + guess.sweep:
-            catalogue.drop(other)
-    signal = catalogue.new_signal(track, numharm)
-    signal.move_to(refine_orbit(guess, measurer) if refine else guess)
-    signal.axes = (0,) * refine
-    measurer.settle(signal)
-    account_for_excess(signal, measurer, find_excess(signal, measurer))
-    return signal
+def _start_in_orbit(measurer: Measurer, guess: Motion, refine: bool) -> Motion:
+    """Put back what was taken out where an orbit sweeps, and return where its fit should start."""
+    for key, model in list(measurer.catalogue.steady.items()):
+        if abs(model.motion.track.r * model.strongest - guess.track.r) < REACH[0] + guess.sweep:
+            measurer.catalogue.remove(key)
+    return refine_orbit(guess, measurer.noise.white, measurer.noise.window) if refine else guess
 
 
-def _row(signal: FittedSignal, measurer: Measurer) -> Candidate:
-    candidate, sigma = row_of(signal, measurer, None), _local_sigma(signal, measurer.noise)
-    return replace(candidate, sigma=sigma, labels=candidate.labels + ("not-significant",) * (sigma < SOMETHING))
+def _fit_named(key: int, hypothesis: Hypothesis, guess: Track, measurer: Measurer) -> Fit:
+    """A signal that the user has named takes no moves: it keeps its fundamental and its axes."""
+    catalogue = measurer.catalogue
+    fit = measurer.settle(key, hypothesis)
+    # A fit may go half as far again as the search that it starts from.
+    if not hypothesis.motion.orbit and abs(fit.track.r - guess.r) >= min(1.5 * REACH[0], guess.r / 2):
+        # It has climbed the wing of something else.
+        catalogue.remove(key)
+        return measurer.measure(key, hypothesis, climbs=False)
+    if has_tail(fit, measurer):
+        subtract_tail(key, fit, measurer)
+        fit = measurer.settle(key, fit.hypothesis)
+    fit = measurer.settle_variation(key, fit)
+    varying = catalogue.beside(key, Part.VARIATION)
+    return measurer.measure(key, fit.hypothesis, variations_of=varying) if varying else fit
 
 
 def measure_nearby(
     measurer: Measurer, seeds: dict[int, list[Seed]], motion: Motion, axes: tuple[int, ...], numharm: int
 ) -> Candidate:
     """The signal near a guess, fitted along `axes`, once the bright ones behind these seeds are subtracted."""
+    catalogue = measurer.catalogue
     guess = motion.track
-    noise, reach = measurer.noise, Track(numharm * guess.r + measurer.white.chunks.size, _NEIGHBOUR_Z)
+    refine = bool(axes)
+    reach = Track(numharm * guess.r + catalogue.white.chunks.size, _NEIGHBOUR_Z)
     boxes = (Box(Track(1, -reach.z), reach),)
-    extractor = Extractor(measurer, _null_model(boxes, noise), boxes, (0, 1))
-    extract_bright(extractor, seeds)
-    catalogue = extractor.catalogue
-    if binary := _binary_near(catalogue, motion, numharm, bool(axes)):
-        return _row(binary, measurer)
-    start, is_modulated = _start_from(catalogue, guess, numharm, bool(axes))
-    _lift_masks(catalogue, start, numharm)
-    signal = catalogue.new_signal(start if 2 in axes or not axes else start._replace(w=0.0), numharm)
-    signal.axes = axes
-    # A signal that the user has named keeps its fundamental and its axes.
-    measurer.settle(signal)
-    catalogue.signals.append(signal)
-    refit_neighbours(signal, catalogue)
-    account_for_excess(signal, measurer, find_excess(signal, measurer), is_modulated)
-    if not _is_near(signal.track, guess):
-        # It has climbed the wing of something else.
-        measurer.restore(signal)
-        signal.track = start
-        measurer.fit(signal, climb=False)
-    return _row(signal, measurer)
+    extract_bright(Extractor(measurer, _null_model(boxes, measurer.noise), boxes, (0, 1)), seeds)
+
+    key = _binary_at(catalogue, guess.r) if refine and not motion.orbit else None
+    if key is None:
+        if motion.orbit:
+            start = _start_in_orbit(measurer, motion, refine)
+            axes = axes[:1]
+        else:
+            track = _start_from(catalogue, guess, numharm, refine)
+            start = Motion(track._replace(w=0.0) if refine and 2 not in axes else track)
+        key = catalogue.new_key()
+        fit = _fit_named(key, Hypothesis(start, axes, harmonics_to_measure(numharm)), guess, measurer)
+    else:
+        fit = catalogue.entries[key].fit
+
+    candidate = row_of(key, fit, measurer, None)
+    sigma = _local_sigma(fit, measurer)
+    labels = (*candidate.labels, "not-significant") if sigma < MIN_SIGNIFICANT_SIGMA else candidate.labels
+    return replace(candidate, sigma=sigma, labels=labels)

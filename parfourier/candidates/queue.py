@@ -2,17 +2,18 @@
 
 import heapq
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.measure import Measurer
-from parfourier.candidates.signal import FittedSignal
+from parfourier.candidates.extraction import Extractor, Lead
+from parfourier.candidates.significance import MIN_PULSE_NOISE, pulse_noise_in
+from parfourier.fitting.fit import Fit
 from parfourier.fitting.peaks import main_peak
+from parfourier.fitting.pulses import best_matches
 from parfourier.fitting.stretches import Harmonics
-from parfourier.fitting.thresholds import MIN_RESOLVED_BINS, MOST_TOGETHER, SHORT_MARGIN_BINS
-from parfourier.fitting.tracks import best_matches
+from parfourier.fitting.thresholds import MIN_RESOLVED_BINS, SHORT_MARGIN_BINS
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
@@ -20,8 +21,21 @@ from parfourier.searching.narrow_plan import narrow_template
 from parfourier.searching.null import NullModel, gap_inflation
 from parfourier.searching.templates import SUMMED, pulse_templates
 
-# A harmonic has lost something if it has fallen by so many noise amplitudes. Screening's own reading differs by less.
-_LOST = 0.5
+# A harmonic has lost something if it has fallen by this many noise amplitudes. Screening's reading differs by less.
+_MIN_LOSS = 0.5
+# The same for the match of a narrow pulse, which is read the same way both times.
+_MIN_NARROW_LOSS = 0.1
+# A signal with more harmonics than this has echoes among the narrow detections.
+_MIN_ECHOING_HARMONICS = 8
+# The most such signals, the brightest first, that a narrow detection is compared with.
+_MAX_ECHOING_SIGNALS = 8
+# The most detections beside one signal that are fitted in vain, and the most that lie beside none.
+_MAX_FAILURES_BESIDE_SIGNAL = 50
+_MAX_FAILURES_ELSEWHERE = 500
+_NOT_FOLLOWED = (
+    "{} faint detections were not fitted, because many stronger ones like them were only noise or parts of "
+    "brighter signals. Zap the interference, or raise --sigma"
+)
 
 
 class Queue:
@@ -29,99 +43,129 @@ class Queue:
 
     Attributes:
         first_rarities: what the search gave each detection.
-        parents: for each, the signal that has most changed the spectrum under it, if any.
+        parents: for each, the key of the signal that has most changed the spectrum under it, if any.
+        explained: the key of the signal that accounts for a detection, by its row.
     """
 
-    def __init__(self, detections: Detections, measurer: Measurer, null: NullModel, least_rarity: float) -> None:
-        self.detections, self._measurer, self._null, self._least_rarity = detections, measurer, null, least_rarity
+    def __init__(self, detections: Detections, extractor: Extractor, null: NullModel, least_rarity: float) -> None:
+        self.detections = detections
+        self.parents: list[int | None] = [None] * len(detections)
+        self.explained: dict[int, int] = {}
+        self._catalogue = extractor.catalogue
+        self._extractor = extractor
+        self._null = null
+        self._least_rarity = least_rarity
         self._amplitudes = detections.amplitudes.copy()
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
         self._is_narrow = detections.zones >= null.stages
-        self._combs: list[FittedSignal] = []
-        self.parents: list[FittedSignal | None] = [None] * len(detections)
         self._parent_scores = np.zeros(len(detections))
+        self._echoing: list[int] = []
+        self._max_pulse_noise = 1.0
+        self._pulse_noise = np.ones(len(detections))
         # Every harmonic of every detection, in order of frequency.
         rows, columns = np.nonzero(self._amplitudes)
         order = np.argsort(detections.r[rows] * (columns + 1), kind="stable")
-        self._rows, self._columns = rows[order], columns[order]
+        self._rows = rows[order]
+        self._columns = columns[order]
         self._r, z, w = (detections.tracks[self._rows] * (self._columns + 1)[:, None]).T
         self._sweeps = half_sweep(z, w)
         self.first_rarities = self._rarities(np.arange(len(detections)))
-        self._heap = [
-            (-rarity, row) for row, rarity in enumerate(self.first_rarities.tolist()) if rarity >= least_rarity
-        ]
-        heapq.heapify(self._heap)
+        rarities = enumerate(self.first_rarities.tolist())
+        self._heap = sorted((-rarity, row) for row, rarity in rarities if rarity >= least_rarity)
+        for key in self._catalogue.entries:
+            self._note_pulses(key)
 
     def _rarities(self, rows: np.ndarray) -> np.ndarray:
-        found, window = self.detections.select(rows), self._measurer.noise.window
-        amplitudes = discounted(self._amplitudes[rows], found.level_bins)
+        found = self.detections.select(rows)
+        amplitudes = discounted(self._amplitudes[rows], found.level_bins) / np.sqrt(self._pulse_noise[rows, None])
         columns = amplitudes.shape[1]
         weights = pulse_templates()[found.templates, :columns] * (np.arange(columns) < found.counts[:, None])
         matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(found.templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
-        snrs /= gap_inflation(window, weights, found.r)
-        return np.where(
-            Track(*found.tracks.T).is_possible, self._null.rarity(found.zones, found.templates, snrs), -np.inf
-        )
+        snrs /= gap_inflation(self._extractor.measurer.noise.window, weights, found.r)
+        rarities = self._null.rarity(found.zones, found.templates, snrs)
+        return np.where(Track(*found.tracks.T).is_possible, rarities, -np.inf)
 
     def harmonics(self, row: int) -> int:
         """How many a detection was matched over."""
         stage = self._null.narrow.get(int(self.detections.zones[row]))
         return stage.harmonics if stage else int(self.detections.counts[row])
 
-    def note(self, signal: FittedSignal) -> None:
-        """Mark the harmonics of the detections under which a signal has been subtracted or masked."""
-        residual, fill = self._measurer.residual, self._measurer.observation.fill
+    def _note_pulses(self, key: int) -> None:
+        """A pulsar whose pulses differ may have made any detection."""
+        noise = self._catalogue.entries[key].fit.variation.pulse_noise
+        if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
+            self._max_pulse_noise = noise
+            self._is_stale[:, 0] = True
+            self.parents = [key if parent is None else parent for parent in self.parents]
+
+    def _note(self, key: int) -> None:
+        """Mark the harmonics of the detections under which a signal has been subtracted."""
+        self._note_pulses(key)
         # A narrow pulse has hundreds of harmonics, and any signal is likely to touch one.
         self._is_stale[self._is_narrow, 0] = True
-        if signal.model.numbers.size > MOST_TOGETHER and signal not in self._combs:
-            self._combs.append(signal)
-        ranges = np.reshape(residual.touched_by(signal.keys), (-1, 2)) * fill
+        if self._catalogue.steady[key].numbers.size > _MIN_ECHOING_HARMONICS and key not in self._echoing:
+            self._echoing.append(key)
+        ranges = np.reshape(self._catalogue.bins_changed_by(key), (-1, 2)) * self._catalogue.white.observation.fill
         widest = self._sweeps.max(initial=0)
         spans = np.searchsorted(self._r, ranges + (-widest, widest)).tolist()
         for (low, high), (first, end) in zip(ranges.tolist(), spans, strict=True):
-            lines = first + np.flatnonzero(
-                np.abs(self._r[first:end] - (low + high) / 2) < (high - low) / 2 + self._sweeps[first:end]
-            )
-            rows = self._rows[lines]
-            self._is_stale[rows, self._columns[lines]] = True
+            distances = np.abs(self._r[first:end] - (low + high) / 2)
+            inside = np.flatnonzero(distances < (high - low) / 2 + self._sweeps[first:end])
+            rows = self._rows[first + inside]
+            self._is_stale[rows, self._columns[first + inside]] = True
             # A line's wings reach as far as it is strong, and fall with the distance.
-            scores = (high - low) / (1 + np.abs(self._r[lines] - (low + high) / 2))
+            scores = (high - low) / (1 + distances[inside])
             for row, score in zip(rows.tolist(), scores.tolist(), strict=True):
                 if score > self._parent_scores[row]:
-                    self._parent_scores[row], self.parents[row] = score, signal
+                    self._parent_scores[row] = score
+                    self.parents[row] = key
 
-    def _is_echo(self, row: int, signal: FittedSignal) -> bool:
+    def note_changes(self) -> None:
+        """Take account of what the catalogue has subtracted since the last call."""
+        for key in self._catalogue.take_changed():
+            self._note(key)
+
+    def _is_echo(self, row: int, fit: Fit) -> bool:
         """Whether a narrow detection owes most of its S/N to the harmonics that it shares with a signal."""
-        r, powers, weights = self.detections.r[row], signal.fit.powers, narrow_template(self.harmonics(row))
-        lines = np.arange(1, weights.size + 1) * r
-        numbers = np.clip(np.rint(lines / signal.track.r), 1, powers.size).astype(int)
-        shared = signal.fit.pulse.model[numbers - 1] * np.maximum(1 - (lines - numbers * signal.track.r) ** 2, 0)
+        weights = narrow_template(self.harmonics(row))
+        lines = np.arange(1, weights.size + 1) * self.detections.r[row]
+        numbers = np.clip(np.rint(lines / fit.track.r), 1, fit.powers.size).astype(int)
+        shared = fit.pulse.model[numbers - 1] * np.maximum(1 - (lines - numbers * fit.track.r) ** 2, 0)
         return bool(weights @ shared > abs(self._amplitudes[row, 0]) / 2)
+
+    def _echoed_signal(self, row: int) -> int | None:
+        """A pulsar has an echo at every simple ratio of its frequency, and reading all their harmonics is slow."""
+        entries = self._catalogue.entries
+        keys = [key for key in self._echoing if key in entries][:_MAX_ECHOING_SIGNALS]
+        return next((key for key in keys if self._is_echo(row, entries[key].fit)), None)
 
     def _refresh(self, row: int) -> float:
         """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
-        columns, track = np.flatnonzero(self._is_stale[row]), Track(*self.detections.tracks[row])
-        if self._is_narrow[row]:
-            # Reading all its harmonics is slow, and a pulsar has an echo at every simple ratio of its frequency.
-            if parent := next((comb for comb in self._combs[:MOST_TOGETHER] if self._is_echo(row, comb)), None):
-                self.parents[row] = parent
-                return -math.inf
-            series = Harmonics.read(
-                self._measurer.white, track, np.arange(1, self.harmonics(row) + 1), SHORT_MARGIN_BINS
-            )
-            left = best_matches(series.amplitudes(track), narrow_template(self.harmonics(row))[None])[0] / math.sqrt(2)
+        is_narrow = self._is_narrow[row]
+        if is_narrow and (echoed := self._echoed_signal(row)) is not None:
+            self.parents[row] = echoed
+            return -math.inf
+        track = Track(*self.detections.tracks[row].tolist())
+        columns = np.flatnonzero(self._is_stale[row])
+        needs_all = is_narrow or self._max_pulse_noise > MIN_PULSE_NOISE
+        numbers = np.arange(1, self.harmonics(row) + 1) if needs_all else columns + 1
+        series = Harmonics.read(self._catalogue.white, track, numbers, SHORT_MARGIN_BINS)
+        amplitudes = series.amplitudes(track)
+        if is_narrow:
+            left = best_matches(amplitudes, narrow_template(numbers.size)[None])[0] / math.sqrt(2)
         else:
-            left = np.abs(Harmonics.read(self._measurer.white, track, columns + 1, SHORT_MARGIN_BINS).amplitudes(track))
+            left = np.abs(amplitudes[np.searchsorted(numbers, columns + 1)])
         before = np.abs(self._amplitudes[row, columns])
-        self._amplitudes[row, columns] *= np.where(
-            left < before - _LOST / (1 + 4 * self._is_narrow[row]), left / np.maximum(before, _LOST), 1
-        )
+        has_lost = left < before - (_MIN_NARROW_LOSS if is_narrow else _MIN_LOSS)
+        self._amplitudes[row, columns] *= np.where(has_lost, left / np.maximum(before, _MIN_LOSS), 1)
+        exposure = self._extractor.measurer.fitter.exposure
+        self._pulse_noise[row] = pulse_noise_in(series, track, numbers > 0, exposure, self._max_pulse_noise)
         self._is_stale[row] = False
         return float(self._rarities(np.array([row]))[0])
 
     def __iter__(self) -> Iterator[tuple[int, float]]:
-        """Each detection's row and present rarity. One that has been explained becomes its parent's relative."""
+        """Each detection's row and present rarity. One that has faded is put down to its parent."""
         while self._heap:
             score, row = heapq.heappop(self._heap)
             if not self._is_stale[row].any():
@@ -129,7 +173,7 @@ class Queue:
             elif (rarity := self._refresh(row)) >= self._least_rarity:
                 heapq.heappush(self._heap, (-rarity, row))
             elif (parent := self.parents[row]) is not None:
-                parent.relatives.append(row)
+                self.explained[row] = parent
 
     def retry(self, row: int, rarity: float) -> None:
         """Give a detection that led to some other signal one more turn, if that signal does not explain it."""
@@ -138,19 +182,32 @@ class Queue:
 
 def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None:
     """Take out the signals behind the queue's detections, down to the `least` rarity."""
-    catalogue, retried = extractor.catalogue, set()
+    catalogue = extractor.catalogue
+    retried: set[int] = set()
+    # By parent, the detections that gave no new signal.
+    failures: Counter[int | None] = Counter()
+    skipped = 0
     for row, rarity in queue:
+        parent = queue.parents[row]
+        if failures[parent] >= (_MAX_FAILURES_ELSEWHERE if parent is None else _MAX_FAILURES_BESIDE_SIGNAL):
+            skipped += 1
+            continue
         start = Track(*queue.detections.tracks[row].tolist())
         if extractor.widest.high.w:
-            start = main_peak(extractor.measurer.white, start, queue.harmonics(row), extractor.widest)
-        signal = catalogue.new_signal(start, queue.harmonics(row))
-        owner = extractor.extract(signal, least, rarity, is_in_doubt=rarity < queue.first_rarities[row] - 1)
-        for changed in catalogue.changed:
-            queue.note(changed)
-        catalogue.changed.clear()
-        if owner is signal and separation(start, signal.track) > MIN_RESOLVED_BINS and row not in retried:
+            start = main_peak(catalogue.white, start, queue.harmonics(row), extractor.widest)
+        known = len(catalogue.entries)
+        is_in_doubt = rarity < queue.first_rarities[row] - 1
+        key = extractor.extract(Lead(extractor.hypothesis_at(start, queue.harmonics(row)), least, rarity, is_in_doubt))
+        queue.note_changes()
+        is_new = len(catalogue.entries) > known
+        if not is_new:
+            failures[parent] += 1
+        has_moved = key is not None and separation(start, catalogue.entries[key].fit.track) > MIN_RESOLVED_BINS
+        if is_new and has_moved and row not in retried:
             retried.add(row)
             queue.retry(row, rarity)
-        elif (parent := owner or queue.parents[row]) is not None:
-            parent.relatives.append(row)
+        elif (owner := parent if key is None else key) is not None:
+            queue.explained[row] = owner
     extractor.polish()
+    if skipped:
+        extractor.notify(_NOT_FOLLOWED.format(skipped))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parfourier.candidates.queue import Queue
-from parfourier.candidates.signal import FittedSignal
+from parfourier.fitting.fit import Fit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import RELATIVE
@@ -32,13 +32,14 @@ def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
 
 
 def relatives_of(
-    signal: FittedSignal, queue: Queue, null: NullModel, window: Window, duration: float, least: float
+    fit: Fit, rows: list[int], queue: Queue, null: NullModel, window: Window, duration: float, least: float
 ) -> np.ndarray:
-    """RELATIVE rows, best first, for the peaks that reach the `least` rarity or would have if it had been left in."""
-    track, powers = signal.track, signal.fit.powers
-    peaks = [
-        (queue.first_rarities[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in signal.relatives
-    ]
+    """RELATIVE rows, best first, for the peaks that reach the `least` rarity or would have if it had been left in.
+
+    `rows` are those of the queue's detections that the signal explained.
+    """
+    track, powers = fit.track, fit.powers
+    peaks = [(queue.first_rarities[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in rows]
     offsets = np.outer(window.aliases[:_MOST_ALIASES], (-1, 1)).ravel()
     lines = [(b"harmonic", track.times(number)) for number in range(2, powers.size + 1)]
     lines += [(b"alias", track._replace(r=track.r + offset)) for offset in offsets]

@@ -1,88 +1,137 @@
 """From the signals that were extracted to the rows of the table."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.kinship import without_photon_aliases
 from parfourier.candidates.labels import is_dip, labels_of
 from parfourier.candidates.measure import DYNAMIC_RANGE, Measurer
+from parfourier.candidates.overlaps import neighbours_of
+from parfourier.candidates.photon_aliases import photon_aliases
 from parfourier.candidates.queue import Queue
 from parfourier.candidates.relatives import relatives_of
-from parfourier.candidates.signal import FittedSignal
-from parfourier.fitting.orbit_fit import PARTIAL
+from parfourier.events.direct import harmonic_sums
+from parfourier.fitting.fit import Fit
+from parfourier.fitting.neighbours import widening_by
+from parfourier.fitting.orbit_fit import PARTIAL, with_orbit
+from parfourier.fitting.properties import PhotonSums, describe
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
+from parfourier.fourier.statistics import H_HARMONICS
 from parfourier.fourier.track import Box
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN, sigma_of_rarity
 from parfourier.searching.sections import SectionSearcher
+from parfourier.sources import Events
 
 # A signal is labelled as blended if its neighbours widen its errors by this factor.
-_BLENDED = 1.05
-# So many signals outside the band are named.
-_MOST_NAMED = 3
+_MIN_BLENDED_WIDENING = 1.05
+# The most signals outside the band that a notice names.
+_MAX_NAMED = 3
+_BEYOND_PRECISION = (
+    f"a line has over {DYNAMIC_RANGE:.0e} times the power of the noise, which is more than single precision "
+    "can follow. The noise is taken to be that much below it, so errors are overstated"
+)
 
 
-def row_of(signal: FittedSignal, measurer: Measurer, box: Box | None) -> Candidate:
+def _photons_of(measurer: Measurer) -> Events | None:
+    data = measurer.data
+    return data if isinstance(data, Events) and data.observation.kind == "events" else None
+
+
+def _photon_sums(fit: Fit, photons: Events) -> PhotonSums:
+    sums, noise_sums = harmonic_sums(photons, fit.motion, max(2 * fit.powers.size, H_HARMONICS))
+    variance = noise_sums[0].real
+    return PhotonSums(noise_sums[1:] / variance, np.abs(sums[1:]) ** 2 / variance)
+
+
+def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate:
     """A signal's candidate with its labels, but no sigma or relatives. `box` is what the search covered, if any."""
-    candidate = measurer.describe(signal)
-    own = {
-        "dip": is_dip(signal.fit.pulse, measurer.observation),
-        "unsteady": signal.is_unsteady,
-        "blended": signal.widening.track.max() > _BLENDED,
+    noise = measurer.noise
+    fitter = measurer.fitter.track_fitter(fit.hypothesis.axes)
+    neighbours = neighbours_of(key, fit, measurer.catalogue)
+    widening = widening_by(neighbours, fit.harmonics.amplitudes(fit.track), fitter.axes, fitter.times, fitter.shares)
+    photons = _photons_of(measurer)
+    sums = None if photons is None else _photon_sums(fit, photons)
+    candidate = describe(fit, fitter, measurer.observation, noise.scale, widening, sums)
+    if fit.motion.orbit:
+        candidate = with_orbit(candidate, fit.motion, noise.window, measurer.observation)
+    by_fit = {
+        "dip": is_dip(fit.pulse, measurer.observation),
+        "unsteady": fit.variation.is_unsteady,
+        "blended": widening.track.max() > _MIN_BLENDED_WIDENING,
     }
-    by_place = labels_of(candidate, measurer.noise, None if signal.orbit else box)
-    return replace(candidate, labels=(*candidate.labels, *by_place, *(name for name in own if own[name])))
+    by_place = labels_of(candidate, noise, None if fit.motion.orbit else box)
+    return replace(candidate, labels=(*candidate.labels, *by_place, *(name for name in by_fit if by_fit[name])))
 
 
-def _is_in_band(signal: FittedSignal, searcher: SectionSearcher) -> bool:
+def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
     """Whether the fundamental, or else a harmonic that is significant by itself, lies in the band."""
-    band, lines = searcher.plan.boxes[0], signal.fit.harmonics.numbers * signal.track.r
-    is_clear = searcher.null.line_rarity(signal.fit.powers) >= CERTAIN
+    band = searcher.plan.boxes[0]
+    options = searcher.plan.options
+    lines = fit.harmonics.numbers * fit.track.r
+    is_clear = searcher.null.line_rarity(fit.powers) >= CERTAIN
     is_clear[0] = True
-    # The orbits that are searched carry a pulsar in the band this far beyond it.
-    (shortest, _), radius = searcher.plan.options.orbit_period or (1, 1), searcher.plan.options.orbit_radius or 0
-    slack = 1 + lines * (2 * np.pi * radius / shortest)
+    # The orbits that are searched carry a pulsar in the band beyond it, by their speed over that of light.
+    speed = 2 * np.pi * (options.orbit_radius or 0) / options.orbit_period[0] if options.orbit_period else 0
+    slack = 1 + lines * speed
     return bool(np.any(is_clear & (lines > band.low.r - slack) & (lines < band.high.r + slack)))
 
 
-def _name_outsiders(outside: list[tuple[float, float]]) -> str:
-    """The notice for signals outside the band, given as (S/N, frequency)."""
-    brightest = sorted(outside, reverse=True)[:_MOST_NAMED]
-    named = ", ".join(f"{frequency:.7g} Hz (S/N {snr:.0f})" for snr, frequency in brightest)
-    more = f", and {len(outside) - _MOST_NAMED} more" if len(outside) > _MOST_NAMED else ""
+def _name_outsiders(outside: list[Fit], duration: float) -> str:
+    """The notice for signals outside the band."""
+    brightest = sorted(outside, key=lambda fit: -fit.pulse.snr)[:_MAX_NAMED]
+    named = ", ".join(f"{fit.track.r / duration:.7g} Hz (S/N {fit.pulse.snr:.0f})" for fit in brightest)
+    more = f", and {len(outside) - _MAX_NAMED} more" if len(outside) > _MAX_NAMED else ""
     return f"signals outside the band were subtracted, and are not listed: {named}{more}"
+
+
+def _with_partial_orbit(row: Candidate) -> Candidate:
+    """In a search for orbits, a signal that only drifts shows part of one."""
+    if abs(row.z) + abs(row.w) <= SIGNIFICANT_ERRORS * (row.z_err + row.w_err):
+        return row
+    return replace(row, labels=(PARTIAL, *(word for word in row.labels if not word.startswith("beyond"))))
 
 
 def make_rows(
     extractor: Extractor, queue: Queue, searcher: SectionSearcher
 ) -> tuple[tuple[Candidate, ...], tuple[str, ...]]:
-    """The candidates, strongest first, and a notice of any bright signals outside the band."""
-    measurer, plan, rows, outside = extractor.measurer, searcher.plan, [], []
+    """The candidates, strongest first, and notices of what is not among them."""
+    measurer = extractor.measurer
+    catalogue = extractor.catalogue
+    plan = searcher.plan
     duration = plan.observation.duration
-    signals = [
-        signal
-        for signal in extractor.catalogue.signals
-        if not signal.is_zapped and signal.rarity >= searcher.least_rarity
-    ]
-    for signal in signals if measurer.photons is None else without_photon_aliases(signals, measurer.photons):
-        if (sigma := sigma_of_rarity(signal.rarity)) < plan.options.sigma:
+    fits = {
+        key: entry.fit
+        for key, entry in catalogue.entries.items()
+        if not catalogue.is_zapped(key) and sigma_of_rarity(entry.rarity) >= plan.options.sigma
+    }
+    photons = _photons_of(measurer)
+    aliases = {} if photons is None else photon_aliases(fits, photons)
+    explained = defaultdict(list)
+    for detection, key in queue.explained.items():
+        if (heir := catalogue.heir_of(key)) is not None:
+            explained[aliases.get(heir, heir)].append(detection)
+
+    ranked = []
+    outside = []
+    for key in sorted(fits.keys() - aliases.keys()):
+        fit = fits[key]
+        if not _is_in_band(fit, searcher):
+            outside.append(fit)
             continue
-        if not _is_in_band(signal, searcher):
-            outside.append((signal.fit.pulse.snr, signal.track.r / duration))
-            continue
-        relatives = relatives_of(signal, queue, searcher.null, measurer.noise.window, duration, searcher.least_rarity)
-        row = replace(row_of(signal, measurer, plan.boxes[0]), sigma=sigma, relatives=relatives)
-        if plan.orbits and not signal.orbit and abs(row.z) + abs(row.w) > SIGNIFICANT_ERRORS * (row.z_err + row.w_err):
-            row = replace(row, labels=(PARTIAL, *(word for word in row.labels if not word.startswith("beyond"))))
-        rows.append((min(signal.rarity, CERTAIN), row))
+        rarity = catalogue.entries[key].rarity
+        window = measurer.noise.window
+        relatives = relatives_of(fit, explained[key], queue, searcher.null, window, duration, searcher.least_rarity)
+        row = replace(row_of(key, fit, measurer, plan.boxes[0]), sigma=sigma_of_rarity(rarity), relatives=relatives)
+        if plan.orbits and not fit.motion.orbit:
+            row = _with_partial_orbit(row)
+        ranked.append((min(rarity, CERTAIN), row))
     # An uncertain noise level caps sigma, so among the signals that are certain it is S/N that ranks them.
-    rows.sort(key=lambda row: (-row[0], -row[1].snr))
-    notices = [_name_outsiders(outside)] if outside else []
-    if measurer.white.floor:
-        notices.append(
-            f"a line has over {DYNAMIC_RANGE:.0e} times the power of the noise, which is more than single precision "
-            "can follow. The noise is taken to be that much below it, so errors are overstated"
-        )
-    return tuple(row for _, row in rows), tuple(notices)
+    ranked.sort(key=lambda pair: (-pair[0], -pair[1].snr))
+
+    notices = [_name_outsiders(outside, duration)] if outside else []
+    if measurer.noise.white.floor:
+        notices.append(_BEYOND_PRECISION)
+    return tuple(row for _, row in ranked), (*notices, *extractor.notices, *extractor.unsettled_notices())

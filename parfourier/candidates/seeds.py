@@ -2,31 +2,34 @@
 
 import heapq
 
-from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.signal import MARGIN, FittedSignal
+from parfourier.candidates.extraction import Extractor, Lead
 from parfourier.fitting.peaks import track_of_seed
-from parfourier.fitting.thresholds import MAX_STEPS, MIN_BRIGHT_POWER
+from parfourier.fitting.thresholds import MIN_BRIGHT_POWER
 from parfourier.searching.null import CERTAIN
 from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunk
 from parfourier.spectrum.whitening import View
 
+# The most bumps in the noise level that are followed in vain. Real data can have any number that are only noise.
+_MAX_FAILED_BUMPS = 50
+_BUMPS_NOT_FOLLOWED = (
+    f"{_MAX_FAILED_BUMPS} bumps in the noise held no signal, so the fainter ones were left to the search. "
+    "A signal that drifts beyond --zmax may be missed in them"
+)
 
-def _extract_seed(extractor: Extractor, seed: Seed) -> FittedSignal | None:
-    measurer, catalogue = extractor.measurer, extractor.catalogue
-    white, fill = measurer.white, measurer.observation.fill
-    signal = catalogue.new_signal(track_of_seed(white, seed, View(unzapped=seed.is_zapped)), 1, seed.is_zapped)
-    signal.bump = seed.bump[1] - seed.bump[0] if seed.bump else 0
-    if seed.bump and signal.track.z:
-        # The noise beneath a signal that drifts over whole cells is that beside them.
-        signal.margin = max(MARGIN, (seed.bump[1] - seed.bump[0]) * fill)
-        measurer.residual.mask(signal.key, [seed.bump])
-    found = extractor.extract(signal, CERTAIN)
-    centre = round(signal.track.r / fill)
-    if seed.is_zapped and found is signal and not white.zaps_in(centre - 1, centre + 2):
-        # It was only the wing of a line outside the zap.
-        catalogue.drop(signal)
-        return None
-    return found
+
+def _extract_seed(extractor: Extractor, seed: Seed) -> bool:
+    """Follow one seed, and say whether it held a signal."""
+    catalogue = extractor.catalogue
+    white = catalogue.white
+    track = track_of_seed(white, seed, View(unzapped=seed.is_zapped))
+    bump_bins = seed.bump[1] - seed.bump[0] if seed.bump else 0
+    key = extractor.extract(Lead(extractor.hypothesis_at(track, 1, seed.is_zapped), CERTAIN, bump_bins=bump_bins))
+    if key is not None and seed.is_zapped:
+        centre = round(catalogue.entries[key].fit.track.r / white.observation.fill)
+        if not white.zaps_in(centre - 1, centre + 2):
+            # It was only the wing of a line outside the zap.
+            catalogue.remove(key)
+    return key is not None
 
 
 def _turn(seed: Seed, chunk: int) -> tuple[bool, float, int, int]:
@@ -36,8 +39,11 @@ def _turn(seed: Seed, chunk: int) -> tuple[bool, float, int, int]:
 
 def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
     """Take out the bright signals that these seeds, by chunk, lead to, and those that their removal uncovers."""
-    white, changed, tried, failed_bumps = extractor.measurer.white, extractor.catalogue.changed, set(), 0
+    catalogue = extractor.catalogue
+    white = catalogue.white
     heap = sorted(_turn(seed, chunk) for chunk, own in seeds.items() for seed in own)
+    tried: set[int] = set()
+    failed_bumps = 0
     # The chunks that something has been subtracted from since their seeds were found.
     outdated: set[int] = set()
     while heap:
@@ -52,15 +58,16 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
         seed = next((own for own in seeds[chunk] if own.peak == peak), None)
         if seed is None or peak in tried:
             continue
-        # Real data can have any number of bumps that are only noise.
-        if seed.bump and failed_bumps >= MAX_STEPS and seed.power < MIN_BRIGHT_POWER:
+        if seed.bump and failed_bumps >= _MAX_FAILED_BUMPS and seed.power < MIN_BRIGHT_POWER:
+            extractor.notify(_BUMPS_NOT_FOLLOWED)
             continue
         tried.add(peak)
-        failed_bumps += _extract_seed(extractor, seed) is None and seed.bump is not None
-        if changed:
-            spans = (span for signal in changed for span in white.residual.touched_by(signal.keys))
+        if not _extract_seed(extractor, seed) and seed.bump:
+            failed_bumps += 1
+        if changed := catalogue.take_changed():
+            spans = (span for key in changed for span in catalogue.bins_changed_by(key))
             outdated.update([chunk], *(white.chunks.covering(*span) for span in spans))
             # Its turn comes again, so that its chunk is searched for what it hid.
             heapq.heappush(heap, _turn(seed, chunk))
-            changed.clear()
     extractor.polish()
+    catalogue.take_changed()

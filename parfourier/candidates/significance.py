@@ -1,20 +1,28 @@
 """The rarity of a signal as it was finally measured, which may differ from that of the detection that led to it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from parfourier.fitting.properties import Fit
-from parfourier.fitting.tracks import best_matches
+from parfourier.fitting.comb import scatter_along
+from parfourier.fitting.fit import Fit, Fitter
+from parfourier.fitting.pulses import best_matches
+from parfourier.fitting.stretches import Harmonics
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.statistics import discounted
-from parfourier.fourier.track import Box
+from parfourier.fourier.track import Box, Track
+from parfourier.fourier.window import Window
 from parfourier.searching.narrow_plan import narrow_template
 from parfourier.searching.null import NullModel
 from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_templates, template_count, truncated
 
 # The independent orbits along one axis in each radian of swing, near the threshold.
 _PEAKS_A_RADIAN = 4.0
+# Pulses that differ matter once they add this much noise to a sum of harmonics. Less is within the scatter's own error.
+MIN_PULSE_NOISE = 1.5
+# That noise is measured in this many of the slowest modes.
+_SCATTER_MODES = 32
 
 
 def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
@@ -37,6 +45,35 @@ def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
             rarity = max(rarity, float(null.rarity(zone, 0, match)[0]))
     # One line of a pulse that is narrower than any template could have been found by itself.
     return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))
+
+
+def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: Window, most: float) -> float:
+    """The factor by which the pulses of known pulsars raise the noise of a sum of some harmonics.
+
+    Their noise lies in one part of their turn, so it adds up in phase for any period that keeps step with theirs.
+    It is measured from the sum's own scatter, but can be no more than the `most` that those pulsars show.
+    """
+    if most < MIN_PULSE_NOISE:
+        return 1.0
+    scatter = scatter_along(series.modes(track, exposure)[rows, : 1 + _SCATTER_MODES])
+    return min(scatter, most) if scatter > MIN_PULSE_NOISE else 1.0
+
+
+def rarity_among_rivals(
+    fit: Fit, fitter: Fitter, null: NullModel, boxes: tuple[Box, ...], max_pulse_noise: float = 1.0
+) -> float:
+    """A fit's rarity, given that what lies beside it may be a bump in the noise or other pulsars' pulses."""
+
+    def rarity_of(own: Fit) -> float:
+        noise = pulse_noise_in(own.harmonics, own.track, own.pulse.model > 0, fitter.exposure, max_pulse_noise)
+        own = replace(own, harmonics=own.harmonics.with_noise(np.full(own.powers.size, noise)))
+        return measured_rarity(own, null, boxes)
+
+    rarity = rarity_of(fit)
+    if fit.variation.bump_nats:
+        advantage = max(fit.variation.nats - fit.variation.bump_nats, 0)
+        rarity = min(rarity, rarity_of(fitter.as_steady_line_in_bumps(fit)) + advantage)
+    return rarity
 
 
 def orbit_trials(orbit: Orbit) -> float:

@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.nearby import REACH, SOMETHING
+from parfourier.candidates.nearby import MIN_SIGNIFICANT_SIGMA, REACH
 from parfourier.curves.model import CurveModel, Wave
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.rows import row_of
 from parfourier.curves.scan import Sample, climb
 from parfourier.curves.search import CurveSearch
-from parfourier.fitting.thresholds import MOST_ROUNDS
 from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
 from parfourier.parallel import Ranks
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN
 from parfourier.searching.options import SearchOptions
+
+# The highest harmonic at which a known signal and the guess are taken to be one.
+_MAX_SHARED_HARMONIC = 4
 
 
 def _nearest_peak(plan: CurvePlan, model: CurveModel, guess: Track) -> Track:
@@ -32,7 +34,7 @@ def _may_be(wave: Wave, guess: Track) -> bool:
     for r in (wave.track.r, *(wave.rivals if wave.is_ambiguous else ())):
         low, high = sorted((r, guess.r))
         number = round(high / low)
-        if number <= MOST_ROUNDS and abs(high - number * low) < REACH[0] * (number if low == guess.r else 1):
+        if number <= _MAX_SHARED_HARMONIC and abs(high - number * low) < REACH[0] * (number if low == guess.r else 1):
             return True
     return False
 
@@ -61,4 +63,4 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
     rest = model.of([replace(own) for own in model.waves if wave not in (own, own.parent)])
     wave.rarity = max(search.rarity_of(wave, rest.residuals, CurveNull(plan, model.noise.weights, boxes)), -3.0)
     row = row_of(wave, model, Window(plan.observation, model.curve.times, model.fitted_noise.weights))
-    return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < SOMETHING))
+    return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < MIN_SIGNIFICANT_SIGMA))

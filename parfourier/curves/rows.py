@@ -8,8 +8,9 @@ import numpy as np
 from parfourier.candidates.labels import is_dip, window_label
 from parfourier.curves.model import CurveModel, Wave
 from parfourier.fitting.properties import purity_of, time_moments, track_columns
+from parfourier.fitting.pulses import match_pulse
 from parfourier.fitting.thresholds import LOG_UNLIKELY
-from parfourier.fitting.tracks import SLICES, match_pulse
+from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.window import Window
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
 from parfourier.searching.null import sigma_of_rarity

@@ -14,8 +14,6 @@ from parfourier.fitting.thresholds import (
     LOG_UNLIKELY,
     MAX_STEPS,
     MIN_POWER_AT_KNOWN_FREQUENCY,
-    MOST_ROUNDS,
-    MOST_TOGETHER,
     PARAMETER_COST,
     SIGNIFICANT_ERRORS,
 )
@@ -28,6 +26,16 @@ from parfourier.spectrum.overview import Overview
 MOST_SIGNALS = 100
 # Peaks within so many bins are one.
 _SAME_PEAK = 0.7
+# The stages find one peak up to this many times.
+_PEAKS_A_ROW = 4
+# The most aliases that are listed as a signal's rivals.
+_MAX_RIVALS = 8
+# A line can be a signal's harmonic up to this many times the number of its highest.
+_MAX_HARMONIC_LEAP = 4
+# The most times that everything is fitted again after one signal has changed.
+_MAX_REFITS = 4
+# How many of the strongest signals have their harmonics and periods reviewed.
+_MAX_REVIEWED = 8
 
 
 def _scored(residuals: np.ndarray, noise: CurveNoise) -> Sample:
@@ -39,7 +47,7 @@ def _scored(residuals: np.ndarray, noise: CurveNoise) -> Sample:
 def _distinct(tracks: np.ndarray, most: int) -> list[int]:
     """The first few rows that are not the same peak as an earlier one."""
     kept: list[int] = []
-    for row in range(min(len(tracks), MOST_ROUNDS * most)):
+    for row in range(min(len(tracks), _PEAKS_A_ROW * most)):
         if len(kept) < most and not np.any(separation(tracks[kept], tracks[row]) < _SAME_PEAK):
             kept.append(row)
     return kept
@@ -129,7 +137,7 @@ class CurveSearch:
         best, *others = np.argsort(-scores, kind="stable").tolist()
         wave.track, wave.count = tracks[best]._replace(r=float(r[best])), 1 + int(gains[best].argmax())
         others = [row for row in others if not _whole_ratio(*sorted(r[[row, best]], reverse=True))]
-        others = [others[place] for place in _distinct(np.outer(r[others], (1, 0, 0)), MOST_TOGETHER)]
+        others = [others[place] for place in _distinct(np.outer(r[others], (1, 0, 0)), _MAX_RIVALS)]
         wave.rivals = r[others].tolist()
         wave.is_ambiguous = bool(others and scores[others[0]] > scores[best] + LOG_UNLIKELY / 2)
 
@@ -194,7 +202,7 @@ class CurveSearch:
             low, high = sorted((wave, other), key=lambda own: own.track.r)
             number = round(high.track.r / low.track.r)
             miss, count = abs(high.track.r - number * low.track.r), max(low.count, number)
-            if number > MOST_ROUNDS * low.count or (high.is_named and number > 1):
+            if number > _MAX_HARMONIC_LEAP * low.count or (high.is_named and number > 1):
                 continue
             is_exact = miss < min(_doubt(high) + number * _doubt(low), _SAME_PEAK * (number if low is wave else 1))
             if (
@@ -217,10 +225,10 @@ class CurveSearch:
         model = self.model
         model.find_outliers()
         model.fit()
-        for _ in range(MOST_ROUNDS):
+        for _ in range(_MAX_REFITS):
             before = [wave.count for wave in model.waves], model.is_outlier.tolist()
             model.find_outliers()
-            for wave in (wave for wave in model.waves if wave is changed or wave in model.waves[:MOST_TOGETHER]):
+            for wave in (wave for wave in model.waves if wave is changed or wave in model.waves[:_MAX_REVIEWED]):
                 count = model.evidence_for(wave, model.without(wave))[0]
                 # A harmonic that was found by a scan is kept, so that it is not found again.
                 wave.count = count if wave is changed and may_shrink else max(count, wave.count)
@@ -246,7 +254,8 @@ class CurveSearch:
             parts = [
                 other
                 for other in model.waves
-                if other is not wave and 0 < _whole_ratio(other.track.r, longer.track.r) <= MOST_ROUNDS * longer.count
+                if other is not wave
+                and 0 < _whole_ratio(other.track.r, longer.track.r) <= _MAX_HARMONIC_LEAP * longer.count
             ]
             values = model.without(wave) + sum(part.values(model.u) for part in parts)
             if parts:
@@ -308,6 +317,6 @@ class CurveSearch:
         waves = self.model.waves
         for wave in list(waves) if len(waves) > 1 else ():
             self._reconsider(wave, least)
-        for wave in waves[:MOST_TOGETHER]:
+        for wave in waves[:_MAX_REVIEWED]:
             if wave in self.model.waves and wave.rarity > CERTAIN:
                 self._lengthen_period(wave)

@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from parfourier.events.direct import event_dft
-from parfourier.fitting.thresholds import NEARLY_ALL
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.sources import Data, Events
 
 # Good times are cut into so many slices, which follow a quarter as many cycles.
 _SLICES = 1 << 15
+# Good times that cover more of the duration than this make no leaks to speak of.
+_NEARLY_FULL = 0.9
 # A light curve needs so many points for each harmonic that is fitted.
 _POINTS_A_HARMONIC = 6
 # The limits of the damping that keeps phases which were hardly seen from taking on any value.
@@ -32,7 +33,7 @@ class Crosstalk:
     """
 
     def __init__(self, data: Data, exposure: Window) -> None:
-        self.most_harmonics, self._most_cycles = math.inf, _SLICES / 4 * (exposure.exposure < NEARLY_ALL)
+        self.most_harmonics, self._most_cycles = math.inf, _SLICES / 4 * (exposure.exposure < _NEARLY_FULL)
         if isinstance(data, Events) and data.observation.kind == "lightcurve":
             self._times, self._shares = data.times / data.observation.duration, data.point_weights
             self.most_harmonics, self._most_cycles = max(data.times.size // _POINTS_A_HARMONIC, 1), math.inf

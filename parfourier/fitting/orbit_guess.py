@@ -10,7 +10,7 @@ import numpy as np
 
 from parfourier.fitting.orbit_fit import nearest_motion
 from parfourier.fitting.stretches import Harmonics, phasors
-from parfourier.fitting.thresholds import ALIKE, MIN_POWER_NEAR_LINE, PARAMETER_COST
+from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE, PARAMETER_COST
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
@@ -28,6 +28,12 @@ _CYCLES, _CYCLES_STEP, _FINE = (1.5, 128.0), 0.03, 8
 _MOST_SIDEBANDS = 64
 # A fit to the segments' peaks is made so many times, with less weight each time on those that it misses.
 _ROUNDS = 3
+# A sub-vector's phase is used if it has this part of the fullest one's data.
+_MIN_SLICE_SHARE = 0.25
+# Phases can be unwrapped if the typical sub-vector has this normalised power.
+_MIN_SLICE_POWER = 4.0
+# An orbit from those phases is trusted over segments of this many sub-vectors.
+_SLICES_A_SEGMENT = 4
 
 
 def _peaks(samples: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,8 +97,8 @@ def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator
     turned = series.in_orbit(line.orbit)
     for count in (128, 64, 32, 16):
         (u, shares), parts = window.slices(count), turned.subvectors(turned.derotated(line.track), count)[0]
-        kept = shares > shares.max() / ALIKE
-        if np.median(np.abs(parts[kept]) ** 2 / shares[kept]) > ALIKE:
+        kept = shares > shares.max() * _MIN_SLICE_SHARE
+        if np.median(np.abs(parts[kept]) ** 2 / shares[kept]) > _MIN_SLICE_POWER:
             break
     else:
         return
@@ -106,7 +112,7 @@ def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator
 
     for omega in _best_omegas(costs, MOST_ANGLE * count)[:1]:
         track, orbit = nearest_motion(turns, omega / (2 * math.pi), u, shares)
-        yield count // ALIKE, Motion(Track(line.track.r + track.r), orbit)
+        yield count // _SLICES_A_SEGMENT, Motion(Track(line.track.r + track.r), orbit)
 
 
 def _comb_scores(powers: np.ndarray, anchor: int, spacings: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parfourier.fitting.stretches import Harmonics, phasors
-from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE, MOST_TOGETHER, SHORT_MARGIN_BINS
+from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE, SHORT_MARGIN_BINS
 from parfourier.fourier.track import Box, Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.spectrum.bright import Seed
@@ -15,6 +15,8 @@ Z_STEP = 2.0
 _MOST_TRIED = 128
 # Aliases within so many bins of r, and of z, are searched as one patch of the plane, and the rest one by one.
 _NEAR_ALIASES, _NEAR_Z = 200, 20.0
+# The most aliases beyond that patch that are tried.
+_MAX_FAR_ALIASES = 8
 # A line is steady if a drift cannot give it so many times the power.
 _DRIFT_GAIN = 1.5
 # How far from a jerked detection its main peak is sought, in r, z and w: half a cell of the scan, and about four
@@ -62,7 +64,7 @@ def best_alias(white: WhiteSpectrum, window: Window, line: Track, zmax: float) -
     peaks = [_search(white, line, z_grid(line.z, min(zmax, _NEAR_Z), 1.0), near, 8)]
     if zmax > _NEAR_Z:
         peaks.append(_search(white, line, z_grid(0, zmax), half_sweep(zmax + abs(line.z), 0), 2))
-    far = window.aliases[window.aliases > near][:MOST_TOGETHER]
+    far = window.aliases[window.aliases > near][:_MAX_FAR_ALIASES]
     shifted = (line._replace(r=line.r + offset) for offset in (*far, *-far) if line.r + offset > 1)
     return max(peaks + [_search(white, alias, np.array([line.z]), 0.5, 16) for alias in shifted])
 

@@ -1,15 +1,14 @@
 """A fitted signal's amplitude, phase, centroid and purity, with the errors of what was really fitted."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.fit import Fit
+from parfourier.fitting.neighbours import Widening
 from parfourier.fitting.thresholds import LOG_UNLIKELY, SIGNIFICANT_ERRORS
-from parfourier.fitting.tracks import SLICES, Pulse, TrackFitter
+from parfourier.fitting.tracks import SLICES, TrackFitter
 from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
@@ -26,53 +25,27 @@ _LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
 _LEAST_TURNS = 8
 
 
-class Widening(NamedTuple):
-    """The factors by which errors grow when neighbouring signals must be fitted too.
+class PhotonSums(NamedTuple):
+    """What direct sums over photons add to a fit.
 
     Attributes:
-        track: for r, z and w.
-        amplitude, phase: for each harmonic, by its number. Those that are left out have 1.
+        noise_moments: the mean of exp(-i k phase) over the noise variance, from k = 1. A strongly pulsed source is
+            noisier at some phases than at others.
+        powers: the Poisson-normalised power of each harmonic.
     """
 
-    track: np.ndarray
-    amplitude: dict[int, float]
-    phase: dict[int, float]
+    noise_moments: np.ndarray
+    powers: np.ndarray
 
 
-ALONE = Widening(np.ones(3), {}, {})
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A signal's harmonics on its best track.
-
-    Attributes:
-        fitted: which slices of time the track is fitted to.
-        noise_moments: for photons, the mean of exp(-i k phase) over the noise variance, from k = 1. A
-            strongly pulsed source is noisier at some phases than at others.
-        exact_powers: for events, the Poisson-normalised powers of direct sums, from harmonic 1.
-    """
-
-    track: Track
-    harmonics: Harmonics
-    pulse: Pulse
-    fitted: np.ndarray
-    noise_moments: np.ndarray | None = None
-    exact_powers: np.ndarray | None = None
-
-    @cached_property
-    def powers(self) -> np.ndarray:
-        """The normalised power of each harmonic."""
-        return np.abs(self.harmonics.amplitudes(self.track)) ** 2
-
-    def inflation(self, coefficients: np.ndarray) -> float:
-        """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
-        if self.noise_moments is None or not coefficients.any():
-            return 1.0
-        points = 4 * self.noise_moments.size + 4
-        weight = np.fft.irfft(np.append(0, coefficients), points) ** 2
-        density = points * np.fft.irfft(np.append(1, self.noise_moments), points)
-        return max(float(weight @ density / weight.sum()), 0.05)
+def _inflation(photons: PhotonSums | None, coefficients: np.ndarray) -> float:
+    """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
+    if photons is None or not coefficients.any():
+        return 1.0
+    points = 4 * photons.noise_moments.size + 4
+    weight = np.fft.irfft(np.append(0, coefficients), points) ** 2
+    density = points * np.fft.irfft(np.append(1, photons.noise_moments), points)
+    return max(float(weight @ density / weight.sum()), 0.05)
 
 
 def time_moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: np.ndarray) -> np.ndarray:
@@ -90,7 +63,9 @@ def purity_of(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.n
     return purity, 6 * error / np.maximum(purity, np.sqrt(3 * error))
 
 
-def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: TrackFitter) -> float:
+def _wander(
+    subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: TrackFitter, photons: PhotonSums | None
+) -> float:
     """How many times more the pulse's phase scatters about the track than noise explains, if clearly so.
 
     Pulse jitter, timing noise and unfitted orbital motion all do that, and all widen the track's errors.
@@ -105,7 +80,7 @@ def _wander(subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: Tr
     if freedom < _LEAST_FREEDOM or fit.track.r < _LEAST_TURNS * _WANDER_SLICES:
         return 1.0
     chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
-        np.sum(levers**2) / 2 * fit.inflation(1j * levers * directions)
+        np.sum(levers**2) / 2 * _inflation(photons, 1j * levers * directions)
     )
     return (
         math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < LOG_UNLIKELY else 1.0
@@ -136,7 +111,14 @@ def track_columns(track: Track, covariance: np.ndarray, observation: Observation
     }
 
 
-def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Scale, widening: Widening) -> Candidate:
+def describe(
+    fit: Fit,
+    fitter: TrackFitter,
+    observation: Observation,
+    scale: Scale,
+    widening: Widening,
+    photons: PhotonSums | None,
+) -> Candidate:
     """All of a candidate but its sigma and relatives."""
     track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
     derotated = harmonics.derotated(track)
@@ -148,7 +130,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     # The last row is the whole pulse. Moments use every sample, since slices would blur the edges.
     along = (derotated * directions.conj()[:, None]).real
     signal = np.vstack([along / sizes[:, None], pulse.model @ along / (pulse.model @ sizes)])
-    whole_power = (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / fit.inflation(pulse.model * directions)
+    whole_power = (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / _inflation(photons, pulse.model * directions)
     times = np.minimum(harmonics.times, 1)
     noise = np.bincount(
         np.minimum(fitter.times / (2 * times[0]), times.size - 1).astype(int), fitter.shares, times.size
@@ -168,8 +150,8 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     if deviation > SIGNIFICANT_ERRORS and whole_power > _SHAPE_POWER:
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)
-    gains = gains * math.sqrt(fit.inflation(1j * gains * directions))
-    gains = gains * _wander(subvectors, directions, fit, fitter)
+    gains = gains * math.sqrt(_inflation(photons, 1j * gains * directions))
+    gains = gains * _wander(subvectors, directions, fit, fitter, photons)
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
     covariance *= np.outer(widening.track, widening.track)
@@ -178,7 +160,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     carried = 2 * np.pi * (fitter.terms @ shares) @ levers
     first = (numbers == 1) * directions
     own = 1 / np.sqrt(np.maximum(sizes**2 - 0.5, 0.15))
-    own[0] *= math.sqrt(fit.inflation(1j * first))
+    own[0] *= math.sqrt(_inflation(photons, 1j * first))
     phase_variance = own**2 - 2 * own * numbers * gains * (carried @ fitter.shares)
     phase_variance += numbers**2 * np.sum(gains**2) * (carried**2 @ fitter.shares)
 
@@ -187,10 +169,10 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     table["number"], table["used"], table["frequency"] = numbers, pulse.model > 0, numbers * frequency
     table["power"], table["noise_level"] = sizes**2, harmonics.levels
     table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(sizes**2, harmonics.levels, scale.count)
-    table["amplitude_err"][0] *= math.sqrt(fit.inflation(first))
+    table["amplitude_err"][0] *= math.sqrt(_inflation(photons, first))
     table["phase"], table["phase_err"] = np.angle(amplitudes) % (2 * np.pi), np.sqrt(phase_variance / 2)
-    for name, factors in (("amplitude_err", widening.amplitude), ("phase_err", widening.phase)):
-        table[name] *= [factors.get(number, 1.0) for number in numbers.tolist()]
+    table["amplitude_err"] *= widening.amplitude
+    table["phase_err"] *= widening.phase
     table["centroid"], table["centroid_err"] = centroid[:-1], centroid_err[:-1]
     table["purity"], table["purity_err"] = purity[:-1], purity_err[:-1]
 
@@ -200,7 +182,7 @@ def describe(fit: Fit, fitter: TrackFitter, observation: Observation, scale: Sca
     if scale.is_photons:
         # More photons raise the mean along with the amplitude.
         fraction_variance -= (table["amplitude"][0] / (scale.mean * scale.count)) ** 2 * harmonics.levels[0]
-    powers = table["power"] if fit.exact_powers is None else fit.exact_powers
+    powers = table["power"] if photons is None else photons.powers
     strongest = int(sizes.argmax())
     plain = harmonics.in_orbit(None).derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[
         [strongest]

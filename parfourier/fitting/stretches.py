@@ -6,7 +6,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parfourier.fitting.tracks import Pulse, match_pulse
+from parfourier.fitting.model import Model
+from parfourier.fitting.modes import Modes, modes_for
+from parfourier.fitting.pulses import Pulse, match_pulse
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
@@ -14,6 +16,8 @@ from parfourier.native import Kernel
 from parfourier.spectrum.whitening import SEARCHED, View, WhiteSpectrum
 
 _derotate = Kernel("fitting.kernels.fits", "derotate")
+# A noise level that a signal's own skirt has raised is taken to rest on this many bins, about the skirt's width.
+_SKIRT_BINS = 32.0
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
@@ -91,6 +95,11 @@ class Harmonics:
         """The bins that the samples are made from."""
         return np.fft.fft(self.samples) * _half_sample_delay(self.times.size).conj()
 
+    @property
+    def fill(self) -> float:
+        """The bins of r in each bin of the spectrum, which padding makes less than 1."""
+        return 0.5 / (self.times[0] * self.times.size)
+
     def shares(self, window: Window) -> np.ndarray:
         """Each sample's share of a steady signal."""
         return window.even_shares(self.times.size, 2 * self.times[0])
@@ -106,9 +115,32 @@ class Harmonics:
         added = self._turned(steady, -self.offsets, track.times(-1))[0]
         return replace(self, samples=self.samples + added)
 
-    def with_levels(self, factors: np.ndarray, level_bins: np.ndarray) -> "Harmonics":
-        """With the noise levels raised by these factors, and resting on so many bins."""
+    def with_model(self, model: Model, r: float, window: Window) -> "Harmonics":
+        """With those of a model's lines put back that lie at these harmonics of a fundamental at `r`."""
+        own_r = model.motion.track.r
+        lines = model.numbers * own_r
+        rows = np.minimum(np.searchsorted(self.numbers, lines / r - 0.5), self.numbers.size - 1)
+        reach = min(own_r, r, self.times.size * self.fill) / 4
+        held = np.flatnonzero(np.abs(self.numbers[rows] * r - lines) < reach + model.numbers * model.motion.sweep)
+        if not held.size:
+            return self
+        rows = rows[held]
+        amplitudes = model.in_time(held, self.times.size) / np.sqrt(self.levels[rows])[:, None]
+        added = (amplitudes * self.shares(window)).astype(np.complex64)
+        for orbit, turns_forward in ((model.motion.orbit, -model.numbers[held]), (self.orbit, self.numbers[rows])):
+            if orbit:
+                added *= phasors(np.outer(turns_forward, orbit.turns(self.times)))
+        own = replace(self, numbers=model.numbers[held])
+        samples = self.samples.copy()
+        samples[rows] += own._turned(added, -self.offsets[rows], model.motion.track.times(-1))[0]
+        return replace(self, samples=samples)
+
+    def with_noise(self, factors: np.ndarray) -> "Harmonics":
+        """With the noise levels changed by these factors."""
+        if (factors == 1).all():
+            return self
         samples = self.samples / np.sqrt(factors).astype(np.float32)[:, None]
+        level_bins = np.where(factors > 1, np.minimum(self.level_bins, _SKIRT_BINS), self.level_bins)
         return replace(self, samples=samples, levels=self.levels * factors, level_bins=level_bins)
 
     def _turned(self, samples: np.ndarray, offsets: np.ndarray, track: Track) -> tuple[np.ndarray, np.ndarray]:
@@ -149,12 +181,19 @@ class Harmonics:
         whole = edges.astype(int)
         return np.diff(running[:, whole] + (edges - whole) * (running[:, whole + 1] - running[:, whole]))
 
-    def residuals(self, track: Track, window: Window) -> np.ndarray:
-        """The powers round each harmonic once a steady signal is taken out, with offset 0 in column 0."""
-        if ("residuals", track) not in self._known:
-            shares = self.shares(window)
-            steady = self.amplitudes(track).astype(np.complex64)[:, None] * shares.astype(np.float32)
-            # numpy keeps to single precision only when it is to scale the result.
-            bins = np.fft.fft(self.derotated(track) - steady, norm="forward")
-            self._known["residuals", track] = (bins.real**2 + bins.imag**2) * float(shares.size) ** 2
-        return self._known["residuals", track]
+    def mode_basis(self, window: Window) -> Modes:
+        """The modes that stretches of this length have."""
+        return modes_for(window, self.times.size, 2 * self.times[0])
+
+    def modes(self, track: Track, window: Window) -> np.ndarray:
+        """Rows of each harmonic's amplitude in each of the `Modes`, on a track. Column 0 is the steady one."""
+        if ("modes", track) not in self._known:
+            basis = self.mode_basis(window)
+            amplitudes = basis.amplitudes(self.derotated(track), self.shares(window), self.amplitudes(track))
+            self._known["modes", track] = amplitudes
+        return self._known["modes", track]
+
+    def changes(self, track: Track, window: Window) -> np.ndarray:
+        """The derotated samples once a steady signal is taken out."""
+        steady = self.amplitudes(track).astype(np.complex64)[:, None] * self.shares(window).astype(np.float32)
+        return self.derotated(track) - steady

@@ -1,32 +1,32 @@
-"""The thresholds that the decisions about signals share. Powers are normalised, so noise gives 1."""
+"""The limits that several fits share. Powers are normalised, so noise gives 1, and a power is a ln likelihood."""
 
 import math
 
 # ln of a chance that is too small to put down to noise, in one test.
 LOG_UNLIKELY = math.log(1e-3)
-# Values differ if they do by so many standard errors.
+# Two values differ if they are this many standard errors apart.
 SIGNIFICANT_ERRORS = 4.0
-# The power that a further complex parameter must explain. Noise gives it 1.
+# The power that a further complex amplitude must explain to be worth fitting.
 PARAMETER_COST = 2.5
-# Something is there if it has the first power in a place that is known, or the second anywhere round a line.
-MIN_POWER_AT_KNOWN_FREQUENCY, MIN_POWER_NEAR_LINE = 12.0, 30.0
+# Normalised power that is significant at one known frequency (a chance of 6e-6).
+MIN_POWER_AT_KNOWN_FREQUENCY = 12.0
+# The same anywhere in the few hundred bins round a line.
+MIN_POWER_NEAR_LINE = 30.0
 # From this power up, a signal's wings and changes stand above the noise.
 MIN_BRIGHT_POWER = 100.0
-# Two noise levels, widths or powers are alike if they agree within this factor.
-ALIKE = 4.0
-# This share of a power or of the time is as good as the whole.
-NEARLY_ALL = 0.9
-# A change of under so many noise amplitudes is not worth another fit.
-NEGLIGIBLE = 0.3
-# A climb ends when a step would gain less power than the first. No step is over the second, in rms radians.
-MIN_STEP_GAIN, MAX_STEP_RADIANS = 0.02, 0.7
-# Limits on the work: the steps of any loop, the times that a signal is started afresh, and the lines in one joint fit.
-MAX_STEPS, MOST_ROUNDS, MOST_TOGETHER = 25, 4, 8
-# A signal is measured with up to so many harmonics.
+# A climb ends when its next step would gain less power than this.
+MIN_STEP_GAIN = 0.02
+# The longest step of a climb, in rms radians of the highest harmonic.
+MAX_STEP_RADIANS = 0.7
+# The most steps that a climb takes.
+MAX_STEPS = 25
+# The most harmonics that a signal is measured with.
 MAX_HARMONICS = 256
+# Bins read on each side of a harmonic's sweep. They hold all but 0.1% of the power of a line that is not subtracted.
+MARGIN_BINS = 240.0
 # Bins read on each side of a line whose wings do not matter.
 SHORT_MARGIN_BINS = 32
-# Lines whose frequencies differ by less than this, in rms bins, cannot be told from one line that varies.
+# Lines that are closer than this, in rms bins, cannot be told from one line that varies.
 MIN_RESOLVED_BINS = 1.5
-# Beyond this many, each changes the other's errors by under 1%.
+# Lines that are further apart than this change each other's errors by under 1%.
 MAX_BLENDED_BINS = 16.0

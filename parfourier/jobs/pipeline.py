@@ -85,7 +85,7 @@ def _subtract_bright(access: Access, white: WhiteSpectrum, seeds: dict[int, list
 def _extract_all(extractor: Extractor, found: Detections, searcher: SectionSearcher) -> Queue:
     """Binaries go first, since the ordinary search sees a piece of each. Returns the queue of its detections."""
     least, has_orbit = searcher.least_rarity, found.orbits[:, 0] > 0
-    queue = Queue(found.select(~has_orbit), extractor.measurer, searcher.null, least)
+    queue = Queue(found.select(~has_orbit), extractor, searcher.null, least)
     if searcher.orbit_null is not None:
         extract_binaries(extractor, queue, found.select(has_orbit), searcher.orbit_null, least, searcher.plan.numharm)
     extract_detections(extractor, queue, least)
@@ -102,7 +102,7 @@ def _result(
         overview.add_lines(found.harmonics["number"] * found.r / plan.fill, found.harmonics["power"])
     table = overview.table(observation.span)
     start, stop = plan.covered[0]
-    if isinstance(data, Spectrum) and is_far_from_stationary(extractor.measurer.white, start, stop):
+    if isinstance(data, Spectrum) and is_far_from_stationary(extractor.catalogue.white, start, stop):
         notices += (_NOT_STATIONARY,)
     if observation.kind == "lightcurve":
         observation = replace(observation, shares=extractor.measurer.noise.window.stored_shares)

@@ -28,12 +28,10 @@ class ChunkModel:
     Attributes:
         pieces: what is subtracted.
         cores: the bins nearest each line. Its fit took their noise too, so they play no part in the noise level.
-        masks: the ranges that hold the rest of an unsteady signal. They are zapped.
     """
 
     pieces: dict[Hashable, list[Piece]] = field(default_factory=dict)
     cores: dict[Hashable, np.ndarray] = field(default_factory=dict)
-    masks: dict[Hashable, list[Range]] = field(default_factory=dict)
 
 
 class Residual:
@@ -53,7 +51,6 @@ class Residual:
         self.has_new_ends = False
         self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
         self._pieces: dict[Hashable, list[Piece]] = {}
-        self._masks: dict[Hashable, list[Range]] = {}
 
     def _subtract(self, start: int, bins: np.ndarray) -> None:
         for chunk in self.chunks.covering(start, start + bins.size) if self.model else ():
@@ -124,27 +121,12 @@ class Residual:
             model, (low, high) = self.model.setdefault(chunk, ChunkModel()), self.chunks.bounds(chunk)
             model.pieces[key], model.cores[key] = pieces, cores[(cores >= low) & (cores < high)]
 
-    def mask(self, key: Hashable, ranges: list[Range]) -> None:
-        """Zap these ranges of bins in place of any under the same key."""
-        for low, high in self._masks.pop(key, []):
-            for chunk in self.chunks.covering(low, high):
-                self.model[chunk].masks.pop(key, None)
-                self.changed.add(chunk)
-        for low, high in ranges:
-            self._masks.setdefault(key, []).append((low, high))
-            for chunk in self.chunks.covering(low, high):
-                self.model.setdefault(chunk, ChunkModel()).masks.setdefault(key, []).append((low, high))
-                self.changed.add(chunk)
-
-    def is_masked(self, key: Hashable) -> bool:
-        """Whether any bins are masked under a key."""
-        return key in self._masks
-
-    def masks_in(self, start: int, stop: int, unmasked: Collection[Hashable]) -> list[Range]:
-        """The masks that overlap a range of bins, but for those under the keys `unmasked`."""
-        models = (self.model[chunk] for chunk in self.chunks.covering(start, stop) if chunk in self.model)
-        kept = (ranges for model in models for key, ranges in model.masks.items() if key not in unmasked)
-        return [(low, high) for ranges in kept for low, high in ranges if low < stop and high > start]
+    def put_back(self, keys: Collection[Hashable], start: int, bins: np.ndarray) -> None:
+        """Add to some residual bins what is subtracted under these keys, unless that is only its far wings."""
+        for key in keys:
+            for piece in self._pieces.get(key, []):
+                if piece.first // 2 < start + bins.size and (piece.first + piece.components.size) // 2 >= start:
+                    piece.add_to(start, bins, self.response, 1)
 
     def keys_beside(self, key: Hashable) -> set[Hashable]:
         """The keys of all that is subtracted from the chunks that a key's own lines reach."""
@@ -153,8 +135,7 @@ class Residual:
 
     def touched_by(self, keys: Collection[Hashable]) -> list[Range]:
         """The ranges of bins that are changed under some keys."""
-        ranges = [(piece.low, piece.high) for key in keys for piece in self._pieces.get(key, [])]
-        return ranges + [span for key in keys for span in self._masks.get(key, [])]
+        return [(piece.low, piece.high) for key in keys for piece in self._pieces.get(key, [])]
 
     def adopt(self, model: dict[int, ChunkModel]) -> None:
         """Take rank 0's model, and drop all that was cached, so that every rank now computes the same bins."""

@@ -42,9 +42,9 @@ class Levels(NamedTuple):
 
 
 class View(NamedTuple):
-    """What a reader sees that the search does not: the masks under some keys, and perhaps the zap list's bins."""
+    """What a reader sees that the search does not: the models under some keys, and perhaps the zap list's bins."""
 
-    unmasked: Collection[Hashable] = ()
+    restored: Collection[Hashable] = ()
     unzapped: bool = False
 
 
@@ -133,8 +133,8 @@ class WhiteSpectrum:
         for start, out in inside:
             if self._edge_model is not None:
                 self._edge_model.subtract(start, out)
-            zaps = [] if view.unzapped else self.zaps_in(start, start + out.size)
-            for low, high in zaps + self.residual.masks_in(start, start + out.size, view.unmasked):
+            self.residual.put_back(view.restored, start, out)
+            for low, high in [] if view.unzapped else self.zaps_in(start, start + out.size):
                 out[max(low - start, 0) : high - start] = 0
 
     def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:

@@ -1,0 +1,83 @@
+"""Moves that give a signal a drift or a jerk beyond those searched, or an orbit."""
+
+import numpy as np
+
+from parfourier.candidates.measure import Measurer
+from parfourier.fitting.fit import Fit
+from parfourier.fitting.orbit_finding import find_orbit, over_quiet_noise, power_along, wander_left
+from parfourier.fitting.orbit_fit import nearest_track
+from parfourier.fitting.peaks import best_in_plane, drifts_to_try, highest_derivative
+from parfourier.fitting.thresholds import MARGIN_BINS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE
+from parfourier.fourier.orbit import Motion
+
+# The bins that are read on each side of a line to find its orbit, at least and at most.
+_ORBIT_MARGIN_BINS = (2000, 16000)
+# An orbit is believed if the wander that it leaves has under this share of the power that it gains.
+_MAX_WANDER_SHARE = 0.05
+# An orbit must account for this share of the line that it was sought for, or it is some other signal's.
+_MIN_OWN_SHARE = 0.4
+# A line that drifts is sought this many bins either way, besides its own sweep.
+_DRIFT_REACH_BINS = 64.0
+
+
+def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> Fit:
+    """The whole signal, fitted from a motion of its strongest line."""
+    return measurer.measure(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes))
+
+
+def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
+    """The signal with a z, and with a w too, for those that its strongest line suggests."""
+    series = fit.white
+    row = fit.strongest - 1
+    line = fit.track.times(fit.strongest)
+    reach = min(_DRIFT_REACH_BINS + Motion(line).sweep, fit.track.r / 4, series.times.size / 4)
+    z_values = drifts_to_try(series.samples[row], series.times, line.z, 2 * reach)
+    fits = []
+    for axes, w in ((2, line.w), (3, highest_derivative(series.samples[row], series.times, 2))):
+        if axes < len(fit.hypothesis.axes):
+            continue
+        steady = line._replace(z=0.0, w=w)
+        samples = series.derotated(steady.times(1 / fit.strongest))[row]
+        power, peak = best_in_plane(samples, series.times, steady, z_values, reach)
+        is_higher = power > abs(fit.modes[row, 0]) ** 2 + MIN_POWER_NEAR_LINE and peak.is_possible
+        if is_higher or axes > len(fit.hypothesis.axes):
+            fits.append(_fit_on(key, fit, Motion(peak if is_higher else line), axes, measurer))
+    return fits
+
+
+def may_have_orbit(fit: Fit, bump_bins: float) -> bool:
+    """Whether a bright line wanders, holds for only part of the time, or has raised the noise level widely."""
+    if fit.hypothesis.is_zapped or fit.motion.orbit or fit.track.r / 4 < MARGIN_BINS:
+        return False
+    power = abs(fit.modes[fit.strongest - 1, 0]) ** 2
+    # A binary that is spread wide raises its own noise level, and then looks faint.
+    if bump_bins and power < MIN_BRIGHT_POWER:
+        return True
+    return power > MIN_POWER_NEAR_LINE / 2 and (fit.variation.wanders or not fit.fitted.all())
+
+
+def with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list[Fit]:
+    """The signal in the orbit that its strongest line suggests, and on the track with a jerk that is nearest to it."""
+    window = measurer.noise.window
+    line = fit.motion.times(fit.strongest)
+    varied = np.flatnonzero(fit.variation.amplitudes[fit.strongest - 1])
+    width = max(varied.max(initial=0), bump_bins)
+    margin = min(np.clip(2 * width, *_ORBIT_MARGIN_BINS), fit.track.r / 4)
+    series = measurer.catalogue.read(fit.motion, np.array([fit.strongest]), margin, [key])[0]
+    series = over_quiet_noise(series).as_fundamental()
+    motion = find_orbit(series, line, width, window)
+    if motion is None:
+        return []
+    power = power_along(series, motion)
+    before = power_along(series, line)
+    overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)
+    is_this_line = abs(overlap) ** 2 * power > _MIN_OWN_SHARE * before - MIN_POWER_NEAR_LINE / 5
+    if power < max(before + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER) or not is_this_line:
+        return []
+    cubic = Motion(nearest_track(motion, window, 3)[0])
+    cubic_power = power_along(series, cubic)
+    fits = [_fit_on(key, fit, cubic, 3, measurer)] if cubic_power > before else []
+    # An orbit follows part of any wander, and would then be published with small errors.
+    if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(before, cubic_power)):
+        fits.append(_fit_on(key, fit, motion, 1, measurer))
+    return fits

@@ -1,0 +1,73 @@
+"""Subtract the harmonics of a needle-like pulse beyond those that are measured, aliased ones too."""
+
+import math
+
+import numpy as np
+
+from parfourier.candidates.catalogue import Part
+from parfourier.candidates.measure import Measurer, holds_signal
+from parfourier.fitting.fit import Fit
+from parfourier.fitting.model import Model
+from parfourier.fitting.thresholds import MAX_HARMONICS, MIN_BRIGHT_POWER, PARAMETER_COST, SHORT_MARGIN_BINS
+
+# The highest harmonic that is followed.
+_MAX_NUMBER = 8192
+# A sharp-edged pulse has nulls among its harmonics. They end once they have been absent for this factor in number.
+_NULL_WIDTH = 1.3
+# The sweeps of all of them together are held to about this many bins, which bounds the memory.
+_MAX_BINS = 100_000
+# Below this r, neighbouring harmonics are as close as aliases that cannot be told apart.
+_MIN_SPACED_R = 3.0
+# The first batch has at least this many harmonics.
+_MIN_BATCH = 4
+
+
+def has_tail(fit: Fit, measurer: Measurer) -> bool:
+    """Whether a signal's harmonics go on beyond the last that could be measured."""
+    powers = fit.powers
+    if fit.hypothesis.is_zapped or fit.motion.orbit or powers.sum() < MIN_BRIGHT_POWER:
+        return False
+    is_cut_off = powers.size == MAX_HARMONICS or (powers.size + 1) * fit.track.r > measurer.observation.nyquist_r
+    if not (is_cut_off and holds_signal(powers[powers.size // 2 :])):
+        return False
+    return measurer.fitter.crosstalk.is_slight(fit.track, powers.size)
+
+
+def _is_apart(lines: np.ndarray, period: float, taken: set[float]) -> np.ndarray:
+    """Which lines fall clear of those `taken`, which they join. Aliases can fall on each other."""
+    aliases = np.abs((lines + period / 2) % period - period / 2) if period else lines
+    is_apart = []
+    for place in np.rint(aliases).tolist():
+        is_apart.append(taken.isdisjoint((place - 1, place, place + 1)))
+        taken.add(place)
+    return np.array(is_apart)
+
+
+def subtract_tail(key: int, fit: Fit, measurer: Measurer) -> None:
+    """Measure a signal's further harmonics in batches until they end, and take them out."""
+    observation = measurer.observation
+    r = fit.track.r
+    period = measurer.noise.white.residual.response.period * observation.fill
+    highest = min(
+        _MAX_NUMBER, measurer.fitter.crosstalk.most_harmonics, math.sqrt(_MAX_BINS / (fit.motion.sweep + 1e-3))
+    )
+    if not period:
+        highest = min(highest, observation.nyquist_r / r)
+    last = last_held = fit.powers.size
+    taken = set(np.rint(np.arange(1, last + 1) * r).tolist())
+    batches = []
+    while last < min(int(highest), _NULL_WIDTH * last_held + _MIN_BATCH):
+        numbers = np.arange(last, min(last + np.clip(last, _MIN_BATCH, MAX_HARMONICS), int(highest))) + 1
+        last = int(numbers[-1])
+        series = measurer.catalogue.read(fit.motion, numbers, SHORT_MARGIN_BINS, [key])[0]
+        amplitudes = series.amplitudes(fit.track)
+        if r >= _MIN_SPACED_R:
+            amplitudes = amplitudes * _is_apart(numbers * r, period, taken)
+        if holds_signal(np.abs(amplitudes) ** 2):
+            last_held = last
+            rows = np.flatnonzero(np.abs(amplitudes) ** 2 > PARAMETER_COST)
+            levels = series.levels[rows]
+            batches.append((numbers[rows], amplitudes[rows] * np.sqrt(levels), measurer.noise_amplitudes(levels)))
+    if batches:
+        numbers, amplitudes, noise = (np.concatenate(column) for column in zip(*batches, strict=True))
+        measurer.catalogue.subtract(key, Part.TAIL, Model(fit.motion, numbers, amplitudes, noise))

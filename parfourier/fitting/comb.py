@@ -1,0 +1,138 @@
+"""Which of the lines at a frequency's multiples are its harmonics, and what that comb is worth.
+
+A line that is far stronger than the harmonics before it, or that lies beside its place, is cheaper as a stray: some
+other signal, which happens to be there. Strays are scored too, so that combs on different fundamentals can be compared.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parfourier.fitting.evidence import falling_evidence
+from parfourier.fitting.pulses import match_pulse
+from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, PARAMETER_COST
+
+# The nats that an unrelated line pays to lie within a bin of a harmonic: one bin in 10,000 is taken to hold one.
+_STRAY_COST = math.log(1e4)
+# The nats that a pulse pays for odd harmonics that are weaker than its even ones, as with an interpulse.
+_INTERPULSE_COST = 3.0
+# The nats that a template pays for its width, among about ten that differ.
+_WIDTH_COST = math.log(10)
+# The modes, after the steady one, that show whether a line lies beside its place.
+_SLOW_MODES = 3
+# The most strays that are sought in one comb, the strongest first.
+_MAX_STRAYS = 8
+# Independent noise gives a scatter this high once in 100 tries, in the 32 modes of a short stretch.
+_MIN_CLEAR_SCATTER = 2.0
+
+
+class Comb(NamedTuple):
+    """A verdict on harmonics 1, 2, ...
+
+    Attributes:
+        nats: the evidence for the comb, with that for its strays.
+        is_stray: for each harmonic, whether some other signal's line is there.
+    """
+
+    nats: float
+    is_stray: np.ndarray
+
+
+def _misfits(modes: np.ndarray) -> np.ndarray:
+    """The power that each harmonic would gain on a track of its own, beyond what the signal's unsteadiness explains."""
+    powers = np.abs(modes[:, : 1 + 3 * _SLOW_MODES]) ** 2
+    if powers.shape[1] <= _SLOW_MODES + 1:
+        return np.zeros(len(modes))
+    steady = powers[:, 0]
+    slow = powers[:, 1 : 1 + _SLOW_MODES].mean(axis=1)
+    noise = np.maximum(powers[:, 1 + _SLOW_MODES :].min(axis=1), 1)
+    strongest = int(steady.argmax())
+    # A wander in phase grows with the harmonic's number, and a change of amplitude does not.
+    leverage = np.maximum(np.arange(1, steady.size + 1) / (strongest + 1), 1) ** 2
+    expected = noise + steady / (steady[strongest] + 1e-30) * leverage * (1 + slow[strongest])
+    return _SLOW_MODES * np.maximum(slow / expected - 1, 0)
+
+
+def stray_nats(modes: np.ndarray) -> np.ndarray:
+    """What each harmonic's line is worth as some other signal. It pays for its place, amplitude and frequency."""
+    powers = np.abs(modes[:, 0]) ** 2 + _misfits(modes)
+    return powers - _STRAY_COST - 1.5 * np.log1p(powers)
+
+
+def _smooth_nats(powers: np.ndarray, is_own: np.ndarray) -> np.ndarray:
+    """For each row of `is_own`, the evidence for those harmonics if they fall off, whatever their phases."""
+    own = powers * is_own
+    nats = falling_evidence(own, is_own, 0).nats
+    if powers.size < 2:
+        return nats
+    odd = falling_evidence(own[:, ::2], is_own[:, ::2], 0).nats
+    even = falling_evidence(own[:, 1::2], is_own[:, 1::2], 0).nats
+    return np.maximum(nats, odd + even - _INTERPULSE_COST)
+
+
+def _template_nats(amplitudes: np.ndarray) -> float:
+    """The evidence for one pulse, which pays for its height, phase and width."""
+    pulse = match_pulse(amplitudes)
+    power = pulse.snr**2 / 2
+    return power - math.log1p(power) - math.log(0.5 / pulse.width) - _WIDTH_COST
+
+
+def find_strays(modes: np.ndarray) -> Comb:
+    """The best comb with free phases, given rows of each harmonic's `Modes`."""
+    powers = np.abs(modes[:, 0]) ** 2
+    as_strays = stray_nats(modes)
+    suspects = np.argsort(-as_strays)[: np.count_nonzero(as_strays > 0)]
+    is_own = np.ones(powers.size, bool)
+    for _ in range(_MAX_STRAYS + 1):
+        # Row 0 is the comb as it stands, and each of the others leaves out one more line.
+        trials = np.tile(is_own, (suspects.size + 1, 1))
+        trials[np.arange(1, suspects.size + 1), suspects] = False
+        nats = _smooth_nats(powers, trials) + ~trials @ as_strays
+        best = int(nats.argmax())
+        is_own = trials[best]
+        if best == 0:
+            break
+        suspects = np.delete(suspects, best - 1)
+    return Comb(float(nats[best]), ~is_own)
+
+
+def best_comb(modes: np.ndarray) -> Comb:
+    """The same, or one pulse if that does better. A faint pulse shows only in the phases of its harmonics."""
+    comb = find_strays(modes)
+    own = np.where(comb.is_stray, 0, modes[:, 0])
+    if own.size == 1 or np.sum(np.abs(own) ** 2) < MIN_POWER_AT_KNOWN_FREQUENCY:
+        return comb
+    as_pulse = _template_nats(own) + stray_nats(modes)[comb.is_stray].sum()
+    return comb._replace(nats=max(comb.nats, as_pulse))
+
+
+def scatter_along(modes: np.ndarray) -> float:
+    """The noise power in the sum of these harmonics at their own phases, from how it changes with time.
+
+    It is 1 in independent noise. A bright pulsar's pulses differ, and that noise adds up in phase.
+    """
+    size = np.linalg.norm(modes[:, 0])
+    changes = (modes[:, 0].conj() @ modes[:, 1:]).real / (size + 1e-30)
+    pairs = changes[: changes.size // 2 * 2].reshape(-1, 2)
+    return float(np.median(np.sum(pairs**2, axis=1))) / math.log(2) if pairs.size else 1.0
+
+
+def _nats_on_multiples(modes: np.ndarray, factor: int) -> float:
+    """The score of the comb on every `factor`-th harmonic, with any lines between them as strays."""
+    is_between = np.arange(1, len(modes) + 1) % factor != 0
+    return best_comb(modes[~is_between]).nats + float(np.maximum(stray_nats(modes)[is_between], 0).sum())
+
+
+def gain_over_multiples(modes: np.ndarray, comb: Comb, factor: int, r: float) -> float:
+    """The nats that the comb of a signal at `r` gains over one on every `factor`-th harmonic."""
+    gain = comb.nats - _nats_on_multiples(modes, factor)
+    is_further = (np.arange(1, len(modes) + 1) % factor != 0) & ~comb.is_stray
+    # Beyond r bins, which is 2 r modes, lie the next harmonics.
+    further = modes[is_further, : 1 + max(int(2 * r), 2)]
+    scatter = scatter_along(further)
+    if scatter < _MIN_CLEAR_SCATTER:
+        return gain
+    # The further harmonics must stand above their own scatter, as wings and a bright pulsar's noise do not.
+    excess = float(np.sum(np.abs(further[:, 0]) ** 2 - 1))
+    return min(gain, excess / scatter - PARAMETER_COST)

@@ -1,0 +1,75 @@
+"""A period must repeat: is a slow signal likelier than a few separate events would be?
+
+Flares, steps and the lowest bins of red noise can each put much power into a comb. As separate events, each cycle
+that stands out must pay for its own time, width and height. A period saves that, and can claim no more than it saves.
+"""
+
+import math
+
+import numpy as np
+
+from parfourier.fitting.fit import Fit
+from parfourier.fourier.window import Window
+
+# The cycles of a signal are told apart if it has at least this many samples in each.
+_MIN_SAMPLES_A_CYCLE = 2
+# The nats that an event pays for its width and for being there at all, besides its time and height.
+_EVENT_COST = 4.0
+# A cycle with less than this part of the usual share of the data fell in a gap.
+_MIN_SHARE = 0.05
+# The variances of the cycles' heights that are tried, in units of the noise's.
+_SCATTERS = np.append(0, np.geomspace(0.1, 1e8, 40))
+
+
+def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Each cycle's part of the pulse's normalised amplitude, and its share of the data."""
+    series = fit.harmonics
+    track = fit.track
+    amplitudes = series.amplitudes(track)
+    weights = np.where(fit.pulse.model > 0, amplitudes, 0)
+    size = np.linalg.norm(weights)
+    changes = (weights.conj() @ series.changes(track, exposure)).real / size
+
+    # Cycles are cut half way between the pulses.
+    profile = np.fft.irfft(np.append(0, weights), 8 * weights.size + 8)
+    peak = np.abs(profile).argmax() / profile.size
+    turns = np.arange(-1, math.ceil(track.r) + 1) + peak
+    edges = np.append(0, series.times + series.times[0])
+    turns_at_edges = fit.motion.turns(edges)
+    running = np.append(0, np.cumsum(changes))
+    heights = np.interp(turns + 0.5, turns_at_edges, running) - np.interp(turns - 0.5, turns_at_edges, running)
+
+    centres = np.interp(turns, turns_at_edges, edges, left=turns[0] / track.r, right=turns[-1] / track.r)
+    half_width = fit.pulse.width / track.r
+    shares = exposure.shares(np.column_stack([centres - half_width, centres + half_width]))[:, 0]
+    is_seen = shares > _MIN_SHARE * shares.max()
+    shares = shares[is_seen] / (shares[is_seen].sum() + 1e-30)
+    return heights[is_seen] + size * shares, shares
+
+
+def _periodic_nats(heights: np.ndarray, shares: np.ndarray) -> float:
+    """The best evidence for pulses that scatter about one height, or that are on in only some of the cycles."""
+    powers = heights**2 / shares
+    relative = 1 + _SCATTERS[:, None] * shares / shares.mean()
+    precision = np.sum(shares / relative, axis=1)
+    steady = np.sum(heights / relative, axis=1) ** 2 / precision
+    scattered = np.sum(powers * (1 - 1 / relative) - np.log(relative) / 2, axis=1) + steady - np.log1p(steady) / 2
+    is_up = heights > 0
+    sporadic = powers[is_up] - np.log1p(powers[is_up]) / 2 - math.log(shares.size) - 1
+    return float(max(scattered.max(), np.maximum(sporadic, 0).sum()))
+
+
+def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
+    """The most rarity that a signal's repeats can support, in a search of exp(log_trials) trials."""
+    if fit.track.r * _MIN_SAMPLES_A_CYCLE > fit.harmonics.times.size * fit.harmonics.fill:
+        return math.inf
+    heights, shares = _cycle_heights(fit, exposure)
+    if not shares.size:
+        return math.inf
+    powers = heights**2 / shares
+    log_places = math.log(fit.track.r / fit.pulse.width)
+    as_events = np.maximum(powers - np.log1p(powers) / 2 - log_places - _EVENT_COST, 0).sum()
+    if not as_events:
+        return math.inf
+    # Any two events give a period and a phase.
+    return _periodic_nats(heights, shares) - float(as_events) - max(2 * log_places + _EVENT_COST, log_trials)

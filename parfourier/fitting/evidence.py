@@ -1,0 +1,98 @@
+"""How much likelier some powers are with a signal in them than with noise alone, in nats.
+
+Every score is built from this. Amplitudes are grouped in octaves, and those of one octave are taken to be Gaussian
+with one variance, which can only fall from one octave to the next. So a strong amplitude must pay for all the empty
+ones before it, and each pays ln of its variance for being fitted.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+# The nats that each octave pays for having a variance of its own.
+_OCTAVE_COST = 1.5
+# An octave's mean power counts for no more than this many times what its median implies, so lone lines stand out.
+_MAX_MEAN_OVER_MEDIAN = 1.5
+
+
+class Evidence(NamedTuple):
+    """What a falling spectrum makes of rows of powers.
+
+    Attributes:
+        nats: for each row, ln of the likelihood ratio less its costs; 0 where noise alone does better.
+        levels: the power that is expected of each amplitude, noise included; 1 where there is only noise.
+    """
+
+    nats: np.ndarray
+    levels: np.ndarray
+
+
+@cache
+def _octaves(count: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each octave of `count` amplitudes starts, and its size. The first has `first` of them."""
+    starts = [0]
+    start = first
+    # A short last octave would have a poor mean, so it joins the one before.
+    while 1.25 * start <= count and start < count:
+        starts.append(start)
+        start *= 2
+    return np.array(starts), np.diff(starts, append=count)
+
+
+@cache
+def _is_ordered(count: int) -> np.ndarray:
+    return np.arange(count)[:, None] <= np.arange(count)
+
+
+def _falling_means(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The mean of each octave, pooled with its neighbours wherever the means would rise (isotonic regression)."""
+    sums_to = np.cumsum(sums, axis=-1)
+    counts_to = np.cumsum(counts, axis=-1)
+    # These are indexed by (row, first octave, last octave).
+    pooled_sums = sums_to[..., None, :] - (sums_to - sums)[..., None]
+    pooled_counts = counts_to[..., None, :] - (counts_to - counts)[..., None]
+    is_run = _is_ordered(sums.shape[-1])
+    means = pooled_sums / np.maximum(pooled_counts, 1e-9)
+    highest_beyond = np.maximum.accumulate(means[..., ::-1], axis=-1)[..., ::-1]
+    return np.where(is_run, highest_beyond, np.inf).min(axis=-2)
+
+
+def _median_levels(powers: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The mean power that each octave's median implies."""
+    octaves = zip(starts.tolist(), sizes.tolist(), strict=True)
+    medians = [np.sort(powers[:, start : start + size], axis=1)[:, size // 2] for start, size in octaves]
+    return np.transpose(medians) / math.log(2)
+
+
+def falling_evidence(
+    powers: np.ndarray, noise: np.ndarray, cost: float, first: int = 1, ignores_lines: bool = False
+) -> Evidence:
+    """The evidence that each row of `powers` has an excess which falls off along it.
+
+    Args:
+        noise: the power that noise gives each amplitude: 1, or less for one that the data hardly hold.
+        cost: the nats that any excess must pay.
+        first: how many amplitudes the first octave has.
+        ignores_lines: whether the excess must fill its octaves.
+    """
+    starts, sizes = _octaves(powers.shape[1], first)
+    sums = np.add.reduceat(powers, starts, axis=1, dtype=float)
+    counts = np.add.reduceat(noise, starts, axis=-1, dtype=float)
+    filling = sums
+    if ignores_lines:
+        filling = np.minimum(sums, _MAX_MEAN_OVER_MEDIAN * counts * _median_levels(powers / noise, starts, sizes))
+    levels = np.maximum(_falling_means(filling, counts), 1)
+    explained = 1 - 1 / levels
+    prices = counts * np.log(levels) + _OCTAVE_COST
+    totals = np.cumsum(filling * explained - prices, axis=1)
+    is_used = np.arange(starts.size) <= totals.argmax(axis=1)[:, None]
+    is_used &= totals.max(axis=1, keepdims=True) > cost
+    nats = np.sum(sums * explained - prices, axis=1, where=is_used) - cost
+    return Evidence(np.maximum(nats, 0), np.repeat(np.where(is_used, levels, 1), sizes, axis=1))
+
+
+def parameter_cost(power: float, count: float = 1) -> float:
+    """The nats that `count` real parameters of a signal pay for being measured as well as this power allows."""
+    return count * math.log1p(power) / 2

@@ -1,0 +1,229 @@
+"""Fit one hypothesis to the stretches round its harmonics, and score it. Start reading this folder here."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from parfourier.fitting.comb import Comb, best_comb, find_strays
+from parfourier.fitting.crosstalk import Crosstalk
+from parfourier.fitting.evidence import parameter_cost
+from parfourier.fitting.orbit_fit import climb_orbit
+from parfourier.fitting.pulses import Pulse
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE, MIN_STEP_GAIN
+from parfourier.fitting.tracks import SLICES, TrackFitter
+from parfourier.fitting.variation import Variation, fit_variation
+from parfourier.fourier.orbit import Motion
+from parfourier.fourier.track import RADIANS_PER_BIN, Track
+from parfourier.fourier.window import Window
+from parfourier.sources import Data
+
+# With fewer cycles than this, harmonics leak into each other so much that an interval would follow the leaks.
+MIN_CYCLES_FOR_INTERVAL = 64
+# The nats that each parameter of a motion pays for the range that it could have had, besides its precision.
+_MOTION_COST = 10.0
+# The most times that a climb starts again from sub-vectors on its latest track.
+_MAX_RESTARTS = 5
+# The modes that tell a harmonic from a stray line.
+_COMB_MODES = 16
+
+
+class Hypothesis(NamedTuple):
+    """What a signal may be.
+
+    Attributes:
+        motion: where its fit starts. A binary's track has only an r.
+        axes: which of r, z and w are fitted. An orbit is fitted if r is.
+        numharm: how many harmonics are measured.
+        is_zapped: whether it is a line of the zap list, which is subtracted but never reported.
+    """
+
+    motion: Motion
+    axes: tuple[int, ...]
+    numharm: int
+    is_zapped: bool = False
+
+    def moved_to(self, motion: Motion, axes: int) -> "Hypothesis":
+        """The same with an orbit, or on a track with this many axes."""
+        return self._replace(motion=motion, axes=(0,) if motion.orbit else tuple(range(axes)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A signal's harmonics on its best motion.
+
+    Attributes:
+        hypothesis: with that motion.
+        white: its harmonics over the noise levels of the spectrum, by which all hypotheses are scored.
+        harmonics: the same over the noise that is really there, with skirts and stray lines.
+        modes: rows of the `Modes` of `white`.
+        fitted: which slices of time the track is fitted to.
+    """
+
+    hypothesis: Hypothesis
+    white: Harmonics
+    harmonics: Harmonics
+    modes: np.ndarray
+    is_stray: np.ndarray
+    variation: Variation
+    fitted: np.ndarray
+
+    @property
+    def motion(self) -> Motion:
+        """Its whole phase."""
+        return self.hypothesis.motion
+
+    @property
+    def track(self) -> Track:
+        """The fundamental's."""
+        return self.hypothesis.motion.track
+
+    @property
+    def pulse(self) -> Pulse:
+        """The pulse that matches it best."""
+        return self.harmonics.pulse(self.track)
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """The normalised power of each harmonic."""
+        return np.abs(self.harmonics.amplitudes(self.track)) ** 2
+
+    @cached_property
+    def sharpness(self) -> float:
+        """The inverse variance of the fundamental's phase in radians, to which harmonic k adds k squared times."""
+        return 2 * float(self.harmonics.numbers**2 @ self.pulse.model**2) + 1e-9
+
+    @cached_property
+    def strongest(self) -> int:
+        """The number of its strongest harmonic."""
+        return int(np.argmax(np.abs(self.modes[:, 0]) * ~self.is_stray)) + 1
+
+    @cached_property
+    def comb(self) -> Comb:
+        """The verdict on its steady harmonics."""
+        return best_comb(self.modes[:, :_COMB_MODES])
+
+    @property
+    def score(self) -> float:
+        """ln of how much likelier it makes the data than noise alone does, less what its parameters cost."""
+        parameters = max(len(self.hypothesis.axes) - 1, 0) + len(self.motion.orbit or ())
+        cost = parameters * _MOTION_COST + parameter_cost(max(self.comb.nats, 0), parameters)
+        return self.comb.nats + self.variation.nats - cost
+
+
+class Fitter:
+    """Fits signals in the data behind one spectrum.
+
+    Args:
+        window: how the noise is spread over time.
+        exposure: how a steady signal is.
+    """
+
+    def __init__(self, data: Data, window: Window, exposure: Window) -> None:
+        self.window = window
+        self.exposure = exposure
+        self.crosstalk = Crosstalk(data, exposure)
+        self._track_fitters: dict[tuple[int, ...], TrackFitter] = {}
+
+    def track_fitter(self, axes: tuple[int, ...]) -> TrackFitter:
+        """The one for these axes."""
+        if axes not in self._track_fitters:
+            self._track_fitters[axes] = TrackFitter(self.window, axes)
+        return self._track_fitters[axes]
+
+    def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> tuple[Motion, np.ndarray]:
+        """The nearest peak, and the slices of time that it is fitted to."""
+        track, orbit = hypothesis.motion
+        fitted = np.ones(SLICES, bool)
+        if orbit:
+            return climb_orbit(series.in_orbit(orbit), track, self.window), fitted
+        fitter = self.track_fitter(hypothesis.axes)
+        for restart in range(_MAX_RESTARTS):
+            subvectors = series.subvectors(series.derotated(track), SLICES)
+            pulse = series.pulse(track)
+            before = fitted
+            if track.r > MIN_CYCLES_FOR_INTERVAL:
+                fitted = fitter.on_interval(subvectors, pulse)
+            change = fitter.climb(subvectors * fitted, pulse)
+            radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
+            if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
+                track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
+            has_same_interval = np.array_equal(fitted, before) and (restart or fitted.all())
+            if radians < MAX_STEP_RADIANS / 2 and has_same_interval:
+                break
+        return Motion(track), fitted
+
+    def _unmixed(self, series: Harmonics, left: Harmonics | None, motion: Motion) -> Harmonics:
+        """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
+        track = motion.track
+        if left is None or not self.crosstalk.matters(track):
+            return series
+        mixed = left.in_orbit(motion.orbit).amplitudes(track) * np.sqrt(left.levels)
+        mean_power = float(np.mean(np.abs(series.amplitudes(track)) ** 2))
+        unmixed = self.crosstalk.unmixed(track, mixed, mean_power)
+        return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
+
+    def _strays(self, series: Harmonics, track: Track) -> np.ndarray:
+        """Which harmonics hold other signals' lines. The strongest line is the one that the fit is for."""
+        powers = np.abs(series.amplitudes(track)) ** 2
+        if np.count_nonzero(powers > MIN_POWER_NEAR_LINE / 2) < 2:
+            return np.zeros(powers.size, bool)
+        is_stray = find_strays(series.modes(track, self.exposure)[:, :_COMB_MODES]).is_stray
+        is_stray[powers.argmax()] = False
+        return is_stray
+
+    def _in_local_noise(self, series: Harmonics, track: Track, is_stray: np.ndarray, noise: np.ndarray) -> Harmonics:
+        """To a signal, a stray line is noise."""
+        if is_stray.any():
+            slow_powers = np.sum(np.abs(series.modes(track, self.exposure)[:, :_COMB_MODES]) ** 2, axis=1)
+            noise = np.where(is_stray, np.maximum(slow_powers, 1), noise)
+        return series.with_noise(noise)
+
+    def fit(
+        self,
+        series: Harmonics,
+        left: Harmonics | None,
+        hypothesis: Hypothesis,
+        climbs: bool = True,
+        may_vary: bool = True,
+    ) -> Fit:
+        """Fit a hypothesis to stretches that hold it.
+
+        Args:
+            left: the same stretches without what has been subtracted of it; None if they have no crosstalk left.
+            climbs: whether to go to the nearest peak, or to stay on the hypothesis' motion.
+            may_vary: whether to look beside the harmonics. That needs the steady signal to have been subtracted.
+        """
+        motion = hypothesis.motion
+        fitted = np.ones(SLICES, bool)
+        climbs = climbs and bool(hypothesis.axes)
+        is_stray = self._strays(series, motion.track)
+        variation = Variation.none(series.numbers.size)
+        for _ in range(2):
+            noise = variation.noise
+            if climbs:
+                local = self._in_local_noise(series, motion.track, is_stray, noise)
+                motion, fitted = self._climb(local, hypothesis._replace(motion=motion))
+                series = series.in_orbit(motion.orbit)
+            white = self._unmixed(series, left, motion)
+            modes = white.modes(motion.track, self.exposure)
+            were_stray = is_stray
+            if motion != hypothesis.motion:
+                is_stray = self._strays(white, motion.track)
+            if may_vary:
+                mode_noise = white.mode_basis(self.exposure).noise
+                variation = fit_variation(modes, mode_noise, motion.track.r / white.fill, ~is_stray)
+            is_bright = np.sum(np.abs(modes[:, 0]) ** 2) > MIN_BRIGHT_POWER
+            has_new_weights = (is_stray != were_stray).any() or (is_bright and (variation.noise != noise).any())
+            if not (climbs and has_new_weights):
+                break
+        local = self._in_local_noise(white, motion.track, is_stray, variation.noise)
+        return Fit(hypothesis._replace(motion=motion), white, local, modes, is_stray, variation, fitted)
+
+    def as_steady_line_in_bumps(self, fit: Fit) -> Fit:
+        """The rival account of a fit, in which all that lies beside its harmonics is noise."""
+        noise = fit.variation.bump_noise
+        return replace(fit, harmonics=self._in_local_noise(fit.white, fit.track, fit.is_stray, noise))

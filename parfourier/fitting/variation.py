@@ -1,0 +1,123 @@
+"""What lies beside a signal's harmonics once its steady part is out: changes in the signal, or a bump in the noise?
+
+A signal can change in brightness, which is real and common to all of its harmonics. Each harmonic can also have a
+skirt of its own, as from wander in phase. A bump in the noise is a skirt too, but a broad and flat one, and the line
+is then only one more of its amplitudes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parfourier.fitting.evidence import Evidence, falling_evidence
+
+# The nats that any variation must pay, which noise does about once in 10,000 harmonics.
+_VARIATION_COST = 7.0
+# A bump in the noise has at least this quality factor, unless it is then wider or narrower than the limits below.
+_MAX_BUMP_QUALITY = 500.0
+# The limits on its least half width, in bins.
+_BUMP_BINS = (8.0, 64.0)
+# Modes are half a bin apart.
+_MODES_A_BIN = 2
+
+
+class Variation(NamedTuple):
+    """A verdict on what is left beside each harmonic.
+
+    Attributes:
+        nats: the evidence for it, as changes in the signal.
+        amplitudes: rows of the `Modes` to subtract, which leave only noise.
+        noise: the power of the noise under each harmonic, which broad skirts raise above 1.
+        bump_nats, bump_noise: the same two if the signal is steady, and all the rest is noise.
+        has_excess: which harmonics have more than noise beside them, in lines or in a skirt.
+        wanders: whether the pulse's phase changes, as in an orbit.
+        pulse_noise: the power of the fastest changes in brightness, which tells how much the pulses differ.
+    """
+
+    nats: float
+    amplitudes: np.ndarray
+    noise: np.ndarray
+    bump_nats: float
+    bump_noise: np.ndarray
+    has_excess: np.ndarray
+    wanders: bool = False
+    pulse_noise: float = 1.0
+
+    @property
+    def is_unsteady(self) -> bool:
+        """Whether changes in the signal explain it clearly better than noise does."""
+        return self.nats > self.bump_nats + _VARIATION_COST
+
+    @classmethod
+    def none(cls, harmonics: int) -> "Variation":
+        """That of a steady signal in flat noise."""
+        ones = np.ones(harmonics)
+        nowhere = np.zeros(harmonics, bool)
+        return cls(0.0, np.zeros((harmonics, 0), complex), ones, 0.0, ones, nowhere)
+
+
+def _beyond_noise(levels: np.ndarray) -> np.ndarray:
+    """The part of each amplitude to subtract. It leaves the power of the fastest modes, which is noise to a search.
+
+    A full fit would leave a hole in the spectrum, and the noise levels round a hole are wrong.
+    """
+    return 1 - np.sqrt(levels[..., -1:] / levels)
+
+
+def _along(changes: np.ndarray, pattern: np.ndarray, noise: np.ndarray) -> tuple[Evidence, np.ndarray]:
+    """The evidence for real multiples of one pattern of harmonics in each mode, and the amplitudes they explain."""
+    direction = pattern / (np.linalg.norm(pattern) + 1e-30)
+    along = (direction.conj() @ changes).real
+    # Two real amplitudes have the statistics of one complex one.
+    powers = np.sum(along.reshape(1, -1, 2) ** 2, axis=2)
+    evidence = falling_evidence(powers, noise.reshape(-1, 2).mean(axis=1), _VARIATION_COST)
+    return evidence, np.outer(direction, along * np.repeat(_beyond_noise(evidence.levels[0]), 2))
+
+
+def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray) -> Variation:
+    """Explain rows of the `Modes` of the harmonics of a signal at `r`. Only those that are its own can vary."""
+    # Each harmonic has the spectrum up to half way to the next.
+    count = 2 * int(min(modes.shape[1] - 1, _MODES_A_BIN * r / 2) // 2)
+    if count < 2:
+        return Variation.none(len(modes))
+    changes = modes[:, 1 : count + 1] * is_own[:, None]
+    noise = mode_noise[1 : count + 1]
+    powers = np.abs(changes) ** 2
+    has_excess = falling_evidence(powers, noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
+    steady = modes[:, 0] * is_own
+    numbers = np.arange(1, steady.size + 1)
+    brightness, common = _along(changes, steady, noise)
+    if not (has_excess.any() or brightness.nats[0]):
+        return Variation.none(len(modes))
+
+    def skirts_of(own_powers: np.ndarray, first: int) -> Evidence:
+        return falling_evidence(own_powers, noise, _VARIATION_COST, first, ignores_lines=True)
+
+    skirts = whole_skirts = skirts_of(powers, _MODES_A_BIN)
+    nats = float(skirts.nats.sum())
+    amplitudes = changes * _beyond_noise(skirts.levels)
+    if brightness.nats[0]:
+        rest = skirts_of(np.abs(changes - common) ** 2, _MODES_A_BIN)
+        if brightness.nats[0] + rest.nats.sum() > nats:
+            skirts = rest
+            nats = float(brightness.nats[0] + rest.nats.sum())
+            amplitudes = common + (changes - common) * _beyond_noise(rest.levels)
+
+    bump_bins = np.clip(r / _MAX_BUMP_QUALITY, *_BUMP_BINS)
+    bump_modes = _MODES_A_BIN << round(math.log2(bump_bins))
+    bumps = skirts_of(powers, bump_modes)
+    broad = np.ones(len(modes))
+    if count > bump_modes:
+        # Changes that go on as far as the modes do may be one sharp event, which is as strong in every bin.
+        broad = np.maximum(skirts.levels[:, bump_modes], whole_skirts.levels[:, -1])
+    return Variation(
+        nats=nats,
+        amplitudes=np.pad(amplitudes, ((0, 0), (1, 0))),
+        noise=broad,
+        bump_nats=float(bumps.nats.sum()),
+        bump_noise=bumps.levels[:, 0],
+        has_excess=has_excess,
+        wanders=bool(_along(changes, 1j * numbers * steady, noise)[0].nats[0]),
+        pulse_noise=float(brightness.levels[0, -1]),
+    )
