@@ -156,15 +156,17 @@ class Extractor:
         self._stale.discard(key)
         before = catalogue.steady[key] if key in catalogue.entries else None
         fit = measurer.settle(key, hypothesis)
+        left_behind: list[float] = []
         for _ in range(_MAX_MOVES):
             if not fit.track.is_possible:
                 break
-            move = better_fundamental(key, fit, measurer) or self._better_account(key, fit)
+            move = better_fundamental(key, fit, measurer, left_behind) or self._better_account(key, fit)
             if move is None:
                 break
             if isinstance(move, Split):
                 self._split(key, move)
                 return
+            left_behind.append(fit.track.r)
             fit = self._move(key, move)
             before = None
         if not fit.track.is_possible:

@@ -4,16 +4,17 @@ Each compares two combs on the harmonics of the lower fundamental. What one comb
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.measure import Measurer, harmonics_to_measure
-from parfourier.fitting.comb import best_comb, gain_over_multiples
+from parfourier.fitting.comb import MIN_LINE_DENSITY, Comb, best_comb, gain_over_multiples
 from parfourier.fitting.evidence import falling_evidence
 from parfourier.fitting.fit import Fit, Hypothesis
+from parfourier.fitting.model import Model
 from parfourier.fitting.peaks import best_alias
 from parfourier.fitting.thresholds import (
     MAX_HARMONICS,
@@ -44,6 +45,12 @@ _GLANCE_BINS = 8
 # The bins by which a signal's strongest line may be off its place beyond its errors: steady, and if it wanders.
 _STEADY_SLACK_BINS = 0.05
 _WANDERING_SLACK_BINS = 2.0
+# A comb holds a signal if it has this share of its power.
+_MIN_HELD_SHARE = 0.8
+# The power of a signal that wanders is counted in this many modes, which reach about as far as its slack.
+_WANDERING_MODES = 7
+# Lines are counted within this factor of a signal's frequency to see how crowded they are.
+_DENSITY_RANGE = 4.0
 # The most times that a signal hops to a higher alias.
 _MAX_ALIAS_HOPS = 4
 
@@ -59,13 +66,22 @@ def _scaled(hypothesis: Hypothesis, factor: float, count: float) -> Hypothesis:
     return hypothesis._replace(motion=hypothesis.motion.times(factor), numharm=harmonics_to_measure(math.ceil(count)))
 
 
-def _ascent(fit: Fit) -> Move | None:
+def _line_density(fit: Fit, catalogue: Catalogue) -> float:
+    """The chance that a bin near a signal holds another's line. Among a star's many modes, coincidences are cheap."""
+    line = fit.strongest * fit.track.r
+    lines = np.array([model.strongest * model.motion.track.r for model in catalogue.steady.values()])
+    others = np.count_nonzero((lines > line / _DENSITY_RANGE) & (lines < line * _DENSITY_RANGE)) - 1
+    return max(others / (line * (_DENSITY_RANGE - 1 / _DENSITY_RANGE)), MIN_LINE_DENSITY)
+
+
+def _ascent(fit: Fit, catalogue: Catalogue) -> Move | None:
     """The multiple of the fundamental that scores best, if that is better or the strongest line is a stray."""
     factors = [factor for factor in range(2, fit.strongest + 1) if fit.strongest % factor == 0]
     if not factors:
         return None
-    gain, factor = min((gain_over_multiples(fit.modes, fit.comb, factor, fit.track.r), factor) for factor in factors)
-    if gain > 0 and not fit.comb.is_stray[fit.strongest - 1]:
+    comb = best_comb(fit.modes, _line_density(fit, catalogue))
+    gain, factor = min((gain_over_multiples(fit.modes, comb, factor, fit.track.r), factor) for factor in factors)
+    if gain > 0 and not comb.is_stray[fit.strongest - 1]:
         return None
     return Move(_scaled(fit.hypothesis, factor, len(fit.modes) / factor))
 
@@ -110,15 +126,20 @@ class _Ratios:
         return list(dict.fromkeys(by_chance.tolist()))[:_MAX_SUGGESTIONS]
 
 
+def _wanders(fit: Fit | None) -> bool:
+    return fit is not None and fit.variation.is_unsteady and fit.variation.wanders
+
+
 def _error_in_r(catalogue: Catalogue, key: int, fit: Fit | None) -> float:
     """The most bins by which a signal's fundamental may be off."""
     if fit is None and key in catalogue.entries:
         fit = catalogue.entries[key].fit
     if fit is None:
         return MIN_RESOLVED_BINS / 3
-    is_steady = not fit.variation.nats and fit.fitted.all()
-    slack = _STEADY_SLACK_BINS if is_steady else _WANDERING_SLACK_BINS
-    return slack / fit.strongest + SIGNIFICANT_ERRORS / (RADIANS_PER_BIN[0] * math.sqrt(fit.sharpness))
+    slack = _WANDERING_SLACK_BINS if _wanders(fit) else _STEADY_SLACK_BINS
+    # A signal that is on for part of the time has a less certain frequency.
+    error = 1 / (RADIANS_PER_BIN[0] * math.sqrt(fit.sharpness) * fit.fitted.mean())
+    return slack / fit.strongest + SIGNIFICANT_ERRORS * error
 
 
 def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
@@ -142,6 +163,18 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
             yield int(divisor)
 
 
+def _is_held(model: Model, number: int, modes: np.ndarray, comb: Comb, levels: np.ndarray, wanders: bool) -> bool:
+    """Whether a comb has nearly all the power of a signal that would be its harmonic `number`."""
+    rows = model.numbers * number - 1
+    is_inside = rows < len(modes)
+    rows = rows[is_inside]
+    if model.strongest * number > len(modes) or comb.is_stray[model.strongest * number - 1]:
+        return False
+    own = np.abs(model.amplitudes[is_inside]) ** 2 / levels[rows]
+    held = np.sum(np.abs(modes[rows, : _WANDERING_MODES if wanders else 1]) ** 2, axis=1)
+    return bool(held.sum() > _MIN_HELD_SHARE * own.sum() - PARAMETER_COST)
+
+
 def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measurer) -> tuple[float, Move] | None:
     """The gain from a fundamental this many times lower, which may take over other signals; None if there is none."""
     catalogue = measurer.catalogue
@@ -156,14 +189,17 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     count = max(number * max(int(catalogue.steady[own].numbers[-1]), 2) for own, number in members.items())
     hypothesis = _scaled(fits[leader].hypothesis, 1 / members[leader], count)
     count = min(hypothesis.numharm, measurer.most_harmonics(hypothesis))
-    strongest = {own: number * catalogue.steady[own].strongest for own, number in members.items()}
-    if strongest[key] > count:
+    if divisor * fit.strongest > count:
         return None
 
     series = catalogue.read(hypothesis.motion, np.arange(1, count + 1), SHORT_MARGIN_BINS, members)[0]
     modes = series.modes(hypothesis.motion.track, measurer.fitter.exposure)
-    comb = best_comb(modes)
-    absorbed = [own for own in members if strongest[own] <= count and not comb.is_stray[strongest[own] - 1]]
+    comb = best_comb(modes, _line_density(fit, catalogue))
+    absorbed = [
+        own
+        for own, number in members.items()
+        if _is_held(catalogue.steady[own], number, modes, comb, series.levels, _wanders(fits.get(own)))
+    ]
     if key not in absorbed:
         return None
     move = Move(hypothesis, tuple(own for own in absorbed if own != key))
@@ -174,14 +210,18 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     return (gain, move) if gain > _MIN_DESCENT_GAIN else None
 
 
-def better_fundamental(key: int, fit: Fit, measurer: Measurer) -> Move | None:
-    """The move to a better fundamental for a signal that is subtracted, if there is one."""
-    if fit.hypothesis.is_zapped:
+def better_fundamental(key: int, fit: Fit, measurer: Measurer, left_behind: Collection[float]) -> Move | None:
+    """The move to a better fundamental for a signal that is subtracted, if there is one.
+
+    It does not go down again to an r that it has `left_behind`, where it was judged with more care.
+    """
+    if fit.hypothesis.is_zapped or fit.powers.sum() < fit.powers.size:
         return None
-    if ascent := _ascent(fit):
+    if ascent := _ascent(fit, measurer.catalogue):
         return ascent
     ratios = _Ratios(measurer.catalogue, key, fit)
-    divisors = dict.fromkeys([*ratios.suggested_divisors(), *_promising_divisors(fit, measurer)])
+    divisors = list(dict.fromkeys([*ratios.suggested_divisors(), *_promising_divisors(fit, measurer)]))
+    divisors = [own for own in divisors if all(abs(fit.track.r / own - r) > 1 / own for r in left_behind) or own == 1]
     descents = filter(None, (_descent(key, fit, divisor, ratios, measurer) for divisor in divisors))
     return max(descents, key=lambda descent: descent[0], default=(0, None))[1]
 

@@ -102,6 +102,11 @@ class Measurer:
             else:
                 return fit
 
+    def measure_rival(self, key: int, hypothesis: Hypothesis, fit: Fit) -> Fit:
+        """Fit another motion in place of a signal, with its fit's harmonics and noise levels so that scores compare."""
+        series = self.catalogue.read(hypothesis.motion, fit.white.numbers, MARGIN_BINS, [key])[0]
+        return self.fitter.fit(series.with_noise(fit.white.levels / series.levels), None, hypothesis)
+
     def _goes_on(self, fit: Fit) -> bool:
         """Whether the upper half of the harmonics holds a signal, steady or not."""
         half = fit.powers.size // 2

@@ -14,15 +14,13 @@ from parfourier.fourier.orbit import Motion
 _ORBIT_MARGIN_BINS = (2000, 16000)
 # An orbit is believed if the wander that it leaves has under this share of the power that it gains.
 _MAX_WANDER_SHARE = 0.05
-# An orbit must account for this share of the line that it was sought for, or it is some other signal's.
-_MIN_OWN_SHARE = 0.4
 # A line that drifts is sought this many bins either way, besides its own sweep.
 _DRIFT_REACH_BINS = 64.0
 
 
 def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> Fit:
     """The whole signal, fitted from a motion of its strongest line."""
-    return measurer.measure(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes))
+    return measurer.measure_rival(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes), fit)
 
 
 def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
@@ -70,9 +68,7 @@ def with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list
         return []
     power = power_along(series, motion)
     before = power_along(series, line)
-    overlap = np.exp(2j * np.pi * (motion.turns(series.times) - line.turns(series.times))) @ series.shares(window)
-    is_this_line = abs(overlap) ** 2 * power > _MIN_OWN_SHARE * before - MIN_POWER_NEAR_LINE / 5
-    if power < max(before + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER) or not is_this_line:
+    if power < max(before + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER):
         return []
     cubic = Motion(nearest_track(motion, window, 3)[0])
     cubic_power = power_along(series, cubic)

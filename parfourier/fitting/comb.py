@@ -13,12 +13,14 @@ from parfourier.fitting.evidence import falling_evidence
 from parfourier.fitting.pulses import match_pulse
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, PARAMETER_COST
 
-# The nats that an unrelated line pays to lie within a bin of a harmonic: one bin in 10,000 is taken to hold one.
-_STRAY_COST = math.log(1e4)
+# The chance that a bin holds some signal's line, where few are known.
+MIN_LINE_DENSITY = 1e-4
 # The nats that a pulse pays for odd harmonics that are weaker than its even ones, as with an interpulse.
 _INTERPULSE_COST = 3.0
 # The nats that a template pays for its width, among about ten that differ.
 _WIDTH_COST = math.log(10)
+# A pulse's harmonics can fall steeply, so each octave of them has this many variances.
+_BANDS_AN_OCTAVE = 3
 # The modes, after the steady one, that show whether a line lies beside its place.
 _SLOW_MODES = 3
 # The most strays that are sought in one comb, the strongest first.
@@ -33,10 +35,12 @@ class Comb(NamedTuple):
     Attributes:
         nats: the evidence for the comb, with that for its strays.
         is_stray: for each harmonic, whether some other signal's line is there.
+        line_density: the chance that it gave each bin of holding such a line.
     """
 
     nats: float
     is_stray: np.ndarray
+    line_density: float
 
 
 def _misfits(modes: np.ndarray) -> np.ndarray:
@@ -54,20 +58,20 @@ def _misfits(modes: np.ndarray) -> np.ndarray:
     return _SLOW_MODES * np.maximum(slow / expected - 1, 0)
 
 
-def stray_nats(modes: np.ndarray) -> np.ndarray:
+def _stray_nats(modes: np.ndarray, line_density: float) -> np.ndarray:
     """What each harmonic's line is worth as some other signal. It pays for its place, amplitude and frequency."""
     powers = np.abs(modes[:, 0]) ** 2 + _misfits(modes)
-    return powers - _STRAY_COST - 1.5 * np.log1p(powers)
+    return powers + math.log(line_density) - 1.5 * np.log1p(powers)
 
 
 def _smooth_nats(powers: np.ndarray, is_own: np.ndarray) -> np.ndarray:
     """For each row of `is_own`, the evidence for those harmonics if they fall off, whatever their phases."""
     own = powers * is_own
-    nats = falling_evidence(own, is_own, 0).nats
+    nats = falling_evidence(own, is_own, 0, steps=_BANDS_AN_OCTAVE).nats
     if powers.size < 2:
         return nats
-    odd = falling_evidence(own[:, ::2], is_own[:, ::2], 0).nats
-    even = falling_evidence(own[:, 1::2], is_own[:, 1::2], 0).nats
+    odd = falling_evidence(own[:, ::2], is_own[:, ::2], 0, steps=_BANDS_AN_OCTAVE).nats
+    even = falling_evidence(own[:, 1::2], is_own[:, 1::2], 0, steps=_BANDS_AN_OCTAVE).nats
     return np.maximum(nats, odd + even - _INTERPULSE_COST)
 
 
@@ -78,10 +82,10 @@ def _template_nats(amplitudes: np.ndarray) -> float:
     return power - math.log1p(power) - math.log(0.5 / pulse.width) - _WIDTH_COST
 
 
-def find_strays(modes: np.ndarray) -> Comb:
+def find_strays(modes: np.ndarray, line_density: float = MIN_LINE_DENSITY) -> Comb:
     """The best comb with free phases, given rows of each harmonic's `Modes`."""
     powers = np.abs(modes[:, 0]) ** 2
-    as_strays = stray_nats(modes)
+    as_strays = _stray_nats(modes, line_density)
     suspects = np.argsort(-as_strays)[: np.count_nonzero(as_strays > 0)]
     is_own = np.ones(powers.size, bool)
     for _ in range(_MAX_STRAYS + 1):
@@ -94,16 +98,16 @@ def find_strays(modes: np.ndarray) -> Comb:
         if best == 0:
             break
         suspects = np.delete(suspects, best - 1)
-    return Comb(float(nats[best]), ~is_own)
+    return Comb(float(nats[best]), ~is_own, line_density)
 
 
-def best_comb(modes: np.ndarray) -> Comb:
+def best_comb(modes: np.ndarray, line_density: float = MIN_LINE_DENSITY) -> Comb:
     """The same, or one pulse if that does better. A faint pulse shows only in the phases of its harmonics."""
-    comb = find_strays(modes)
+    comb = find_strays(modes, line_density)
     own = np.where(comb.is_stray, 0, modes[:, 0])
     if own.size == 1 or np.sum(np.abs(own) ** 2) < MIN_POWER_AT_KNOWN_FREQUENCY:
         return comb
-    as_pulse = _template_nats(own) + stray_nats(modes)[comb.is_stray].sum()
+    as_pulse = _template_nats(own) + _stray_nats(modes, line_density)[comb.is_stray].sum()
     return comb._replace(nats=max(comb.nats, as_pulse))
 
 
@@ -118,16 +122,18 @@ def scatter_along(modes: np.ndarray) -> float:
     return float(np.median(np.sum(pairs**2, axis=1))) / math.log(2) if pairs.size else 1.0
 
 
-def _nats_on_multiples(modes: np.ndarray, factor: int) -> float:
-    """The score of the comb on every `factor`-th harmonic, with any lines between them as strays."""
-    is_between = np.arange(1, len(modes) + 1) % factor != 0
-    return best_comb(modes[~is_between]).nats + float(np.maximum(stray_nats(modes)[is_between], 0).sum())
-
-
 def gain_over_multiples(modes: np.ndarray, comb: Comb, factor: int, r: float) -> float:
-    """The nats that the comb of a signal at `r` gains over one on every `factor`-th harmonic."""
-    gain = comb.nats - _nats_on_multiples(modes, factor)
-    is_further = (np.arange(1, len(modes) + 1) % factor != 0) & ~comb.is_stray
+    """The nats that the comb of a signal at `r` gains over one on every `factor`-th harmonic, with strays between."""
+    is_between = np.arange(1, len(modes) + 1) % factor != 0
+    as_strays = np.maximum(_stray_nats(modes, comb.line_density), 0) * is_between
+    gain = comb.nats - best_comb(modes[~is_between], comb.line_density).nats - float(as_strays.sum())
+    is_further = is_between & ~comb.is_stray
+    if factor == 2:
+        # The even harmonics may be one pulse, which the odd ones only make a little unlike its twin.
+        powers = np.abs(modes[None, ::2, 0]) ** 2 * is_further[::2]
+        odd = falling_evidence(powers, is_further[::2], _INTERPULSE_COST, steps=_BANDS_AN_OCTAVE).nats[0]
+        if odd:
+            gain = max(gain, float(odd - as_strays[is_further].sum()))
     # Beyond r bins, which is 2 r modes, lie the next harmonics.
     further = modes[is_further, : 1 + max(int(2 * r), 2)]
     scatter = scatter_along(further)

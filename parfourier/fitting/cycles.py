@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from parfourier.fitting.fit import Fit
+from parfourier.fitting.thresholds import PARAMETER_COST
 from parfourier.fourier.window import Window
 
 # The cycles of a signal are told apart if it has at least this many samples in each.
@@ -26,9 +27,13 @@ def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
     series = fit.harmonics
     track = fit.track
     amplitudes = series.amplitudes(track)
-    weights = np.where(fit.pulse.model > 0, amplitudes, 0)
-    size = np.linalg.norm(weights)
-    changes = (weights.conj() @ series.changes(track, exposure)).real / size
+    weights = fit.pulse.pattern(amplitudes)
+    weights = weights / np.linalg.norm(weights)
+    size = float((weights.conj() @ amplitudes).real)
+    if not fit.pulse.is_template:
+        # Free phases have followed the noise.
+        size = math.sqrt(max(size**2 - PARAMETER_COST * (np.count_nonzero(weights) - 1), 0))
+    changes = (weights.conj() @ series.changes(track, exposure)).real
 
     # Cycles are cut half way between the pulses.
     profile = np.fft.irfft(np.append(0, weights), 8 * weights.size + 8)

@@ -1,7 +1,7 @@
 """How much likelier some powers are with a signal in them than with noise alone, in nats.
 
-Every score is built from this. Amplitudes are grouped in octaves, and those of one octave are taken to be Gaussian
-with one variance, which can only fall from one octave to the next. So a strong amplitude must pay for all the empty
+Every score is built from this. Amplitudes are grouped in bands of up to an octave, and those of one band are taken to be Gaussian
+with one variance, which can only fall from one band to the next. So a strong amplitude must pay for all the empty
 ones before it, and each pays ln of its variance for being fitted.
 """
 
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The nats that each octave pays for having a variance of its own.
+# The nats that each octave pays for having variances of its own.
 _OCTAVE_COST = 1.5
-# An octave's mean power counts for no more than this many times what its median implies, so lone lines stand out.
+# A band's mean power counts for no more than this many times what its median implies, so lone lines stand out.
 _MAX_MEAN_OVER_MEDIAN = 1.5
 
 
@@ -30,15 +30,14 @@ class Evidence(NamedTuple):
 
 
 @cache
-def _octaves(count: int, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each octave of `count` amplitudes starts, and its size. The first has `first` of them."""
-    starts = [0]
-    start = first
-    # A short last octave would have a poor mean, so it joins the one before.
-    while 1.25 * start <= count and start < count:
-        starts.append(start)
-        start *= 2
-    return np.array(starts), np.diff(starts, append=count)
+def _bands(count: int, first: int, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each band of `count` amplitudes starts, its size and its cost. There are `steps` bands to an octave."""
+    starts = np.unique(np.rint(first * 2 ** (np.arange(steps * count.bit_length()) / steps)).astype(int))
+    # A short last band would have a poor mean, so it joins the one before.
+    starts = np.append(0, starts[starts * 2 ** (0.3 / steps) <= count])
+    ends = np.append(starts[1:], count)
+    octaves = np.diff(np.log2(ends), prepend=math.log2(ends[0]) - 1)
+    return starts, ends - starts, _OCTAVE_COST * octaves
 
 
 @cache
@@ -47,10 +46,10 @@ def _is_ordered(count: int) -> np.ndarray:
 
 
 def _falling_means(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The mean of each octave, pooled with its neighbours wherever the means would rise (isotonic regression)."""
+    """The mean of each band, pooled with its neighbours wherever the means would rise (isotonic regression)."""
     sums_to = np.cumsum(sums, axis=-1)
     counts_to = np.cumsum(counts, axis=-1)
-    # These are indexed by (row, first octave, last octave).
+    # These are indexed by (row, first band, last band).
     pooled_sums = sums_to[..., None, :] - (sums_to - sums)[..., None]
     pooled_counts = counts_to[..., None, :] - (counts_to - counts)[..., None]
     is_run = _is_ordered(sums.shape[-1])
@@ -60,24 +59,25 @@ def _falling_means(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _median_levels(powers: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The mean power that each octave's median implies."""
-    octaves = zip(starts.tolist(), sizes.tolist(), strict=True)
-    medians = [np.sort(powers[:, start : start + size], axis=1)[:, size // 2] for start, size in octaves]
+    """The mean power that each band's median implies."""
+    bands = zip(starts.tolist(), sizes.tolist(), strict=True)
+    medians = [np.sort(powers[:, start : start + size], axis=1)[:, size // 2] for start, size in bands]
     return np.transpose(medians) / math.log(2)
 
 
 def falling_evidence(
-    powers: np.ndarray, noise: np.ndarray, cost: float, first: int = 1, ignores_lines: bool = False
+    powers: np.ndarray, noise: np.ndarray, cost: float, first: int = 1, steps: int = 1, ignores_lines: bool = False
 ) -> Evidence:
     """The evidence that each row of `powers` has an excess which falls off along it.
 
     Args:
         noise: the power that noise gives each amplitude: 1, or less for one that the data hardly hold.
         cost: the nats that any excess must pay.
-        first: how many amplitudes the first octave has.
-        ignores_lines: whether the excess must fill its octaves.
+        first: how many amplitudes the first band has.
+        steps: how many bands there are to an octave.
+        ignores_lines: whether the excess must fill its bands.
     """
-    starts, sizes = _octaves(powers.shape[1], first)
+    starts, sizes, band_costs = _bands(powers.shape[1], first, steps)
     sums = np.add.reduceat(powers, starts, axis=1, dtype=float)
     counts = np.add.reduceat(noise, starts, axis=-1, dtype=float)
     filling = sums
@@ -85,7 +85,7 @@ def falling_evidence(
         filling = np.minimum(sums, _MAX_MEAN_OVER_MEDIAN * counts * _median_levels(powers / noise, starts, sizes))
     levels = np.maximum(_falling_means(filling, counts), 1)
     explained = 1 - 1 / levels
-    prices = counts * np.log(levels) + _OCTAVE_COST
+    prices = counts * np.log(levels) + band_costs
     totals = np.cumsum(filling * explained - prices, axis=1)
     is_used = np.arange(starts.size) <= totals.argmax(axis=1)[:, None]
     is_used &= totals.max(axis=1, keepdims=True) > cost

@@ -70,6 +70,13 @@ class Pulse:
     angle: float = 0.0
     is_dip: bool = False
 
+    def pattern(self, amplitudes: np.ndarray) -> np.ndarray:
+        """The harmonics of the pulse that was matched to these amplitudes, without their noise if it is a template."""
+        if not self.is_template:
+            return np.where(self.model > 0, amplitudes, 0)
+        phases = np.exp(1j * self.angle * np.arange(1, self.model.size + 1))
+        return -self.model * phases if self.is_dip else self.model * phases
+
     @property
     def highest(self) -> int:
         """The number of the highest harmonic that is used."""

@@ -14,6 +14,8 @@ _best_interval = Kernel("fitting.kernels.fits", "best_interval")
 SLICES = 128
 # A signal is a transient if one interval has this many times the power of the whole.
 _TRANSIENT_GAIN = 1.1
+# The rest of the time may have no more than this fraction of the interval's power.
+_MAX_POWER_OUTSIDE = 0.02
 # That interval holds at least this share of the data.
 _SHORTEST_INTERVAL = 0.03
 
@@ -60,7 +62,10 @@ class TrackFitter:
         weights = pulse.model * totals.conj() / np.maximum(np.abs(totals), 1e-12) / np.linalg.norm(pulse.model)
         signal, fitted = (weights @ subvectors).real, np.ones(SLICES, bool)
         first, end, power = _strongest_run(signal, self.shares)
-        if power > _TRANSIENT_GAIN * signal.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY:
+        outside = signal.sum() - signal[first:end].sum()
+        power_outside = outside**2 / max(1 - self.shares[first:end].sum(), _SHORTEST_INTERVAL)
+        is_stronger = power > _TRANSIENT_GAIN * signal.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY
+        if is_stronger and power_outside < _MAX_POWER_OUTSIDE * power + MIN_POWER_AT_KNOWN_FREQUENCY:
             fitted[:first] = fitted[end:] = False
         return fitted
 

@@ -18,6 +18,8 @@ _VARIATION_COST = 7.0
 _MAX_BUMP_QUALITY = 500.0
 # The limits on its least half width, in bins.
 _BUMP_BINS = (8.0, 64.0)
+# A signal is unsteady if its changes have this share of its power, which is 5% of its amplitude.
+_MIN_UNSTEADY_SHARE = 0.0025
 # Modes are half a bin apart.
 _MODES_A_BIN = 2
 
@@ -31,6 +33,7 @@ class Variation(NamedTuple):
         noise: the power of the noise under each harmonic, which broad skirts raise above 1.
         bump_nats, bump_noise: the same two if the signal is steady, and all the rest is noise.
         has_excess: which harmonics have more than noise beside them, in lines or in a skirt.
+        is_unsteady: whether it is plainly the signal that changes, and by enough to speak of.
         wanders: whether the pulse's phase changes, as in an orbit.
         pulse_noise: the power of the fastest changes in brightness, which tells how much the pulses differ.
     """
@@ -41,13 +44,9 @@ class Variation(NamedTuple):
     bump_nats: float
     bump_noise: np.ndarray
     has_excess: np.ndarray
+    is_unsteady: bool = False
     wanders: bool = False
     pulse_noise: float = 1.0
-
-    @property
-    def is_unsteady(self) -> bool:
-        """Whether changes in the signal explain it clearly better than noise does."""
-        return self.nats > self.bump_nats + _VARIATION_COST
 
     @classmethod
     def none(cls, harmonics: int) -> "Variation":
@@ -111,6 +110,7 @@ def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: n
     if count > bump_modes:
         # Changes that go on as far as the modes do may be one sharp event, which is as strong in every bin.
         broad = np.maximum(skirts.levels[:, bump_modes], whole_skirts.levels[:, -1])
+    is_large = np.sum(np.abs(amplitudes) ** 2) > _MIN_UNSTEADY_SHARE * np.sum(np.abs(steady) ** 2)
     return Variation(
         nats=nats,
         amplitudes=np.pad(amplitudes, ((0, 0), (1, 0))),
@@ -118,6 +118,7 @@ def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: n
         bump_nats=float(bumps.nats.sum()),
         bump_noise=bumps.levels[:, 0],
         has_excess=has_excess,
+        is_unsteady=bool(is_large and nats > bumps.nats.sum() + _VARIATION_COST),
         wanders=bool(_along(changes, 1j * numbers * steady, noise)[0].nats[0]),
         pulse_noise=float(brightness.levels[0, -1]),
     )
