@@ -85,11 +85,13 @@ class Extractor:
         self.notices: list[str] = []
         self._null = null
         self._boxes = boxes
+        self._log_trials = math.log(max(null.trials[0], 1))
         self._leads: dict[int, Lead] = {}
         self._examinations: Counter[int] = Counter()
         # The signals to examine before the next lead, the last first, and those that can wait until the end.
         self._urgent: list[int] = []
         self._stale: set[int] = set()
+        self._event_noise = 1.0
         self._split_off: dict[int, list[int]] = {}
         self._without_orbit: set[int] = set()
 
@@ -104,9 +106,9 @@ class Extractor:
             self.notices.append(notice)
 
     def max_pulse_noise(self, but_for: int | None = None) -> float:
-        """The most that the pulses of any one signal raise the noise of a sum of harmonics."""
+        """The most that one signal's pulses, or events such as flares, raise the noise of a sum of harmonics."""
         entries = self.catalogue.entries
-        return max((entries[key].fit.variation.pulse_noise for key in entries if key != but_for), default=1.0)
+        return max([self._event_noise, *(entries[key].fit.variation.pulse_noise for key in entries if key != but_for)])
 
     def extract(self, lead: Lead) -> int | None:
         """Follow a lead, and return the key of the signal that it has led to, if any."""
@@ -257,16 +259,22 @@ class Extractor:
             has_faded = not fit.motion.orbit and measured < (lead.detected + LOG_UNLIKELY) / 2
             is_in_doubt = lead.is_in_doubt or has_moved or has_faded or bool(fit.variation.bump_nats)
             rarity = min(lead.detected, measured + 1) if is_in_doubt else lead.detected
-        return min(rarity, max_rarity(fit, fitter.exposure, math.log(max(self._null.trials[0], 1))))
+        if rarity < lead.least or (cap := max_rarity(fit, fitter.exposure, self._log_trials)) >= rarity:
+            return rarity
+        if cap < lead.least:
+            self._event_noise = max(self._event_noise, fit.variation.pulse_noise)
+        return cap
 
     def _judge(self, key: int, fit: Fit, before: Model | None) -> None:
         """Keep a signal or put it back, and note the others whose fits that has changed."""
         catalogue, measurer = self.catalogue, self.measurer
-        varying = catalogue.beside(key, Part.VARIATION)
         change = measurer.change(catalogue.steady[key], before, fit)
-        if varying:
-            fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
         rarity = self._rarity(key, fit)
+        if varying := catalogue.beside(key, Part.VARIATION):
+            # Others' variations are noise to it. Refitted with it out, they give up more and more of their power to it.
+            fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
+            earlier = catalogue.entries[key].rarity if key in catalogue.entries else math.inf
+            rarity = min(rarity, self._rarity(key, fit), earlier if earlier < CERTAIN else math.inf)
         is_kept = rarity >= self._leads[key].least or fit.hypothesis.is_zapped
         if not is_kept:
             change = measurer.change(catalogue.steady[key], None, fit) if before else 0 * change

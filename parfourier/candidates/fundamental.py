@@ -75,13 +75,16 @@ def _line_density(fit: Fit, catalogue: Catalogue) -> float:
 
 
 def _ascent(fit: Fit, catalogue: Catalogue) -> Move | None:
-    """The multiple of the fundamental that scores best, if that is better or the strongest line is a stray."""
-    factors = [factor for factor in range(2, fit.strongest + 1) if fit.strongest % factor == 0]
-    if not factors:
+    """The multiple of the fundamental that scores best, if that is better and holds a signal."""
+    if fit.strongest == 1:
         return None
     comb = best_comb(fit.modes, _line_density(fit, catalogue))
+    if comb.is_stray[fit.strongest - 1]:
+        # The fit has followed that line. Any comb round it is left for later.
+        return Move(_scaled(fit.hypothesis, fit.strongest, 1))
+    factors = [factor for factor in range(2, fit.strongest + 1) if fit.strongest % factor == 0]
     gain, factor = min((gain_over_multiples(fit.modes, comb, factor, fit.track.r), factor) for factor in factors)
-    if gain > 0 and not comb.is_stray[fit.strongest - 1]:
+    if gain > 0 or best_comb(fit.modes[factor - 1 :: factor]).nats < _MIN_DESCENT_GAIN:
         return None
     return Move(_scaled(fit.hypothesis, factor, len(fit.modes) / factor))
 
@@ -198,7 +201,8 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     absorbed = [
         own
         for own, number in members.items()
-        if _is_held(catalogue.steady[own], number, modes, comb, series.levels, _wanders(fits.get(own)))
+        if number == divisor == 1
+        or _is_held(catalogue.steady[own], number, modes, comb, series.levels, _wanders(fits.get(own)))
     ]
     if key not in absorbed:
         return None

@@ -31,7 +31,7 @@ _MIN_ECHOING_HARMONICS = 8
 _MAX_ECHOING_SIGNALS = 8
 # The most detections beside one signal that are fitted in vain, and the most that lie beside none.
 _MAX_FAILURES_BESIDE_SIGNAL = 50
-_MAX_FAILURES_ELSEWHERE = 500
+_MAX_FAILURES_ELSEWHERE = 200
 _NOT_FOLLOWED = (
     "{} faint detections were not fitted, because many stronger ones like them were only noise or parts of "
     "brighter signals. Zap the interference, or raise --sigma"
@@ -72,8 +72,7 @@ class Queue:
         self.first_rarities = self._rarities(np.arange(len(detections)))
         rarities = enumerate(self.first_rarities.tolist())
         self._heap = sorted((-rarity, row) for row, rarity in rarities if rarity >= least_rarity)
-        for key in self._catalogue.entries:
-            self._note_pulses(key)
+        self.note_changes()
 
     def _rarities(self, rows: np.ndarray) -> np.ndarray:
         found = self.detections.select(rows)
@@ -91,17 +90,8 @@ class Queue:
         stage = self._null.narrow.get(int(self.detections.zones[row]))
         return stage.harmonics if stage else int(self.detections.counts[row])
 
-    def _note_pulses(self, key: int) -> None:
-        """A pulsar whose pulses differ may have made any detection."""
-        noise = self._catalogue.entries[key].fit.variation.pulse_noise
-        if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
-            self._max_pulse_noise = noise
-            self._is_stale[:, 0] = True
-            self.parents = [key if parent is None else parent for parent in self.parents]
-
     def _note(self, key: int) -> None:
         """Mark the harmonics of the detections under which a signal has been subtracted."""
-        self._note_pulses(key)
         # A narrow pulse has hundreds of harmonics, and any signal is likely to touch one.
         self._is_stale[self._is_narrow, 0] = True
         if self._catalogue.steady[key].numbers.size > _MIN_ECHOING_HARMONICS and key not in self._echoing:
@@ -125,6 +115,11 @@ class Queue:
         """Take account of what the catalogue has subtracted since the last call."""
         for key in self._catalogue.take_changed():
             self._note(key)
+        noise = self._extractor.max_pulse_noise()
+        if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
+            # Such noise may have made any detection.
+            self._max_pulse_noise = noise
+            self._is_stale[:, 0] = True
 
     def _is_echo(self, row: int, fit: Fit) -> bool:
         """Whether a narrow detection owes most of its S/N to the harmonics that it shares with a signal."""

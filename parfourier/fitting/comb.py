@@ -23,6 +23,8 @@ _WIDTH_COST = math.log(10)
 _BANDS_AN_OCTAVE = 3
 # The modes, after the steady one, that show whether a line lies beside its place.
 _SLOW_MODES = 3
+# The modes, slow ones included, that show how noisy a harmonic's surroundings are.
+COMB_MODES = 16
 # The most strays that are sought in one comb, the strongest first.
 _MAX_STRAYS = 8
 # Independent noise gives a scatter this high once in 100 tries, in the 32 modes of a short stretch.
@@ -45,17 +47,18 @@ class Comb(NamedTuple):
 
 def _misfits(modes: np.ndarray) -> np.ndarray:
     """The power that each harmonic would gain on a track of its own, beyond what the signal's unsteadiness explains."""
-    powers = np.abs(modes[:, : 1 + 3 * _SLOW_MODES]) ** 2
+    powers = np.abs(modes[:, :COMB_MODES]) ** 2
     if powers.shape[1] <= _SLOW_MODES + 1:
         return np.zeros(len(modes))
     steady = powers[:, 0]
     slow = powers[:, 1 : 1 + _SLOW_MODES].mean(axis=1)
-    noise = np.maximum(powers[:, 1 + _SLOW_MODES :].min(axis=1), 1)
+    fast = powers[:, 1 + _SLOW_MODES :]
+    noise = np.maximum(np.sort(fast, axis=1)[:, fast.shape[1] // 2] / math.log(2), 1)
     strongest = int(steady.argmax())
     # A wander in phase grows with the harmonic's number, and a change of amplitude does not.
     leverage = np.maximum(np.arange(1, steady.size + 1) / (strongest + 1), 1) ** 2
     expected = noise + steady / (steady[strongest] + 1e-30) * leverage * (1 + slow[strongest])
-    return _SLOW_MODES * np.maximum(slow / expected - 1, 0)
+    return _SLOW_MODES * np.maximum(slow / expected - PARAMETER_COST, 0)
 
 
 def _stray_nats(modes: np.ndarray, line_density: float) -> np.ndarray:

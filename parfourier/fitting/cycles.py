@@ -76,5 +76,6 @@ def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
     as_events = np.maximum(powers - np.log1p(powers) / 2 - log_places - _EVENT_COST, 0).sum()
     if not as_events:
         return math.inf
-    # Any two events give a period and a phase.
-    return _periodic_nats(heights, shares) - float(as_events) - max(2 * log_places + _EVENT_COST, log_trials)
+    # Any two events give a phase and a period, and a third a drift.
+    log_alignments = (1 + len(fit.hypothesis.axes)) * log_places + _EVENT_COST
+    return _periodic_nats(heights, shares) - float(as_events) - max(log_alignments, log_trials)

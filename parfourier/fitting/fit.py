@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.fitting.comb import Comb, best_comb, find_strays
+from parfourier.fitting.comb import COMB_MODES, Comb, best_comb, find_strays
 from parfourier.fitting.crosstalk import Crosstalk
 from parfourier.fitting.evidence import parameter_cost
 from parfourier.fitting.orbit_fit import climb_orbit
@@ -27,8 +27,6 @@ MIN_CYCLES_FOR_INTERVAL = 64
 _MOTION_COST = 10.0
 # The most times that a climb starts again from sub-vectors on its latest track.
 _MAX_RESTARTS = 5
-# The modes that tell a harmonic from a stray line.
-_COMB_MODES = 16
 
 
 class Hypothesis(NamedTuple):
@@ -104,7 +102,7 @@ class Fit:
     @cached_property
     def comb(self) -> Comb:
         """The verdict on its steady harmonics."""
-        return best_comb(self.modes[:, :_COMB_MODES])
+        return best_comb(self.modes)
 
     @property
     def score(self) -> float:
@@ -171,14 +169,14 @@ class Fitter:
         powers = np.abs(series.amplitudes(track)) ** 2
         if np.count_nonzero(powers > MIN_POWER_NEAR_LINE / 2) < 2:
             return np.zeros(powers.size, bool)
-        is_stray = find_strays(series.modes(track, self.exposure)[:, :_COMB_MODES]).is_stray
+        is_stray = find_strays(series.modes(track, self.exposure)).is_stray
         is_stray[powers.argmax()] = False
         return is_stray
 
     def _in_local_noise(self, series: Harmonics, track: Track, is_stray: np.ndarray, noise: np.ndarray) -> Harmonics:
         """To a signal, a stray line is noise."""
         if is_stray.any():
-            slow_powers = np.sum(np.abs(series.modes(track, self.exposure)[:, :_COMB_MODES]) ** 2, axis=1)
+            slow_powers = np.sum(np.abs(series.modes(track, self.exposure)[:, :COMB_MODES]) ** 2, axis=1)
             noise = np.where(is_stray, np.maximum(slow_powers, 1), noise)
         return series.with_noise(noise)
 
