@@ -183,7 +183,7 @@ class Measurer:
         """Subtract the variation of a signal that has been settled, which may lower the noise levels further."""
         for _ in range(MAX_STEPS if fit.variation.nats else 0):
             self.catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
-            self.catalogue.subtract(key, Part.VARIATION, self._variation_model(fit))
+            self.catalogue.subtract(key, Part.VARIATION, self._variation_model(self.fitter.over_quiet_noise(fit)))
             levels = fit.white.levels
             fit = self.measure(key, fit.hypothesis, climbs=False)
             if levels.size == fit.powers.size and np.all(levels < _MAX_LEVEL_CHANGE * fit.white.levels):

@@ -14,13 +14,16 @@ from parfourier.fourier.orbit import Motion
 _ORBIT_MARGIN_BINS = (2000, 16000)
 # An orbit is believed if the wander that it leaves has under this share of the power that it gains.
 _MAX_WANDER_SHARE = 0.05
+# A signal that is on for less of the time than this fits any motion.
+_MIN_TIME_ON = 0.15
 # A line that drifts is sought this many bins either way, besides its own sweep.
 _DRIFT_REACH_BINS = 64.0
 
 
-def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> Fit:
-    """The whole signal, fitted from a motion of its strongest line."""
-    return measurer.measure_rival(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes), fit)
+def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> list[Fit]:
+    """The whole signal, fitted from a motion of its strongest line; nothing if it is then too brief to show one."""
+    rival = measurer.measure_rival(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes), fit)
+    return [rival] if measurer.fitter.interval(rival.harmonics, rival.track).mean() > _MIN_TIME_ON else []
 
 
 def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
@@ -39,7 +42,7 @@ def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
         power, peak = best_in_plane(samples, series.times, steady, z_values, reach)
         is_higher = power > abs(fit.modes[row, 0]) ** 2 + MIN_POWER_NEAR_LINE and peak.is_possible
         if is_higher or axes > len(fit.hypothesis.axes):
-            fits.append(_fit_on(key, fit, Motion(peak if is_higher else line), axes, measurer))
+            fits += _fit_on(key, fit, Motion(peak if is_higher else line), axes, measurer)
     return fits
 
 
@@ -72,8 +75,8 @@ def with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list
         return []
     cubic = Motion(nearest_track(motion, window, 3)[0])
     cubic_power = power_along(series, cubic)
-    fits = [_fit_on(key, fit, cubic, 3, measurer)] if cubic_power > before else []
+    fits = _fit_on(key, fit, cubic, 3, measurer) if cubic_power > before else []
     # An orbit follows part of any wander, and would then be published with small errors.
     if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(before, cubic_power)):
-        fits.append(_fit_on(key, fit, motion, 1, measurer))
+        fits += _fit_on(key, fit, motion, 1, measurer)
     return fits

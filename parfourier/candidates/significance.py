@@ -9,6 +9,7 @@ from parfourier.fitting.comb import scatter_along
 from parfourier.fitting.fit import Fit, Fitter
 from parfourier.fitting.pulses import best_matches
 from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Box, Track
@@ -71,8 +72,13 @@ def rarity_among_rivals(
         return measured_rarity(own, null, boxes)
 
     rarity = rarity_of(fit)
-    if fit.variation.bump_nats:
-        advantage = max(fit.variation.nats - fit.variation.bump_nats, 0)
+    variation = fit.variation
+    advantage = max(variation.nats - variation.bump_nats, 0)
+    # A transient has most of its evidence in its variation. One sharp event has too, but is no narrower than the modes.
+    is_narrow = fit.pulse.snr**2 / 2 > MIN_POWER_AT_KNOWN_FREQUENCY * variation.pulse_noise
+    if is_narrow and not fit.fitted.all():
+        rarity += advantage
+    if variation.bump_nats:
         rarity = min(rarity, rarity_of(fitter.as_steady_line_in_bumps(fit)) + advantage)
     return rarity
 

@@ -15,7 +15,7 @@ from parfourier.fitting.pulses import Pulse
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE, MIN_STEP_GAIN
 from parfourier.fitting.tracks import SLICES, TrackFitter
-from parfourier.fitting.variation import Variation, fit_variation
+from parfourier.fitting.variation import Variation, fit_variation, quiet_levels
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import RADIANS_PER_BIN, Track
 from parfourier.fourier.window import Window
@@ -132,27 +132,32 @@ class Fitter:
             self._track_fitters[axes] = TrackFitter(self.window, axes)
         return self._track_fitters[axes]
 
-    def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> tuple[Motion, np.ndarray]:
-        """The nearest peak, and the slices of time that it is fitted to."""
+    def interval(self, series: Harmonics, track: Track) -> np.ndarray:
+        """The slices of time to fit a track to: all, unless the signal is a transient."""
+        if track.r < MIN_CYCLES_FOR_INTERVAL:
+            return np.ones(SLICES, bool)
+        return self.track_fitter(()).on_interval(
+            series.subvectors(series.derotated(track), SLICES), series.pulse(track)
+        )
+
+    def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> Motion:
+        """The nearest peak."""
         track, orbit = hypothesis.motion
-        fitted = np.ones(SLICES, bool)
         if orbit:
-            return climb_orbit(series.in_orbit(orbit), track, self.window), fitted
+            return climb_orbit(series.in_orbit(orbit), track, self.window)
         fitter = self.track_fitter(hypothesis.axes)
-        for restart in range(_MAX_RESTARTS):
-            subvectors = series.subvectors(series.derotated(track), SLICES)
-            pulse = series.pulse(track)
+        fitted = np.ones(SLICES, bool)
+        for _ in range(_MAX_RESTARTS):
             before = fitted
-            if track.r > MIN_CYCLES_FOR_INTERVAL:
-                fitted = fitter.on_interval(subvectors, pulse)
-            change = fitter.climb(subvectors * fitted, pulse)
+            fitted = self.interval(series, track)
+            pulse = series.pulse(track)
+            change = fitter.climb(series.subvectors(series.derotated(track), SLICES) * fitted, pulse)
             radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
             if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
                 track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            has_same_interval = np.array_equal(fitted, before) and (restart or fitted.all())
-            if radians < MAX_STEP_RADIANS / 2 and has_same_interval:
+            if radians < MAX_STEP_RADIANS / 2 and np.array_equal(fitted, before):
                 break
-        return Motion(track), fitted
+        return Motion(track)
 
     def _unmixed(self, series: Harmonics, left: Harmonics | None, motion: Motion) -> Harmonics:
         """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
@@ -196,7 +201,6 @@ class Fitter:
             may_vary: whether to look beside the harmonics. That needs the steady signal to have been subtracted.
         """
         motion = hypothesis.motion
-        fitted = np.ones(SLICES, bool)
         climbs = climbs and bool(hypothesis.axes)
         is_stray = self._strays(series, motion.track)
         variation = Variation.none(series.numbers.size)
@@ -204,7 +208,7 @@ class Fitter:
             noise = variation.noise
             if climbs:
                 local = self._in_local_noise(series, motion.track, is_stray, noise)
-                motion, fitted = self._climb(local, hypothesis._replace(motion=motion))
+                motion = self._climb(local, hypothesis._replace(motion=motion))
                 series = series.in_orbit(motion.orbit)
             white = self._unmixed(series, left, motion)
             modes = white.modes(motion.track, self.exposure)
@@ -219,7 +223,14 @@ class Fitter:
             if not (climbs and has_new_weights):
                 break
         local = self._in_local_noise(white, motion.track, is_stray, variation.noise)
+        fitted = np.ones(SLICES, bool) if motion.orbit else self.interval(local, motion.track)
         return Fit(hypothesis._replace(motion=motion), white, local, modes, is_stray, variation, fitted)
+
+    def over_quiet_noise(self, fit: Fit) -> Fit:
+        """The same fit, over lower noise levels wherever its variation has raised them."""
+        white = fit.white
+        levels = quiet_levels(fit.modes, white.mode_basis(self.exposure).noise, fit.track.r / white.fill)
+        return fit if (levels == 1).all() else self.fit(white.with_noise(levels), None, fit.hypothesis, climbs=False)
 
     def as_steady_line_in_bumps(self, fit: Fit) -> Fit:
         """The rival account of a fit, in which all that lies beside its harmonics is noise."""

@@ -17,7 +17,7 @@ from parfourier.spectrum.whitening import SEARCHED, View, WhiteSpectrum
 
 _derotate = Kernel("fitting.kernels.fits", "derotate")
 # A noise level that a signal's own skirt has raised is taken to rest on this many bins, about the skirt's width.
-_SKIRT_BINS = 32.0
+_SKIRT_BINS = 64.0
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:

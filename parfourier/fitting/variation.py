@@ -20,6 +20,10 @@ _MAX_BUMP_QUALITY = 500.0
 _BUMP_BINS = (8.0, 64.0)
 # A signal is unsteady if its changes have this share of its power, which is 5% of its amplitude.
 _MIN_UNSTEADY_SHARE = 0.0025
+# The fastest modes show that a noise level is too high if they have less than this power. A zap can halve it.
+_MAX_QUIET_LEVEL = 0.4
+# They can do so if there are this many modes in all.
+_MIN_QUIET_MODES = 128
 # Modes are half a bin apart.
 _MODES_A_BIN = 2
 
@@ -56,6 +60,11 @@ class Variation(NamedTuple):
         return cls(0.0, np.zeros((harmonics, 0), complex), ones, 0.0, ones, nowhere)
 
 
+def _mode_count(modes: np.ndarray, r: float) -> int:
+    """How many modes to use, in pairs. Each harmonic has the spectrum up to half way to the next."""
+    return 2 * int(min(modes.shape[1] - 1, _MODES_A_BIN * r / 2) // 2)
+
+
 def _beyond_noise(levels: np.ndarray) -> np.ndarray:
     """The part of each amplitude to subtract. It leaves the power of the fastest modes, which is noise to a search.
 
@@ -74,10 +83,22 @@ def _along(changes: np.ndarray, pattern: np.ndarray, noise: np.ndarray) -> tuple
     return evidence, np.outer(direction, along * np.repeat(_beyond_noise(evidence.levels[0]), 2))
 
 
+def quiet_levels(modes: np.ndarray, mode_noise: np.ndarray, r: float) -> np.ndarray:
+    """For each harmonic, the power of its fastest modes if that is far below the noise level, and otherwise 1.
+
+    A wide variation raises the level that it is measured by.
+    """
+    count = _mode_count(modes, r)
+    if count < _MIN_QUIET_MODES:
+        return np.ones(len(modes))
+    fastest = slice(count // 2, count)
+    levels = np.median(np.abs(modes[:, fastest]) ** 2 / mode_noise[fastest], axis=1) / math.log(2)
+    return np.where((levels < _MAX_QUIET_LEVEL) & (levels > 0), levels, 1)
+
+
 def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray) -> Variation:
     """Explain rows of the `Modes` of the harmonics of a signal at `r`. Only those that are its own can vary."""
-    # Each harmonic has the spectrum up to half way to the next.
-    count = 2 * int(min(modes.shape[1] - 1, _MODES_A_BIN * r / 2) // 2)
+    count = _mode_count(modes, r)
     if count < 2:
         return Variation.none(len(modes))
     changes = modes[:, 1 : count + 1] * is_own[:, None]
