@@ -17,9 +17,9 @@ from parfourier.candidates.catalogue import Entry, Part
 from parfourier.candidates.fundamental import Move, better_fundamental, highest_alias
 from parfourier.candidates.measure import NEGLIGIBLE_POWER, Measurer, harmonics_to_measure
 from parfourier.candidates.motion import may_have_orbit, with_drifts, with_orbit
-from parfourier.candidates.overlaps import leaks_from
+from parfourier.candidates.overlaps import leaks_from, varying_round
 from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
-from parfourier.candidates.tail import has_tail, subtract_tail
+from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.cycles import max_rarity
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.model import Model
@@ -85,6 +85,8 @@ class Extractor:
         self.notices: list[str] = []
         self._null = null
         self._boxes = boxes
+        # A line beside a known signal took few trials to find. It stays subtracted, even if it is too faint for a row.
+        self._least_for_neighbour = float(null.line_rarity(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
         self._log_trials = math.log(max(null.trials[0], 1))
         self._leads: dict[int, Lead] = {}
         self._examinations: Counter[int] = Counter()
@@ -174,10 +176,7 @@ class Extractor:
         if not fit.track.is_possible:
             catalogue.remove(key)
             return
-        if has_tail(fit, measurer):
-            subtract_tail(key, fit, measurer)
-            fit = measurer.settle(key, fit.hypothesis)
-        fit = measurer.settle_variation(key, fit)
+        fit = measurer.settle_variation(key, with_tail_out(key, fit, measurer))
         self._judge(key, fit, before)
 
     def _better_account(self, key: int, fit: Fit) -> Move | Split | None:
@@ -240,7 +239,7 @@ class Extractor:
             noise = measurer.noise_amplitudes(split.fit.white.levels[[line.row]])
             model = Model(hypothesis.motion, np.ones(1, int), np.array([line.amplitude]), noise)
             catalogue.subtract(other, Part.STEADY, model)
-            self._leads[other] = Lead(hypothesis, lead.least)
+            self._leads[other] = Lead(hypothesis, min(lead.least, self._least_for_neighbour))
             self._split_off[key].append(other)
             self._urgent.append(other)
 
@@ -270,7 +269,7 @@ class Extractor:
         catalogue, measurer = self.catalogue, self.measurer
         change = measurer.change(catalogue.steady[key], before, fit)
         rarity = self._rarity(key, fit)
-        if varying := catalogue.beside(key, Part.VARIATION):
+        if varying := varying_round(key, fit, catalogue):
             # Others' variations are noise to it. Refitted with it out, they give up more and more of their power to it.
             fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
             earlier = catalogue.entries[key].rarity if key in catalogue.entries else math.inf

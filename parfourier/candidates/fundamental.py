@@ -12,6 +12,7 @@ import numpy as np
 from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.measure import Measurer, harmonics_to_measure
 from parfourier.fitting.comb import MIN_LINE_DENSITY, Comb, best_comb, gain_over_multiples
+from parfourier.fitting.cycles import divisors_of_cycles
 from parfourier.fitting.evidence import falling_evidence
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.model import Model
@@ -22,11 +23,11 @@ from parfourier.fitting.thresholds import (
     MIN_STEP_GAIN,
     PARAMETER_COST,
     SHORT_MARGIN_BINS,
-    SIGNIFICANT_ERRORS,
 )
+from parfourier.fitting.variation import NEAR_MODES
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.statistics import discounted
-from parfourier.fourier.track import LOWEST_R, RADIANS_PER_BIN, separation
+from parfourier.fourier.track import LOWEST_R, separation
 
 # The nats that a lower fundamental must gain, since several are tried for every signal.
 _MIN_DESCENT_GAIN = 6.0
@@ -38,17 +39,14 @@ _LINE_DIVISORS = (2, 3)
 _MAX_SUGGESTED_DIVISOR = 32
 # The most ratios that are tried for one signal, the least likely to be chance first.
 _MAX_SUGGESTIONS = 3
-# A ratio is not tried if unrelated signals would agree as well with more than this chance.
+# A ratio is not tried if one of the known signals would agree as well by accident with more than this chance.
 _MAX_CHANCE_OF_RATIO = 0.3
 # Bins read on each side of a fraction of the frequency, for a first look.
 _GLANCE_BINS = 8
-# The bins by which a signal's strongest line may be off its place beyond its errors: steady, and if it wanders.
-_STEADY_SLACK_BINS = 0.05
-_WANDERING_SLACK_BINS = 2.0
+# The bins by which a line that has only just been split off may be out.
+_UNFITTED_BINS = 0.5
 # A comb holds a signal if it has this share of its power.
 _MIN_HELD_SHARE = 0.8
-# The power of a signal that wanders is counted in this many modes, which reach about as far as its slack.
-_WANDERING_MODES = 7
 # Lines are counted within this factor of a signal's frequency to see how crowded they are.
 _DENSITY_RANGE = 4.0
 # The most times that a signal hops to a higher alias.
@@ -96,8 +94,9 @@ class _Ratios:
         self.keys = [other for other in catalogue.steady if other != key and not catalogue.is_zapped(other)]
         self._tracks = np.array([catalogue.steady[other].motion.track for other in self.keys]).reshape(-1, 3)
         self._own = fit.track
-        self._own_error = _error_in_r(catalogue, key, fit)
-        self._errors = np.array([_error_in_r(catalogue, other, None) for other in self.keys])
+        self._own_error = fit.r_doubt
+        entries = catalogue.entries
+        self._errors = np.array([entries[own].fit.r_doubt if own in entries else _UNFITTED_BINS for own in self.keys])
 
     def on_comb(self, divisors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By (divisor, signal), which harmonic of that fraction of the frequency it is, and the chance of such a match.
@@ -124,25 +123,9 @@ class _Ratios:
         # A known fundamental has one harmonic near a line, where a fraction has as many as its divisor.
         chances = np.where(numbers == 1, chances / divisors, chances)
         is_suggested = (numbers > 0) & (np.gcd(numbers, divisors) == 1)
-        is_suggested &= (chances < _MAX_CHANCE_OF_RATIO) | (numbers == divisors)
+        is_suggested &= (chances * len(self.keys) < _MAX_CHANCE_OF_RATIO) | (numbers == divisors)
         by_chance = divisors[is_suggested][np.argsort(chances[is_suggested], kind="stable")]
         return list(dict.fromkeys(by_chance.tolist()))[:_MAX_SUGGESTIONS]
-
-
-def _wanders(fit: Fit | None) -> bool:
-    return fit is not None and fit.variation.is_unsteady and fit.variation.wanders
-
-
-def _error_in_r(catalogue: Catalogue, key: int, fit: Fit | None) -> float:
-    """The most bins by which a signal's fundamental may be off."""
-    if fit is None and key in catalogue.entries:
-        fit = catalogue.entries[key].fit
-    if fit is None:
-        return MIN_RESOLVED_BINS / 3
-    slack = _WANDERING_SLACK_BINS if _wanders(fit) else _STEADY_SLACK_BINS
-    # A signal that is on for part of the time has a less certain frequency.
-    error = 1 / (RADIANS_PER_BIN[0] * math.sqrt(fit.sharpness) * fit.fitted.mean())
-    return slack / fit.strongest + SIGNIFICANT_ERRORS * error
 
 
 def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
@@ -174,7 +157,7 @@ def _is_held(model: Model, number: int, modes: np.ndarray, comb: Comb, levels: n
     if model.strongest * number > len(modes) or comb.is_stray[model.strongest * number - 1]:
         return False
     own = np.abs(model.amplitudes[is_inside]) ** 2 / levels[rows]
-    held = np.sum(np.abs(modes[rows, : _WANDERING_MODES if wanders else 1]) ** 2, axis=1)
+    held = np.sum(np.abs(modes[rows, : NEAR_MODES if wanders else 1]) ** 2, axis=1)
     return bool(held.sum() > _MIN_HELD_SHARE * own.sum() - PARAMETER_COST)
 
 
@@ -202,7 +185,7 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
         own
         for own, number in members.items()
         if number == divisor == 1
-        or _is_held(catalogue.steady[own], number, modes, comb, series.levels, _wanders(fits.get(own)))
+        or _is_held(catalogue.steady[own], number, modes, comb, series.levels, own in fits and fits[own].is_adrift)
     ]
     if key not in absorbed:
         return None
@@ -224,7 +207,8 @@ def better_fundamental(key: int, fit: Fit, measurer: Measurer, left_behind: Coll
     if ascent := _ascent(fit, measurer.catalogue):
         return ascent
     ratios = _Ratios(measurer.catalogue, key, fit)
-    divisors = list(dict.fromkeys([*ratios.suggested_divisors(), *_promising_divisors(fit, measurer)]))
+    suggested = [*ratios.suggested_divisors(), *divisors_of_cycles(fit, measurer.fitter.exposure)]
+    divisors = list(dict.fromkeys([*suggested, *_promising_divisors(fit, measurer)]))
     divisors = [own for own in divisors if all(abs(fit.track.r / own - r) > 1 / own for r in left_behind) or own == 1]
     descents = filter(None, (_descent(key, fit, divisor, ratios, measurer) for divisor in divisors))
     return max(descents, key=lambda descent: descent[0], default=(0, None))[1]

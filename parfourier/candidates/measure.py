@@ -72,7 +72,7 @@ class Measurer:
     def most_harmonics(self, hypothesis: Hypothesis) -> int:
         """How many lie below the Nyquist frequency, and can be pinned down by the data and held in memory."""
         track, orbit = hypothesis.motion
-        most = min(MAX_HARMONICS, self.observation.nyquist_r / track.r, self.fitter.crosstalk.most_harmonics)
+        most = min(MAX_HARMONICS, self.observation.nyquist_r / track.r, self.fitter.crosstalk.most_harmonics_of(track))
         if orbit:
             most = min(most, math.sqrt(_MAX_ORBIT_BINS / max(orbit.sweep(), 1)))
         return 1 if hypothesis.is_zapped else max(int(most), 1)
@@ -182,8 +182,11 @@ class Measurer:
     def settle_variation(self, key: int, fit: Fit) -> Fit:
         """Subtract the variation of a signal that has been settled, which may lower the noise levels further."""
         for _ in range(MAX_STEPS if fit.variation.nats else 0):
+            variation = self._variation_model(self.fitter.over_quiet_noise(fit))
+            if not variation.numbers.size:
+                break
             self.catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
-            self.catalogue.subtract(key, Part.VARIATION, self._variation_model(self.fitter.over_quiet_noise(fit)))
+            self.catalogue.subtract(key, Part.VARIATION, variation)
             levels = fit.white.levels
             fit = self.measure(key, fit.hypothesis, climbs=False)
             if levels.size == fit.powers.size and np.all(levels < _MAX_LEVEL_CHANGE * fit.white.levels):

@@ -8,6 +8,7 @@ from parfourier.fitting.orbit_finding import find_orbit, over_quiet_noise, power
 from parfourier.fitting.orbit_fit import nearest_track
 from parfourier.fitting.peaks import best_in_plane, drifts_to_try, highest_derivative
 from parfourier.fitting.thresholds import MARGIN_BINS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE
+from parfourier.fitting.variation import NEAR_MODES
 from parfourier.fourier.orbit import Motion
 
 # The bins that are read on each side of a line to find its orbit, at least and at most.
@@ -33,6 +34,9 @@ def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
     line = fit.track.times(fit.strongest)
     reach = min(_DRIFT_REACH_BINS + Motion(line).sweep, fit.track.r / 4, series.times.size / 4)
     z_values = drifts_to_try(series.samples[row], series.times, line.z, 2 * reach)
+    # A small drift or jerk shows in the phase of the slowest modes.
+    slow = fit.modes[:, 1:NEAR_MODES].T @ (fit.modes[:, 0] * fit.white.numbers).conj()
+    slow_power = np.sum(slow.imag**2) / np.sum(np.abs(fit.modes[:, 0] * fit.white.numbers) ** 2)
     fits = []
     for axes, w in ((2, line.w), (3, highest_derivative(series.samples[row], series.times, 2))):
         if axes < len(fit.hypothesis.axes):
@@ -41,7 +45,7 @@ def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
         samples = series.derotated(steady.times(1 / fit.strongest))[row]
         power, peak = best_in_plane(samples, series.times, steady, z_values, reach)
         is_higher = power > abs(fit.modes[row, 0]) ** 2 + MIN_POWER_NEAR_LINE and peak.is_possible
-        if is_higher or axes > len(fit.hypothesis.axes):
+        if is_higher or (axes > len(fit.hypothesis.axes) and slow_power > MIN_POWER_NEAR_LINE):
             fits += _fit_on(key, fit, Motion(peak if is_higher else line), axes, measurer)
     return fits
 

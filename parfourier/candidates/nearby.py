@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.catalogue import Catalogue, Part
+from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.measure import Measurer, harmonics_to_measure
+from parfourier.candidates.overlaps import varying_round
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
-from parfourier.candidates.tail import has_tail, subtract_tail
+from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
 from parfourier.fitting.stretches import Harmonics
@@ -138,11 +139,8 @@ def _fit_named(key: int, hypothesis: Hypothesis, guess: Track, measurer: Measure
         # It has climbed the wing of something else.
         catalogue.remove(key)
         return measurer.measure(key, hypothesis, climbs=False)
-    if has_tail(fit, measurer):
-        subtract_tail(key, fit, measurer)
-        fit = measurer.settle(key, fit.hypothesis)
-    fit = measurer.settle_variation(key, fit)
-    varying = catalogue.beside(key, Part.VARIATION)
+    fit = measurer.settle_variation(key, with_tail_out(key, fit, measurer))
+    varying = varying_round(key, fit, catalogue)
     return measurer.measure(key, fit.hypothesis, variations_of=varying) if varying else fit
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parfourier.candidates.catalogue import Catalogue
+from parfourier.candidates.catalogue import Catalogue, Part
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.neighbours import Neighbour
 from parfourier.fitting.thresholds import MAX_BLENDED_BINS, MIN_RESOLVED_BINS
@@ -29,6 +29,21 @@ def leaks_from(key: int, powers: np.ndarray, catalogue: Catalogue) -> dict[int, 
     shared = wings**2 * powers / (1 + np.abs(sweeps[:, None] - own.numbers * own.motion.sweep))
     leaks = np.maximum.reduceat(shared.max(axis=1), np.cumsum(counts) - counts)
     return dict(zip(others, leaks.tolist(), strict=True))
+
+
+def varying_round(key: int, fit: Fit, catalogue: Catalogue) -> list[int]:
+    """The other signals whose variations have been subtracted from under this one's pulse."""
+    own = fit.harmonics.numbers[fit.pulse.model > 0]
+    varying = []
+    for other in catalogue.beside(key, Part.VARIATION):
+        model = catalogue.model(other, Part.VARIATION)
+        assert model is not None
+        # An envelope has two sinusoids a bin, on each side.
+        reaches = np.array([envelope.size / 4 for envelope in model.envelopes]) + model.numbers * model.motion.sweep
+        gaps = np.abs(model.lines.tracks[:, 0] - own[:, None] * fit.track.r) - own[:, None] * fit.motion.sweep
+        if np.any(gaps < reaches + MIN_RESOLVED_BINS):
+            varying.append(other)
+    return varying
 
 
 def neighbours_of(key: int, fit: Fit, catalogue: Catalogue) -> list[Neighbour]:

@@ -54,10 +54,9 @@ def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: 
     Their noise lies in one part of their turn, so it adds up in phase for any period that keeps step with theirs.
     It is measured from the sum's own scatter, but can be no more than the `most` that those pulsars show.
     """
-    # With few cycles, the next harmonics lie among those modes.
-    if most < MIN_PULSE_NOISE or track.r < _SCATTER_MODES / 2:
+    if most < MIN_PULSE_NOISE:
         return 1.0
-    scatter = scatter_along(series.modes(track, exposure)[rows, : 1 + _SCATTER_MODES])
+    scatter = scatter_along(series.modes(track, exposure)[rows, : 1 + _SCATTER_MODES], track.r)
     return min(scatter, most) if scatter > MIN_PULSE_NOISE else 1.0
 
 

@@ -22,7 +22,7 @@ _MIN_SPACED_R = 3.0
 _MIN_BATCH = 4
 
 
-def has_tail(fit: Fit, measurer: Measurer) -> bool:
+def _has_tail(fit: Fit, measurer: Measurer) -> bool:
     """Whether a signal's harmonics go on beyond the last that could be measured."""
     powers = fit.powers
     if fit.hypothesis.is_zapped or fit.motion.orbit or powers.sum() < MIN_BRIGHT_POWER:
@@ -43,8 +43,10 @@ def _is_apart(lines: np.ndarray, period: float, taken: set[float]) -> np.ndarray
     return np.array(is_apart)
 
 
-def subtract_tail(key: int, fit: Fit, measurer: Measurer) -> None:
-    """Measure a signal's further harmonics in batches until they end, and take them out."""
+def with_tail_out(key: int, fit: Fit, measurer: Measurer) -> Fit:
+    """Measure a signal's further harmonics in batches until they end, take them out, and fit it again."""
+    if not _has_tail(fit, measurer):
+        return fit
     observation = measurer.observation
     r = fit.track.r
     period = measurer.noise.white.residual.response.period * observation.fill
@@ -68,6 +70,8 @@ def subtract_tail(key: int, fit: Fit, measurer: Measurer) -> None:
             rows = np.flatnonzero(np.abs(amplitudes) ** 2 > PARAMETER_COST)
             levels = series.levels[rows]
             batches.append((numbers[rows], amplitudes[rows] * np.sqrt(levels), measurer.noise_amplitudes(levels)))
-    if batches:
-        numbers, amplitudes, noise = (np.concatenate(column) for column in zip(*batches, strict=True))
-        measurer.catalogue.subtract(key, Part.TAIL, Model(fit.motion, numbers, amplitudes, noise))
+    if not batches:
+        return fit
+    numbers, amplitudes, noise = (np.concatenate(column) for column in zip(*batches, strict=True))
+    measurer.catalogue.subtract(key, Part.TAIL, Model(fit.motion, numbers, amplitudes, noise))
+    return measurer.settle(key, fit.hypothesis)

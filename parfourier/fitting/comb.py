@@ -27,6 +27,8 @@ _SLOW_MODES = 3
 COMB_MODES = 16
 # The most strays that are sought in one comb, the strongest first.
 _MAX_STRAYS = 8
+# With fewer cycles than this, a signal that is not subtracted leaks into all of its own modes.
+_MIN_CYCLES_FOR_SCATTER = 16
 # Independent noise gives a scatter this high once in 100 tries, in the 32 modes of a short stretch.
 _MIN_CLEAR_SCATTER = 2.0
 
@@ -114,15 +116,18 @@ def best_comb(modes: np.ndarray, line_density: float = MIN_LINE_DENSITY) -> Comb
     return comb._replace(nats=max(comb.nats, as_pulse))
 
 
-def scatter_along(modes: np.ndarray) -> float:
+def scatter_along(modes: np.ndarray, r: float) -> float:
     """The noise power in the sum of these harmonics at their own phases, from how it changes with time.
 
     It is 1 in independent noise. A bright pulsar's pulses differ, and that noise adds up in phase.
     """
-    size = np.linalg.norm(modes[:, 0])
-    changes = (modes[:, 0].conj() @ modes[:, 1:]).real / (size + 1e-30)
-    pairs = changes[: changes.size // 2 * 2].reshape(-1, 2)
-    return float(np.median(np.sum(pairs**2, axis=1))) / math.log(2) if pairs.size else 1.0
+    if r < _MIN_CYCLES_FOR_SCATTER:
+        return 1.0
+    # The next harmonics lie r bins away, which is 2 r modes.
+    pairs = int(min((modes.shape[1] - 1) / 2, r - 1))
+    direction = modes[:, 0] / (np.linalg.norm(modes[:, 0]) + 1e-30)
+    changes = (direction.conj() @ modes[:, 1 : 1 + 2 * pairs]).real
+    return float(np.median(np.sum(changes.reshape(-1, 2) ** 2, axis=1))) / math.log(2)
 
 
 def gain_over_multiples(modes: np.ndarray, comb: Comb, factor: int, r: float) -> float:
@@ -137,9 +142,8 @@ def gain_over_multiples(modes: np.ndarray, comb: Comb, factor: int, r: float) ->
         odd = falling_evidence(powers, is_further[::2], _INTERPULSE_COST, steps=_BANDS_AN_OCTAVE).nats[0]
         if odd:
             gain = max(gain, float(odd - as_strays[is_further].sum()))
-    # Beyond r bins, which is 2 r modes, lie the next harmonics.
-    further = modes[is_further, : 1 + max(int(2 * r), 2)]
-    scatter = scatter_along(further)
+    further = modes[is_further]
+    scatter = scatter_along(further, r)
     if scatter < _MIN_CLEAR_SCATTER:
         return gain
     # The further harmonics must stand above their own scatter, as wings and a bright pulsar's noise do not.

@@ -5,6 +5,7 @@ some of the others, and subtracting them all as they stand would overshoot, by m
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,12 @@ _NEARLY_FULL = 0.9
 _POINTS_A_HARMONIC = 6
 # The limits of the damping that keeps phases which were hardly seen from taking on any value.
 _LEAST_DAMPING, _MOST_DAMPING = 0.02, 0.5
+# A period keeps step with the gaps if, among this many harmonics, one leaks more than the fraction below into another.
+_FIRST_HARMONICS = 4
+_MAX_SLIGHT_LEAK = 0.2
+# Leaks are a correction, so tracks share them if their highest harmonics agree to this many bins.
+_TRACK_STEP = 0.02
+_TRACKS_KEPT = 1024
 # Subtracting harmonics as they stand converges if it overshoots by a factor below 2.
 _SAFE_OVERSHOOT = 1.6
 
@@ -39,16 +46,29 @@ class Crosstalk:
             self.most_harmonics, self._most_cycles = max(data.times.size // _POINTS_A_HARMONIC, 1), math.inf
         elif self._most_cycles:
             self._times, self._shares = exposure.slices(_SLICES)
+        self._by_lag = lru_cache(_TRACKS_KEPT)(self._compute_by_lag)
 
     def matters(self, track: Track) -> bool:
         """Whether the harmonics of this track can leak into each other."""
         return track.r < self._most_cycles
 
+    def most_harmonics_of(self, track: Track) -> float:
+        """How many the data can pin down. Where a period keeps step with the gaps, all their leaks must be known."""
+        if not self.matters(track) or self._most_cycles == math.inf:
+            return self.most_harmonics
+        is_in_step = np.abs(self._leaks(track, _FIRST_HARMONICS)[1:, 0]).max() > _MAX_SLIGHT_LEAK
+        return max(self._most_cycles / (2 * track.r), _FIRST_HARMONICS) if is_in_step else self.most_harmonics
+
+    def _compute_by_lag(self, track: Track, count: int) -> np.ndarray:
+        """The window's response at the first `count` multiples of a track, from 0."""
+        responses = event_dft(track.turns(self._times), 0, 1, count, self._shares) / self._shares.sum()
+        return responses * (np.arange(count) * track.r < self._most_cycles)
+
     def _leaks(self, track: Track, count: int) -> np.ndarray:
         """What each of the harmonics -count to count (columns) adds to the amplitude of each (rows)."""
         lags = np.arange(2 * count + 1)
-        by_lag = event_dft(track.turns(self._times), 0, 1, lags.size, self._shares) / self._shares.sum()
-        by_lag *= lags * track.r < self._most_cycles
+        step = _TRACK_STEP / count
+        by_lag = self._by_lag(Track(*(round(value / step) * step for value in track)), lags.size)
         return np.concatenate([by_lag[:0:-1].conj(), by_lag])[lags[:, None] - lags + 2 * count]
 
     def unmixed(self, track: Track, amplitudes: np.ndarray, mean_power: float) -> np.ndarray:

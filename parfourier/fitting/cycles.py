@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from parfourier.fitting.fit import Fit
-from parfourier.fitting.thresholds import PARAMETER_COST
+from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, PARAMETER_COST
+from parfourier.fourier.track import LOWEST_R
 from parfourier.fourier.window import Window
 
 # The cycles of a signal are told apart if it has at least this many samples in each.
@@ -18,12 +19,14 @@ _MIN_SAMPLES_A_CYCLE = 2
 _EVENT_COST = 4.0
 # A cycle with less than this part of the usual share of the data fell in a gap.
 _MIN_SHARE = 0.05
+# The longest multiple of a period that its cycles are tried at.
+_MAX_DIVISOR = 32
 # The variances of the cycles' heights that are tried, in units of the noise's.
 _SCATTERS = np.append(0, np.geomspace(0.1, 1e8, 40))
 
 
 def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
-    """Each cycle's part of the pulse's normalised amplitude, and its share of the data."""
+    """Each cycle's part of the pulse's normalised amplitude, and its share of the data; both 0 if it is in a gap."""
     series = fit.harmonics
     track = fit.track
     amplitudes = series.amplitudes(track)
@@ -48,8 +51,28 @@ def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
     half_width = fit.pulse.width / track.r
     shares = exposure.shares(np.column_stack([centres - half_width, centres + half_width]))[:, 0]
     is_seen = shares > _MIN_SHARE * shares.max()
-    shares = shares[is_seen] / (shares[is_seen].sum() + 1e-30)
-    return heights[is_seen] + size * shares, shares
+    shares = np.where(is_seen, shares, 0) / (shares[is_seen].sum() + 1e-30)
+    return np.where(is_seen, heights, 0) + size * shares, shares
+
+
+def _has_resolved_cycles(fit: Fit) -> bool:
+    return fit.track.r * _MIN_SAMPLES_A_CYCLE <= fit.harmonics.times.size * fit.harmonics.fill
+
+
+def divisors_of_cycles(fit: Fit, exposure: Window) -> list[int]:
+    """The number n, if there is one, for which the pulse is much stronger in every n-th cycle than in them all."""
+    if not (fit.variation.nats and fit.pulse.highest > 1 and _has_resolved_cycles(fit)):
+        return []
+    heights, shares = _cycle_heights(fit, exposure)
+    best = []
+    needed = heights.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY
+    for divisor in range(2, min(int(fit.track.r / LOWEST_R), _MAX_DIVISOR) + 1):
+        classes = np.arange(heights.size) % divisor
+        power = np.max(np.bincount(classes, heights).clip(0) ** 2 / (np.bincount(classes, shares) + 1e-30))
+        if power > needed:
+            best = [divisor]
+            needed = power + MIN_POWER_AT_KNOWN_FREQUENCY
+    return best
 
 
 def _periodic_nats(heights: np.ndarray, shares: np.ndarray) -> float:
@@ -66,11 +89,11 @@ def _periodic_nats(heights: np.ndarray, shares: np.ndarray) -> float:
 
 def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
     """The most rarity that a signal's repeats can support, in a search of exp(log_trials) trials."""
-    if fit.track.r * _MIN_SAMPLES_A_CYCLE > fit.harmonics.times.size * fit.harmonics.fill:
+    if not _has_resolved_cycles(fit):
         return math.inf
     heights, shares = _cycle_heights(fit, exposure)
-    if not shares.size:
-        return math.inf
+    heights = heights[shares > 0]
+    shares = shares[shares > 0]
     powers = heights**2 / shares
     log_places = math.log(fit.track.r / fit.pulse.width)
     as_events = np.maximum(powers - np.log1p(powers) / 2 - log_places - _EVENT_COST, 0).sum()

@@ -1,8 +1,8 @@
 """How much likelier some powers are with a signal in them than with noise alone, in nats.
 
-Every score is built from this. Amplitudes are grouped in bands of up to an octave, and those of one band are taken to be Gaussian
-with one variance, which can only fall from one band to the next. So a strong amplitude must pay for all the empty
-ones before it, and each pays ln of its variance for being fitted.
+Every score is built from this. Amplitudes are grouped in bands of up to an octave. Those of one band are taken to be
+Gaussian with one variance, which can only fall from each band to the next. So a strong amplitude must pay for all
+the empty ones before it, and each pays ln of its variance for being fitted.
 """
 
 import math
@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parfourier.native import Kernel
+
+_falling_levels = Kernel("fitting.kernels.evidence", "falling_levels")
 # The nats that each octave pays for having variances of its own.
 _OCTAVE_COST = 1.5
 # A band's mean power counts for no more than this many times what its median implies, so lone lines stand out.
@@ -30,39 +33,14 @@ class Evidence(NamedTuple):
 
 
 @cache
-def _bands(count: int, first: int, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each band of `count` amplitudes starts, its size and its cost. There are `steps` bands to an octave."""
+def _bands(count: int, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of the bands of `count` amplitudes, and their costs. There are `steps` bands to an octave."""
     starts = np.unique(np.rint(first * 2 ** (np.arange(steps * count.bit_length()) / steps)).astype(int))
     # A short last band would have a poor mean, so it joins the one before.
     starts = np.append(0, starts[starts * 2 ** (0.3 / steps) <= count])
     ends = np.append(starts[1:], count)
     octaves = np.diff(np.log2(ends), prepend=math.log2(ends[0]) - 1)
-    return starts, ends - starts, _OCTAVE_COST * octaves
-
-
-@cache
-def _is_ordered(count: int) -> np.ndarray:
-    return np.arange(count)[:, None] <= np.arange(count)
-
-
-def _falling_means(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The mean of each band, pooled with its neighbours wherever the means would rise (isotonic regression)."""
-    sums_to = np.cumsum(sums, axis=-1)
-    counts_to = np.cumsum(counts, axis=-1)
-    # These are indexed by (row, first band, last band).
-    pooled_sums = sums_to[..., None, :] - (sums_to - sums)[..., None]
-    pooled_counts = counts_to[..., None, :] - (counts_to - counts)[..., None]
-    is_run = _is_ordered(sums.shape[-1])
-    means = pooled_sums / np.maximum(pooled_counts, 1e-9)
-    highest_beyond = np.maximum.accumulate(means[..., ::-1], axis=-1)[..., ::-1]
-    return np.where(is_run, highest_beyond, np.inf).min(axis=-2)
-
-
-def _median_levels(powers: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The mean power that each band's median implies."""
-    bands = zip(starts.tolist(), sizes.tolist(), strict=True)
-    medians = [np.sort(powers[:, start : start + size], axis=1)[:, size // 2] for start, size in bands]
-    return np.transpose(medians) / math.log(2)
+    return np.append(starts, count), _OCTAVE_COST * octaves
 
 
 def falling_evidence(
@@ -77,20 +55,15 @@ def falling_evidence(
         steps: how many bands there are to an octave.
         ignores_lines: whether the excess must fill its bands.
     """
-    starts, sizes, band_costs = _bands(powers.shape[1], first, steps)
-    sums = np.add.reduceat(powers, starts, axis=1, dtype=float)
-    counts = np.add.reduceat(noise, starts, axis=-1, dtype=float)
-    filling = sums
-    if ignores_lines:
-        filling = np.minimum(sums, _MAX_MEAN_OVER_MEDIAN * counts * _median_levels(powers / noise, starts, sizes))
-    levels = np.maximum(_falling_means(filling, counts), 1)
-    explained = 1 - 1 / levels
-    prices = counts * np.log(levels) + band_costs
-    totals = np.cumsum(filling * explained - prices, axis=1)
-    is_used = np.arange(starts.size) <= totals.argmax(axis=1)[:, None]
-    is_used &= totals.max(axis=1, keepdims=True) > cost
-    nats = np.sum(sums * explained - prices, axis=1, where=is_used) - cost
-    return Evidence(np.maximum(nats, 0), np.repeat(np.where(is_used, levels, 1), sizes, axis=1))
+    edges, band_costs = _bands(powers.shape[1], first, steps)
+    evidence = Evidence(np.empty(len(powers)), np.empty(powers.shape))
+    noise = np.ascontiguousarray(noise, float).reshape(-1, powers.shape[1])
+    max_ratio = _MAX_MEAN_OVER_MEDIAN if ignores_lines else 0.0
+    work = np.empty((7, band_costs.size))
+    _falling_levels(
+        np.ascontiguousarray(powers, float), noise, edges, band_costs, float(cost), max_ratio, work, *evidence
+    )
+    return evidence
 
 
 def parameter_cost(power: float, count: float = 1) -> float:

@@ -13,7 +13,13 @@ from parfourier.fitting.evidence import parameter_cost
 from parfourier.fitting.orbit_fit import climb_orbit
 from parfourier.fitting.pulses import Pulse
 from parfourier.fitting.stretches import Harmonics
-from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE, MIN_STEP_GAIN
+from parfourier.fitting.thresholds import (
+    MAX_STEP_RADIANS,
+    MIN_BRIGHT_POWER,
+    MIN_POWER_NEAR_LINE,
+    MIN_STEP_GAIN,
+    SIGNIFICANT_ERRORS,
+)
 from parfourier.fitting.tracks import SLICES, TrackFitter
 from parfourier.fitting.variation import Variation, fit_variation, quiet_levels
 from parfourier.fourier.orbit import Motion
@@ -25,6 +31,10 @@ from parfourier.sources import Data
 MIN_CYCLES_FOR_INTERVAL = 64
 # The nats that each parameter of a motion pays for the range that it could have had, besides its precision.
 _MOTION_COST = 10.0
+# The bins by which a steady signal's strongest line may be off its place, beyond its errors.
+_STEADY_SLACK_BINS = 0.05
+# The same for one that wanders.
+_ADRIFT_SLACK_BINS = 2.0
 # The most times that a climb starts again from sub-vectors on its latest track.
 _MAX_RESTARTS = 5
 
@@ -93,6 +103,19 @@ class Fit:
     def sharpness(self) -> float:
         """The inverse variance of the fundamental's phase in radians, to which harmonic k adds k squared times."""
         return 2 * float(self.harmonics.numbers**2 @ self.pulse.model**2) + 1e-9
+
+    @property
+    def is_adrift(self) -> bool:
+        """Whether its phase wanders, so that its harmonics need not lie exactly at multiples of its track."""
+        return self.variation.is_unsteady and self.variation.wanders
+
+    @cached_property
+    def r_doubt(self) -> float:
+        """The most bins by which the fundamental's r may be out."""
+        slack = _ADRIFT_SLACK_BINS if self.is_adrift else _STEADY_SLACK_BINS
+        # A signal that is on for part of the time has a less certain frequency.
+        error = 1 / (RADIANS_PER_BIN[0] * math.sqrt(self.sharpness) * self.fitted.mean())
+        return float(slack / self.strongest + SIGNIFICANT_ERRORS * error)
 
     @cached_property
     def strongest(self) -> int:
@@ -217,7 +240,8 @@ class Fitter:
                 is_stray = self._strays(white, motion.track)
             if may_vary:
                 mode_noise = white.mode_basis(self.exposure).noise
-                variation = fit_variation(modes, mode_noise, motion.track.r / white.fill, ~is_stray)
+                is_used = white.pulse(motion.track).model > 0
+                variation = fit_variation(modes, mode_noise, motion.track.r / white.fill, ~is_stray, is_used)
             is_bright = np.sum(np.abs(modes[:, 0]) ** 2) > MIN_BRIGHT_POWER
             has_new_weights = (is_stray != were_stray).any() or (is_bright and (variation.noise != noise).any())
             if not (climbs and has_new_weights):

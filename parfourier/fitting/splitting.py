@@ -65,7 +65,7 @@ class Splitter:
         changes = fit.white.changes(fit.track, self._fitter.exposure)
         # A line's power is shared among the modes near it.
         powers = np.abs(fit.modes[:, 1 : 2 + int(2 * self._reach)]) ** 2
-        heights = np.where(fit.is_stray, 0, powers.max(axis=1))
+        heights = powers.max(axis=1) * fit.variation.has_excess
         row = int(heights.argmax()) if fit.variation.has_excess.any() else fit.strongest - 1
         line = fit.track.times(row + 1)
         z_values = z_grid(0, self._zmax, 2 * Z_STEP)

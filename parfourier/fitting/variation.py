@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parfourier.fitting.evidence import Evidence, falling_evidence
+from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE
 
 # The nats that any variation must pay, which noise does about once in 10,000 harmonics.
 _VARIATION_COST = 7.0
@@ -24,6 +25,8 @@ _MIN_UNSTEADY_SHARE = 0.0025
 _MAX_QUIET_LEVEL = 0.4
 # They can do so if there are this many modes in all.
 _MIN_QUIET_MODES = 128
+# The modes that hold most of a line which wanders by up to two bins.
+NEAR_MODES = 7
 # Modes are half a bin apart.
 _MODES_A_BIN = 2
 
@@ -96,16 +99,26 @@ def quiet_levels(modes: np.ndarray, mode_noise: np.ndarray, r: float) -> np.ndar
     return np.where((levels < _MAX_QUIET_LEVEL) & (levels > 0), levels, 1)
 
 
-def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray) -> Variation:
-    """Explain rows of the `Modes` of the harmonics of a signal at `r`. Only those that are its own can vary."""
+def fit_variation(
+    modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray, is_used: np.ndarray
+) -> Variation:
+    """Explain rows of the `Modes` of the harmonics of a signal at `r`.
+
+    Args:
+        is_own: which harmonics are no strays.
+        is_used: which of them the pulse has.
+    """
     count = _mode_count(modes, r)
     if count < 2:
         return Variation.none(len(modes))
     changes = modes[:, 1 : count + 1] * is_own[:, None]
     noise = mode_noise[1 : count + 1]
+    # What lies beside an empty harmonic is not this signal's concern.
+    is_filled = np.sum(np.abs(modes[:, :NEAR_MODES]) ** 2, axis=1) > MIN_POWER_NEAR_LINE
+    changes = changes * (is_used | is_filled)[:, None]
     powers = np.abs(changes) ** 2
     has_excess = falling_evidence(powers, noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
-    steady = modes[:, 0] * is_own
+    steady = modes[:, 0] * (is_own & (is_used | is_filled))
     numbers = np.arange(1, steady.size + 1)
     brightness, common = _along(changes, steady, noise)
     if not (has_excess.any() or brightness.nats[0]):
@@ -131,6 +144,11 @@ def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: n
     if count > bump_modes:
         # Changes that go on as far as the modes do may be one sharp event, which is as strong in every bin.
         broad = np.maximum(skirts.levels[:, bump_modes], whole_skirts.levels[:, -1])
+    if nats < bumps.nats.sum() + _VARIATION_COST:
+        # Noise stays in the spectrum.
+        amplitudes = 0 * amplitudes
+    if (broad > 1).any():
+        has_excess = falling_evidence(powers / broad[:, None], noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
     is_large = np.sum(np.abs(amplitudes) ** 2) > _MIN_UNSTEADY_SHARE * np.sum(np.abs(steady) ** 2)
     return Variation(
         nats=nats,
@@ -139,7 +157,7 @@ def fit_variation(modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: n
         bump_nats=float(bumps.nats.sum()),
         bump_noise=bumps.levels[:, 0],
         has_excess=has_excess,
-        is_unsteady=bool(is_large and nats > bumps.nats.sum() + _VARIATION_COST),
-        wanders=bool(_along(changes, 1j * numbers * steady, noise)[0].nats[0]),
+        is_unsteady=bool(is_large),
+        wanders=bool(_along(changes / np.sqrt(broad)[:, None], 1j * numbers * steady, noise)[0].nats[0]),
         pulse_noise=float(brightness.levels[0, -1]),
     )
