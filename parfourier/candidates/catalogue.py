@@ -1,9 +1,9 @@
 """The signals that have been found so far. This is the only code that changes the residual spectrum."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from enum import Enum
+from enum import IntEnum
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.whitening import View, WhiteSpectrum
 
 
-class Part(Enum):
-    """The parts in which a signal is subtracted."""
+class Part(IntEnum):
+    """The parts in which a signal is subtracted: its measured harmonics, what changes in them, and those beyond."""
 
-    STEADY = "its measured harmonics, at constant amplitudes"
-    VARIATION = "what changes in them"
-    TAIL = "the harmonics beyond those measured"
+    STEADY = 0
+    VARIATION = 1
+    TAIL = 2
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,9 @@ class Catalogue:
         """Whether a signal is a line of the zap list."""
         return key in self._zapped
 
-    def model(self, key: int, part: Part) -> Model | None:
-        """What is subtracted of one part of a signal, if anything."""
-        return self._models[part].get(key)
+    def models(self, part: Part) -> Mapping[int, Model]:
+        """What is subtracted of one part of each signal that has it."""
+        return self._models[part]
 
     def _core_bins(self, model: Model) -> np.ndarray:
         """The bins whose noise went into a model: one for each amplitude, and two more for the track."""
@@ -117,7 +117,7 @@ class Catalogue:
     def beside(self, key: int, part: Part = Part.STEADY) -> list[int]:
         """The other signals that have this part in the chunks of spectrum which a signal reaches."""
         held = self._residual.keys_beside((key, Part.STEADY))
-        return [other for other in self._models[part] if other != key and (other, part) in held]
+        return [other for other in self._models[part] if (other, part) in held and other != key]
 
     def read(
         self,
@@ -136,6 +136,6 @@ class Catalogue:
         left = Harmonics.read(self.white, motion.track, numbers, margin, view, motion.orbit)
         series = left
         for key, part in itertools.product(keys, Part):
-            if model := self.model(key, part):
+            if model := self._models[part].get(key):
                 series = series.with_model(model, motion.track.r, self._residual.response.window)
         return series, left

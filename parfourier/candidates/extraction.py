@@ -15,7 +15,7 @@ import numpy as np
 
 from parfourier.candidates.catalogue import Entry, Part
 from parfourier.candidates.fundamental import Move, better_fundamental, highest_alias
-from parfourier.candidates.measure import NEGLIGIBLE_POWER, Measurer, harmonics_to_measure
+from parfourier.candidates.measure import Measurer, harmonics_to_measure
 from parfourier.candidates.motion import may_have_orbit, with_drifts, with_orbit
 from parfourier.candidates.overlaps import leaks_from, varying_round
 from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
@@ -124,10 +124,12 @@ class Extractor:
         return self.catalogue.heir_of(key)
 
     def polish(self) -> None:
-        """Examine again the signals that later ones have been subtracted from under."""
+        """Fit again the signals that later ones have been subtracted from under."""
         while stale := sorted(key for key in self._stale if self._has_turns_left(key)):
-            self._urgent += reversed(stale)
-            self._examine_urgent()
+            for key in stale:
+                if key in self._stale and key in self.catalogue.entries:
+                    self._examine(key, self.catalogue.entries[key].fit.hypothesis, may_move=False)
+                    self._examine_urgent()
 
     def unsettled_notices(self) -> list[str]:
         """The notice for the signals that were still being changed by their neighbours, if there are any."""
@@ -153,7 +155,7 @@ class Extractor:
             elif key in self._stale and self._has_turns_left(key):
                 self._examine(key, entries[key].fit.hypothesis)
 
-    def _examine(self, key: int, hypothesis: Hypothesis) -> None:
+    def _examine(self, key: int, hypothesis: Hypothesis, may_move: bool = True) -> None:
         """Fit a signal, take the moves that raise the score, and judge it."""
         catalogue, measurer = self.catalogue, self.measurer
         self._examinations[key] += 1
@@ -161,7 +163,7 @@ class Extractor:
         before = catalogue.steady[key] if key in catalogue.entries else None
         fit = measurer.settle(key, hypothesis)
         left_behind: list[float] = []
-        for _ in range(_MAX_MOVES):
+        for _ in range(_MAX_MOVES if may_move else 0):
             if not fit.track.is_possible:
                 break
             move = better_fundamental(key, fit, measurer, left_behind) or self._better_account(key, fit)
@@ -274,11 +276,14 @@ class Extractor:
             fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
             earlier = catalogue.entries[key].rarity if key in catalogue.entries else math.inf
             rarity = min(rarity, self._rarity(key, fit), earlier if earlier < CERTAIN else math.inf)
-        is_kept = rarity >= self._leads[key].least or fit.hypothesis.is_zapped
+        lead = self._leads[key]
+        # A line that stands out of its surroundings stays subtracted even with no row, or each stage would find it anew.
+        is_clear_line = lead.detected is not None and fit.pulse.highest == 1 and rarity >= self._least_for_neighbour
+        is_kept = rarity >= lead.least or is_clear_line or fit.hypothesis.is_zapped
         if not is_kept:
             change = measurer.change(catalogue.steady[key], None, fit) if before else 0 * change
         for other, leak in leaks_from(key, change, catalogue).items():
-            if leak > NEGLIGIBLE_POWER and other in catalogue.entries:
+            if other in catalogue.entries:
                 self._stale.add(other)
                 if leak > MIN_POWER_AT_KNOWN_FREQUENCY or other in varying:
                     self._urgent.append(other)

@@ -15,6 +15,7 @@ from parfourier.fitting.thresholds import (
     MAX_STEPS,
     MIN_BRIGHT_POWER,
     MIN_POWER_AT_KNOWN_FREQUENCY,
+    MIN_POWER_NEAR_LINE,
     PARAMETER_COST,
 )
 from parfourier.fourier.statistics import log_noise_tail
@@ -27,8 +28,6 @@ DYNAMIC_RANGE = 1e10
 NEGLIGIBLE_POWER = 0.1
 # Four harmonics are enough to show whether a line is a pulse.
 _MIN_HARMONICS = 4
-# A faint signal has not raised a noise level that rests on this many bins.
-_MIN_FIRM_LEVEL_BINS = 2000
 # The sweeps of all of a binary's harmonics are held to about this many bins, which bounds the memory.
 _MAX_ORBIT_BINS = 500_000
 # A variation is fitted again while subtracting it lowers a noise level by more than this factor.
@@ -65,7 +64,7 @@ class Measurer:
         self.noise = noise
         self.observation = data.observation
         self.catalogue = Catalogue(noise.white)
-        self.fitter = Fitter(data, noise.window, noise.white.residual.response.window)
+        self.fitter = Fitter(data, noise.window, noise.white.residual.response)
         times, shares = noise.window.slices(_COMPARED_TIMES)
         self._compared_times = times[shares > 0]
 
@@ -112,17 +111,24 @@ class Measurer:
         half = fit.powers.size // 2
         return holds_signal(fit.powers[half:]) or bool(fit.variation.has_excess[half:].mean() > 0.5)
 
-    def noise_amplitudes(self, levels: np.ndarray) -> np.ndarray:
-        """The raw noise amplitude that the wings of lines with these noise levels must stay below."""
+    def noise_amplitudes(self, levels: np.ndarray, power: float = math.inf) -> np.ndarray:
+        """The raw noise amplitude that the wings of lines with these noise levels must stay below.
+
+        Args:
+            power: that of the strongest of them. A faint line is fitted only when the levels are nearly right.
+        """
         floor = max(self.noise.floor, self.noise.white.floor) or math.inf
-        leaked = _MAX_LEAKED_POWER if self.observation.kind == "lightcurve" else 1
+        leaked = (
+            np.clip(power / MIN_POWER_NEAR_LINE, 1, _MAX_LEAKED_POWER) if self.observation.kind == "lightcurve" else 1
+        )
         return np.sqrt(np.minimum(levels, floor) / leaked)
 
     def steady_model(self, fit: Fit) -> Model:
         """The lines to subtract for a fit."""
         rows = np.flatnonzero(_worth_subtracting(fit))
         levels = fit.white.levels[rows]
-        return Model(fit.motion, rows + 1, fit.modes[rows, 0] * np.sqrt(levels), self.noise_amplitudes(levels))
+        noise = self.noise_amplitudes(levels, fit.powers.max())
+        return Model(fit.motion, rows + 1, fit.modes[rows, 0] * np.sqrt(levels), noise)
 
     def _variation_model(self, fit: Fit) -> Model:
         amplitudes = fit.variation.amplitudes
@@ -131,7 +137,13 @@ class Measurer:
         basis = fit.white.mode_basis(self.fitter.exposure)
         envelopes = [basis.envelope(amplitudes[row] / sizes[row]) for row in rows.tolist()]
         levels = fit.white.levels[rows]
-        return Model(fit.motion, rows + 1, sizes[rows] * np.sqrt(levels), self.noise_amplitudes(levels), envelopes)
+        return Model(
+            fit.motion,
+            rows + 1,
+            sizes[rows] * np.sqrt(levels),
+            self.noise_amplitudes(levels, sizes.max(initial=0) ** 2),
+            envelopes,
+        )
 
     def change(self, model: Model, before: Model | None, fit: Fit) -> np.ndarray:
         """The normalised power by which each line of a fit's steady model differs from an earlier model."""
@@ -145,9 +157,8 @@ class Measurer:
 
     def _is_faint(self, fit: Fit) -> bool:
         """Whether subtracting a signal cannot change its fit."""
-        has_firm_levels = fit.white.level_bins.min() >= _MIN_FIRM_LEVEL_BINS
         power = np.sum(np.abs(fit.modes[:, 0]) ** 2) - len(fit.modes)
-        return bool(has_firm_levels and power < MIN_BRIGHT_POWER and fit.track.r > MARGIN_BINS)
+        return bool(power < MIN_BRIGHT_POWER and fit.track.r > MARGIN_BINS)
 
     def settle(self, key: int, hypothesis: Hypothesis) -> Fit:
         """Fit a signal and subtract its steady part in turn. Each round uncovers more of the true noise."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parfourier.candidates.catalogue import Catalogue, Part
+from parfourier.candidates.measure import NEGLIGIBLE_POWER
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.neighbours import Neighbour
 from parfourier.fitting.thresholds import MAX_BLENDED_BINS, MIN_RESOLVED_BINS
@@ -12,53 +13,53 @@ from parfourier.fourier.track import separation
 _COINCIDENT_BINS = MIN_RESOLVED_BINS / 2
 
 
+def _gaps(keys: list[int], part: Part, spans: np.ndarray, catalogue: Catalogue) -> tuple[np.ndarray, np.ndarray]:
+    """The bins between each line of one part of these signals (rows) and each of some spans, and each row's signal."""
+    all_spans = [catalogue.models(part)[key].spans for key in keys]
+    r, widths = np.concatenate([np.zeros((0, 2)), *all_spans]).T
+    gaps = np.abs(r[:, None] - spans[:, 0]) - widths[:, None] - spans[:, 1]
+    return gaps, np.repeat(np.array(keys, int), [len(own) for own in all_spans])
+
+
 def leaks_from(key: int, powers: np.ndarray, catalogue: Catalogue) -> dict[int, float]:
-    """The most power that each other signal gets from these normalised powers at the lines of this one."""
-    others = catalogue.beside(key)
+    """The most power that other signals get from these normalised powers at the lines of this one, if it matters."""
+    others = catalogue.beside(key) if powers.max() > NEGLIGIBLE_POWER else []
     if not others:
         return {}
-    own = catalogue.steady[key]
-    models = [catalogue.steady[other] for other in others]
-    counts = [model.numbers.size for model in models]
-    lines = np.concatenate([model.lines.tracks[:, 0] for model in models])
-    sweeps = np.concatenate([model.numbers * model.motion.sweep for model in models])
-    gaps = np.abs(lines[:, None] - own.lines.tracks[:, 0]) - sweeps[:, None] - own.numbers * own.motion.sweep
-    fill = catalogue.white.observation.fill
-    wings = catalogue.white.residual.response.envelope(gaps / fill - MIN_RESOLVED_BINS)
-    # A line that sweeps shares only a part of its power with any one place.
-    shared = wings**2 * powers / (1 + np.abs(sweeps[:, None] - own.numbers * own.motion.sweep))
-    leaks = np.maximum.reduceat(shared.max(axis=1), np.cumsum(counts) - counts)
-    return dict(zip(others, leaks.tolist(), strict=True))
+    spans = catalogue.steady[key].spans
+    gaps, owners = _gaps(others, Part.STEADY, spans, catalogue)
+    wings = catalogue.white.residual.response.envelope(gaps / catalogue.white.observation.fill - MIN_RESOLVED_BINS)
+    leaks = np.max(wings**2 * powers, axis=1)
+    # The strongest leak into each signal comes last, and so stays.
+    rows = np.argsort(leaks, kind="stable")[np.count_nonzero(leaks <= NEGLIGIBLE_POWER) :]
+    return dict(zip(owners[rows].tolist(), leaks[rows].tolist(), strict=True))
 
 
 def varying_round(key: int, fit: Fit, catalogue: Catalogue) -> list[int]:
     """The other signals whose variations have been subtracted from under this one's pulse."""
-    own = fit.harmonics.numbers[fit.pulse.model > 0]
-    varying = []
-    for other in catalogue.beside(key, Part.VARIATION):
-        model = catalogue.model(other, Part.VARIATION)
-        assert model is not None
-        # An envelope has two sinusoids a bin, on each side.
-        reaches = np.array([envelope.size / 4 for envelope in model.envelopes]) + model.numbers * model.motion.sweep
-        gaps = np.abs(model.lines.tracks[:, 0] - own[:, None] * fit.track.r) - own[:, None] * fit.motion.sweep
-        if np.any(gaps < reaches + MIN_RESOLVED_BINS):
-            varying.append(other)
-    return varying
+    others = catalogue.beside(key, Part.VARIATION)
+    if not others:
+        return []
+    spans = np.outer(fit.harmonics.numbers[fit.pulse.model > 0], (fit.track.r, fit.motion.sweep))
+    gaps, owners = _gaps(others, Part.VARIATION, spans, catalogue)
+    return np.unique(owners[gaps.min(axis=1) < MIN_RESOLVED_BINS]).tolist()
 
 
 def neighbours_of(key: int, fit: Fit, catalogue: Catalogue) -> list[Neighbour]:
     """The other signals' lines that are blended with this one's harmonics. A binary is spread too thinly to be."""
     if fit.motion.orbit or key not in catalogue.steady:
         return []
+    others = [other for other in catalogue.beside(key) if other in catalogue.entries]
+    if not others:
+        return []
+    gaps, owners = _gaps(others, Part.STEADY, catalogue.steady[key].spans, catalogue)
     neighbours = []
-    for other in catalogue.beside(key):
+    for other in np.unique(owners[gaps.min(axis=1) < MAX_BLENDED_BINS]).tolist():
         model = catalogue.steady[other]
-        if model.motion.orbit or other not in catalogue.entries:
+        if model.motion.orbit:
             continue
         lines = model.lines.tracks
         numbers = np.clip(np.rint(lines[:, 0] / fit.track.r), 1, fit.powers.size)
-        if np.abs(lines[:, 0] - numbers * fit.track.r).min() > MAX_BLENDED_BINS:
-            continue
         offsets = lines - np.outer(numbers, fit.track)
         apart = separation(offsets, 0)
         for line in np.flatnonzero((apart > _COINCIDENT_BINS) & (apart < MAX_BLENDED_BINS)).tolist():

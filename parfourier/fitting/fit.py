@@ -26,6 +26,7 @@ from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import RADIANS_PER_BIN, Track
 from parfourier.fourier.window import Window
 from parfourier.sources import Data
+from parfourier.spectrum.response import WindowResponse
 
 # With fewer cycles than this, harmonics leak into each other so much that an interval would follow the leaks.
 MIN_CYCLES_FOR_INTERVAL = 64
@@ -140,13 +141,13 @@ class Fitter:
 
     Args:
         window: how the noise is spread over time.
-        exposure: how a steady signal is.
+        response: that of a steady signal.
     """
 
-    def __init__(self, data: Data, window: Window, exposure: Window) -> None:
+    def __init__(self, data: Data, window: Window, response: WindowResponse) -> None:
         self.window = window
-        self.exposure = exposure
-        self.crosstalk = Crosstalk(data, exposure)
+        self.exposure = response.window
+        self.crosstalk = Crosstalk(data, response)
         self._track_fitters: dict[tuple[int, ...], TrackFitter] = {}
 
     def track_fitter(self, axes: tuple[int, ...]) -> TrackFitter:
@@ -185,11 +186,11 @@ class Fitter:
     def _unmixed(self, series: Harmonics, left: Harmonics | None, motion: Motion) -> Harmonics:
         """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
         track = motion.track
-        if left is None or not self.crosstalk.matters(track):
+        if left is None or not self.crosstalk.matters(track, series.numbers.size):
             return series
         mixed = left.in_orbit(motion.orbit).amplitudes(track) * np.sqrt(left.levels)
-        mean_power = float(np.mean(np.abs(series.amplitudes(track)) ** 2))
-        unmixed = self.crosstalk.unmixed(track, mixed, mean_power)
+        typical_power = float(np.median(np.abs(series.amplitudes(track)) ** 2))
+        unmixed = self.crosstalk.unmixed(track, mixed, typical_power)
         return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
 
     def _strays(self, series: Harmonics, track: Track) -> np.ndarray:

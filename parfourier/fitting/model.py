@@ -28,6 +28,13 @@ class Model:
         return Lines(self.numbers[:, None] * np.array(track), self.amplitudes, self.noise, self.envelopes, orbits)
 
     @cached_property
+    def spans(self) -> np.ndarray:
+        """Rows of each line's r, and of the bins either way that it covers with its sweep and its envelope."""
+        # An envelope has two sinusoids a bin, on each side.
+        widths = np.array([envelope.size / 4 for envelope in self.envelopes]) if self.envelopes else 0
+        return np.column_stack([self.numbers * self.motion.track.r, self.numbers * self.motion.sweep + widths])
+
+    @cached_property
     def strongest(self) -> int:
         """The number of the harmonic that stands highest above its noise."""
         return int(self.numbers[np.argmax(np.abs(self.amplitudes) / self.noise)])

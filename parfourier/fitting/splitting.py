@@ -10,7 +10,7 @@ from parfourier.fitting.evidence import parameter_cost
 from parfourier.fitting.fit import Fit, Fitter
 from parfourier.fitting.neighbours import LinesFit, Stretch, fit_lines, free_axes
 from parfourier.fitting.peaks import Z_STEP, best_in_plane, z_grid
-from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, MIN_RESOLVED_BINS
+from parfourier.fitting.thresholds import MIN_RESOLVED_BINS
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Track, phase_terms, separation
 
@@ -136,7 +136,9 @@ class Splitter:
         best = split = Split(fit, [], fit.score)
         while len(split.lines) < min(len(best.lines) + _MAX_IDLE_LINES, _MAX_LINES):
             power, track, row = self._highest_peak(split.fit)
-            longer = self._with_line(split, track, row) if power > MIN_POWER_AT_KNOWN_FREQUENCY else None
+            noise = split.fit.variation.noise[row]
+            min_power = _LINE_COST * noise + parameter_cost(power, 2 + len(self._axes))
+            longer = self._with_line(split, track, row) if power > min_power else None
             if longer is None:
                 break
             split = longer
