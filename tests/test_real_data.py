@@ -180,3 +180,22 @@ def test_a_par_file_takes_a_binary_pulsar_out_of_its_orbit(data):
     found = parfourier.inspect(path, par=folder / "PSR_J0218+4232.par", refine=False).candidate
     assert found.frequency == pytest.approx(430.46105638, abs=2e-8)
     assert z_squared(found, 4) == pytest.approx(60, rel=0.1)
+
+
+@pytest.mark.long
+def test_each_mode_of_a_delta_scuti_star_has_a_row(data):
+    rows = parfourier.search(data / "delta-scuti/kic10080943.txt").candidates
+    per_day = np.array([row.frequency * 86400 for row in rows])
+    modes = np.loadtxt(data / "delta-scuti/modes.txt", usecols=range(1, 10))
+    assert np.abs(per_day[:, None] - modes).min(axis=0).max() < 1e-4
+    assert max(row.numharm for row in rows[:9]) <= 2
+    # The star's orbit of 15.34 days brightens it at periastron, which in magnitudes looks like a transit.
+    assert np.abs(1 / per_day - 15.336).min() < 0.01
+    assert not any("dip" in row.labels for row in rows)
+
+
+def test_the_planets_of_k2_3(data):
+    (path,) = (data / "k2-3").iterdir()
+    rows = parfourier.search(path).candidates
+    assert [row.period / 86400 for row in rows[:2]] == pytest.approx([10.0545, 24.645], abs=0.003)
+    assert all("dip" in row.labels for row in rows[:2])

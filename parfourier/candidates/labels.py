@@ -18,6 +18,8 @@ _LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
 _WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
 # A dip is narrower than this, in turns. A wider one is as well called a pulse.
 _MAX_DIP_WIDTH = 0.25
+# Fewer harmonics than this cannot draw one.
+_MIN_DIP_HARMONICS = 4
 
 
 def is_mains(frequency: float, error: float, noise: Noise) -> bool:
@@ -48,7 +50,9 @@ def window_label(candidate: Candidate, window: Window, duration: float) -> str:
 
 def is_dip(pulse: Pulse, observation: Observation) -> bool:
     """Whether the source grows fainter for a short part of each turn. In magnitudes that is a rise."""
-    is_short = pulse.highest > 2 and pulse.width < _MAX_DIP_WIDTH
+    if observation.header.get("has_unknown_sign"):
+        return False
+    is_short = pulse.highest >= _MIN_DIP_HARMONICS and pulse.width < _MAX_DIP_WIDTH
     return is_short and pulse.is_dip != bool(observation.header.get("is_magnitude"))
 
 

@@ -60,7 +60,13 @@ class Modes:
 
 
 @lru_cache(maxsize=16)
+def _modes_of_shares(shares: bytes) -> Modes:
+    """The files of a survey mostly have one window, and share their modes."""
+    return Modes(np.frombuffer(shares))
+
+
+@lru_cache(maxsize=16)
 def modes_for(window: Window, samples: int, sample_width: float) -> Modes:
     """The modes of a stretch of this many samples, each this fraction of the duration long."""
     slices = min(samples, MAX_SLICES)
-    return Modes(window.even_shares(slices, sample_width * samples / slices))
+    return _modes_of_shares(window.even_shares(slices, sample_width * samples / slices).tobytes())

@@ -133,5 +133,8 @@ def light_curve_of(
         values, errors = levelled(values, errors, np.searchsorted(names, bands), is_magnitude)
         notices.add(f"its {len(names)} bands are brought to one level, and searched together")
     header = {"value_name": printable(column.name), "value_unit": printable(column.unit), "is_magnitude": is_magnitude}
+    if is_by_place and not is_magnitude and abs(np.mean(values)) < np.std(values):
+        # Values round zero, with no name, are as likely to be magnitudes as fluxes.
+        header["has_unknown_sign"] = True
     header["time_unit"] = "d" if axis.unit.seconds >= SECONDS_PER_DAY else "s"
     return make_light_curve(name, notices, seconds, values, axis.clock, errors, header)

@@ -18,6 +18,10 @@ from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 _COARSE_DATES = 1e-8
 # Times beyond any Julian date must be seconds, and so must a step that is round to this precision.
 _BEYOND_DATES, _ROUND = 1e7, 1e-6
+# The seconds between the points of Kepler's and K2's light curves, and of TESS's.
+_MISSION_CADENCES = (1765.46, 58.849, 1800.0, 600.0, 200.0, 120.0, 20.0)
+# Barycentring stretches a cadence by up to 1e-4, and times are often rounded.
+_CADENCE_TOLERANCE = 5e-4
 # The MJD at which the counts of days that TIMESYS can name are 0.
 _SYSTEM_ZEROS = {"TJD": 40000.0, "MJD": 0.0, "JD": -JD_OF_MJD_ZERO}
 
@@ -66,6 +70,10 @@ def _known_unit(text: str, origin: str) -> TimeUnit:
     return unit
 
 
+def _is_mission_cadence(seconds: float) -> bool:
+    return any(abs(seconds / cadence - 1) < _CADENCE_TOLERANCE for cadence in _MISSION_CADENCES)
+
+
 def _guessed_unit(table: Columns, origin: int, times: np.ndarray, kind: str, notices: Notices) -> TimeUnit:
     """The unit of times that nothing names: days for what can only be dates, and otherwise seconds."""
     low, high = origin + np.nanmin(times), origin + np.nanmax(times)
@@ -76,6 +84,8 @@ def _guessed_unit(table: Columns, origin: int, times: np.ndarray, kind: str, not
     else:
         step = usual_step(times)
         is_round = step is not None and any(abs(x - round(x)) < _ROUND * x for x in (1000 * step, 1 / step))
+        # Kepler and TESS count days from zeros of their own, so their dates are small numbers.
+        like_dates |= step is not None and not is_round and _is_mission_cadence(step * SECONDS_PER_DAY)
         is_clear = like_dates != (is_round or high > _BEYOND_DATES)
     if not (is_clear or table.is_fits):
         raise InputError(
