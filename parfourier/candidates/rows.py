@@ -67,16 +67,16 @@ def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate
 
 
 def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
-    """Whether the fundamental, or else a harmonic that is significant by itself, lies in the band."""
+    """Whether the fundamental lies in the band, or else harmonics that are significant by themselves."""
     band = searcher.plan.boxes[0]
     options = searcher.plan.options
     lines = fit.harmonics.numbers * fit.track.r
-    is_clear = searcher.null.line_rarity(fit.powers) >= CERTAIN
-    is_clear[0] = True
     # The orbits that are searched carry a pulsar in the band beyond it, by their speed over that of light.
     speed = 2 * np.pi * (options.orbit_radius or 0) / options.orbit_period[0] if options.orbit_period else 0
     slack = 1 + lines * speed
-    return bool(np.any(is_clear & (lines > band.low.r - slack) & (lines < band.high.r + slack)))
+    is_inside = (lines > band.low.r - slack) & (lines < band.high.r + slack)
+    power_inside = np.sum(fit.powers - 1, where=is_inside & (fit.pulse.model > 0))
+    return bool(is_inside[0] or searcher.null.line_rarity(np.array(max(power_inside, 0))) >= CERTAIN)
 
 
 def _name_outsiders(outside: list[Fit], duration: float) -> str:
