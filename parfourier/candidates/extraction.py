@@ -38,6 +38,8 @@ from parfourier.searching.null import CERTAIN, NullModel
 _MAX_MOVES = 8
 # The most times that one signal is examined, as its neighbours are found.
 _MAX_EXAMINATIONS = 8
+# Two periods that agree to this fraction line up the same few events.
+_SAME_PERIOD = 1e-3
 # The most lines for which an orbit is sought in vain. Real data can have any number that wander.
 _MAX_FAILED_ORBITS = 50
 _ORBITS_NOT_SOUGHT = (
@@ -57,6 +59,7 @@ class Lead(NamedTuple):
         least: the rarity that the signal must reach to stay.
         detected: the rarity that the search gave it, if any.
         is_in_doubt: whether a subtraction has taken some of that away since.
+        is_neighbour: whether it is a line that was split off another signal.
         bump_bins: the width of the rise in the noise level that led to it, if one did.
     """
 
@@ -64,6 +67,7 @@ class Lead(NamedTuple):
     least: float
     detected: float | None = None
     is_in_doubt: bool = False
+    is_neighbour: bool = False
     bump_bins: float = 0.0
 
 
@@ -85,15 +89,16 @@ class Extractor:
         self.notices: list[str] = []
         self._null = null
         self._boxes = boxes
-        # A line beside a known signal took few trials to find. It stays subtracted, even if it is too faint for a row.
-        self._least_for_neighbour = float(null.line_rarity(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
+        self._clear_line_rarity = float(null.line_rarity(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
         self._log_trials = math.log(max(null.trials[0], 1))
         self._leads: dict[int, Lead] = {}
         self._examinations: Counter[int] = Counter()
         # The signals to examine before the next lead, the last first, and those that can wait until the end.
         self._urgent: list[int] = []
         self._stale: set[int] = set()
+        # What has been learnt from signals that did not repeat: the noise of their events, and their values of r.
         self._event_noise = 1.0
+        self._chance_periods: list[float] = []
         self._split_off: dict[int, list[int]] = {}
         self._without_orbit: set[int] = set()
 
@@ -172,6 +177,9 @@ class Extractor:
             if isinstance(move, Split):
                 self._split(key, move)
                 return
+            if any(abs(move.hypothesis.motion.track.r / r - 1) < _SAME_PERIOD for r in self._chance_periods):
+                catalogue.remove(key)
+                return
             left_behind.append(fit.track.r)
             fit = self._move(key, move)
             before = None
@@ -241,7 +249,7 @@ class Extractor:
             noise = measurer.noise_amplitudes(split.fit.white.levels[[line.row]])
             model = Model(hypothesis.motion, np.ones(1, int), np.array([line.amplitude]), noise)
             catalogue.subtract(other, Part.STEADY, model)
-            self._leads[other] = Lead(hypothesis, min(lead.least, self._least_for_neighbour))
+            self._leads[other] = Lead(hypothesis, lead.least, is_neighbour=True)
             self._split_off[key].append(other)
             self._urgent.append(other)
 
@@ -258,12 +266,15 @@ class Extractor:
         if lead.detected is not None and measured < CERTAIN:
             has_moved = not fit.motion.orbit and separation(lead.hypothesis.motion.track, fit.track) > MIN_RESOLVED_BINS
             has_faded = not fit.motion.orbit and measured < (lead.detected + LOG_UNLIKELY) / 2
-            is_in_doubt = lead.is_in_doubt or has_moved or has_faded or bool(fit.variation.bump_nats)
+            is_in_doubt = (
+                lead.is_in_doubt or has_moved or has_faded or bool(fit.variation.nats or fit.variation.bump_nats)
+            )
             rarity = min(lead.detected, measured + 1) if is_in_doubt else lead.detected
         if rarity < lead.least or (cap := max_rarity(fit, fitter.exposure, self._log_trials)) >= rarity:
             return rarity
         if cap < lead.least:
             self._event_noise = max(self._event_noise, fit.variation.pulse_noise)
+            self._chance_periods.append(fit.track.r)
         return cap
 
     def _judge(self, key: int, fit: Fit, before: Model | None) -> None:
@@ -277,9 +288,10 @@ class Extractor:
             earlier = catalogue.entries[key].rarity if key in catalogue.entries else math.inf
             rarity = min(rarity, self._rarity(key, fit), earlier if earlier < CERTAIN else math.inf)
         lead = self._leads[key]
-        # A line that stands out of its surroundings stays subtracted even with no row, or each stage would find it anew.
-        is_clear_line = lead.detected is not None and fit.pulse.highest == 1 and rarity >= self._least_for_neighbour
-        is_kept = rarity >= lead.least or is_clear_line or fit.hypothesis.is_zapped
+        # A clear line stays subtracted even with no row, or it would be found again and again.
+        is_clear_line = fit.pulse.highest <= 2 and rarity >= self._clear_line_rarity
+        is_for_search = lead.detected is None and not lead.is_neighbour
+        is_kept = rarity >= lead.least or (is_clear_line and not is_for_search) or fit.hypothesis.is_zapped
         if not is_kept:
             change = measurer.change(catalogue.steady[key], None, fit) if before else 0 * change
         for other, leak in leaks_from(key, change, catalogue).items():

@@ -11,12 +11,13 @@ import numpy as np
 
 from parfourier.candidates.catalogue import Catalogue
 from parfourier.candidates.measure import Measurer, harmonics_to_measure
-from parfourier.fitting.comb import MIN_LINE_DENSITY, Comb, best_comb, gain_over_multiples
+from parfourier.fitting.comb import MIN_LINE_DENSITY, best_comb, gain_over_multiples
 from parfourier.fitting.cycles import divisors_of_cycles
 from parfourier.fitting.evidence import falling_evidence
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.model import Model
 from parfourier.fitting.peaks import best_alias
+from parfourier.fitting.stretches import Harmonics, phasors
 from parfourier.fitting.thresholds import (
     MAX_HARMONICS,
     MIN_RESOLVED_BINS,
@@ -27,7 +28,8 @@ from parfourier.fitting.thresholds import (
 from parfourier.fitting.variation import NEAR_MODES
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.statistics import discounted
-from parfourier.fourier.track import LOWEST_R, separation
+from parfourier.fourier.track import LOWEST_R, Track, separation
+from parfourier.fourier.window import Window
 
 # The nats that a lower fundamental must gain, since several are tried for every signal.
 _MIN_DESCENT_GAIN = 6.0
@@ -149,16 +151,18 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
             yield int(divisor)
 
 
-def _is_held(model: Model, number: int, modes: np.ndarray, comb: Comb, levels: np.ndarray, wanders: bool) -> bool:
-    """Whether a comb has nearly all the power of a signal that would be its harmonic `number`."""
-    rows = model.numbers * number - 1
-    is_inside = rows < len(modes)
-    rows = rows[is_inside]
-    if model.strongest * number > len(modes) or comb.is_stray[model.strongest * number - 1]:
-        return False
-    own = np.abs(model.amplitudes[is_inside]) ** 2 / levels[rows]
-    held = np.sum(np.abs(modes[rows, : NEAR_MODES if wanders else 1]) ** 2, axis=1)
-    return bool(held.sum() > _MIN_HELD_SHARE * own.sum() - PARAMETER_COST)
+def _is_held(model: Model, number: int, series: Harmonics, track: Track, exposure: Window, is_adrift: bool) -> bool:
+    """Whether the comb on a track would keep nearly all the power of a signal that became its harmonic `number`."""
+    is_inside = model.numbers * number <= series.numbers.size
+    numbers = model.numbers[is_inside]
+    rows = numbers * number - 1
+    own = np.abs(model.amplitudes[is_inside]) ** 2 / series.levels[rows]
+    if is_adrift:
+        held = np.sum(np.abs(series.modes(track, exposure)[rows, :NEAR_MODES]) ** 2)
+    else:
+        lead = model.motion.turns(series.times) - number * Motion(track, series.orbit).turns(series.times)
+        held = own @ np.abs(phasors(np.outer(numbers, lead)) @ series.shares(exposure)) ** 2
+    return bool(held > _MIN_HELD_SHARE * own.sum() - 2 * PARAMETER_COST)
 
 
 def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measurer) -> tuple[float, Move] | None:
@@ -179,21 +183,25 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
         return None
 
     series = catalogue.read(hypothesis.motion, np.arange(1, count + 1), SHORT_MARGIN_BINS, members)[0]
-    modes = series.modes(hypothesis.motion.track, measurer.fitter.exposure)
+    track = hypothesis.motion.track
+    exposure = measurer.fitter.exposure
+    modes = series.modes(track, exposure)
     comb = best_comb(modes, _line_density(fit, catalogue))
-    absorbed = [
-        own
-        for own, number in members.items()
-        if number == divisor == 1
-        or _is_held(catalogue.steady[own], number, modes, comb, series.levels, own in fits and fits[own].is_adrift)
-    ]
+    absorbed = []
+    for own, number in members.items():
+        model = catalogue.steady[own]
+        is_harmonic = model.strongest * number <= count and not comb.is_stray[model.strongest * number - 1]
+        is_adrift = own in fits and fits[own].is_adrift
+        # Two lines that cannot be told apart are one.
+        if number == divisor == 1 or (is_harmonic and _is_held(model, number, series, track, exposure, is_adrift)):
+            absorbed.append(own)
     if key not in absorbed:
         return None
     move = Move(hypothesis, tuple(own for own in absorbed if own != key))
     if divisor == 1:
         return (math.inf, move) if move.absorbed else None
 
-    gain = gain_over_multiples(modes, comb, divisor, hypothesis.motion.track.r)
+    gain = gain_over_multiples(modes, comb, divisor, track.r)
     return (gain, move) if gain > _MIN_DESCENT_GAIN else None
 
 

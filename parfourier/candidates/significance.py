@@ -22,7 +22,9 @@ from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_temp
 _PEAKS_A_RADIAN = 4.0
 # Pulses that differ matter once they add this much noise to a sum of harmonics. Less is within the scatter's own error.
 MIN_PULSE_NOISE = 1.5
-# That noise is measured in this many of the slowest modes.
+# With this many cycles, a pulsar stands far above the noise of its own pulses.
+_MIN_CYCLES_TO_AVERAGE = 1000
+# Pulse noise is measured in this many of the slowest modes.
 _SCATTER_MODES = 32
 
 
@@ -64,6 +66,10 @@ def rarity_among_rivals(
     fit: Fit, fitter: Fitter, null: NullModel, boxes: tuple[Box, ...], max_pulse_noise: float = 1.0
 ) -> float:
     """A fit's rarity, given that what lies beside it may be a bump in the noise or other pulsars' pulses."""
+
+    if fit.track.r > _MIN_CYCLES_TO_AVERAGE:
+        # So many pulses would average out. Its own fast changes are then more likely to be spikes.
+        max_pulse_noise = max(max_pulse_noise, fit.variation.pulse_noise)
 
     def rarity_of(own: Fit) -> float:
         noise = pulse_noise_in(own.harmonics, own.track, own.pulse.model > 0, fitter.exposure, max_pulse_noise)

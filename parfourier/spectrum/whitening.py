@@ -331,11 +331,14 @@ class WhiteSpectrum:
         self._recall_levels(map(self.chunks.of, centres))
         log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
-        for row, (start, centre) in enumerate(zip(starts, centres, strict=True)):
-            # Below 4/5 of the centre a steep spectrum is far higher.
-            if start < 4 * centre // 5 and scales[row]:
-                around = self.levels_at(np.arange(start, 4 * centre // 5)).log_level
-                bins[row, : around.size] *= np.exp(-0.5 * np.maximum(around - log_levels[row] - _FAR_NOISIER, 0))
+        # Below 4/5 of the centre a steep spectrum is far higher.
+        steep = [(row, starts[row], 4 * centre // 5) for row, centre in enumerate(centres) if scales[row]]
+        if steep := [(row, start, stop) for row, start, stop in steep if start < stop]:
+            first = min(start for _, start, _ in steep)
+            around = self.levels_at(np.arange(first, max(stop for _, _, stop in steep))).log_level
+            for row, start, stop in steep:
+                excess = around[start - first : stop - first] - log_levels[row] - _FAR_NOISIER
+                bins[row, : stop - start] *= np.exp(-0.5 * np.maximum(excess, 0))
         for row in mirrored:
             bins[row] = bins[row, ::-1].conj()
         bins *= scales[:, None]
