@@ -94,7 +94,8 @@ class _Ratios:
 
     def __init__(self, catalogue: Catalogue, key: int, fit: Fit) -> None:
         self.keys = [other for other in catalogue.steady if other != key and not catalogue.is_zapped(other)]
-        self._tracks = np.array([catalogue.steady[other].motion.track for other in self.keys]).reshape(-1, 3)
+        self._tracks = [catalogue.steady[other].motion.track for other in self.keys]
+        self._r = np.array([track.r for track in self._tracks])
         self._own = fit.track
         self._own_error = fit.r_doubt
         entries = catalogue.entries
@@ -106,10 +107,10 @@ class _Ratios:
         The harmonic is 0 where it is none.
         """
         spacings = self._own.r / divisors
-        numbers = np.rint(self._tracks[:, 0] / spacings)
+        numbers = np.rint(self._r / spacings)
         tolerances = self._errors + numbers / divisors * self._own_error
         tolerances = np.where(numbers == divisors, MIN_RESOLVED_BINS, tolerances)
-        is_match = (np.abs(self._tracks[:, 0] - numbers * spacings) < tolerances) & (numbers <= MAX_HARMONICS)
+        is_match = (np.abs(self._r - numbers * spacings) < tolerances) & (numbers <= MAX_HARMONICS)
         for place in zip(*np.nonzero(is_match & (numbers == divisors)), strict=True):
             is_match[place] = separation(self._tracks[place[-1]], self._own) < MIN_RESOLVED_BINS
         return np.where(is_match, numbers, 0).astype(int), tolerances * divisors / spacings
@@ -119,9 +120,11 @@ class _Ratios:
         if not self.keys:
             return []
         small = np.repeat(np.arange(1, _MAX_SUGGESTED_DIVISOR + 1)[:, None], len(self.keys), axis=1)
-        whole = np.clip(np.rint(self._own.r / self._tracks[:, 0]), 1, MAX_HARMONICS).astype(int)
+        whole = np.clip(np.rint(self._own.r / self._r), 1, MAX_HARMONICS).astype(int)
         divisors = np.vstack([small, whole])
         numbers, chances = self.on_comb(divisors)
+        if not numbers.any():
+            return []
         # A known fundamental has one harmonic near a line, where a fraction has as many as its divisor.
         chances = np.where(numbers == 1, chances / divisors, chances)
         is_suggested = (numbers > 0) & (np.gcd(numbers, divisors) == 1)

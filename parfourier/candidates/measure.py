@@ -152,7 +152,7 @@ class Measurer:
             return np.abs(model.amplitudes) ** 2 / levels
         powers = model.change_from(before, self._compared_times) / levels
         # A harmonic that is barely kept comes and goes with the noise.
-        is_marginal = ~np.isin(model.numbers, before.numbers) & (powers < MIN_POWER_AT_KNOWN_FREQUENCY)
+        is_marginal = (before.at(model.numbers) == 0) & (powers < MIN_POWER_AT_KNOWN_FREQUENCY)
         return np.where(is_marginal, 0, powers)
 
     def _is_faint(self, fit: Fit) -> bool:

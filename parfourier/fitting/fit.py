@@ -68,8 +68,8 @@ class Fit:
         hypothesis: with that motion.
         white: its harmonics over the noise levels of the spectrum, by which all hypotheses are scored.
         harmonics: the same over the noise that is really there, with skirts and stray lines.
-        modes: rows of the `Modes` of `white`.
-        fitted: which slices of time the track is fitted to.
+        modes: rows of the `Modes` of `white`; only the steady one if it was not allowed to vary.
+        fitter: the one that made it.
     """
 
     hypothesis: Hypothesis
@@ -78,7 +78,7 @@ class Fit:
     modes: np.ndarray
     is_stray: np.ndarray
     variation: Variation
-    fitted: np.ndarray
+    fitter: "Fitter"
 
     @property
     def motion(self) -> Motion:
@@ -94,6 +94,11 @@ class Fit:
     def pulse(self) -> Pulse:
         """The pulse that matches it best."""
         return self.harmonics.pulse(self.track)
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """Which slices of time the track is fitted to."""
+        return np.ones(SLICES, bool) if self.motion.orbit else self.fitter.interval(self.harmonics, self.track)
 
     @cached_property
     def powers(self) -> np.ndarray:
@@ -160,9 +165,7 @@ class Fitter:
         """The slices of time to fit a track to: all, unless the signal is a transient."""
         if track.r < MIN_CYCLES_FOR_INTERVAL:
             return np.ones(SLICES, bool)
-        return self.track_fitter(()).on_interval(
-            series.subvectors(series.derotated(track), SLICES), series.pulse(track)
-        )
+        return self.track_fitter(()).on_interval(series.sliced(track), series.pulse(track))
 
     def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> Motion:
         """The nearest peak."""
@@ -175,7 +178,7 @@ class Fitter:
             before = fitted
             fitted = self.interval(series, track)
             pulse = series.pulse(track)
-            change = fitter.climb(series.subvectors(series.derotated(track), SLICES) * fitted, pulse)
+            change = fitter.climb(series.sliced(track) * fitted, pulse)
             radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
             if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
                 track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
@@ -235,7 +238,7 @@ class Fitter:
                 motion = self._climb(local, hypothesis._replace(motion=motion))
                 series = series.in_orbit(motion.orbit)
             white = self._unmixed(series, left, motion)
-            modes = white.modes(motion.track, self.exposure)
+            modes = white.modes(motion.track, self.exposure) if may_vary else white.amplitudes(motion.track)[:, None]
             were_stray = is_stray
             if motion != hypothesis.motion:
                 is_stray = self._strays(white, motion.track)
@@ -248,8 +251,7 @@ class Fitter:
             if not (climbs and has_new_weights):
                 break
         local = self._in_local_noise(white, motion.track, is_stray, variation.noise)
-        fitted = np.ones(SLICES, bool) if motion.orbit else self.interval(local, motion.track)
-        return Fit(hypothesis._replace(motion=motion), white, local, modes, is_stray, variation, fitted)
+        return Fit(hypothesis._replace(motion=motion), white, local, modes, is_stray, variation, self)
 
     def over_quiet_noise(self, fit: Fit) -> Fit:
         """The same fit, over lower noise levels wherever its variation has raised them."""

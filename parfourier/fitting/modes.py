@@ -42,8 +42,10 @@ class Modes:
     def amplitudes(self, derotated: np.ndarray, shares: np.ndarray, steady: np.ndarray) -> np.ndarray:
         """Rows of the modes' amplitudes, given the samples of harmonics, their shares and their `steady` sums."""
         changes = derotated - steady.astype(np.complex64)[:, None] * shares.astype(np.float32)
-        slices = changes.reshape(len(changes), len(self.values), -1).sum(axis=2)
-        amplitudes = (slices.real @ self.values) + 1j * (slices.imag @ self.values).astype(complex)
+        if changes.shape[1] > len(self.values):
+            changes = changes.reshape(len(changes), len(self.values), -1).sum(axis=2)
+        parts = np.concatenate([changes.real, changes.imag]) @ self.values
+        amplitudes = parts[: len(changes)] + parts[len(changes) :] * np.complex128(1j)
         amplitudes[:, 0] = steady
         return amplitudes
 

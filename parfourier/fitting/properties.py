@@ -122,7 +122,7 @@ def describe(
     """All of a candidate but its sigma and relatives."""
     track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
     derotated = harmonics.derotated(track)
-    subvectors = harmonics.subvectors(derotated, SLICES)
+    subvectors = harmonics.sliced(track)
     amplitudes = subvectors.sum(axis=1)
     sizes = np.maximum(np.abs(amplitudes), 1e-12)
     directions, numbers = amplitudes / sizes, harmonics.numbers

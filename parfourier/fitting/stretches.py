@@ -9,6 +9,7 @@ import numpy as np
 from parfourier.fitting.model import Model
 from parfourier.fitting.modes import Modes, modes_for
 from parfourier.fitting.pulses import Pulse, match_pulse
+from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
@@ -112,7 +113,7 @@ class Harmonics:
         """
         # Turning a signal back along the opposite track turns it on along its own.
         steady = (amplitudes / np.sqrt(self.levels)[:, None] * self.shares(window)).astype(np.complex64)
-        added = self._turned(steady, -self.offsets, track.times(-1))[0]
+        added = self._turned(steady, self.numbers, -self.offsets, track.times(-1))[0]
         return replace(self, samples=self.samples + added)
 
     def with_model(self, model: Model, r: float, window: Window) -> "Harmonics":
@@ -130,9 +131,8 @@ class Harmonics:
         for orbit, turns_forward in ((model.motion.orbit, -model.numbers[held]), (self.orbit, self.numbers[rows])):
             if orbit:
                 added *= phasors(np.outer(turns_forward, orbit.turns(self.times)))
-        own = replace(self, numbers=model.numbers[held])
         samples = self.samples.copy()
-        samples[rows] += own._turned(added, -self.offsets[rows], model.motion.track.times(-1))[0]
+        samples[rows] += self._turned(added, model.numbers[held], -self.offsets[rows], model.motion.track.times(-1))[0]
         return replace(self, samples=samples)
 
     def with_noise(self, factors: np.ndarray) -> "Harmonics":
@@ -143,14 +143,18 @@ class Harmonics:
         level_bins = np.where(factors > 1, np.minimum(self.level_bins, _SKIRT_BINS), self.level_bins)
         return replace(self, samples=samples, levels=self.levels * factors, level_bins=level_bins)
 
-    def _turned(self, samples: np.ndarray, offsets: np.ndarray, track: Track) -> tuple[np.ndarray, np.ndarray]:
-        out, sums = np.empty_like(samples), np.empty(self.numbers.size, complex)
-        _derotate(samples, self.times, self.numbers.astype(float), offsets, *map(float, track), out, sums)
+    def _turned(
+        self, samples: np.ndarray, numbers: np.ndarray, offsets: np.ndarray, track: Track
+    ) -> tuple[np.ndarray, np.ndarray]:
+        out, sums = np.empty_like(samples), np.empty(numbers.size, complex)
+        _derotate(samples, self.times, numbers.astype(float), offsets, *map(float, track), out, sums)
         return out, sums
 
     def _derotate(self, track: Track) -> None:
         if ("samples", track) not in self._known:
-            self._known["samples", track], self._known["sums", track] = self._turned(self.samples, self.offsets, track)
+            self._known["samples", track], self._known["sums", track] = self._turned(
+                self.samples, self.numbers, self.offsets, track
+            )
 
     def derotated(self, track: Track) -> np.ndarray:
         """The samples with a signal on this track turned to its phase at the start."""
@@ -171,7 +175,9 @@ class Harmonics:
     def subvectors(self, derotated: np.ndarray, count: int) -> np.ndarray:
         """Sums over `count` equal slices of the duration."""
         if self.times.size % count == 0 and self.times[0] * self.times.size == 0.5:
-            return derotated.reshape(len(derotated), count, -1).sum(axis=2, dtype=complex)
+            # A product with ones is several times faster than a sum along so short an axis.
+            parts = derotated.reshape(-1, self.times.size // count)
+            return (parts @ np.ones(parts.shape[1], parts.dtype)).reshape(-1, count).astype(complex)
         running = np.zeros((len(derotated), self.times.size + 2), complex)
         np.cumsum(derotated, axis=1, out=running[:, 1:-1])
         running[:, -1] = running[:, -2]
@@ -180,6 +186,12 @@ class Harmonics:
         edges[-1] = self.times.size
         whole = edges.astype(int)
         return np.diff(running[:, whole] + (edges - whole) * (running[:, whole + 1] - running[:, whole]))
+
+    def sliced(self, track: Track) -> np.ndarray:
+        """The sub-vectors on a track, in the usual number of slices."""
+        if ("sliced", track) not in self._known:
+            self._known["sliced", track] = self.subvectors(self.derotated(track), SLICES)
+        return self._known["sliced", track]
 
     def mode_basis(self, window: Window) -> Modes:
         """The modes that stretches of this length have."""
