@@ -38,6 +38,8 @@ from parfourier.searching.null import CERTAIN, NullModel
 _MAX_MOVES = 8
 # The most times that one signal is examined, as its neighbours are found.
 _MAX_EXAMINATIONS = 8
+# With fewer cycles than this a drift can follow any red noise, so a signal must also stand out without one.
+_MIN_CYCLES_FOR_DRIFT = 32
 # Two periods that agree to this fraction line up the same few events.
 _SAME_PERIOD = 1e-3
 # The most lines for which an orbit is sought in vain. Real data can have any number that wander.
@@ -282,6 +284,9 @@ class Extractor:
         catalogue, measurer = self.catalogue, self.measurer
         change = measurer.change(catalogue.steady[key], before, fit)
         rarity = self._rarity(key, fit)
+        if fit.track.r < _MIN_CYCLES_FOR_DRIFT and abs(fit.track.z) > 1:
+            steady = fit.hypothesis.moved_to(Motion(Track(fit.track.r)), 1)
+            rarity = min(rarity, self._rarity(key, measurer.measure_rival(key, steady, fit)))
         if varying := varying_round(key, fit, catalogue):
             # Others' variations are noise to it. Refitted with it out, they give up more and more of their power to it.
             fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)

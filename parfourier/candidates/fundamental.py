@@ -201,10 +201,11 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     if key not in absorbed:
         return None
     move = Move(hypothesis, tuple(own for own in absorbed if own != key))
-    if divisor == 1:
+    # It must beat the comb that the signal has now, and that of any better signal which it takes over.
+    factors = {divisor, members[leader] if leader in absorbed else 1} - {1}
+    if not factors:
         return (math.inf, move) if move.absorbed else None
-
-    gain = gain_over_multiples(modes, comb, divisor, track.r)
+    gain = min(gain_over_multiples(modes, comb, factor, track.r) for factor in factors)
     return (gain, move) if gain > _MIN_DESCENT_GAIN else None
 
 
