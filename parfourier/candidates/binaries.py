@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from parfourier.candidates.extraction import Extractor, Lead
+from parfourier.candidates.extraction import Extractor
+from parfourier.candidates.judge import Lead
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.queue import Queue
 from parfourier.fitting.fit import Hypothesis

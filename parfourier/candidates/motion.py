@@ -11,6 +11,8 @@ from parfourier.fitting.thresholds import MARGIN_BINS, MIN_BRIGHT_POWER, MIN_POW
 from parfourier.fitting.variation import NEAR_MODES
 from parfourier.fourier.orbit import Motion
 
+# The most lines for which an orbit is sought in vain. Real data can have any number that wander.
+MAX_FAILED_ORBITS = 50
 # The bins that are read on each side of a line to find its orbit, at least and at most.
 _ORBIT_MARGIN_BINS = (2000, 16000)
 # An orbit is believed if the wander that it leaves has under this share of the power that it gains.
@@ -27,7 +29,7 @@ def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> 
     return [rival] if measurer.fitter.interval(rival.harmonics, rival.track).mean() > _MIN_TIME_ON else []
 
 
-def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
+def _with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
     """The signal with a z, and with a w too, for those that its strongest line suggests."""
     series = fit.white
     row = fit.strongest - 1
@@ -50,7 +52,7 @@ def with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
     return fits
 
 
-def may_have_orbit(fit: Fit, bump_bins: float) -> bool:
+def _may_have_orbit(fit: Fit, bump_bins: float) -> bool:
     """Whether a bright line wanders, holds for only part of the time, or has raised the noise level widely."""
     if fit.hypothesis.is_zapped or fit.motion.orbit or fit.track.r / 4 < MARGIN_BINS:
         return False
@@ -61,7 +63,7 @@ def may_have_orbit(fit: Fit, bump_bins: float) -> bool:
     return power > MIN_POWER_NEAR_LINE / 2 and (fit.variation.wanders or not fit.fitted.all())
 
 
-def with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list[Fit]:
+def _with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list[Fit]:
     """The signal in the orbit that its strongest line suggests, and on the track with a jerk that is nearest to it."""
     window = measurer.noise.window
     line = fit.motion.times(fit.strongest)
@@ -84,3 +86,32 @@ def with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list
     if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(before, cubic_power)):
         fits += _fit_on(key, fit, motion, 1, measurer)
     return fits
+
+
+class MotionFinder:
+    """Tries other motions for the signals of one spectrum.
+
+    Attributes:
+        has_skipped_orbits: whether it has stopped looking for orbits, after too many failures.
+    """
+
+    def __init__(self, measurer: Measurer) -> None:
+        self._measurer = measurer
+        self._without_orbit: set[int] = set()
+        self.has_skipped_orbits = False
+
+    def rivals(self, key: int, fit: Fit, bump_bins: float) -> list[Fit]:
+        """A signal that is subtracted, fitted on each of the motions that it suggests."""
+        rivals = _with_drifts(key, fit, self._measurer) if fit.variation.wanders else []
+        is_explained = not all(rival.variation.wanders for rival in rivals)
+        # A star's modes wander for reasons of their own.
+        is_star = self._measurer.observation.kind == "lightcurve"
+        if is_explained or is_star or key in self._without_orbit or not _may_have_orbit(fit, bump_bins):
+            return rivals
+        if len(self._without_orbit) >= MAX_FAILED_ORBITS:
+            self.has_skipped_orbits = True
+            return rivals
+        rivals += _with_orbit(key, fit, bump_bins, self._measurer)
+        if not any(rival.motion.orbit for rival in rivals):
+            self._without_orbit.add(key)
+        return rivals

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parfourier.candidates.extraction import Extractor, Lead
+from parfourier.candidates.extraction import Extractor
+from parfourier.candidates.judge import Lead
 from parfourier.candidates.significance import MIN_PULSE_NOISE, pulse_noise_in
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.peaks import main_peak
@@ -115,7 +116,7 @@ class Queue:
         """Take account of what the catalogue has subtracted since the last call."""
         for key in self._catalogue.take_changed():
             self._note(key)
-        noise = self._extractor.max_pulse_noise()
+        noise = self._extractor.judge.max_pulse_noise()
         if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
             # Such noise may have made any detection.
             self._max_pulse_noise = noise

@@ -134,4 +134,4 @@ def make_rows(
     notices = [_name_outsiders(outside, duration)] if outside else []
     if measurer.noise.white.floor:
         notices.append(_BEYOND_PRECISION)
-    return tuple(row for _, row in ranked), (*notices, *extractor.notices, *extractor.unsettled_notices())
+    return tuple(row for _, row in ranked), (*notices, *extractor.notices())

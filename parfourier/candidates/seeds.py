@@ -2,7 +2,8 @@
 
 import heapq
 
-from parfourier.candidates.extraction import Extractor, Lead
+from parfourier.candidates.extraction import Extractor
+from parfourier.candidates.judge import Lead
 from parfourier.fitting.peaks import track_of_seed
 from parfourier.fitting.thresholds import MIN_BRIGHT_POWER
 from parfourier.searching.null import CERTAIN

@@ -226,6 +226,11 @@ class CurveModel:
         explained = 1 - left @ left / (whole @ whole - (whole @ ones) ** 2 / (ones @ ones))
         return float(evidence(np.full(sum(wave.count for wave in waves), explained), self.u.size)[-1])
 
+    def powers(self, wave: Wave) -> np.ndarray:
+        """The normalised power of each harmonic of a signal that has been fitted."""
+        variances = self.covariance.diagonal()[self.places(wave)[0]]
+        return np.abs(wave.amplitudes) ** 2 / (variances[::2] + variances[1::2])
+
     def places(self, wave: Wave) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the covariance that belong to a signal's amplitudes, and to its free axes."""
         earlier = self.waves[: self.waves.index(wave)]

@@ -10,8 +10,10 @@ from parfourier.curves.noise import CurveNoise, normal_scores, tamed
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.scan import PEAK, Sample, climb, scan_tile
+from parfourier.fitting.comb import find_strays
 from parfourier.fitting.thresholds import (
     LOG_UNLIKELY,
+    MAX_HARMONICS,
     MAX_STEPS,
     MIN_POWER_AT_KNOWN_FREQUENCY,
     PARAMETER_COST,
@@ -195,6 +197,20 @@ class CurveSearch:
         scored = [replace(wave, rarity=self.rarity_of(wave, model.residuals, self.null)) for wave in waves if wave]
         return max((wave for wave in scored if wave.rarity >= least), key=lambda wave: wave.rarity, default=None)
 
+    def _is_stray(self, high: Wave, low: Wave, number: int) -> bool:
+        """Whether a line scores better as a signal of its own than as harmonic `number`, after any empty ones."""
+
+        def powers_of(wave: Wave) -> np.ndarray:
+            is_fitted = wave in self.model.waves
+            return (
+                self.model.powers(wave) if is_fitted else np.array([max(wave.rarity, 0) + MIN_POWER_AT_KNOWN_FREQUENCY])
+            )
+
+        own = powers_of(low)
+        powers = np.append(own, np.ones(max(number - own.size, 0)))
+        powers[number - 1] = powers_of(high)[0]
+        return number > own.size and bool(find_strays(np.sqrt(powers)[:, None]).is_stray[number - 1])
+
     def _join(self, wave: Wave) -> Wave | None:
         """Make one signal of a new one and a known one if either is the other's harmonic, and return that."""
         model = self.model
@@ -202,7 +218,9 @@ class CurveSearch:
             low, high = sorted((wave, other), key=lambda own: own.track.r)
             number = round(high.track.r / low.track.r)
             miss, count = abs(high.track.r - number * low.track.r), max(low.count, number)
-            if number > _MAX_HARMONIC_LEAP * low.count or (high.is_named and number > 1):
+            if number > MAX_HARMONICS or miss > _SAME_PEAK * number or (high.is_named and number > 1):
+                continue
+            if self._is_stray(high, low, number):
                 continue
             is_exact = miss < min(_doubt(high) + number * _doubt(low), _SAME_PEAK * (number if low is wave else 1))
             if (

@@ -5,7 +5,7 @@ import pytest
 from signals import noise, red_noise, rms
 
 import parfourier
-from parfourier.candidates import extraction, queue
+from parfourier.candidates import motion, queue
 
 N = 1 << 17
 U = np.arange(N) / N
@@ -117,7 +117,7 @@ def test_the_limit_on_orbits_gives_a_notice(monkeypatch):
     wandering = (np.cos(2 * np.pi * (r * U + 0.4 * smooth(random, 30))) for r in (9000.3, 23_456.7, 41_234.5))
     samples = noise(N, 7) + sum(at_snr(line, 100) for line in wandering)
     assert not parfourier.search(samples, dt=1 / N, zmax=20).notices
-    monkeypatch.setattr(extraction, "_MAX_FAILED_ORBITS", 1)
+    monkeypatch.setattr(motion, "MAX_FAILED_ORBITS", 1)
     assert "no orbit was found" in parfourier.search(samples, dt=1 / N, zmax=20).notices[0]
 
 
