@@ -80,6 +80,10 @@ class Extractor:
         self._examine_urgent()
         return self.catalogue.heir_of(key)
 
+    def lower_threshold(self, least: float) -> None:
+        """Once the search is over, a signal that fades must stay down to this rarity, or it would be lost."""
+        self._leads = {key: lead._replace(least=min(lead.least, least)) for key, lead in self._leads.items()}
+
     def polish(self) -> None:
         """Fit again the signals that later ones have been subtracted from under."""
         while stale := sorted(filter(self._is_due, self._stale)):

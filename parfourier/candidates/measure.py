@@ -30,6 +30,8 @@ NEGLIGIBLE_POWER = 0.1
 _MIN_HARMONICS = 4
 # The sweeps of all of a binary's harmonics are held to about this many bins, which bounds the memory.
 _MAX_ORBIT_BINS = 500_000
+# A fit is running away if it changes by this many times the power that it did in an earlier round.
+_RUNAWAY_GROWTH = 10.0
 # A variation is fitted again while subtracting it lowers a noise level by more than this factor.
 _MAX_LEVEL_CHANGE = 1.2
 # Until its modes are gone, a light curve's noise level may be this many times too high, from leaks through the gaps.
@@ -54,6 +56,11 @@ def _worth_subtracting(fit: Fit) -> np.ndarray:
     is_in_run = (np.arange(gains.size) <= gains.argmax()) & (gains.max() > 0)
     is_clear = np.abs(fit.modes[:, 0]) ** 2 > MIN_POWER_AT_KNOWN_FREQUENCY
     return (is_in_run | is_clear | (fit.pulse.model > 0)) & ~fit.is_stray
+
+
+def _has_strays(model: Model, fit: Fit) -> bool:
+    """Whether a model holds lines that a later fit has found to be other signals'."""
+    return bool(fit.is_stray[model.numbers[model.numbers <= fit.is_stray.size] - 1].any())
 
 
 class Measurer:
@@ -169,7 +176,8 @@ class Measurer:
             fit = self.measure(key, hypothesis._replace(axes=hypothesis.axes[:1]))
             hypothesis = fit.hypothesis._replace(axes=hypothesis.axes)
             catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
-        changes = [math.inf, math.inf]
+        # The smallest raw change so far, with the fit that made it and what was subtracted then.
+        calmest: tuple[float, Fit, Model] | None = None
         for _ in range(MAX_STEPS):
             fit = self.measure(key, hypothesis)
             if not fit.track.is_possible:
@@ -177,14 +185,16 @@ class Measurer:
             hypothesis = fit.hypothesis
             before = catalogue.steady.get(key)
             model = self.steady_model(fit)
-            changes.append(float(self.change(model, before, fit).max()))
-            has_lost_a_line = (
-                before is not None and fit.is_stray[before.numbers[before.numbers <= len(fit.modes)] - 1].any()
-            )
-            # A comb that the gaps and the red end hardly constrain can run away.
-            is_running_away = changes[-1] > changes[-2] > changes[-3]
-            if before and not has_lost_a_line and (changes[-1] < NEGLIGIBLE_POWER or is_running_away):
+            change = self.change(model, before, fit)
+            if before and change.max() < NEGLIGIBLE_POWER and not _has_strays(before, fit):
                 break
+            raw_change = float(change @ fit.white.levels[model.numbers - 1])
+            if calmest is None or raw_change < calmest[0]:
+                calmest = raw_change, fit, model
+            elif raw_change > _RUNAWAY_GROWTH * calmest[0] and change.sum() > MIN_BRIGHT_POWER:
+                # A dense comb, which the gaps and the red end hardly constrain, can run away.
+                catalogue.subtract(key, Part.STEADY, calmest[2])
+                return calmest[1]
             catalogue.subtract(key, Part.STEADY, model)
             if self._is_faint(fit):
                 break
