@@ -19,6 +19,7 @@ from parfourier.fitting.thresholds import (
     PARAMETER_COST,
 )
 from parfourier.fourier.statistics import log_noise_tail
+from parfourier.fourier.track import LOWEST_R
 from parfourier.sources import Data
 from parfourier.spectrum.noise import Noise
 
@@ -79,6 +80,9 @@ class Measurer:
         """How many lie below the Nyquist frequency, and can be pinned down by the data and held in memory."""
         track, orbit = hypothesis.motion
         most = min(MAX_HARMONICS, self.observation.nyquist_r / track.r, self.fitter.crosstalk.most_harmonics_of(track))
+        if track.r * self.noise.white.independence < LOWEST_R:
+            # With so few turns seen, many harmonics could fit any data.
+            most = min(most, _MIN_HARMONICS)
         if orbit:
             most = min(most, math.sqrt(_MAX_ORBIT_BINS / max(orbit.sweep(), 1)))
         return 1 if hypothesis.is_zapped else max(int(most), 1)
