@@ -231,6 +231,7 @@ class Fitter:
         climbs = climbs and bool(hypothesis.axes)
         is_stray = self._strays(series, motion.track)
         variation = Variation.none(series.numbers.size)
+        # A climb is done again if it uncovers strays or noise, which change the harmonics' weights.
         for _ in range(2):
             noise = variation.noise
             if climbs:

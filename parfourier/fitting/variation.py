@@ -99,6 +99,21 @@ def quiet_levels(modes: np.ndarray, mode_noise: np.ndarray, r: float) -> np.ndar
     return np.where((levels < _MAX_QUIET_LEVEL) & (levels > 0), levels, 1)
 
 
+def _skirts(changes: np.ndarray, noise: np.ndarray, first: int = _MODES_A_BIN) -> Evidence:
+    """The evidence for a skirt beside each harmonic, which is flat over its `first` modes and falls from there."""
+    return falling_evidence(np.abs(changes) ** 2, noise, _VARIATION_COST, first, ignores_lines=True)
+
+
+def _has_excess(changes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    return falling_evidence(np.abs(changes) ** 2, noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
+
+
+def _narrowest_bump(r: float) -> int:
+    """The modes over which a bump in the noise must be flat."""
+    bins = np.clip(r / _MAX_BUMP_QUALITY, *_BUMP_BINS)
+    return _MODES_A_BIN << round(math.log2(bins))
+
+
 def fit_variation(
     modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray, is_used: np.ndarray
 ) -> Variation:
@@ -111,53 +126,46 @@ def fit_variation(
     count = _mode_count(modes, r)
     if count < 2:
         return Variation.none(len(modes))
-    changes = modes[:, 1 : count + 1] * is_own[:, None]
-    noise = mode_noise[1 : count + 1]
     # What lies beside an empty harmonic is not this signal's concern.
     is_filled = np.sum(np.abs(modes[:, :NEAR_MODES]) ** 2, axis=1) > MIN_POWER_NEAR_LINE
-    changes = changes * (is_used | is_filled)[:, None]
-    powers = np.abs(changes) ** 2
-    has_excess = falling_evidence(powers, noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
-    steady = modes[:, 0] * (is_own & (is_used | is_filled))
-    numbers = np.arange(1, steady.size + 1)
+    own = np.where((is_own & (is_used | is_filled))[:, None], modes[:, : count + 1], 0)
+    steady = own[:, 0]
+    changes = own[:, 1:]
+    noise = mode_noise[1 : count + 1]
     brightness, common = _along(changes, steady, noise)
-    if not (has_excess.any() or brightness.nats[0]):
+    if not (brightness.nats[0] or _has_excess(changes, noise).any()):
         return Variation.none(len(modes))
 
-    def skirts_of(own_powers: np.ndarray, first: int) -> Evidence:
-        return falling_evidence(own_powers, noise, _VARIATION_COST, first, ignores_lines=True)
+    # The signal has only skirts, or a change in brightness and then whatever skirts that leaves.
+    whole = _skirts(changes, noise)
+    rest = _skirts(changes - common, noise) if brightness.nats[0] else whole
+    nats = float(brightness.nats[0] + rest.nats.sum())
+    if nats <= whole.nats.sum():
+        nats = float(whole.nats.sum())
+        rest = whole
+        common = np.zeros_like(common)
+    amplitudes = common + (changes - common) * _beyond_noise(rest.levels)
 
-    skirts = whole_skirts = skirts_of(powers, _MODES_A_BIN)
-    nats = float(skirts.nats.sum())
-    amplitudes = changes * _beyond_noise(skirts.levels)
-    if brightness.nats[0]:
-        rest = skirts_of(np.abs(changes - common) ** 2, _MODES_A_BIN)
-        if brightness.nats[0] + rest.nats.sum() > nats:
-            skirts = rest
-            nats = float(brightness.nats[0] + rest.nats.sum())
-            amplitudes = common + (changes - common) * _beyond_noise(rest.levels)
-
-    bump_bins = np.clip(r / _MAX_BUMP_QUALITY, *_BUMP_BINS)
-    bump_modes = _MODES_A_BIN << round(math.log2(bump_bins))
-    bumps = skirts_of(powers, bump_modes)
+    bump_modes = _narrowest_bump(r)
+    bumps = _skirts(changes, noise, bump_modes)
+    if nats < bumps.nats.sum() + _VARIATION_COST:
+        # Noise stays in the spectrum.
+        amplitudes = np.zeros_like(amplitudes)
     broad = np.ones(len(modes))
     if count > bump_modes:
         # Changes that go on as far as the modes do may be one sharp event, which is as strong in every bin.
-        broad = np.maximum(skirts.levels[:, bump_modes], whole_skirts.levels[:, -1])
-    if nats < bumps.nats.sum() + _VARIATION_COST:
-        # Noise stays in the spectrum.
-        amplitudes = 0 * amplitudes
-    if (broad > 1).any():
-        has_excess = falling_evidence(powers / broad[:, None], noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
-    is_large = np.sum(np.abs(amplitudes) ** 2) > _MIN_UNSTEADY_SHARE * np.sum(np.abs(steady) ** 2)
+        broad = np.maximum(rest.levels[:, bump_modes], whole.levels[:, -1])
+
+    above_broad = changes / np.sqrt(broad)[:, None]
+    phase_pattern = 1j * np.arange(1, steady.size + 1) * steady
     return Variation(
         nats=nats,
         amplitudes=np.pad(amplitudes, ((0, 0), (1, 0))),
         noise=broad,
         bump_nats=float(bumps.nats.sum()),
         bump_noise=bumps.levels[:, 0],
-        has_excess=has_excess,
-        is_unsteady=bool(is_large),
-        wanders=bool(_along(changes / np.sqrt(broad)[:, None], 1j * numbers * steady, noise)[0].nats[0]),
+        has_excess=_has_excess(above_broad, noise),
+        is_unsteady=bool(np.sum(np.abs(amplitudes) ** 2) > _MIN_UNSTEADY_SHARE * np.sum(np.abs(steady) ** 2)),
+        wanders=bool(_along(above_broad, phase_pattern, noise)[0].nats[0]),
         pulse_noise=float(brightness.levels[0, -1]),
     )
