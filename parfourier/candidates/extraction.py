@@ -125,6 +125,8 @@ class Extractor:
         self._stale.discard(key)
         before = catalogue.steady[key] if key in catalogue.entries else None
         fit = measurer.settle(key, hypothesis)
+        if may_move and self._leads[key].detected is not None and fit.track.is_possible:
+            may_move = not self.judge.is_more_events(fit, self._leads[key])
         left_behind: list[float] = []
         while may_move and fit.track.is_possible:
             move = better_fundamental(key, fit, measurer, left_behind) or self._better_account(key, fit)

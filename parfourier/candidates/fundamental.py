@@ -28,11 +28,13 @@ from parfourier.fitting.thresholds import (
 from parfourier.fitting.variation import NEAR_MODES
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.statistics import discounted
-from parfourier.fourier.track import LOWEST_R, Track, separation
+from parfourier.fourier.track import Track, separation
 from parfourier.fourier.window import Window
 
 # The nats that a lower fundamental must gain, since several are tried for every signal.
 _MIN_DESCENT_GAIN = 6.0
+# A lower fundamental needs this many cycles, or some of its phases would be seen only once and could hold anything.
+_MIN_CYCLES = 2.0
 # The divisors that are always tried for a pulse. Larger ones are suggested by the ratios to other signals.
 _PULSE_DIVISORS = (2, 3, 5, 7)
 # A lone line can be the second or third harmonic of a pulse that shows no others, but hardly the fifth.
@@ -141,7 +143,7 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
         (divisor, number / divisor)
         for divisor in (_LINE_DIVISORS if highest == 1 else _PULSE_DIVISORS)
         for number in range(1, min(divisor * max(highest, 2), MAX_HARMONICS // 2))
-        if number % divisor and number < divisor * nyquist_number and fit.track.r >= divisor * LOWEST_R
+        if number % divisor and number < divisor * nyquist_number and fit.track.r >= divisor * _MIN_CYCLES
     ]
     if not trials:
         return
@@ -171,7 +173,7 @@ def _is_held(model: Model, number: int, series: Harmonics, track: Track, exposur
 def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measurer) -> tuple[float, Move] | None:
     """The gain from a fundamental this many times lower, which may take over other signals; None if there is none."""
     catalogue = measurer.catalogue
-    if fit.track.r < divisor * LOWEST_R:
+    if divisor > 1 and fit.track.r < divisor * _MIN_CYCLES:
         return None
     numbers = ratios.on_comb(np.array([divisor]))[0].tolist()
     members = {other: number for other, number in zip(ratios.keys, numbers, strict=True) if number}

@@ -49,7 +49,7 @@ class Lead(NamedTuple):
 def _is_as_detected(lead: Lead, fit: Fit, measured: float) -> bool:
     """Whether a fit is still the plain peak that the search found."""
     assert lead.detected is not None
-    if lead.is_in_doubt or fit.variation.nats or fit.variation.bump_nats:
+    if lead.is_in_doubt or fit.variation.is_unsteady or fit.variation.bump_nats:
         return False
     if fit.motion.orbit:
         return True
@@ -77,11 +77,16 @@ class Judge:
     def max_pulse_noise(self, but_for: int | None = None) -> float:
         """The most that one signal's pulses, or separate events, raise the noise of a sum of harmonics."""
         entries = self._measurer.catalogue.entries
-        return max([self._event_noise, *(entries[key].fit.variation.pulse_noise for key in entries if key != but_for)])
+        certain = (entry.fit for key, entry in entries.items() if key != but_for and entry.rarity > CERTAIN)
+        return max([self._event_noise, *(fit.variation.pulse_noise for fit in certain)])
 
     def is_chance_period(self, track: Track) -> bool:
         """Whether this period has already been found to line up a few events and no more."""
         return any(abs(track.r / r - 1) < _SAME_PERIOD for r in self._chance_r)
+
+    def is_more_events(self, fit: Fit, lead: Lead) -> bool:
+        """Whether a fit fails to repeat, as others have. Trying its longer periods too would be slow and in vain."""
+        return bool(self._chance_r) and max_rarity(fit, self._measurer.fitter.exposure, self._log_trials) < lead.least
 
     def _rarity(self, key: int, fit: Fit, lead: Lead) -> float:
         """Near the threshold the search's own rarity stands, since that is what the null model counts.

@@ -24,8 +24,6 @@ _PEAKS_A_RADIAN = 4.0
 MIN_PULSE_NOISE = 1.5
 # With this many cycles, a pulsar stands far above the noise of its own pulses.
 _MIN_CYCLES_TO_AVERAGE = 1000
-# Pulse noise is measured in this many of the slowest modes.
-_SCATTER_MODES = 32
 
 
 def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
@@ -58,7 +56,7 @@ def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: 
     """
     if most < MIN_PULSE_NOISE:
         return 1.0
-    scatter = scatter_along(series.modes(track, exposure)[rows, : 1 + _SCATTER_MODES], track.r)
+    scatter = scatter_along(series.modes(track, exposure)[rows], track.r)
     return min(scatter, most) if scatter > MIN_PULSE_NOISE else 1.0
 
 
@@ -67,8 +65,8 @@ def rarity_among_rivals(
 ) -> float:
     """A fit's rarity, given that what lies beside it may be a bump in the noise or other pulsars' pulses."""
 
-    if fit.track.r > _MIN_CYCLES_TO_AVERAGE:
-        # So many pulses would average out. Its own fast changes are then more likely to be spikes.
+    if fit.track.r > _MIN_CYCLES_TO_AVERAGE and not null.has_photons:
+        # So many pulses would average out, so its own fast changes are spikes. Photons are, but the null allows for it.
         max_pulse_noise = max(max_pulse_noise, fit.variation.pulse_noise)
 
     def rarity_of(own: Fit) -> float:

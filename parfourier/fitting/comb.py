@@ -59,7 +59,7 @@ def _misfits(modes: np.ndarray) -> np.ndarray:
     strongest = int(steady.argmax())
     # A wander in phase grows with the harmonic's number, and a change of amplitude does not.
     leverage = np.maximum(np.arange(1, steady.size + 1) / (strongest + 1), 1) ** 2
-    expected = noise + steady / (steady[strongest] + 1e-30) * leverage * (1 + slow[strongest])
+    expected = noise + (steady + _SLOW_MODES * slow) / (steady[strongest] + 1e-30) * leverage * (1 + slow[strongest])
     return _SLOW_MODES * np.maximum(slow / expected - PARAMETER_COST, 0)
 
 

@@ -19,6 +19,11 @@ _MIN_SAMPLES_A_CYCLE = 2
 _EVENT_COST = 4.0
 # A cycle with less than this part of the usual share of the data fell in a gap.
 _MIN_SHARE = 0.05
+# Exposure is summed in this many slices for each wave of the highest harmonic, up to the limit below.
+_SLICES_A_WAVE = 4
+_MAX_SLICES = 1 << 16
+# The nats that each strong pulse pays if their heights differ, which makes them more like separate events.
+_UNEQUAL_COST = 2.0
 # The longest multiple of a period that its cycles are tried at.
 _MAX_DIVISOR = 32
 # The variances of the cycles' heights that are tried, in units of the noise's.
@@ -47,9 +52,13 @@ def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
     running = np.append(0, np.cumsum(changes))
     heights = np.interp(turns + 0.5, turns_at_edges, running) - np.interp(turns - 0.5, turns_at_edges, running)
 
-    centres = np.interp(turns, turns_at_edges, edges, left=turns[0] / track.r, right=turns[-1] / track.r)
-    half_width = fit.pulse.width / track.r
-    shares = exposure.shares(np.column_stack([centres - half_width, centres + half_width]))[:, 0]
+    # A cycle's share is that of the pulse's power which falls on data.
+    slices = min(1 << math.ceil(math.log2(_SLICES_A_WAVE * track.r * fit.pulse.highest)), _MAX_SLICES)
+    times, exposed = exposure.slices(slices)
+    fine_turns = fit.motion.turns(times)
+    pulse_powers = profile[np.rint(fine_turns * profile.size).astype(int) % profile.size] ** 2
+    cycles = np.clip(np.rint(fine_turns - turns[0]).astype(int), 0, turns.size - 1)
+    shares = np.bincount(cycles, exposed * pulse_powers, turns.size)
     is_seen = shares > _MIN_SHARE * shares.max()
     shares = np.where(is_seen, shares, 0) / (shares[is_seen].sum() + 1e-30)
     return np.where(is_seen, heights, 0) + size * shares, shares
@@ -75,8 +84,12 @@ def divisors_of_cycles(fit: Fit, exposure: Window) -> list[int]:
     return best
 
 
-def _periodic_nats(heights: np.ndarray, shares: np.ndarray) -> float:
-    """The best evidence for pulses that scatter about one height, or that are on in only some of the cycles."""
+def _periodic_nats(heights: np.ndarray, shares: np.ndarray, strong: int) -> float:
+    """The best evidence for pulses that scatter about one height, or that are on in only some of the cycles.
+
+    Args:
+        strong: how many of them stand out by themselves.
+    """
     powers = heights**2 / shares
     relative = 1 + _SCATTERS[:, None] * shares / shares.mean()
     precision = np.sum(shares / relative, axis=1)
@@ -84,7 +97,8 @@ def _periodic_nats(heights: np.ndarray, shares: np.ndarray) -> float:
     scattered = np.sum(powers * (1 - 1 / relative) - np.log(relative) / 2, axis=1) + steady - np.log1p(steady) / 2
     is_up = heights > 0
     sporadic = powers[is_up] - np.log1p(powers[is_up]) / 2 - math.log(shares.size) - 1
-    return float(max(scattered.max(), np.maximum(sporadic, 0).sum()))
+    unequal = max(scattered.max(), np.maximum(sporadic, 0).sum()) - _UNEQUAL_COST * strong
+    return float(max(scattered[0], unequal))
 
 
 def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
@@ -96,9 +110,13 @@ def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
     shares = shares[shares > 0]
     powers = heights**2 / shares
     log_places = math.log(fit.track.r / fit.pulse.width)
-    as_events = np.maximum(powers - np.log1p(powers) / 2 - log_places - _EVENT_COST, 0).sum()
-    if not as_events:
+    as_events = np.maximum(powers - np.log1p(powers) / 2 - log_places - _EVENT_COST, 0)
+    if not as_events.any():
         return math.inf
     # Any two events give a phase and a period, and a third a drift.
     log_alignments = (1 + len(fit.hypothesis.axes)) * log_places + _EVENT_COST
-    return _periodic_nats(heights, shares) - float(as_events) - max(log_alignments, log_trials)
+    return (
+        _periodic_nats(heights, shares, int(np.count_nonzero(as_events)))
+        - float(as_events.sum())
+        - max(log_alignments, log_trials)
+    )

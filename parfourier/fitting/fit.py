@@ -21,7 +21,7 @@ from parfourier.fitting.thresholds import (
     SIGNIFICANT_ERRORS,
 )
 from parfourier.fitting.tracks import SLICES, TrackFitter
-from parfourier.fitting.variation import Variation, fit_variation, quiet_levels
+from parfourier.fitting.variation import NEAR_MODES, Variation, fit_variation, quiet_levels
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import RADIANS_PER_BIN, Track
 from parfourier.fourier.window import Window
@@ -196,10 +196,14 @@ class Fitter:
         unmixed = self.crosstalk.unmixed(track, mixed, typical_power)
         return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
 
-    def _strays(self, series: Harmonics, track: Track) -> np.ndarray:
+    def _strays(self, series: Harmonics, track: Track, may_vary: bool) -> np.ndarray:
         """Which harmonics hold other signals' lines. The strongest line is the one that the fit is for."""
         powers = np.abs(series.amplitudes(track)) ** 2
-        if np.count_nonzero(powers > MIN_POWER_NEAR_LINE / 2) < 2:
+        is_filled = powers > MIN_POWER_NEAR_LINE / 2
+        if may_vary:
+            near = series.modes(track, self.exposure)[:, :NEAR_MODES]
+            is_filled |= np.sum(np.abs(near) ** 2, axis=1) > MIN_POWER_NEAR_LINE
+        if np.count_nonzero(is_filled) < 2:
             return np.zeros(powers.size, bool)
         is_stray = find_strays(series.modes(track, self.exposure)).is_stray
         is_stray[powers.argmax()] = False
@@ -229,7 +233,7 @@ class Fitter:
         """
         motion = hypothesis.motion
         climbs = climbs and bool(hypothesis.axes)
-        is_stray = self._strays(series, motion.track)
+        is_stray = self._strays(series, motion.track, may_vary=False)
         variation = Variation.none(series.numbers.size)
         # A climb is done again if it uncovers strays or noise, which change the harmonics' weights.
         for _ in range(2):
@@ -241,8 +245,7 @@ class Fitter:
             white = self._unmixed(series, left, motion)
             modes = white.modes(motion.track, self.exposure) if may_vary else white.amplitudes(motion.track)[:, None]
             were_stray = is_stray
-            if motion != hypothesis.motion:
-                is_stray = self._strays(white, motion.track)
+            is_stray = self._strays(white, motion.track, may_vary)
             if may_vary:
                 mode_noise = white.mode_basis(self.exposure).noise
                 is_used = white.pulse(motion.track).model > 0

@@ -96,6 +96,7 @@ class NullModel:
     def __init__(self, volume: Volume, window: Window, photons: PhotonTail | None = None) -> None:
         self._volume, self._window, self._photons = volume, window, photons
         self.stages = len(volume.boxes)
+        self.has_photons = photons is not None
         self.narrow = dict(enumerate(volume.narrow, self.stages))
         self._boxes = [*volume.boxes, *(stage.box for stage in volume.narrow)]
         centres, shares = window.slices(1024)

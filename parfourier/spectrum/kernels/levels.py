@@ -11,6 +11,8 @@ from parfourier.native.compiler import compiled, inlined
 _SPLIT_SIGMA = 4.2
 # A fit may be as steep as this power law, or change ln(level) by the second number in a cell, if that is steeper.
 _STEEPEST, _STEEPEST_PER_CELL = 8.0, 0.2
+# Noise whose power law has a smaller index than this is white.
+_MAX_FLAT_SLOPE = 0.5
 _LOG_2 = math.log(2)
 # One octave of power, in the top half of a float64. A median is found to 1/256 of that.
 _MANTISSA = 1 << 20
@@ -87,6 +89,9 @@ def _fit_power_law(cells: Any, first: int, last: int, levels: Any) -> bool:
         levels[cell, 0] = y_mean + slope * x
         levels[cell, 1] = slope
         levels[cell, 2] = 1 / (1 / weight + x * x * precision)
+        if abs(slope) > _MAX_FLAT_SLOPE:
+            # Red noise is a power law for only about an octave, which at the lowest frequencies is a few bins.
+            levels[cell, 2] = min(levels[cell, 2], math.exp(cells[cell, 0]))
     width = 1
     while width < last - first:
         for start in range(first, last, width):
