@@ -21,7 +21,7 @@ from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.model import Model
 from parfourier.fitting.splitting import Split, Splitter
-from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, MIN_POWER_NEAR_LINE
+from parfourier.fitting.thresholds import MIN_BRIGHT_POWER, MIN_POWER_AT_KNOWN_FREQUENCY, MIN_POWER_NEAR_LINE
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track
 from parfourier.searching.null import NullModel
@@ -125,6 +125,8 @@ class Extractor:
         self._stale.discard(key)
         before = catalogue.steady[key] if key in catalogue.entries else None
         fit = measurer.settle(key, hypothesis)
+        if self._examinations[key] == 1 and self._uncover(key, fit):
+            fit = measurer.settle(key, fit.hypothesis)
         if may_move and self._leads[key].detected is not None and fit.track.is_possible:
             may_move = not self.judge.is_more_events(fit, self._leads[key])
         left_behind: list[float] = []
@@ -150,6 +152,18 @@ class Extractor:
         fit = with_tail_out(key, fit, measurer)
         fit = measurer.settle_variation(key, fit)
         self._conclude(key, fit, before)
+
+    def _uncover(self, key: int, fit: Fit) -> bool:
+        """Put back the variations that have taken part of a bright line, and say whether there were any."""
+        if not fit.track.is_possible or fit.powers.max() < MIN_BRIGHT_POWER:
+            return False
+        varying = varying_round(key, fit, self.catalogue)
+        self._stale.update(varying)
+        due = [other for other in varying if self._is_due(other)]
+        for other in due:
+            self.catalogue.subtract(other, Part.VARIATION, None)
+        self._urgent += due
+        return bool(due)
 
     def _may_split(self, key: int, fit: Fit) -> bool:
         """Whether there may be lines beside a signal that have not been tried."""
