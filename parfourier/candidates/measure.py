@@ -167,9 +167,17 @@ class Measurer:
         return np.where(is_marginal, 0, powers)
 
     def _is_faint(self, fit: Fit) -> bool:
-        """Whether subtracting a signal cannot change its fit."""
+        """Whether subtracting a signal cannot change its fit. It can if the noise levels are means, which it raises."""
+        if fit.modes.shape[1] == 1:
+            # It was too bright for its variation to be looked at.
+            return False
         power = np.sum(np.abs(fit.modes[:, 0]) ** 2) - len(fit.modes)
-        return bool(power < MIN_BRIGHT_POWER and fit.track.r > MARGIN_BINS)
+        return bool(power < MIN_BRIGHT_POWER and fit.track.r > MARGIN_BINS and not self.noise.white.use_mean)
+
+    def _can_run_away(self, fit: Fit) -> bool:
+        """Whether a comb is so dense, or so mixed by the gaps, that the data hardly constrain it."""
+        is_mixed = fit.track.r < MIN_CYCLES_FOR_INTERVAL or self.fitter.crosstalk.matters(fit.track, fit.powers.size)
+        return is_mixed and fit.pulse.highest > _MIN_HARMONICS
 
     def settle(self, key: int, hypothesis: Hypothesis) -> Fit:
         """Fit a signal and subtract its steady part in turn. Each round uncovers more of the true noise."""
@@ -195,10 +203,9 @@ class Measurer:
             raw_change = float(change @ fit.white.levels[model.numbers - 1])
             if calmest is None or raw_change < calmest[0]:
                 calmest = raw_change, fit, model
-            elif raw_change > _RUNAWAY_GROWTH * calmest[0] and change.sum() > MIN_BRIGHT_POWER:
-                # A dense comb, which the gaps and the red end hardly constrain, can run away.
+            elif raw_change > _RUNAWAY_GROWTH * calmest[0] and self._can_run_away(fit):
                 catalogue.subtract(key, Part.STEADY, calmest[2])
-                return calmest[1]
+                return self.measure(key, calmest[1].hypothesis, climbs=False)
             catalogue.subtract(key, Part.STEADY, model)
             if self._is_faint(fit):
                 break

@@ -17,8 +17,8 @@ from parfourier.spectrum.noise import Scale
 
 # From this power up, the slices show how the signal varies well enough to rely on.
 _SHAPE_POWER = 200.0
-# Phase wander is tested in so many slices.
-_WANDER_SLICES = 16
+# Phase wander is tested in these numbers of slices. Few show a slow wander best, and many a slight jitter.
+_WANDER_SLICES = (16, 64)
 # That test needs so many degrees of freedom, and each slice needs this part of its share of the data.
 _LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
 # Slices of fewer turns cut pulses in two, which scatters their phases.
@@ -64,7 +64,12 @@ def purity_of(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _wander(
-    subvectors: np.ndarray, directions: np.ndarray, fit: Fit, fitter: TrackFitter, photons: PhotonSums | None
+    subvectors: np.ndarray,
+    directions: np.ndarray,
+    fit: Fit,
+    fitter: TrackFitter,
+    photons: PhotonSums | None,
+    slices: int,
 ) -> float:
     """How many times more the pulse's phase scatters about the track than noise explains, if clearly so.
 
@@ -72,12 +77,12 @@ def _wander(
     """
     levers = fit.harmonics.numbers * fit.pulse.model
     leads, shares = (
-        part.reshape(_WANDER_SLICES, -1).sum(axis=1)
+        part.reshape(slices, -1).sum(axis=1)
         for part in ((levers * directions.conj() @ subvectors).imag * fit.fitted, fitter.shares * fit.fitted)
     )
-    kept = shares > _LEAST_SHARE / _WANDER_SLICES
+    kept = shares > _LEAST_SHARE / slices
     freedom = int(kept.sum()) - len(fitter.axes) - 1
-    if freedom < _LEAST_FREEDOM or fit.track.r < _LEAST_TURNS * _WANDER_SLICES:
+    if freedom < _LEAST_FREEDOM or fit.track.r < _LEAST_TURNS * slices:
         return 1.0
     chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
         np.sum(levers**2) / 2 * _inflation(photons, 1j * levers * directions)
@@ -151,7 +156,7 @@ def describe(
         shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
     gains, levers = fitter.influence(pulse, shares, fit.fitted)
     gains = gains * math.sqrt(_inflation(photons, 1j * gains * directions))
-    gains = gains * _wander(subvectors, directions, fit, fitter, photons)
+    gains = gains * max(_wander(subvectors, directions, fit, fitter, photons, slices) for slices in _WANDER_SLICES)
     covariance = np.zeros((3, 3))
     covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
     covariance *= np.outer(widening.track, widening.track)

@@ -1,8 +1,8 @@
 """What lies beside a signal's harmonics once its steady part is out: changes in the signal, or a bump in the noise?
 
-A signal can change in brightness, which is real and common to all of its harmonics. Each harmonic can also have a
-skirt of its own, as from wander in phase. A bump in the noise is a skirt too, but a broad and flat one, and the line
-is then only one more of its amplitudes.
+The whole pulse can change in brightness, or come early and late. Each harmonic can also have a skirt of its own, as
+from a large wander in phase. A bump in the noise is a skirt too, but a broad and flat one, and the line is then only
+one more of its amplitudes.
 """
 
 import math
@@ -136,10 +136,17 @@ def fit_variation(
     if not (brightness.nats[0] or _has_excess(changes, noise).any()):
         return Variation.none(len(modes))
 
-    # The signal has only skirts, or a change in brightness and then whatever skirts that leaves.
+    common_nats = float(brightness.nats[0])
+    phase_pattern = 1j * np.arange(1, steady.size + 1) * steady
+    if np.count_nonzero(is_used) > 1:
+        timing, shifts = _along(changes, phase_pattern, noise)
+        common_nats += float(timing.nats[0])
+        common = common + shifts
+
+    # The signal has only skirts, or changes of the whole pulse and then whatever skirts those leave.
     whole = _skirts(changes, noise)
-    rest = _skirts(changes - common, noise) if brightness.nats[0] else whole
-    nats = float(brightness.nats[0] + rest.nats.sum())
+    rest = _skirts(changes - common, noise) if common_nats else whole
+    nats = common_nats + float(rest.nats.sum())
     if nats <= whole.nats.sum():
         nats = float(whole.nats.sum())
         rest = whole
@@ -157,7 +164,6 @@ def fit_variation(
         broad = np.maximum(rest.levels[:, bump_modes], whole.levels[:, -1])
 
     above_broad = changes / np.sqrt(broad)[:, None]
-    phase_pattern = 1j * np.arange(1, steady.size + 1) * steady
     return Variation(
         nats=nats,
         amplitudes=np.pad(amplitudes, ((0, 0), (1, 0))),

@@ -87,7 +87,7 @@ class WhiteSpectrum:
         level: float | None = None,
         use_mean: bool = False,
     ) -> None:
-        self.residual, self._level, self._use_mean = residual, level, use_mean
+        self.residual, self._level, self.use_mean = residual, level, use_mean
         self.observation = observation = residual.observation
         self.chunks = residual.chunks
         self.independence = observation.exposure / observation.span
@@ -147,7 +147,7 @@ class WhiteSpectrum:
         model = self.residual.model.get(chunk)
         cores = np.concatenate([edges[:0], *model.cores.values()]) - start if model else edges[:0]
         held, raw[cores] = raw[cores], 0
-        _measure_levels(raw, start, edges, self._use_mean, self.independence, self._keys, cells, levels)
+        _measure_levels(raw, start, edges, self.use_mean, self.independence, self._keys, cells, levels)
         raw[cores] = held
         if not (known := np.isfinite(levels[:, 0])).all() and known.any():
             # A signal within a wide zap is measured against the noise on each side of it.

@@ -18,8 +18,9 @@ def log_uniform(random, low, high):
 
 def smooth(random, cells):
     """A random function of time with unit scatter, which changes about `cells` times."""
-    rates, phases = random.uniform(0, cells, 12), random.uniform(0, 2 * np.pi, 12)
-    return np.cos(np.pi * np.outer(U, rates) + phases).sum(axis=1) / np.sqrt(6)
+    spectrum = random.standard_normal((N + 1, 2)) @ (1, 1j) * np.exp(-(np.minimum(np.arange(N + 1) / cells, 9) ** 2))
+    curve = np.fft.irfft(spectrum)
+    return curve[:N] / curve.std()
 
 
 def peaks(turns, width):
@@ -41,7 +42,7 @@ def pulsar(random, r):
     if random.random() < 0.4:
         pulse *= random.lognormal(0, 0.5, number.max() + 1)[number]
     if random.random() < 0.25:
-        pulse *= np.sin(number / r * random.uniform(20, 60)) > -0.5
+        pulse *= smooth(random, random.integers(5, 20))[np.searchsorted(number, number)] > -0.6
     return pulse
 
 
