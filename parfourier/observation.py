@@ -12,6 +12,8 @@ from parfourier.errors import InputError
 SECONDS_PER_DAY, JD_OF_MJD_ZERO = 86400.0, 2400000.5
 # A sample time outside these seconds comes from a damaged header.
 _SHORTEST_DT, _LONGEST_DT = 1e-15, 1e12
+# A larger number is no MJD, and no Julian date either.
+MAX_MJD = 10**7
 Kind = Literal["series", "events", "lightcurve"]
 
 

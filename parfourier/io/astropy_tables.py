@@ -11,6 +11,7 @@ from astropy.io import ascii
 from astropy.time import Time, TimeDelta
 
 from parfourier.errors import InputError
+from parfourier.io.cells import from_cells
 from parfourier.io.columns import Column, Columns
 from parfourier.io.missions import FITS_VALUES
 from parfourier.io.time_axis import dates_as_mjd
@@ -42,6 +43,10 @@ def column_of(name: str, values: Any) -> Column:
         return _dates(name, values)
     values = values.to("s") if isinstance(values, TimeDelta) else values
     plain, mask, unit = bare(values), mask_of(values), str(getattr(values, "unit", None) or "")
+    if plain.dtype.kind in "OUS" and plain.ndim == 1:
+        converted = from_cells(np.ma.array(plain, mask=mask).tolist())
+        # Names of bands and flags stay as they were written.
+        plain = converted if plain.dtype.kind == "O" or converted.dtype.kind == "M" else plain
     if plain.dtype.kind == "M":
         plain, mask, unit = dates_as_mjd(plain), mask[:, None], "mjd"
     elif plain.dtype.kind == "m":
@@ -106,8 +111,8 @@ def read_with_astropy(path: Path, lines: list[str], table_format: str) -> Column
             else:
                 table = ascii.read([line for line in lines if line.strip()], format=table_format, guess=False)
         except Exception as error:
-            # astropy raises errors of many kinds for a damaged header.
+            # astropy raises errors of many kinds for a header that it cannot follow.
             reason = " ".join(str(error).split())[:200]
-            raise InputError(f"{path}: is not a whole {table_format.upper()} table ({reason})") from error
+            raise InputError(f"{path}: starts as {table_format.upper()}, but was not understood ({reason})") from error
     columns = columns_of(table, str(path))
     return columns if hasattr(table, "time_bin_center") else _with_stated_dates(table, columns)

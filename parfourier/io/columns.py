@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.io.cells import from_cells
 from parfourier.io.text import printable
 from parfourier.io.time_units import DATE_WORDS, UNIT_WORDS, words_of
 from parfourier.sources import PIECE
@@ -20,11 +22,33 @@ WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
 PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
 KNOWN_WORDS = TIME_WORDS | _VAGUE_TIME_WORDS | UNIT_WORDS | VALUE_WORDS | WEIGHT_WORDS | PHOTON_WORDS
 _ERROR = r"(?:[pn]?err(?:or)?s?|e|sig(?:ma)?|unc(?:ert(?:ainty)?)?|std(?:ev)?|d)"
+_MAX_SHOWN_NAME = 60
 # What is measured beside a source's brightness.
 _OTHER_WORDS = {
     *("bkg", "back", "background", "sky", "lim", "limit", "zp", "corr", "airmass", "seeing", "fwhm", "exposure", "exp"),
     *("exptime", "ra", "dec", "id", "index", "frame", "cadenceno", "quality", "flag", "flags", "phase"),
 }
+
+
+class ColumnError(InputError):
+    """A column that cannot serve as it was asked to. `naming_table` adds the table's name to the message."""
+
+
+class KeywordError(InputError):
+    """The same for a keyword of its header."""
+
+
+@contextmanager
+def naming_table(table: "Columns") -> Iterator[None]:
+    """A block in which an error about a column or a keyword says which table it is in."""
+    try:
+        yield
+    except KeywordError as error:
+        raise InputError(f"{table.origin}: {error}") from error
+    except ColumnError as error:
+        raise InputError(
+            f"{table.origin}: {error}. Convert it, or choose from {table.listing} with --time-column or --column."
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -45,11 +69,24 @@ class Column:
 
     def numbers(self) -> np.ndarray:
         """The values as floats, with NaN where one is missing."""
-        return self.stored().astype(float)
+        return self._real_values().astype(float)
+
+    def _real_values(self) -> np.ndarray:
+        values = self.stored()
+        if values.dtype.kind in "US" and values.ndim == 1 and (numbers := from_cells(values)).dtype.kind == "f":
+            return numbers
+        if values.dtype.kind not in "fiub":
+            held = {"c": "complex numbers", "O": "arrays of varying length"}.get(values.dtype.kind, "text")
+            example = f", such as {str(values.flat[0])[:40]!r}," if held == "text" and values.size else ""
+            raise ColumnError(f"the column {self.name!r} holds {held}{example} where numbers were expected")
+        return values
 
     def offsets(self) -> tuple[int, np.ndarray]:
         """Times as a whole origin and offsets from it, which keep digits that one float would lose."""
-        values = self.stored()
+        values = self._real_values()
+        if values.ndim > 1 and values.shape[1:] not in ((1,), (2,)):
+            raise ColumnError(f"the column {self.name!r} holds an array in each row, where one time was expected")
+        values = values.astype(float) if values.dtype.kind == "b" else values
         large, small = values.T if values.shape[1:] == (2,) else (values.reshape(len(values)), 0)
         finite = large if (is_finite := np.isfinite(large)).all() else large[is_finite]
         origin = int(finite.min()) if finite.size else 0
@@ -131,11 +168,15 @@ class Columns:
     @property
     def listing(self) -> str:
         """The columns, for a message."""
-        return printable(", ".join(filter(None, (column.name for column in self.columns)))) or str(len(self.columns))
+        names = ", ".join(column.name[:_MAX_SHOWN_NAME] for column in self.columns if column.name)
+        return printable(names) or str(len(self.columns))
 
     def title(self, column: Column) -> str:
         """A column's name, or else its number from 1, for a message."""
-        return printable(column.name) or f"column {1 + [other is column for other in self.columns].index(True)}"
+        return (
+            printable(column.name[:_MAX_SHOWN_NAME])
+            or f"column {1 + [other is column for other in self.columns].index(True)}"
+        )
 
     def named(self, *names: str) -> Column | None:
         """The column with the first of these names that any has, in any case."""

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,22 +15,24 @@ from parfourier.errors import InputError
 from parfourier.events.collecting import Spill
 from parfourier.io.atomic import atomic_output
 from parfourier.io.columns import Column, Columns, Longer
+from parfourier.io.fits_layout import BLOCK, check_layout
 from parfourier.io.missions import FITS_VALUES
+from parfourier.io.packing import open_packed
 from parfourier.io.selection import Selection
+from parfourier.io.signatures import FITS_MARK, refuse_unknown, start_of
 from parfourier.io.tabular import data_of
-from parfourier.io.text import open_packed
+from parfourier.io.text import printable
 from parfourier.notices import Notices
 from parfourier.sources import PIECE, Events, Series
 
 _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
 # Keywords that are given together, so that a table with any of them takes none from the primary header.
 _KEYWORD_GROUPS = ("(M|B)?JDREF[IF]?", "TIMEZER[OIF]|TIMEOFFS", "TIMEREF|TREFPOS")
-# A piece of a long table has at most so many bytes, and a gzipped file of up to a quarter of that is unpacked whole.
+# A piece of a long table has at most this many bytes, and a gzipped file that holds no more is unpacked whole.
 _PIECE_BYTES = 32 << 20
-# The bytes that every part of a FITS file is padded to a multiple of.
-BLOCK = 2880
 _PLACE_KEYWORDS = {"TELESCOP": "telescope", "RA": "ra", "DEC": "dec"}
-_DAMAGE = (OSError, EOFError, ValueError, TypeError, KeyError, Warning, zlib.error, fits.VerifyError)
+# What astropy raises for a header or a column that it cannot follow.
+_NOT_UNDERSTOOD = (OSError, ValueError, TypeError, LookupError, AssertionError, AttributeError, fits.VerifyError)
 
 
 class _FitsColumn(Column):
@@ -48,7 +49,7 @@ class _FitsColumn(Column):
         return isinstance(null, int) and unscaled.dtype.kind in "iu" and unscaled == null
 
     def numbers(self) -> np.ndarray:
-        return np.where(self._is_null(), np.nan, self.stored().astype(float))
+        return np.where(self._is_null(), np.nan, super().numbers())
 
     def offsets(self) -> tuple[int, np.ndarray]:
         column, unscaled = self.values.columns[self.name], self._unscaled()
@@ -84,7 +85,7 @@ def raw_rows(hdu: Any, file: Any, first: int = 0) -> Iterator[bytes]:
     rows, width, step = hdu.header["NAXIS2"], hdu.header["NAXIS1"], _piece_rows(hdu)
     for start in range(first, rows, step):
         if len(raw := file.read(size := min(step, rows - start) * width)) < size:
-            raise EOFError(f"the table ends before row {start + size // width}")
+            raise InputError(f"{file.name}: was cut short while it was being read. Try again.")
         yield raw
 
 
@@ -160,6 +161,9 @@ def tables_of(hdus: Any, path: Path) -> list[Columns]:
 
 def chosen_table(hdus: Any, path: Path, selection: Selection) -> Columns:
     """The event list or light curve in an open file, with its good times."""
+    if str(hdus[0].header.get("FITSTYPE", "")).upper() == "PSRFITS":
+        mode = printable(str(hdus[0].header.get("OBS_MODE", "unknown")))
+        raise InputError(f"{path}: is a PSRFITS file of many channels, in mode {mode}. Give a dedispersed time series.")
     tables = tables_of(hdus, path)
     table = _data_table(tables, path, selection)
     table = _first_piece(table, path) if table.kind == "events" and table.columns else table
@@ -172,20 +176,24 @@ def chosen_table(hdus: Any, path: Path, selection: Selection) -> Columns:
 
 @contextmanager
 def open_fits(path: Path, is_mapped: bool = False) -> Iterator[Any]:
-    """Yield a file's extensions. Any damage that shows in the block becomes an InputError."""
-    is_small = path.stat().st_size < _PIECE_BYTES / 4
+    """Yield a file's extensions. Whatever astropy cannot follow in the block becomes an InputError."""
+    if not start_of(path).startswith(FITS_MARK):
+        refuse_unknown(path, "a FITS file")
+    is_small = check_layout(path) <= _PIECE_BYTES
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "File may have been truncated")
         try:
             with fits.open(
                 path, memmap=is_mapped and None, lazy_load_hdus=False, decompress_in_memory=is_small
             ) as hdus:
                 yield hdus
-        except _DAMAGE as error:
-            if isinstance(error, InputError) or getattr(error, "filename", None):
+        except _NOT_UNDERSTOOD as error:
+            if isinstance(error, InputError) or getattr(error, "errno", None):
                 raise
-            raise InputError(f"{path}: the FITS file is damaged or cut short ({error}). Copy it again.") from error
+            raise InputError(
+                f"{path}: is a FITS file of the right length, but a header or a column in it was not understood "
+                f"({error}). `fitsverify` shows whether it follows the standard."
+            ) from error
 
 
 def read_fits(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:

@@ -12,6 +12,8 @@ import numpy as np
 
 from parfourier import __version__
 from parfourier.errors import InputError
+from parfourier.io.packing import MAX_PACKING_RATIO
+from parfourier.io.signatures import refuse_unknown
 from parfourier.io.storage import FileArray, SlicedArray
 from parfourier.observation import Observation, sampled
 from parfourier.sources import Series, Spectrum, Storage
@@ -32,7 +34,13 @@ def _open(path: Path) -> h5py.File:
             return file
         if error.errno:
             path.open("rb").close()
-        raise InputError(f"{path}: is not an HDF5 file, or was cut short. Make or copy it again.") from error
+        if not h5py.is_hdf5(path):
+            refuse_unknown(path, "an HDF5 file")
+        if "truncated" in str(error):
+            raise InputError(
+                f"{path}: is cut short, since its header says that it is longer. Copy it again."
+            ) from error
+        raise InputError(f"{path}: is an HDF5 file that h5py {h5py.__version__} cannot open ({error})") from error
 
 
 def _kind(file: h5py.File, path: Path) -> str | None:
@@ -44,22 +52,37 @@ def _kind(file: h5py.File, path: Path) -> str | None:
 
 
 @contextmanager
-def _damage_named(path: Path) -> Iterator[None]:
+def _fault_named(path: Path, is_ours: bool) -> Iterator[None]:
+    """We know what our own files must hold. Another program's may be sound, and only laid out in another way."""
     try:
         yield
     except InputError:
         raise
-    except (KeyError, OSError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: is damaged or incomplete ({error}). Make or copy it again.") from error
+    except (KeyError, OSError, TypeError, ValueError, RuntimeError) as error:
+        if is_ours:
+            raise InputError(f"{path}: is damaged or incomplete ({error}). Make or copy it again.") from error
+        raise InputError(
+            f"{path}: is an HDF5 file, but was not understood ({error}). Save the samples as .npy."
+        ) from error
+
+
+def _check_size(file: h5py.File, path: Path) -> None:
+    """Our small files are read whole and are never compressed, so none can hold much more than its own length."""
+    held = sum(item.nbytes for item in file.values() if isinstance(item, h5py.Dataset))
+    if held > MAX_PACKING_RATIO * path.stat().st_size:
+        raise InputError(f"{path}: unpacks to over {MAX_PACKING_RATIO} times its size, which is beyond the limit")
 
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[h5py.File]:
     """Open one of our files of this kind. Any damage that shows in the block becomes an InputError."""
-    with _open(path) as file, _damage_named(path):
-        if _kind(file, path) != kind:
-            raise InputError(f"{path}: is not a parfourier {kind} file")
-        yield file
+    with _open(path) as file:
+        with _fault_named(path, is_ours=False):
+            if _kind(file, path) != kind:
+                raise InputError(f"{path}: is not a parfourier {kind} file")
+        with _fault_named(path, is_ours=True):
+            _check_size(file, path)
+            yield file
 
 
 def _stamp(file: h5py.File, kind: str) -> None:
@@ -142,14 +165,21 @@ def stated_dt(dataset: h5py.Dataset) -> float | None:
     """The sample time in an attribute of a dataset, its group or its file."""
     holders = (dataset, dataset.parent, dataset.file)
     stated = (item.attrs[key] for item in holders for key in ("dt", "tsamp") if key in item.attrs)
-    return next((float(np.asarray(value).item()) for value in stated), None)
+    for value in stated:
+        try:
+            return float(np.asarray(value).item())
+        except (TypeError, ValueError):
+            # The user can still give it.
+            continue
+    return None
 
 
 def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None) -> Series | Spectrum:
     """One of our series or spectra, or any file with a one-dimensional dataset of samples."""
     file = _open(path)
-    with _damage_named(path):
+    with _fault_named(path, is_ours=False):
         kind = _kind(file, path)
+    with _fault_named(path, is_ours=kind is not None):
         if kind in _DATASETS:
             observation, values = read_observation(file, name=name), _storage(file[_DATASETS[kind]], path)
             if values.size != (observation.n_samples if kind == "series" else observation.n_bins):
@@ -161,5 +191,7 @@ def read_hdf5(path: Path, name: str, dt: float | None, dataset_name: str | None)
             raise InputError(f"{path}: holds a search's {kind}, not data. `parfourier report` shows candidates.")
         dataset = _only_series(file, path, dataset_name)
         if (dt := stated_dt(dataset) if dt is None else dt) is None:
-            raise InputError(f"{path}: has no `dt` or `tsamp` attribute. Give the sample time with --dt.")
+            raise InputError(
+                f"{path}: has no `dt` or `tsamp` attribute that is a number. Give the sample time with --dt."
+            )
         return Series(sampled(name, dataset.size, dt, path), _storage(dataset, path), str(path))

@@ -1,12 +1,12 @@
 """Open any input, from a path or a Python object."""
 
-import gzip
+import codecs
 import os
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,24 @@ from parfourier.events.collecting import MOST_HELD, Collector, Spill
 from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
 from parfourier.io.columns import Columns
-from parfourier.io.objects import ORIGIN, Array, as_input, in_pieces, rows_as_columns
+from parfourier.io.objects import ORIGIN, Array, as_input, columns_of_records, in_pieces, rows_as_columns
+from parfourier.io.packing import is_packed
 from parfourier.io.presto import read_presto
 from parfourier.io.selection import Selection
+from parfourier.io.signatures import (
+    FITS_MARK,
+    HDF5_MARK,
+    NPY_MARK,
+    SIGPROC_MARK,
+    refuse_other_kind,
+    refuse_unknown,
+    start_of,
+)
 from parfourier.io.sigproc import read_tim
 from parfourier.io.spill import ScratchFolder
 from parfourier.io.storage import FileArray, SlicedArray
 from parfourier.io.tabular import data_of
-from parfourier.io.text import GZIP_MARK, printable
+from parfourier.io.text import printable
 from parfourier.io.text_data import read_text_columns
 from parfourier.notices import Notices
 from parfourier.observation import sampled
@@ -31,7 +41,11 @@ from parfourier.sources import Data, Events, Series, Spectrum
 
 # A path, or any object that `as_input` takes.
 Input = Any
-_BINARY = {".dat", ".sdat", ".fft", ".tim", ".npy", *HDF5_SUFFIXES}
+# The formats that have their header in an .inf.
+_HEADERLESS = (".dat", ".sdat", ".fft")
+# The formats that are known by their first bytes, whatever their names.
+_MARKED = {HDF5_MARK: ".h5", NPY_MARK: ".npy", SIGPROC_MARK: ".tim"}
+_BINARY = {*_HEADERLESS, ".tim", ".npy", *HDF5_SUFFIXES}
 _SUFFIXES = _BINARY | {
     ".fits",
     ".fit",
@@ -47,6 +61,9 @@ _SUFFIXES = _BINARY | {
 }
 # A .dat is taken for text if more than so many of its first bytes are all printable.
 _FEWEST_TEXT_BYTES = 20
+# It is judged from this many bytes.
+_TEXT_BYTES = 512
+_PRINTABLE_BYTES = b"\t\n\r" + bytes(range(32, 127)) + codecs.BOM_UTF8
 # Relative rounding allowed in the Nyquist bin's imaginary part, and between --dt and a file's own.
 _NYQUIST_ROUNDING, _DT_ROUNDING = 1e-4, 1e-6
 
@@ -66,15 +83,6 @@ def stem(source: Input) -> str:
     return path.stem if path.suffix.lower() in _SUFFIXES or path.suffix[1:].isalpha() else path.name
 
 
-def _start_of(path: Path) -> bytes:
-    with path.open("rb") as file:
-        start = file.read(512)
-    if start.startswith(GZIP_MARK):
-        with suppress(OSError, EOFError, zlib.error), gzip.open(path) as packed:
-            return packed.read(512)
-    return start
-
-
 def _masked_series(samples: np.ndarray, name: str, dt: float, origin: str, notices: Notices) -> Series:
     """Masked samples are gaps, and hold the mean of the rest."""
     is_real = ~np.ma.getmaskarray(samples)
@@ -90,7 +98,7 @@ def _from_array(given: Array, name: str, selection: Selection, notices: Notices,
     array, origin = given.values, notices.origin
     selection.refuse_event_options(origin)
     if array.dtype.kind not in "fiuc" or (array.size == 0 and selection.kind != "events"):
-        raise InputError(f"{origin}: holds no numbers")
+        raise InputError(f"{origin}: holds no real or complex numbers, but {array.size} of type {array.dtype}")
     if selection.kind in ("events", "lightcurve"):
         return data_of(rows_as_columns(given, origin, selection.kind), name, selection, notices, spill)
     if array.ndim != 1:
@@ -117,24 +125,41 @@ def _from_array(given: Array, name: str, selection: Selection, notices: Notices,
 
 
 def _format_of(path: Path) -> str:
-    """ "fits", "text", or the suffix of a binary format."""
-    start, suffix = _start_of(path), path.suffix.lower()
-    if start.startswith(b"SIMPLE  ="):
+    """ "fits", "text", or the usual suffix of a binary format."""
+    suffix = path.suffix.lower()
+    if suffix in _HEADERLESS and path.with_suffix(".inf").exists():
+        # Raw samples can start with any bytes at all, gzip's mark among them.
+        with path.open("rb") as file:
+            start = file.read(_TEXT_BYTES)
+        return "fits" if start.startswith(FITS_MARK) else "text" if _is_text(start, suffix) else suffix
+    start = start_of(path)
+    if start.startswith(FITS_MARK):
         return "fits"
+    for mark, usual_suffix in _MARKED.items():
+        if start.startswith(mark) and not is_packed(path):
+            return usual_suffix
+    refuse_other_kind(path, start)
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
-    # People also call text tables .dat.
-    is_text = len(start) > _FEWEST_TEXT_BYTES and not start.translate(
-        None, bytes([9, 10, 13, *range(32, 127)]) + b"\xef\xbb\xbf"
-    )
-    return "text" if suffix not in _BINARY or (suffix == ".dat" and is_text) else suffix
+    if suffix == ".gz" and Path(path.stem).suffix.lower() in _HEADERLESS and not _is_text(start, ".dat"):
+        raise InputError(f"{path}: seems to be gzipped samples, which the ranks cannot share. Unpack it with gunzip.")
+    return "text" if suffix not in _BINARY or _is_text(start, suffix) else suffix
+
+
+def _is_text(start: bytes, suffix: str) -> bool:
+    """Whether a file with a binary format's suffix is a table, since people call those .dat too."""
+    return suffix == ".dat" and len(start) > _FEWEST_TEXT_BYTES and not start.translate(None, _PRINTABLE_BYTES)
 
 
 def _load_npy(path: Path) -> Array:
+    if not start_of(path).startswith(NPY_MARK):
+        refuse_unknown(path, "a numpy array")
     try:
         return Array(np.asanyarray(np.load(path, mmap_mode="r")))
-    except (ValueError, EOFError, OverflowError) as error:
-        raise InputError(f"{path}: is not a whole .npy file of numbers ({error}). Save it again.") from error
+    except (ValueError, EOFError, OverflowError, SyntaxError, TypeError, TokenError) as error:
+        if "Python objects" in str(error):
+            raise InputError(f"{path}: holds Python objects. Save an array of numbers.") from error
+        raise InputError(f"{path}: is not a whole .npy file ({error}). Save it again.") from error
 
 
 @contextmanager
@@ -160,8 +185,10 @@ def _from_file(path: Path, name: str, selection: Selection, notices: Notices, sp
         from parfourier.io.fits import read_fits
 
         return read_fits(path, name, selection, notices, spill)
+    if suffix == ".npy" and (array := _load_npy(path)).values.dtype.names:
+        return data_of(in_pieces(columns_of_records(array.values, str(path))), name, selection, notices, spill)
     if suffix == ".npy":
-        return _from_array(_load_npy(path), name, selection, notices, spill)
+        return _from_array(array, name, selection, notices, spill)
     if suffix == "text":
         return data_of(read_text_columns(path, selection), name, selection, notices, spill)
     selection.refuse_event_options(path)
@@ -244,12 +271,13 @@ def open_merged(
     return parts[0] if len(parts) == 1 else merge(parts, level, notices, spill)
 
 
-def files_of(source: Input) -> list[Path]:
-    """The files that an input is read from."""
+def files_of(source: Input, if_missing: bool = False) -> list[Path]:
+    """The files that an input is read from. A header is left out where there is none, unless `if_missing`."""
     if not is_path(source):
         return []
-    inf = Path(source).with_suffix(".inf") if Path(source).suffix.lower() in (".dat", ".sdat", ".fft") else None
-    return [Path(source), *([inf] if inf and inf.exists() else [])]
+    path = Path(source)
+    headers = [path.with_suffix(".inf")] if path.suffix.lower() in _HEADERLESS else []
+    return [path, *(header for header in headers if if_missing or header.exists())]
 
 
 def protect_inputs(output: Path, sources: Sequence[Any]) -> None:

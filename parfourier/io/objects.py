@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.columns import Column, Columns
-from parfourier.io.time_units import parse_time_unit
+from parfourier.io.cells import from_cells
+from parfourier.io.columns import KNOWN_WORDS, Column, Columns
+from parfourier.io.time_units import parse_time_unit, words_of
 from parfourier.quantities import bare, has_unit, mask_of
 
 ORIGIN = "the array"
@@ -38,14 +39,22 @@ def _column(name: str, values: Any) -> Column:
 
     if _is_from("pandas", values):
         values = _from_pandas(values)
-    return column_of(name, _joined(values) if isinstance(values, list | tuple) else values)
+    elif isinstance(values, list | tuple):
+        values = from_cells(values) if values and isinstance(values[0], str) else _joined(values)
+    return column_of(name, values)
 
 
 def _from_pandas(values: Any) -> np.ndarray:
     """A pandas column or index as an array, with times in UTC and NaN where a number is missing."""
+    if getattr(values, "nlevels", 1) > 1:
+        values = values.get_level_values(-1)
     if getattr(values.dtype, "tz", None) is not None:
         values = getattr(values, "dt", values).tz_convert(None)
-    return values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiub" else values.to_numpy()
+    if values.dtype.kind in "Mmc":
+        return values.to_numpy()
+    if values.dtype.kind in "fiub":
+        return values.to_numpy(float, na_value=np.nan)
+    return from_cells(np.where(values.isna(), None, values.to_numpy(object)))
 
 
 def _holds_times(values: Any) -> bool:
@@ -69,11 +78,25 @@ def _joined(items: Sequence[Any]) -> Any:
         raise InputError(f"the list is not one of numbers, or of rows of one length ({error})") from error
 
 
+def _frame_columns(frame: Any) -> list[Column]:
+    """A data frame's columns. A name may be repeated, unless it leaves a doubt about what to read."""
+    firsts: dict[str, Any] = {}
+    for place, name in enumerate(map(str, frame.columns)):
+        values = frame.iloc[:, place]
+        if not firsts.setdefault(name, values).equals(values) and KNOWN_WORDS & set(words_of(name)):
+            raise InputError(f"the table has different columns that are both called {name!r}. Rename or drop one.")
+    if not firsts:
+        raise InputError("the table has no columns")
+    return [_column(name, values) for name, values in firsts.items()]
+
+
 def _of_pandas(item: Any) -> Array | Columns:
     index = getattr(item, "index", None)
-    is_timed = index is not None and (index.dtype.kind in "fMm" or index.name is not None)
+    is_timed = index is not None and (
+        _from_pandas(index).dtype.kind == "M" or index.dtype.kind in "fm" or index.name is not None
+    )
     if hasattr(item, "columns"):
-        columns = [_column(str(name), item[name]) for name in item.columns]
+        columns = _frame_columns(item)
         if all(isinstance(name, int) for name in item.columns):
             columns = [Column("", column.unit, column.values) for column in columns]
     elif is_timed:
@@ -115,6 +138,16 @@ def _of_stingray(item: Any) -> Columns:
         [Columns(origin, [Column(name, "s", times) for name, times in edges])] if good is not None and len(good) else []
     )
     return Columns(origin, columns, keywords, "lightcurve" if is_curve else "events", good_times=tables)
+
+
+def columns_of_records(source: Any, origin: str) -> Columns:
+    """The columns of a dictionary or of a structured array."""
+    names = source if isinstance(source, Mapping) else source.dtype.names
+    columns = [_column(str(name), source[name]) for name in names]
+    lengths = {np.shape(column.values)[:1] for column in columns}
+    if len(lengths) != 1 or () in lengths:
+        raise InputError(f"{origin}: must have one or more columns, all of one length")
+    return Columns(origin, columns)
 
 
 def _are_columns(items: Sequence[Any], kind: str | None) -> bool:
@@ -161,8 +194,7 @@ def as_input(source: Any, kind: str | None = None) -> Opened:
     if _is_from("stingray", source):
         return _of_stingray(source)
     if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
-        names = source if isinstance(source, Mapping) else source.dtype.names
-        return Columns("the table", [_column(str(name), source[name]) for name in names])
+        return columns_of_records(source, "the table")
     if isinstance(source, list | tuple):
         if _are_columns(source, kind):
             named = zip(("time", "value", "value_err"), source, strict=False)

@@ -26,6 +26,13 @@ _MODELS = re.compile(r"ELL1[HK]?|BTX?|DD(GR|H|K|S|FWHE)?|T2|MSS")
 _TCB_RATE, _TCB_ORIGIN = Decimal("1.550519768e-8"), Decimal("43144.0003725")
 # An orbit that is faster than this fraction of the speed of light has a mistake in its units.
 _FASTEST = 0.1
+# The solutions of timing arrays, with a DM for each epoch, have up to a few hundred thousand characters.
+_MAX_CHARACTERS = 4 << 20
+# Spin and orbital periods outside these seconds are mistakes.
+_MIN_PERIOD = 1e-6
+_MAX_PERIOD = 1e13
+# A hundred times the proper motion of Barnard's star in a year.
+_MAX_MILLIARCSECONDS = 1e6
 
 
 class _Terms:
@@ -33,7 +40,7 @@ class _Terms:
 
     def __init__(self, path: Path) -> None:
         self.path, self.values = path, dict[str, str]()
-        for line in read_lines(path, most_bytes=1 << 24):
+        for line in read_lines(path, _MAX_CHARACTERS):
             words = line.split("#")[0].split()
             if not words or words[0].upper() in ("C", "CC"):
                 continue
@@ -74,7 +81,10 @@ def _position(terms: _Terms, spin_epoch: Date | None) -> Position | None:
     longitude, latitude = (parse_angle(texts[i], i == 0, f"{terms.path}: {names[i]}") for i in (0, 1))
     epoch = terms.date("POSEPOCH") or spin_epoch
     motion = (terms.number(names[2]), terms.number(names[3])) if epoch else (0.0, 0.0)
-    return Position(longitude, latitude, is_ecliptic, motion, sum(epoch or ()), terms.number("PX"))
+    parallax = terms.number("PX")
+    if max(map(abs, (*motion, parallax))) > _MAX_MILLIARCSECONDS:
+        raise InputError(f"{terms.path}: its proper motion or parallax is not possible. They are in milliarcseconds.")
+    return Position(longitude, latitude, is_ecliptic, motion, sum(epoch or ()), parallax)
 
 
 def _binary(terms: _Terms) -> Binary | None:
@@ -87,6 +97,9 @@ def _binary(terms: _Terms) -> Binary | None:
         raise InputError(f"{path}: an orbit needs A1, PB or FB0, and T0 or TASC. Add what is missing.")
     period = SECONDS_PER_DAY * terms.number("PB", 1) if terms.has("PB") else 1 / (terms.number("FB0", -1) or math.inf)
     radius = terms.number("A1", 1)
+    impossible = InputError(f"{path}: its orbit is not possible. PB is in days, A1 in light-seconds, and ECC below 1.")
+    if not (_MIN_PERIOD < period < _MAX_PERIOD and 0 <= math.tau * radius < _FASTEST * period):
+        raise impossible
     if terms.has("TASC") and (model.startswith("ELL1") or not terms.has("T0")):
         sine, cosine, node = terms.number("EPS1"), terms.number("EPS2"), terms.date("TASC")
         assert node is not None
@@ -95,17 +108,22 @@ def _binary(terms: _Terms) -> Binary | None:
         shape = (later(node, omega / math.tau * period), math.hypot(sine, cosine), omega, 1.5 * radius * sine)
     else:
         shape = (terms.date("T0") or (0, 0.0), terms.number("ECC"), math.radians(terms.number("OM")), 0.0)
-    if not (period > 0 and 0 <= math.tau * radius < _FASTEST * period and 0 <= shape[1] < 1):
-        raise InputError(f"{path}: its orbit is not possible. PB is in days, A1 in light-seconds, and ECC below 1.")
+    if not 0 <= shape[1] < 1:
+        raise impossible
     return Binary(period, radius, *shape)
 
 
 def _spin(terms: _Terms) -> tuple[float, ...]:
     if terms.has("F0"):
         orders = [int(name[1:]) for name in terms.values if re.fullmatch(r"F1?[0-9]", name)]
-        return tuple(terms.number(f"F{order}", -1 - order) for order in range(max(orders) + 1))
+        spin = tuple(terms.number(f"F{order}", -1 - order) for order in range(max(orders) + 1))
+        if not (spin[0] == 0 or 1 / _MAX_PERIOD < spin[0] < 1 / _MIN_PERIOD):
+            raise InputError(f"{terms.path}: an F0 of {spin[0]:g} Hz is not possible")
+        return spin
     if not (period := terms.number("P0", 1)):
         return ()
+    if not _MIN_PERIOD < period < _MAX_PERIOD:
+        raise InputError(f"{terms.path}: a P0 of {period:g} s is not possible")
     # TEMPO's P1 is in units of 1e-15, and the catalogue's is not.
     pdot = terms.number("P1")
     return 1 / period, -pdot * (1e-15 if abs(pdot) > 1e-7 else 1) / period**2
@@ -115,6 +133,8 @@ def read_par(path: Path) -> TimingSolution:
     """The position, spin and orbit in a .par file, in TDB."""
     terms = _Terms(path)
     spin, epoch = _spin(terms), terms.date("PEPOCH")
+    if any(abs(term) > 1 / _MIN_PERIOD for term in spin[1:]):
+        raise InputError(f"{path}: its spin-down is not possible. F1 is in Hz/s, F2 in Hz/s^2, and so on.")
     if any(spin[1:]) and epoch is None:
         raise InputError(f"{path}: has a spin-down but no PEPOCH. Add the MJD of its frequency.")
     position, binary = _position(terms, epoch), _binary(terms)

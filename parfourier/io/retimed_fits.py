@@ -15,7 +15,7 @@ from parfourier.events import good_times
 from parfourier.io.atomic import atomic_output
 from parfourier.io.columns import Column, Columns
 from parfourier.io.fits import BLOCK, columns_of_rows, is_good_times, raw_rows, table_of
-from parfourier.io.text import open_packed
+from parfourier.io.packing import open_packed
 from parfourier.io.time_axis import TimeAxis
 from parfourier.observation import SECONDS_PER_DAY
 

@@ -139,5 +139,8 @@ def whole_elements(path: Path, dtype: DTypeLike, offset: int = 0) -> FileArray:
     if size < 1:
         raise InputError(f"{path}: holds no data. Make or copy the file again.")
     if extra:
-        raise InputError(f"{path}: ends part of the way through a value, so it was cut short. Copy it again.")
+        raise InputError(
+            f"{path}: ends part of the way through a value of {np.dtype(dtype).itemsize} bytes. "
+            "It is cut short, or in another format than its name or header says."
+        )
     return FileArray(path, dtype, size, offset)

@@ -18,6 +18,8 @@ _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?",
 _MISSING |= {error.lower() for error in _SPREADSHEET_ERRORS}
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)(?:Z|\+00:00)?")
 _EMPTY_ROW = ' \t,;|"'
+# Gaia's widest tables have about 150.
+MAX_COLUMNS = 2000
 # The delimiter is judged from about so many lines.
 _SAMPLE = 400
 # A cell of more words than this is part of a title, not the name of a column.
@@ -78,7 +80,8 @@ class Table:
         finite = np.isfinite(values)
         if (
             not finite.any()
-            or not _FAR_FROM_ZERO * np.ptp(values[finite]) < abs(values[finite].min()) < _LARGEST_ORIGIN
+            or np.abs(values[finite]).max() > _LARGEST_ORIGIN
+            or not _FAR_FROM_ZERO * np.ptp(values[finite]) < abs(values[finite].min())
         ):
             return 0, values
         origin, cells = int(values[finite].min()), self.columns[column]
@@ -167,12 +170,12 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     found: list[list[str]] = []
     for line in reversed(([line for line in above if not _is_comment(line)] or above)[-2:]):
         line = line.lstrip("#%!/").rstrip(" ")
-        joined = re.sub(r"\s+(?=[(\[])", "", line) if not line.lstrip().startswith(("(", "[")) else line
+        joined = re.sub(r"(?<!\s)\s+(?=[(\[])", "", line) if not line.lstrip().startswith(("(", "[")) else line
         options = (_split(line, delimiter), _split(joined, None), _split(line, ","))
         fits = [cells[:width] for cells in options if len(cells) >= width and not any(cells[width:])]
         if fits and not any(len(cell.split()) > _MOST_NAME_WORDS for cell in fits[0]):
             found.insert(0, fits[0])
-        if not fits or not all(re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|\S*/\S*|", cell) for cell in fits[0]):
+        if not fits or not all(re.fullmatch(r"[(\[].*[)\]]|s|d|sec|days?|[^\s/]*/\S*|", cell) for cell in fits[0]):
             break
     return [" ".join(parts).strip() for parts in zip(*found, strict=True)]
 
@@ -193,6 +196,8 @@ def read_table(path: Path, text: list[str], first_line: int = 1) -> Table:
         delimiter = _delimiter(sample, [line for line in above if not _is_comment(line)], path)
         rows = [_split(line, delimiter) for _, line in body]
         width = Counter(map(len, rows)).most_common(1)[0][0]
+        if width > MAX_COLUMNS:
+            raise InputError(f"{path}: has {width} columns, and the limit is {MAX_COLUMNS}. Give each time a row.")
         for (number, line), row in zip(body, rows, strict=True):
             if len(row) != width and (len(row) < width or any(row[width:])):
                 raise InputError(

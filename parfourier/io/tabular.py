@@ -7,7 +7,7 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.events.collecting import Spill
 from parfourier.events.good_times import usual_step
-from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns
+from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns, naming_table
 from parfourier.io.curve_tables import error_column_of, light_curve_of, value_column
 from parfourier.io.event_tables import events_of
 from parfourier.io.selection import Selection
@@ -103,6 +103,11 @@ def roles_of(table: Columns, times: Column | None, kind: Kind, selection: Select
 
 def data_of(table: Columns, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     """The events, light curve or samples in a table, as the observation called `name`."""
+    with naming_table(table):
+        return _data_of(table, name, selection, notices, spill)
+
+
+def _data_of(table: Columns, name: str, selection: Selection, notices: Notices, spill: Spill) -> Series | Events:
     if _kind_of(table, selection) == "series":
         return _series_of(table.whole(), name, selection)
     table, times, kind, axis = layout_of(table, selection, notices)

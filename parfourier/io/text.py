@@ -1,15 +1,17 @@
 """Text and numbers as people and their programs save them."""
 
 import codecs
-import gzip
+import io
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NoReturn
 
 from parfourier.errors import InputError
+from parfourier.io.packing import check_packing, open_packed
+from parfourier.io.signatures import refuse_other_kind, start_of
+from parfourier.parallel.memory import format_size
 
 # Byte-order marks. UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -19,8 +21,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "\N{MINUS SIGN}": "-"})
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-GZIP_MARK = b"\x1f\x8b"
+# No measurement needs an exponent of more digits, and Decimal cannot hold some.
+_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,4})?")
+# The widest survey tables have rows of a few thousand characters.
+MAX_LINE_CHARACTERS = 100_000
+# A short series of mostly zeros packs very well, so any gzipped text may unpack to this many bytes.
+_ALWAYS_UNPACKED = 16 << 20
+_MAX_BYTES_A_CHARACTER = 4
+_CHARACTERS_A_BLOCK = 1 << 20
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -32,53 +40,64 @@ def _wide_encoding(raw: bytes) -> str | None:
     return encoding
 
 
-def decode(raw: bytes, origin: object) -> str:
-    """Text in any Unicode encoding, or else in Windows' Western one."""
-    encoding = _wide_encoding(raw)
+def _refuse_binary(path: Path, start: bytes) -> NoReturn:
+    refuse_other_kind(path, start, "text")
+    if start.startswith(tuple(mark for mark, _ in _MARKS)):
+        raise InputError(f"{path}: starts as UTF-16 or UTF-32 text, but does not go on so. Save it again as UTF-8.")
+    raise InputError(f"{path}: holds binary data of no known format, where text was expected. Check its name.")
+
+
+def _from_single_bytes(text: str) -> str:
+    """Bytes that were read as Latin-1, as UTF-8 or else in Windows' Western encoding."""
+    raw = text.encode("latin-1")
     try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(
-                f"{origin}: is not text, or its {encoding.upper()} is damaged. Save it as UTF-8."
-            ) from error
-        text = raw.decode("cp1252", "replace")
-    if "\0" in text:
-        raise InputError(f"{origin}: holds binary data where text was expected. Check the file's name and format.")
-    # Drop byte-order marks, no-break spaces and the Ctrl-Z that DOS ends a file with.
-    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
 
 
-def open_packed(path: Path) -> Any:
-    """A file that is open for reading bytes, and is unpacked on the way if it is gzipped."""
-    with path.open("rb") as file:
-        is_packed = file.read(len(GZIP_MARK)) == GZIP_MARK
-    return gzip.open(path) if is_packed else path.open("rb")
-
-
-def read_lines(path: Path, most_bytes: float = math.inf) -> list[str]:
-    """The lines of a text file, which may be gzipped. One of over `most_bytes` on disk is refused."""
-    if most_bytes < path.stat().st_size:
-        raise InputError(
-            f"{path}: at {path.stat().st_size} bytes it is too large to be what its name says. Check the path."
-        )
-    return next(read_line_blocks(path, -1))
-
-
-def read_line_blocks(path: Path, size: int) -> Iterator[list[str]]:
-    """The same in blocks of about so many bytes, or in one for a size of -1. There is at least one."""
-    with open_packed(path) as file:
+def _text_blocks(path: Path, size: int) -> Iterator[str]:
+    """A file's text in runs of whole lines of about `size` characters, whatever its encoding and line endings."""
+    start = start_of(path)
+    wide = _wide_encoding(start)
+    with open_packed(path) as file, io.TextIOWrapper(file, wide or "latin-1") as reader:
         try:
-            raw = file.read(size)
-            # Only in encodings of single bytes is the end of a line sure to be one.
-            raw += file.read() if _wide_encoding(raw) else b""
-            while True:
-                raw += file.readline()
-                yield decode(raw, path).replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
-                if not (raw := file.read(size)):
-                    return
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: the gzip data are damaged ({error}). Copy the file again.") from error
+            while text := reader.read(size) + reader.readline(_MAX_BYTES_A_CHARACTER * MAX_LINE_CHARACTERS + 1):
+                if "\0" in text:
+                    _refuse_binary(path, start)
+                text = text if wide else _from_single_bytes(text)
+                # Drop byte-order marks, no-break spaces and the Ctrl-Z that DOS ends a file with.
+                yield text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+        except UnicodeError:
+            _refuse_binary(path, start)
+
+
+def read_line_blocks(path: Path, size: int, max_characters: float = math.inf) -> Iterator[list[str]]:
+    """The lines of a text file, which may be gzipped, in blocks of about `size` characters. There is at least one."""
+    if max_characters > _ALWAYS_UNPACKED:
+        check_packing(path, _ALWAYS_UNPACKED)
+    characters = 0
+    for text in _text_blocks(path, size):
+        characters += len(text)
+        if characters > max_characters:
+            raise InputError(
+                f"{path}: holds over {format_size(max_characters)} of text, which is the limit for such a file. "
+                "Check the path."
+            )
+        lines = text.removesuffix("\n").split("\n")
+        if max(map(len, lines)) > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{path}: has a line of over {MAX_LINE_CHARACTERS} characters, which is the limit. "
+                "Give each row a line of its own."
+            )
+        yield lines
+    if not characters:
+        yield [""]
+
+
+def read_lines(path: Path, max_characters: float = math.inf) -> list[str]:
+    """All the lines of a text file. One that unpacks to more than `max_characters` is refused."""
+    return [line for lines in read_line_blocks(path, _CHARACTERS_A_BLOCK, max_characters) for line in lines]
 
 
 def standard_spelling(number: str) -> str:

@@ -1,10 +1,10 @@
 """The columns of a text table."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,8 @@ from parfourier.io.time_units import words_of
 _HEADER_LINES = 400
 # A long table is parsed so many bytes at a time, which take some 40 times that as Python strings.
 _BLOCK_BYTES = 2 << 20
+# The longest ReadMe files at the CDS have under a million characters.
+_MAX_README_CHARACTERS = 16 << 20
 
 
 class _TextColumn(Column):
@@ -48,8 +50,43 @@ class _TextColumn(Column):
         return table.holds_numbers(place)
 
 
+class _JoinedColumn(Column):
+    """A whole column of a long table. `values` holds each block's cells as one string, which takes little memory."""
+
+    def _blocks(self) -> Iterator[_TextColumn]:
+        for path, text, line_numbers in self.values:
+            yield _TextColumn("", "", (Table(path, [], "", [text.split("\n")], line_numbers.tolist()), 0))
+
+    def stored(self) -> np.ndarray:
+        return np.concatenate([block.stored() for block in self._blocks()])
+
+    def numbers(self) -> np.ndarray:
+        return np.concatenate([block.numbers() for block in self._blocks()])
+
+    def offsets(self) -> tuple[int, np.ndarray]:
+        parts = [block.offsets() for block in self._blocks()]
+        origin = parts[0][0]
+        return origin, np.concatenate([offsets + (own_origin - origin) for own_origin, offsets in parts])
+
+    @property
+    def is_numeric(self) -> bool:
+        return any(block.is_numeric for block in self._blocks())
+
+
+def _joined(blocks: Iterable[Sequence[Column]]) -> list[Column]:
+    """The whole columns of a table, from those of each of its blocks."""
+    joined: list[Column] = []
+    for columns in blocks:
+        joined = joined or [_JoinedColumn(column.name, column.unit, []) for column in columns]
+        table = columns[0].values[0]
+        line_numbers = np.array(table.line_numbers)
+        for whole, cells in zip(joined, table.columns, strict=True):
+            whole.values.append((table.path, "\n".join(cells), line_numbers))
+    return joined
+
+
 def _column(table: Table, place: int, name: str) -> Column:
-    unit = re.search(r"[(\[](.*)[)\]]", name)
+    unit = re.match(r"[^(\[]*[(\[](.*)[)\]]", name)
     if table.holds_dates(place):
         return _TextColumn(name or "date", "mjd", (table, place))
     # Brackets can hold more than a unit, as in "time (TDB)".
@@ -98,9 +135,11 @@ def read_text_columns(path: Path, selection: Selection) -> Columns:
         return [_column(own, place, name) for place, name in enumerate(names)]
 
     columns = columns_of(table)
-    longer = Longer(
-        lambda: map(columns_of, _further_tables(table, lines)), lambda: columns_of(read_table(path, read_lines(path)))
-    )
+
+    def further() -> Iterator[list[Column]]:
+        return map(columns_of, _further_tables(table, lines))
+
+    longer = Longer(further, lambda: _joined(chain([columns], further())))
     has_weights = len(columns) == 2 and not any(names) and "weight" in table.remarks.lower() and are_weights(columns[1])
     return Columns(
         str(path),
@@ -118,7 +157,7 @@ def _astropy_format(path: Path, lines: list[str]) -> str | None:
         return "ecsv"
     if "Byte-by-byte Description" in start or _is_in_readme(path):
         return "cds"
-    if re.search(r"(?im)^\s*READ\s+[ST]ERR", start) or ".qdp" in path.name.lower():
+    if re.search(r"(?im)^[ \t]*READ\s+[ST]ERR", start) or ".qdp" in path.name.lower():
         return "qdp"
     # Only the header of an IPAC table has bars.
     return "ipac" if re.match(r"(\\.*\n)*(\|.*\n){1,4}[^|\n]+(\n|$)", start) else None
@@ -128,4 +167,6 @@ def _is_in_readme(path: Path) -> bool:
     """Whether a CDS ReadMe beside a file describes its columns."""
     readme, name = path.with_name("ReadMe"), re.escape(path.name.removesuffix(".gz"))
     heading = rf"Byte-by-byte Description of file:.*(?<![\w.]){name}\b"
-    return readme.is_file() and any(re.match(heading, line, re.I) for line in read_lines(readme))
+    return readme.is_file() and any(
+        re.match(heading, line, re.I) for line in read_lines(readme, _MAX_README_CHARACTERS)
+    )

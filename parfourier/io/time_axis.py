@@ -9,7 +9,8 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.events.assemble import Clock
 from parfourier.events.good_times import usual_step
-from parfourier.io.columns import Column, Columns
+from parfourier.io.columns import Column, Columns, KeywordError
+from parfourier.io.text import is_number, standard_spelling
 from parfourier.io.time_units import DAYS, SECONDS, TimeUnit, likely_zero, parse_time_unit
 from parfourier.notices import Notices
 from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
@@ -18,6 +19,8 @@ from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 _COARSE_DATES = 1e-8
 # Times beyond any Julian date must be seconds, and so must a step that is round to this precision.
 _BEYOND_DATES, _ROUND = 1e7, 1e-6
+# Even nanoseconds since 1970 are below this.
+_MAX_TIME = 1e20
 # The seconds between the points of Kepler's and K2's light curves, and of TESS's.
 _MISSION_CADENCES = (1765.46, 58.849, 1800.0, 600.0, 200.0, 120.0, 20.0)
 # Barycentring stretches a cadence by up to 1e-4, and times are often rounded.
@@ -26,13 +29,21 @@ _CADENCE_TOLERANCE = 5e-4
 _SYSTEM_ZEROS = {"TJD": 40000.0, "MJD": 0.0, "JD": -JD_OF_MJD_ZERO}
 
 
+def header_number(keywords: Mapping[str, Any], name: str, default: float = 0.0) -> float:
+    """A keyword's number, which older files write as a string."""
+    text = str(keywords.get(name, default)).strip()
+    if not (is_number(text) and abs(value := float(standard_spelling(text))) < _MAX_TIME):
+        raise KeywordError(f"its keyword {name} cannot be {text[:40]!r}. Correct the header.")
+    return value
+
+
 def _two_parts(keywords: Mapping[str, Any], whole: str, stem: str = "") -> tuple[int, float] | None:
     """A keyword that may be split into one that ends in I and one in F, as an integer and a fraction."""
     integer, fraction = (stem or whole) + "I", (stem or whole) + "F"
     if integer not in keywords and whole not in keywords:
         return None
-    value = float(keywords.get(integer, keywords.get(whole)))
-    return math.floor(value), value % 1 + (float(keywords.get(fraction, 0)) if integer in keywords else 0)
+    value = header_number(keywords, integer if integer in keywords else whole)
+    return math.floor(value), value % 1 + (header_number(keywords, fraction) if integer in keywords else 0)
 
 
 def _day(mjd: float, fraction: float = 0.0) -> tuple[int, float]:
@@ -113,10 +124,12 @@ class TimeAxis:
         self, table: Columns, column: Column | None, rows: int, kind: str, override: str | None, notices: Notices
     ) -> None:
         self._table, keywords = table, table.keywords
-        step = float(keywords.get("TIMEDEL", 0))
+        step = header_number(keywords, "TIMEDEL")
         if column is None:
             column = Column("", str(keywords.get("TIMEUNIT", "s")), step * np.arange(rows))
         origin, times = column.offsets()
+        if abs(origin) + np.max(np.abs(times), where=np.isfinite(times), initial=0) > _MAX_TIME:
+            raise InputError(f"{table.origin}: has a time beyond {_MAX_TIME:g}. Correct that row.")
         first = origin + np.min(times, where=np.isfinite(times), initial=np.inf)
         self.unit = self._unit(column, override) or (
             _guessed_unit(table, origin, times, kind, notices) if first < np.inf else SECONDS
@@ -127,7 +140,7 @@ class TimeAxis:
 
         reference, self._is_dated = self._zero(first, notices)
         self._offset = origin * self.unit.seconds + self._time_zero(keywords)[0]
-        self._to_middle = (0.5 - float(keywords.get("TIMEPIXR", 0.5))) * self.bin_seconds
+        self._to_middle = (0.5 - header_number(keywords, "TIMEPIXR", 0.5)) * self.bin_seconds
         self.seconds = self._seconds(origin, times, self.unit, keywords) + self._to_middle
         barycentred = _is_barycentred(keywords) if self.unit.barycentred is None else self.unit.barycentred
         self.clock = Clock(reference, self._offset, barycentred)

@@ -9,6 +9,9 @@ from parfourier.io.text import read_lines, to_number
 log = logging.getLogger(__name__)
 # Values beyond these are mistakes: harmonics on one line, Hz, and a velocity over c.
 _MOST_HARMONICS, _HIGHEST_FREQUENCY, _FASTEST = 100_000, 1e12, 0.1
+# The lists of big surveys have a few thousand lines.
+_MAX_CHARACTERS = 8 << 20
+_MAX_INTERVALS = 500_000
 
 
 def read_zaplist(path: Path, baryv: float = 0.0, only_barycentric: bool = False) -> tuple[tuple[float, float], ...]:
@@ -19,8 +22,8 @@ def read_zaplist(path: Path, baryv: float = 0.0, only_barycentric: bool = False)
     """
     if not abs(baryv) < _FASTEST:
         raise InputError(f"--baryv is a fraction of the speed of light, about 1e-4 at most, not {baryv:g}")
-    zaps = []
-    for number, line in enumerate(read_lines(path, most_bytes=1 << 26), 1):
+    zaps: list[tuple[float, float]] = []
+    for number, line in enumerate(read_lines(path, _MAX_CHARACTERS), 1):
         where, line = f"{path}, line {number}", line.split("#")[0].strip()
         if line.startswith("P"):
             raise InputError(
@@ -40,6 +43,10 @@ def read_zaplist(path: Path, baryv: float = 0.0, only_barycentric: bool = False)
         ):
             raise InputError(
                 f"{where}: needs a frequency and a width in Hz from 0 up, and 1 to {_MOST_HARMONICS} harmonics"
+            )
+        if len(zaps) + harmonics > _MAX_INTERVALS:
+            raise InputError(
+                f"{where}: the list has over {_MAX_INTERVALS} frequencies, which is the limit. Shorten it."
             )
         is_fixed = is_barycentric or line.startswith("B")
         doppler = 1 if is_fixed else 1 + baryv

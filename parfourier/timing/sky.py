@@ -11,7 +11,7 @@ from parfourier.errors import InputError
 _MILLIARCSECOND, _DAYS_A_YEAR = math.radians(1 / 3.6e6), 365.25
 # The tilt of the ecliptic in radians, by the IERS Conventions (2010), as timing programs take it.
 _OBLIQUITY = math.radians(84381.406 / 3600)
-_NUMBER = r"(\d+\.?\d*|\.\d+)"
+_NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
 _SEXAGESIMAL = re.compile(
     rf"(\d+)\s*([hd°: ])\s*{_NUMBER}(?:\s*[m'\u2032: ]\s*{_NUMBER})?\s*(?:[ms'\"\u2032\u2033]|'')?"
 )

@@ -22,6 +22,8 @@ _AU, _SOLAR_MASS = erfa.AULT, erfa.SRS * erfa.AULT / 2
 _EARTH_STEP = 21600.0
 # The MJDs of the years 1900 and 2100, between which ERFA's ephemeris holds.
 _ERFA_DATES = (15020.0, 88069.0)
+# The first bytes of a .bsp file.
+_SPK_MARK = b"DAF/SPK"
 # NAIF's numbers for the (centre, body) of the Earth-Moon barycentre, the Earth and the Sun.
 _PAIRS = ((0, 3), (3, 399), (0, 10))
 # No ray passes nearer the Sun's centre than its limb, where 1 - cos(angle) is this.
@@ -55,7 +57,12 @@ class Ephemeris:
         try:
             kernel = SPK.open(str(self._path))
         except (ValueError, struct.error) as error:
-            raise InputError(f"{self._path}: is not a JPL .bsp file, or was cut short. Copy it again.") from error
+            with self._path.open("rb") as file:
+                is_ephemeris = file.read(len(_SPK_MARK)) == _SPK_MARK
+            cause = (
+                "is cut short. Copy it again" if is_ephemeris else "is not a JPL .bsp file. Give one such as de440s.bsp"
+            )
+            raise InputError(f"{self._path}: {cause}.") from error
         if not set(_PAIRS) <= set(kernel.pairs):
             kernel.close()
             raise InputError(f"{self._path}: lacks the Earth or the Sun. Give one such as de440s.bsp.")
@@ -71,7 +78,7 @@ class Ephemeris:
             try:
                 pair, earth, sun = (np.array(kernel[own].compute_and_differentiate(day, fractions)) for own in _PAIRS)
             except (TypeError, ValueError) as error:
-                raise InputError(f"{self._path}: is damaged or cut short. Copy it again.") from error
+                raise InputError(f"{self._path}: is cut short, or has a type of segment that jplephem lacks") from error
         return np.vstack([pair[0] + earth[0], (pair[1] + earth[1]) / SECONDS_PER_DAY, sun[0]]).T * (1e3 / erfa.CMPS)
 
 
