@@ -10,7 +10,7 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.io.text import printable, read_lines, standard_spelling, to_number
 from parfourier.notices import Notices
-from parfourier.observation import Observation, sampled
+from parfourier.observation import MAX_MJD, Observation, sampled
 
 _ARTIFICIAL = "None (Artificial Data Set)"
 _LABELS = {
@@ -49,6 +49,8 @@ _OPTICAL = ("filter", "field", "wavelength", "bandpass")
 _DEFAULTS = {"ra": "00:00:00.0000", "dec": "00:00:00.0000", "channels": "1", "filter": "none"}
 _LONGEST = {"name": 199, "telescope": 39, "band": 39, "filter": 6}
 _MOST_PAIRS = 39
+# An .inf has about a thousand characters.
+_MAX_CHARACTERS = 1 << 20
 _DESCRIBED = (".dat", ".sdat", ".fft", ".events")
 # Marks an .inf that was made up for events, with a length that follows the search's band.
 ACCEL_ANALYST = "parfourier"
@@ -56,6 +58,8 @@ ACCEL_ANALYST = "parfourier"
 _NO_EPOCH = "0.000000000000000"
 # Our own lines among the notes, on a series whose times have been corrected.
 _DOPPLER_NOTE, _ORBIT_NOTE = "Local frequencies are multiplied by", "A binary orbit has been removed."
+# The format needs a band, so this says that the one written is only a stand-in.
+_NO_BAND_NOTE = "The band is not known."
 
 
 def _squeezed(label: str) -> str:
@@ -73,7 +77,8 @@ def _fields(lines: list[str]) -> tuple[dict[str, str], list[str]]:
             break
         # Old labels hold "=" in brackets, and values may hold it anywhere.
         if match := re.match(r"((?:[^=(]|\([^)]*\))*)=(.*)", line):
-            key = next((key for prefix, key in _PREFIXES.items() if _squeezed(match[1]).startswith(prefix)), None)
+            label = _squeezed(match[1])
+            key = next((key for prefix, key in _PREFIXES.items() if label.startswith(prefix)), None)
             if key == "pair":
                 pairs.append(match[2])
             elif key:
@@ -112,19 +117,22 @@ def _correction_facts(notes: str) -> dict[str, Any]:
     return {name: value for name, value in facts.items() if value}
 
 
-def _notes(header: Mapping[str, Any]) -> list[str]:
+def _notes(header: Mapping[str, Any], lacks_band: bool) -> list[str]:
     """Ours come first, since the format has room for only a few."""
     own = [f"{_DOPPLER_NOTE} {header['doppler'][0]:.10f} to {header['doppler'][1]:.10f}"] if "doppler" in header else []
     own += [_ORBIT_NOTE] * bool(header.get("orbit_removed"))
+    own += [_NO_BAND_NOTE] if lacks_band else []
     others = (
-        note for note in str(header.get("notes") or "").splitlines() if note != "none" and not _correction_facts(note)
+        note
+        for note in str(header.get("notes") or "").splitlines()
+        if note not in ("none", _NO_BAND_NOTE) and not _correction_facts(note)
     )
     return [*own, *others] or ["none"]
 
 
 def read_inf(path: Path, name: str, notices: Notices | None = None) -> Observation:
     """The observation, called `name`, that an .inf file describes."""
-    values, pairs = _fields(read_lines(path, most_bytes=1 << 20))
+    values, pairs = _fields(read_lines(path, _MAX_CHARACTERS))
     for key in ("n", "dt"):
         if key not in values:
             raise InputError(f"{path}: has no line {_LABELS[key]!r}. Is it a whole .inf file?")
@@ -133,12 +141,16 @@ def read_inf(path: Path, name: str, notices: Notices | None = None) -> Observati
     epoch = None
     if (text := values.pop("epoch", "")) and to_number(text, where["epoch"]):
         exact = Decimal(standard_spelling(text))
+        if abs(exact) > MAX_MJD:
+            raise InputError(f"{where['epoch']}: {text[:40]} is not an MJD")
         epoch = (math.floor(exact), float(exact - math.floor(exact)))
     has_breaks = _whole(values.pop("breaks", "") or "0", where["breaks"])
     if has_breaks and not pairs:
         raise InputError(f"{path}: says that the data have breaks, but lists no On/Off bin pair")
     barycentred, dm = values.pop("barycentred", ""), values.pop("dm", "")
     values.pop("name", None)
+    if _NO_BAND_NOTE in values.get("notes", ""):
+        values.pop("band", None)
     return sampled(
         name,
         n,
@@ -171,6 +183,10 @@ def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
     values |= {"name": name, "source": observation.source, "epoch": epoch, "n": str(n), "dt": repr(float(dt))}
     values |= {"barycentred": str(int(bool(observation.barycentred))), "breaks": str(int(bool(pairs)))}
     values["dm"] = repr(float(observation.dm or 0))
+    if "band" in values and values.get("telescope") == _ARTIFICIAL:
+        # An artificial data set has no line for its band.
+        values["telescope"] = "Unknown"
+    lacks_band = "band" not in values and observation.kind == "series"
     values.setdefault("band", "Radio" if observation.kind == "series" else "X-ray")
     band = _BANDS.get(values["band"], _OPTICAL)
 
@@ -185,7 +201,7 @@ def format_inf(observation: Observation, name: str, n: int, dt: float) -> str:
     for number, (on, off) in enumerate(pairs, 1):
         text += f" {f'On/Off bin pair #{number:3d}':<39}=  {on:<11}, {off}\n"
     text += "".join(map(line, (*(("band", *band) if is_real else ()), "analyst")))
-    notes = "".join(f"    {printable(note)}\n" for note in _notes(observation.header))
+    notes = "".join(f"    {printable(note)}\n" for note in _notes(observation.header, lacks_band and is_real))
     return f"{text} Any additional notes:\n{notes.encode()[:480].decode(errors='ignore').rstrip()}\n\n"
 
 

@@ -9,9 +9,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.io.signatures import SIGPROC_MARK, refuse_unknown
 from parfourier.io.storage import whole_elements
 from parfourier.notices import Notices
-from parfourier.observation import sampled
+from parfourier.observation import MAX_MJD, sampled
 from parfourier.sources import Series
 
 _INTEGERS = "telescope_id machine_id data_type barycentric pulsarcentric nbits nsamples nchans nifs nbeams ibeam nbins"
@@ -34,7 +35,9 @@ _STRETCHES, _STRETCH = 16, 1 << 14
 
 def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]:
     def take(size: int) -> bytes:
-        if len(raw := file.read(size)) < size or file.tell() > _LONGEST_HEADER:
+        if file.tell() > _LONGEST_HEADER:
+            raise InputError(f"{path}: the SIGPROC header has no HEADER_END within {_LONGEST_HEADER} bytes, the limit")
+        if len(raw := file.read(size)) < size:
             raise InputError(f"{path}: the SIGPROC header has no HEADER_END. Was the file cut short?")
         return raw
 
@@ -42,13 +45,15 @@ def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]
         (size,) = struct.unpack("<i", take(4))
         if not 0 <= size <= _LONGEST_STRING:
             raise InputError(
-                f"{path}: a header string at byte {file.tell() - 4} claims {size} bytes. The file is damaged."
+                f"{path}: a header string at byte {file.tell() - 4} claims {size} bytes. The header is damaged, "
+                "or has a key whose value is of another size than usual."
             )
         return take(size).decode("latin-1")
 
-    if file.read(16) != b"\x0c\0\0\0HEADER_START":
-        raise InputError(f"{path}: does not start with HEADER_START, so it is not a SIGPROC time series")
+    if file.read(len(SIGPROC_MARK)) != SIGPROC_MARK:
+        refuse_unknown(path, "a SIGPROC file, which starts with HEADER_START")
     header: dict[str, Any] = {}
+    skipped: list[str] = []
     while (key := string()) != "HEADER_END":
         if key in _FORMATS:
             (header[key],) = struct.unpack(_FORMATS[key], take(struct.calcsize(_FORMATS[key])))
@@ -60,9 +65,11 @@ def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]
             # A value has no stated size, so a private key's ends where a known key starts.
             start = file.tell()
             if not (following := _KNOWN_KEY.search(file.read(2 * _LONGEST_STRING))):
-                raise InputError(f"{path}: no known key follows the header key {key[:40]!r}. The file is damaged.")
+                raise InputError(f"{path}: no known key follows the header key {key[:40]!r}, so it cannot be skipped")
             file.seek(start + following.start())
-            notices.add(f"skipped the private header key {key[:40]!r}")
+            skipped.append(key)
+    if skipped:
+        notices.add(f"skipped the private header key{'s' * (len(skipped) > 1)} {str(skipped)[1:-1][:200]}")
     return header
 
 
@@ -112,6 +119,8 @@ def read_tim(path: Path, name: str, notices: Notices) -> Series:
             f"{path}: holds {samples.size} samples, but its header says {header['nsamples']}. Copy it again."
         )
     start = header.get("tstart")
+    if start and abs(start) > MAX_MJD:
+        raise InputError(f"{path}: the header's tstart, {start:g}, is not an MJD. Correct it.")
     top = header.get("fch1", 0) + max(header.get("foff", 0) * (header.get("nchans", 1) - 1), 0)
     observation = sampled(
         name,
@@ -123,6 +132,7 @@ def read_tim(path: Path, name: str, notices: Notices) -> Series:
         source=header.get("source_name", ""),
         dm=header.get("refdm"),
         header={
+            "band": "Radio",
             "telescope": _TELESCOPES.get(header.get("telescope_id", -1), "Unknown"),
             "ra": _sexagesimal(header.get("src_raj", 0)),
             "dec": _sexagesimal(header.get("src_dej", 0)),

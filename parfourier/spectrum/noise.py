@@ -12,6 +12,7 @@ from parfourier.events.stored import excerpts
 from parfourier.fourier.window import FINE_SLICES, Window
 from parfourier.sources import Events
 from parfourier.spectrum.access import Access
+from parfourier.spectrum.counts import PHOTON_BANDS, are_counts, band_of
 from parfourier.spectrum.options import NoiseOptions
 from parfourier.spectrum.photon_tail import PhotonTail
 from parfourier.spectrum.residual import CACHE_BYTES, Residual
@@ -20,8 +21,6 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 log = logging.getLogger(__name__)
 # The bins that a series' white noise is first judged from. Their median is good to 2%.
 _SAMPLE_BINS = 4096
-# Poisson counts have a noise power equal to their sum. Dead time can move it by about this fraction.
-_POISSON_TOLERANCE, _FEWEST_PHOTONS = 0.3, 10
 # A short series whose noise is below this fraction of its mean power holds only the rounding of float32.
 # It is given a noise level of the last fraction of its total power, so that it can be searched at all.
 _NOISELESS_BINS, _ROUNDING, _STAND_IN_NOISE = 1 << 20, 1e-13, 1e-9
@@ -99,9 +98,8 @@ def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | N
     if normalise == "photon" and total <= 0:
         raise InputError(f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon.")
     white_level = float(np.sort(np.abs(high))[size // 2]) ** 2 / math.log(2)
-    looks_poisson = total >= _FEWEST_PHOTONS and abs(white_level / total - 1) < _POISSON_TOLERANCE
-    is_photons = normalise == "photon" or looks_poisson
-    has_mean = is_photons or (total > 0 and observation.header.get("band") in ("X-ray", "Gamma"))
+    is_photons = normalise == "photon" or access.ranks.decide(lambda: are_counts(access.data, total, white_level))
+    has_mean = is_photons or (total > 0 and band_of(observation) in PHOTON_BANDS)
     scale = Scale(count, total / count if has_mean else math.nan, is_photons)
     return scale, PhotonTail(total) if is_photons else None, white_level
 
