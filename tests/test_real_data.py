@@ -60,7 +60,9 @@ def test_a_mislabelled_file_is_named(data):
         ("rxte-b1509/B1509_RXTE_short.fits", (None, 50), 6.59610, 3e-5, None),
         ("macho/lc_1.3444.614.B.mjd", (None, None), 1 / (0.936974 * 86400), 1e-4 / 86400, None),
         ("formats-curves/lightkurve_to_fits.fits", (None, None), 1 / (3.2888 * 86400), 1e-3 / 86400, None),
-        ("kepler/kic11754974_lc.txt", (None, None), 16.344755 / 86400, 1e-4 / 86400, None),
+        pytest.param(
+            "kepler/kic11754974_lc.txt", (None, None), 16.344755 / 86400, 1e-4 / 86400, None, marks=pytest.mark.long
+        ),
     ],
     ids=lambda value: value.split("/")[0] if isinstance(value, str) else "",
 )

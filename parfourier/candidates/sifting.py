@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parfourier.results import Candidate
+from parfourier.searching.null import CERTAIN, sigma_of_rarity
 
 # The frequency ratios under which a weaker candidate is taken for a harmonic of a stronger one.
 _RATIOS = np.array(
@@ -46,7 +47,7 @@ class Signal:
     """One signal across the searches.
 
     Attributes:
-        best: its most significant detection.
+        best: its detection of highest S/N.
         hits: its best detection at the same frequency in each search, in order of DM.
         harmonics: the detections at multiples and fractions of that frequency.
         flags: "dm0" if it peaks at DM 0, as interference does; "single" if only one search has it.
@@ -58,7 +59,9 @@ class Signal:
     flags: tuple[str, ...] = ()
 
 
-def _signal(best: Hit, same: list[Hit], harmonics: list[Hit], zero_dm: float) -> Signal:
+def _signal(same: list[Hit], harmonics: list[Hit], zero_dm: float) -> Signal:
+    """The signal of some hits at one frequency, which are in order of S/N."""
+    best = same[0]
     hits = {hit.name: hit for hit in reversed(same)}
     flags = ["dm0"] * (abs(best.dm) <= zero_dm) + ["single"] * (len({hit.name for hit in (*same, *harmonics)}) == 1)
     ordered = sorted(hits.values(), key=lambda hit: (math.inf if math.isnan(hit.dm) else hit.dm, hit.name))
@@ -68,12 +71,13 @@ def _signal(best: Hit, same: list[Hit], harmonics: list[Hit], zero_dm: float) ->
 def group(hits: Sequence[Hit], zero_dm: float) -> list[Signal]:
     """The signals, best first. Each takes the weaker hits that agree with it in frequency and fdot."""
     hits = sorted(hits, key=lambda hit: (hit.candidate.frequency, hit.name))
-    names = ("sigma", "frequency", "frequency_err", "fdot", "fdot_err")
-    sigma, frequency, error, fdot, fdot_err = (
+    names = ("sigma", "snr", "frequency", "frequency_err", "fdot", "fdot_err")
+    sigma, snr, frequency, error, fdot, fdot_err = (
         np.array([getattr(hit.candidate, name) for hit in hits]) for name in names
     )
     is_free, signals, widest = np.ones(len(hits), bool), [], error.max(initial=0)
-    for index in np.argsort(-sigma, kind="stable").tolist():
+    # Sigma is capped for a bright signal, so beyond certainty S/N ranks the hits, as it does a search's rows.
+    for index in np.lexsort((-snr, -np.minimum(sigma, sigma_of_rarity(CERTAIN)))).tolist():
         if not is_free[index]:
             continue
         bin_width, targets = 1 / hits[index].duration, _RATIOS * frequency[index]
@@ -89,6 +93,6 @@ def group(hits: Sequence[Hit], zero_dm: float) -> list[Signal]:
             )
             near = near[agrees & is_free[near]]
             is_free[near] = False
-            (same if ratio == 1 else harmonics).extend(hits[i] for i in near[np.argsort(-sigma[near], kind="stable")])
-        signals.append(_signal(hits[index], same, harmonics, zero_dm))
+            (same if ratio == 1 else harmonics).extend(hits[i] for i in near[np.argsort(-snr[near], kind="stable")])
+        signals.append(_signal(same, harmonics, zero_dm))
     return signals

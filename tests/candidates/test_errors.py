@@ -38,13 +38,13 @@ def check(rows, **steady):
         assert rms(pulls(rows, name, true)) == pytest.approx(1, abs=0.25), name
 
 
-@pytest.mark.parametrize("power", [60, 400, 20_000])
+@pytest.mark.parametrize("power", [60, 400, pytest.param(20_000, marks=pytest.mark.long)])
 def test_sinusoids(power):
     rows = injections(lambda **truth: sinusoid(N, power, **truth), 150, 0, 12, N / 2)
     check(rows, amplitude=2 * np.sqrt(power / N))
 
 
-@pytest.mark.parametrize(("snr", "width"), [(11, 0.1), (60, 0.05), (25, 0.3)])
+@pytest.mark.parametrize(("snr", "width"), [(11, 0.1), pytest.param(60, 0.05, marks=pytest.mark.long), (25, 0.3)])
 def test_pulses(snr, width):
     check(injections(lambda **truth: pulses(N, snr, width, **truth), 20, 0, 12, N / 40))
 
@@ -79,6 +79,7 @@ def test_the_papers_phase_error_holds_when_nothing_is_fitted():
     assert (found.phase_err * np.sqrt(found.power), found.r_err) == pytest.approx((0.707, 0), abs=0.01)
 
 
+@pytest.mark.long
 def test_gapped_photons():
     rows = []
     for seed in range(100):
@@ -88,6 +89,7 @@ def test_gapped_photons():
         assert rms(pulls(rows, name, true)) == pytest.approx(1, abs=0.25), name
 
 
+@pytest.mark.long
 def test_a_strongly_pulsed_source_of_few_photons():
     pulsar, rows = parfourier.Pulsar(3.0, width=0.1, pulsed_fraction=0.7), []
     for seed in range(100):
