@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
-from parfourier.io.columns import Columns
+from parfourier.io.columns import Columns, naming_table
 from parfourier.io.inputs import Input, open_input, open_table, protect_inputs, stem
+from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
 from parfourier.io.spill import ScratchFolder
 from parfourier.io.tabular import layout_of, roles_of
@@ -90,6 +92,7 @@ def _write_table(table: Columns, output: Path, selection: Selection, options: Ti
     notices.add(describe(correction))
 
 
+@collective
 def barycentre(
     source: Input,
     output: PathLike,
@@ -129,13 +132,15 @@ def barycentre(
     ranks, path = Ranks(comm), Path(output)
     options = TimingOptions(True, ra, dec, spacecraft, site, par, ephemeris, time_scale)
     selection, series = Selection(kind=kind, time_unit=time_unit, time_column=time_column, column=column), None
+    source = same_input(ranks, source, kind, options.files)
     with ranks.together(), ExitStack() as stack:
         protect_inputs(path, [source, *options.files])
         table, hdus = stack.enter_context(open_table(source, selection))
         if table is None:
             series = open_input(source, selection)
         elif ranks.is_root:
-            _write_table(table, path, selection, options, hdus)
+            with naming_table(table):
+                _write_table(table, path, selection, options, hdus)
     if series is not None:
         _write_series(ranks, series, path, options)
     log.info("%s: written", path)

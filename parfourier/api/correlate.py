@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.fourier.responses import Modulation
 from parfourier.io.inputs import Input
@@ -13,6 +14,7 @@ from parfourier.spectrum.opening import OpenInput
 from parfourier.spectrum.ranges import r_range
 
 
+@collective
 def correlate(
     source: Input,
     phase: Modulation | None = None,

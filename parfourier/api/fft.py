@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output, scratch_name
 from parfourier.io.inputs import Input, is_path, protect_inputs
+from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
 from parfourier.io.spill import ScratchFolder
 from parfourier.keywords import PathLike
@@ -56,6 +58,7 @@ def _checked(source: Input, data: Data, output: Path | None, inverse: bool, pad:
     return padded_series(data, pad) if isinstance(data, Series) else data
 
 
+@collective
 def fft(
     source: Input,
     output: str | os.PathLike[str] | None = None,
@@ -98,6 +101,7 @@ def fft(
         dt = 1.0
     selection = Selection(dt=dt, column=column, kind=None if dt is None else "series")
     timing = TimingOptions(barycentre, ra, dec, spacecraft, site, par, ephemeris, time_scale)
+    source = same_input(ranks, source, selection.kind, timing.files)
     opened, _ = open_corrected(ranks, [source], selection, timing, ScratchFolder.new_name(None))
     # Nothing is removed, but whatever the gaps hold must not be interpolated into the data.
     opened = clean(ranks, opened, enabled=False).data if timing.is_active else opened
@@ -112,15 +116,11 @@ def fft(
     if isinstance(data, Series) and precision is None:
         real = np.result_type(real, working_precision(ranks, data))
     wide = isinstance(data, Series) and reading_type(data.samples.dtype, real) != real
-    layout = plan_layout(
-        observation.n_samples,
-        real,
-        ranks.size,
-        budget,
-        data.origin,
-        len(set(hosts(ranks))) == 1,
-        path is None,
-        wide,
+    is_one_node = len(set(hosts(ranks))) == 1
+    layout = ranks.decide(
+        lambda: plan_layout(
+            observation.n_samples, real, ranks.size, budget, data.origin, is_one_node, path is None, wide
+        )
     )
     if layout is None:
         raise InputError(

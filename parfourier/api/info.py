@@ -3,14 +3,17 @@
 from typing import Any
 
 from parfourier import __version__
+from parfourier.api.collective import collective
 from parfourier.io.inputs import Input, is_path, open_input
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
+from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
 from parfourier.jobs.compiling import compile_ahead
 from parfourier.native.cache import cache_folder
 from parfourier.native.cpu import cpu, vector_bits
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
+from parfourier.parallel.agreement import check_same_values
 from parfourier.parallel.launch import mpi_library
 from parfourier.parallel.memory import format_size, memory_budget
 from parfourier.sources import Spectrum
@@ -35,6 +38,7 @@ def _facts(observation: Observation, holds: str) -> dict[str, Any]:
     }
 
 
+@collective
 def info(source: Input | None = None, *, compile: bool = False, comm: Any = None, **reading: Any) -> dict[str, Any]:
     """What an input or a results file holds, in seconds and Hz; with none, what this installation uses.
 
@@ -44,6 +48,7 @@ def info(source: Input | None = None, *, compile: bool = False, comm: Any = None
     ranks = Ranks(comm)
     if compile:
         compile_ahead(ranks, everything=True)
+    check_same_values(ranks, {"whether there is an input": source is not None})
     if source is None:
         return {
             "parfourier": __version__,
@@ -55,6 +60,7 @@ def info(source: Input | None = None, *, compile: bool = False, comm: Any = None
             "kernel_cache": str(cache_folder() or "none: kernels are compiled at each start"),
             "memory_budget": f"{format_size(memory_budget(ranks, None))} a rank",
         }
+    source = same_input(ranks, source, reading.get("kind"))
     with ranks.together():
         if is_path(source) and str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
             result = read_results(str(source))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.candidates.evolution import evolution
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
@@ -93,6 +94,7 @@ def _spin_of(opened: OpenInput) -> tuple[float, float, float]:
     return solution.spin_at(later(observation.epoch or UNDATED, observation.duration / 2))
 
 
+@collective
 def inspect(
     source: Input,
     frequency: float | None = None,
@@ -129,7 +131,7 @@ def inspect(
     if frequency is None:
         frequency, known_fdot, known_fddot = _spin_of(opened)
         fdot = fdot or known_fdot
-    by_least_squares = needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency"))
+    by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency")))
     track = opened.track(frequency, fdot, known_fddot if fddot is None else fddot, has_nyquist=not by_least_squares)
     if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
         raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fourier.statistics import detection_threshold, signal_power_exceeding
@@ -62,6 +63,7 @@ def _at_frequency(access: Access, noise: Noise, track: Track) -> tuple[float, fl
     return access.ranks.broadcast(found)
 
 
+@collective
 def limit(
     source: Input,
     frequency: float | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.curves.model import CurveModel
 from parfourier.curves.periodogram import lomb_scargle
 from parfourier.curves.plan import needs_least_squares
@@ -38,6 +39,7 @@ def _of_spectrum(noise: Noise, first: int, count: int, oversample: int) -> tuple
     return sizes**2 / levels, 2 * sizes / noise.scale.count
 
 
+@collective
 def periodogram(
     source: Input,
     fmin: float | None = None,
@@ -66,7 +68,7 @@ def periodogram(
     oversample = (5 if observation.kind == "lightcurve" else 1) if oversample is None else oversample
     if not 1 <= oversample <= 64:
         raise InputError("`oversample` must be from 1 to 64")
-    by_least_squares = needs_least_squares(opened.data, fmax)
+    by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, fmax))
     step = observation.fill / oversample
     low, high = r_range(observation, fmin, fmax, has_nyquist=not by_least_squares)
     first = math.ceil(low / step)

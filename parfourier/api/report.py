@@ -4,13 +4,16 @@ import os
 from pathlib import Path
 from typing import Any
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.results import HDF5_SUFFIX, read_results, results_path
+from parfourier.io.same_input import check_same_results
 from parfourier.parallel import Ranks
 from parfourier.reporting.page import DEFAULT_TOP, PAGE_SUFFIX, write_page
 from parfourier.results import SearchResult
 
 
+@collective
 def report(
     results: str | os.PathLike[str] | SearchResult,
     output: str | os.PathLike[str] | None = None,
@@ -26,6 +29,8 @@ def report(
         top: how many of the best candidates get plots. The table lists them all.
         comm: an mpi4py communicator, whose rank 0 does the work; None is this process alone.
     """
+    ranks = Ranks(comm)
+    check_same_results(ranks, [results])
     if isinstance(results, SearchResult):
         default = Path(results.observation.name + PAGE_SUFFIX)
     else:
@@ -38,7 +43,6 @@ def report(
         path = path / default.name
     if top < 0:
         raise InputError("--top must be 0 or more")
-    ranks = Ranks(comm)
     with ranks.together():
         if ranks.is_root:
             write_page(path, results if isinstance(results, SearchResult) else read_results(results), top)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.inputs import Input
 from parfourier.io.objects import as_input, is_many
@@ -11,9 +12,11 @@ from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, run_survey
 from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
+from parfourier.parallel.agreement import check_same_values
 from parfourier.results import SearchResult
 
 
+@collective
 def search(
     source: Input | Sequence[Input],
     output: PathLike | None = None,
@@ -105,9 +108,11 @@ def search(
     """
     keywords = {name: value for name, value in locals().items() if name not in ("source", "comm")}
     ranks = Ranks(comm)
-    is_single = not is_many(source, kind)
-    sources = [as_input(item, kind) for item in ([source] if is_single else source)]
-    jobs = make_jobs(sources, Settings.from_keywords(ranks, keywords))
+    with ranks.together():
+        is_single = not is_many(source, kind)
+        sources = [as_input(item, kind) for item in ([source] if is_single else source)]
+    check_same_values(ranks, {"whether the input is a list": not is_single})
+    jobs = make_jobs(ranks, sources, Settings.from_keywords(ranks, keywords))
     compile_ahead(ranks)
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)

@@ -10,13 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from parfourier.api.collective import collective
 from parfourier.candidates.sifting import Hit, Signal, group
 from parfourier.errors import InputError, describe
 from parfourier.io.atomic import write_text
 from parfourier.io.results import CSV_COLUMNS, HDF5_SUFFIX, format_cell, format_row, read_results, results_path
+from parfourier.io.same_input import check_same_files, check_same_results
 from parfourier.io.text import printable
 from parfourier.jobs.roster import inputs_without_result
 from parfourier.parallel import Ranks
+from parfourier.parallel.agreement import check_same_values
 from parfourier.results import SearchResult
 
 log = logging.getLogger(__name__)
@@ -87,6 +90,7 @@ def _write(folder: Path, signals: Sequence[Signal]) -> None:
         log.error("%s is saved, but its plot failed: %s", folder / TABLE, describe(error))
 
 
+@collective
 def sift(
     results: Results | Sequence[Results],
     output: str | os.PathLike[str] | None = None,
@@ -103,11 +107,18 @@ def sift(
         comm: an mpi4py communicator, whose ranks share the reading; None is this process alone.
     """
     ranks, signals = Ranks(comm), []
+    given = [results] if isinstance(results, str | os.PathLike | SearchResult) else list(results)
+    check_same_results(ranks, given)
     with ranks.together():
-        given = [results] if isinstance(results, str | os.PathLike | SearchResult) else list(results)
         if ranks.is_root:
             _name_missing(given)
         items = _expanded(given)
+    files = [item for item in items if isinstance(item, Path)]
+    check_same_values(
+        ranks, {"the results files": files}, "Put them on a disk that all the nodes share, or use one rank."
+    )
+    check_same_files(ranks, files)
+    with ranks.together():
         names = [
             item.observation.name if isinstance(item, SearchResult) else item.name.removesuffix(HDF5_SUFFIX)
             for item in items

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.events.good_times import intersect, unite
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
@@ -84,6 +85,7 @@ def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: flo
         np.save(file, times) if path.suffix.lower() == ".npy" else np.savetxt(file, times, "%.10f", header="time(s)")
 
 
+@collective
 def simulate(
     output: str | os.PathLike[str] | None = None,
     *,

@@ -10,11 +10,14 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from parfourier import __version__
 from parfourier.errors import InputError, describe
 from parfourier.progress import NOT_ROOT_LEVEL
+
+if TYPE_CHECKING:
+    from parfourier.parallel import Ranks
 
 # Each is a module here with EXAMPLES, add_arguments(parser) and run(args, ranks) -> exit status.
 COMMANDS = {
@@ -35,6 +38,10 @@ examples:
   parfourier search --help
 """
 _ALIASES = {"barycentre": ["barycenter"]}
+# Ranks may differ in these. Of the budgets the least counts, and of the scratch folders rank 0's.
+_NOT_COMPARED = ("run", "quiet", "memory", "scratch")
+# How a message names the arguments that have no flag.
+_POSITIONALS = {"inputs": "the input", "source": "the input", "results": "the results"}
 BAD_INPUT, CRASH, SIGNALLED = 2, 1, 128
 
 
@@ -82,6 +89,24 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
+def _parse_together(ranks: "Ranks", argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments, once they are known to be the same on every rank. Collective."""
+    from parfourier.parallel.agreement import check_same_installation, check_same_values
+
+    check_same_installation(ranks)
+    # Asking for help ends a rank before it would meet the others.
+    check_same_values(ranks, {"the command": [*argv[:1], *(word for word in argv[1:] if word in ("-h", "--help"))]})
+    with ranks.together():
+        args = _parse(argv)
+    compared = {name: value for name, value in vars(args).items() if name not in _NOT_COMPARED}
+    check_same_values(
+        ranks, {_POSITIONALS.get(name, f"--{name.replace('_', '-')}"): compared[name] for name in compared}
+    )
+    if "scratch" in args:
+        args.scratch = ranks.broadcast(args.scratch)
+    return args
+
+
 def _complain(message: str) -> None:
     print(f"parfourier: error: {message}", file=sys.stderr, flush=True)
 
@@ -120,7 +145,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     reporter = FailureReporter(ranks)
     try:
         with _without_collection():
-            args = _parse(sys.argv[1:] if argv is None else argv)
+            args = _parse_together(ranks, sys.argv[1:] if argv is None else argv)
         _start_log(NOT_ROOT_LEVEL if not ranks.is_root else logging.WARNING if args.quiet else logging.INFO)
         with stop_on_signals():
             return args.run(args, ranks)

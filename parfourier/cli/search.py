@@ -174,7 +174,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
     with ranks.together():
         sources = [*args.inputs, *(read_input_list(Path(args.list)) if args.list else ())]
     settings = Settings.from_keywords(ranks, common.keywords(args, "inputs", "list", "part", "dry_run"))
-    everything = make_jobs(sources, settings)
+    everything = make_jobs(ranks, sources, settings)
     jobs = _part(everything, args.part)
     if args.dry_run:
         if failures := _dry_run(jobs, ranks):

@@ -41,7 +41,8 @@ def _may_be(wave: Wave, guess: Track) -> bool:
 
 def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, ...], numharm: int) -> Candidate | None:
     """The signal near a guess, fitted along `axes`, on rank 0. Its sigma counts only the trials there. Collective."""
-    plan = CurvePlan(model.curve, SearchOptions(zmax=0, numharm=1 << min(numharm, 32).bit_length() - 1))
+    options = SearchOptions(zmax=0, numharm=1 << min(numharm, 32).bit_length() - 1)
+    plan = ranks.decide(lambda: CurvePlan(model.curve, options))
     search = CurveSearch(ranks, plan, model)
     # If the guess is only an alias, the true signal is found here and takes its power away.
     search.run(CERTAIN)

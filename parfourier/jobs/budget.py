@@ -38,6 +38,7 @@ class Allotment:
         store: for its share of the whitened spectrum; 0 if each rank is to whiten what it needs for itself.
         patches: for the bins that it is searching.
         cache, detections: for the bins that rank 0 is fitting, and for the `most_detections` that it keeps.
+        is_short: whether more memory would let it keep more detections.
     """
 
     store: int
@@ -45,6 +46,7 @@ class Allotment:
     cache: int
     detections: int
     most_detections: int
+    is_short: bool
 
 
 class Budget:
@@ -82,4 +84,4 @@ class Budget:
         if store and nodes > 1:
             useful = max(useful, math.ceil(2 * self.footprint.reuse * store))
         patches = min(useful, free, math.ceil(self.footprint.most * (IN_FLIGHT if store and self._ranks > 1 else 1)))
-        return Allotment(store, patches, min(CACHE_BYTES, free), count * each, count)
+        return Allotment(store, patches, min(CACHE_BYTES, free), count * each, count, count < wanted)

@@ -2,10 +2,12 @@
 
 import hashlib
 import logging
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from parfourier.io.claims import claim
 from parfourier.io.hdf5 import creating, reading
 from parfourier.io.inputs import Input, files_of
 from parfourier.io.objects import arrays_of
+from parfourier.parallel.agreement import digest_of
 from parfourier.searching.detections import Detections, Gathered
 
 log = logging.getLogger(__name__)
@@ -29,9 +32,7 @@ def fingerprint(sources: Sequence[Input], settings: object) -> str:
     """A digest that changes whenever the input, the settings that decide the result, or the package does."""
     digest = hashlib.sha256(repr((__version__, settings)).encode())
     for source in sources:
-        for array in arrays_of(source):
-            digest.update(repr((array.dtype, array.shape)).encode())
-            digest.update(np.ascontiguousarray(array).view(np.uint8).data)
+        digest.update(digest_of(arrays_of(source)).encode())
         for path in files_of(source):
             status = path.stat()
             # The change time cannot be set back, as the modification time can.
@@ -47,11 +48,16 @@ class Checkpoint:
     Args:
         path: None to keep no file.
         key: the search's fingerprint, which a file must carry to be resumed.
+        cut: the checksum of the plan's sections, which it must carry too.
         every: seconds between saves.
     """
 
-    def __init__(self, path: Path | None, key: str, every: float, gathered: Gathered) -> None:
-        self._path, self._key, self.every, self.gathered = path, key, every, gathered
+    def __init__(self, path: Path | None, key: str, cut: str, every: float, gathered: Gathered) -> None:
+        self._path = path
+        self._key = key
+        self._cut = cut
+        self.every = every
+        self.gathered = gathered
         self._saved_at, self._saved_count = time.monotonic(), 0
 
     def save(self, if_older_than: float = 0.0) -> None:
@@ -61,11 +67,24 @@ class Checkpoint:
             return
         owners, found = self.gathered.joined()
         with claim(self._path), atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:
-            file.attrs["fingerprint"] = self._key
+            file.attrs.update(fingerprint=self._key, sections=self._cut)
+            if self.gathered.has_overflowed:
+                file.attrs["most_detections"] = self.gathered.most
             file.update(done=np.array(done), owners=owners, maxima=self.gathered.maxima)
             file["classes"] = np.column_stack([found.zones, found.templates, found.counts])
             file.update({name: getattr(found, name) for name in _STORED})
         self._saved_at, self._saved_count = time.monotonic(), len(done)
+
+    def _other_origin(self, stored: Mapping[str, Any]) -> str:
+        """What a file's work is from, if it cannot be part of this search."""
+        if stored["fingerprint"] != self._key:
+            version = stored["package_version"]
+            return "another input or other options" if version == __version__ else f"parfourier {version}"
+        if stored.get("sections") != self._cut:
+            return "a machine that cut the search into other sections"
+        if stored.get("most_detections", math.inf) < self.gathered.most:
+            return "a run that had too little memory to keep its detections"
+        return ""
 
     def resume(self) -> None:
         """Take up the work in the file, or say why that cannot be done."""
@@ -73,9 +92,7 @@ class Checkpoint:
             return
         try:
             with reading(self._path, "checkpoint") as file:
-                if file.attrs["fingerprint"] != self._key:
-                    version = file.attrs["package_version"]
-                    other = "another input or other options" if version == __version__ else f"parfourier {version}"
+                if other := self._other_origin(file.attrs):
                     log.warning("%s: is from %s, so the search starts afresh", self._path, other)
                     return
                 found = Detections(*file["classes"][()].T, *(file[name][()] for name in _STORED))

@@ -66,6 +66,10 @@ def _prepare() -> None:
     parfourier.inspect(_pulsar(), 300.3, dt=1 / _SAMPLES)
 
 
+def _transform() -> None:
+    parfourier.fft(_pulsar())
+
+
 def _measure() -> None:
     parfourier.inspect(np.fft.rfft(_pulsar()), 300.3, dt=1 / _SAMPLES)
 
@@ -91,7 +95,7 @@ _TASKS: tuple[Callable[[], object], ...] = (
     lambda: _sections(narrow=False, scanned=True),
     _measure,
     lambda: _sections(narrow=True, scanned=True),
-    lambda: parfourier.fft(_pulsar()),
+    _transform,
     _prepare,
     _search,
     _other_inputs,

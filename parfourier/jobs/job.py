@@ -25,7 +25,7 @@ from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import fingerprint
 from parfourier.jobs.curve_pipeline import run_curve_search
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
-from parfourier.jobs.pipeline import WorkFiles, run_search
+from parfourier.jobs.pipeline import WorkFiles, had_less_memory, run_search
 from parfourier.jobs.settings import Settings
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
@@ -39,6 +39,7 @@ from parfourier.transform.layout import padded_series
 
 log = logging.getLogger(__name__)
 _CHECKPOINT_SUFFIX = ".checkpoint.h5"
+_SEARCHED_WITH_LESS = "the last search had too little memory to keep its detections, so it is searched again"
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,10 @@ class Job:
             yield data, stored
 
     def _plan(self, data: Data, ranks: Ranks) -> SearchPlan | CurvePlan:
+        """Rank 0's plan. Collective."""
+        return ranks.decide(lambda: self._make_plan(data, ranks.size))
+
+    def _make_plan(self, data: Data, rank_count: int) -> SearchPlan | CurvePlan:
         options = self.settings.search
         if isinstance(data, Events) and needs_least_squares(data, options.fmax):
             if options.orbit_period:
@@ -72,8 +77,8 @@ class Job:
                     f"{data.origin}: orbits cannot be searched in an uneven light curve. Leave out --orbit-period."
                 )
             return CurvePlan(data, options)
-        refuse_endless(plan := SearchPlan(data.observation, options), ranks.size)
-        return plan
+        refuse_endless(plan := SearchPlan(data.observation, options), rank_count)
+        return plan.settled()
 
     def forecast(self, ranks: Ranks) -> Forecast:
         """What the search would cover and cost. Collective."""
@@ -113,6 +118,9 @@ class Job:
                     protect_inputs(self._path(suffix), self.sources)
                 with claim(self._path(HDF5_SUFFIX)):
                     result = None if settings.force else finished_result(self._path(HDF5_SUFFIX), key)
+                    if result is not None and had_less_memory(result, settings.resources.budget, ranks.size):
+                        log.warning("%s: %s", self.name, _SEARCHED_WITH_LESS)
+                        result = None
                     if result is None:
                         check_writable(self._path(HDF5_SUFFIX))
                     else:
@@ -168,6 +176,7 @@ class Job:
                 result = replace(result, candidates=candidates, light_curve=against_time(data))
                 notices.add(*result.notices)
                 options = settings.deciding | {
+                    **result.options,
                     "zmax": plan.zmax,
                     "input": data.origin,
                     "input_samples": stored,

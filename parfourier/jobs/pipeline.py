@@ -11,7 +11,7 @@ from parfourier.candidates.queue import Queue, extract_detections
 from parfourier.candidates.rows import make_rows
 from parfourier.candidates.seeds import extract_bright
 from parfourier.events.spectrum import KEPT_BINS
-from parfourier.jobs.budget import Budget, bins_read
+from parfourier.jobs.budget import Allotment, Budget, bins_read
 from parfourier.jobs.checkpoint import Checkpoint
 from parfourier.jobs.forecast import coverage
 from parfourier.jobs.settings import Settings
@@ -41,7 +41,9 @@ _NOT_STATIONARY = (
     "the noise is far from stationary, as from spikes or noisy stretches, so faint signals may be lost and rows "
     "may be false. A spectrum cannot be cleaned: search the time series instead"
 )
-_TOO_MANY = "only the best {} detections from all over the band were measured. Zap the interference, or raise --sigma"
+_TOO_MANY = "only the best {} detections from all over the band were measured. Zap the interference, or raise {}"
+# Under this name a result's options hold the budget, in bytes, if that was too small to keep all the detections.
+_SHORT_BUDGET = "overflowed_memory"
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,20 @@ def _result(
     return SearchResult(observation, candidates, coverage(plan, searcher.null.trials), overview=table, notices=notices)
 
 
+def _with_overflow(result: SearchResult, allotted: Allotment, budget: int) -> SearchResult:
+    """The result of a search that had more detections than it could keep, with that said and recorded."""
+    notice = _TOO_MANY.format(allotted.most_detections, "--memory or --sigma" if allotted.is_short else "--sigma")
+    options = {_SHORT_BUDGET: budget} if allotted.is_short else {}
+    return replace(result, notices=(*result.notices, notice), options=options)
+
+
+def had_less_memory(result: SearchResult, budget: int, rank_count: int) -> bool:
+    """Whether a result lost detections that a search with this budget on so many ranks might keep."""
+    if _SHORT_BUDGET not in result.options:
+        return False
+    return budget > result.options[_SHORT_BUDGET] or rank_count > result.options["ranks"]
+
+
 def run_search(
     ranks: Ranks, data: Data, plan: SearchPlan, settings: Settings, files: WorkFiles, progress: Progress
 ) -> tuple[SearchResult | None, Checkpoint]:
@@ -128,7 +144,7 @@ def run_search(
         overview = Overview(plan.boxes[0].low.r / plan.fill, plan.boxes[0].high.r / plan.fill)
         # Rank 0 gathers the detections here, and merges the other ranks' overviews into its own.
         gathered = Gathered(overview.maxima, allotted.most_detections)
-        checkpoint = Checkpoint(files.checkpoint, files.key, settings.checkpoint_every, gathered)
+        checkpoint = Checkpoint(files.checkpoint, files.key, plan.checksum, settings.checkpoint_every, gathered)
         if ranks.is_root:
             checkpoint.resume()
             if gathered.done:
@@ -156,11 +172,12 @@ def run_search(
             # The other ranks wait here, and send rank 0 the bins that it asks for.
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
+                    gathered.check_complete(len(plan.sections))
                     checkpoint.save(if_older_than=_WORTH_SAVING)
                     queue = _extract_all(extractor, gathered.detections(), searcher)
                     result = _result(data, extractor, queue, searcher, overview)
                     if gathered.has_overflowed:
-                        result = replace(result, notices=(*result.notices, _TOO_MANY.format(gathered.most)))
+                        result = _with_overflow(result, allotted, settings.resources.budget)
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()
             raise

@@ -11,6 +11,7 @@ from pathlib import Path
 from parfourier.errors import InputError, describe
 from parfourier.io.inputs import Input, is_path, stem
 from parfourier.io.objects import arrays_of
+from parfourier.io.same_input import check_same_inputs
 from parfourier.io.text import read_lines
 from parfourier.jobs.job import Job
 from parfourier.jobs.roster import Roster
@@ -25,11 +26,13 @@ log = logging.getLogger(__name__)
 _ALWAYS_SMALL = 1 << 20
 # A rank needs about this many times the size of a file to search it alone, in memory.
 _MEMORY_PER_BYTE = 4
+# Room for a million long paths.
+_MAX_LIST_CHARACTERS = 256 << 20
 
 
 def read_input_list(path: Path) -> list[Path]:
     """The files that a --list names, one on a line, relative to the current folder or else to the list's."""
-    names = [line.strip() for line in read_lines(path)]
+    names = [line.strip() for line in read_lines(path, _MAX_LIST_CHARACTERS)]
     files = [Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"]
     if not files:
         raise InputError(f"{path}: lists no files. Give one on each line.")
@@ -63,8 +66,9 @@ def _output_names(sources: Sequence[Input]) -> list[str]:
     return names
 
 
-def make_jobs(sources: Sequence[Input], settings: Settings) -> list[Job]:
-    """A job for each input, or one for all of them if they are to be merged."""
+def make_jobs(ranks: Ranks, sources: Sequence[Input], settings: Settings) -> list[Job]:
+    """A job for each input, or one for all of them if they are to be merged. Collective."""
+    check_same_inputs(ranks, sources, settings.timing.files)
     if not sources:
         raise InputError("there is no input. Name a file to search.")
     if settings.merge:

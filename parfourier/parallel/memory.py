@@ -17,6 +17,7 @@ _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 # The interpreter, its libraries and MPI's buffers come on top of the arrays.
 OVERHEAD = 200 << 20
 _SHARE = 0.7
+_MIN_DEFAULT_BUDGET = 64 << 20
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -77,6 +78,10 @@ def _own_limit(neighbours: int) -> int:
     return min(limits) // neighbours
 
 
+def _default_budget(neighbours: int) -> int:
+    return max(int(_SHARE * (_own_limit(neighbours) - OVERHEAD)), _MIN_DEFAULT_BUDGET)
+
+
 def hosts(ranks: Ranks) -> list[str]:
     """Each rank's node. Collective."""
     return ranks.allgather(socket.gethostname())
@@ -84,7 +89,7 @@ def hosts(ranks: Ranks) -> list[str]:
 
 def memory_budget(ranks: Ranks, size: str | int | None) -> int:
     """Bytes of arrays for each rank: `size`, or a share of what the machine, cgroup and SLURM allow. Collective."""
-    if size is not None:
-        return parse_size(size)
     neighbours = hosts(ranks).count(socket.gethostname())
-    return max(min(ranks.allgather(int(_SHARE * (_own_limit(neighbours) - OVERHEAD)))), 64 << 20)
+    with ranks.together():
+        own = _default_budget(neighbours) if size is None else parse_size(size)
+    return min(ranks.allgather(own))

@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -40,6 +40,19 @@ class Ranks:
     def broadcast(self, value: T) -> T:
         """Rank 0's value, on every rank."""
         return value if self.size == 1 else self.comm.bcast(value)
+
+    def decide(self, choose: Callable[[], T]) -> T:
+        """What `choose` gives on rank 0, on every rank. Collective, but `choose` must not communicate.
+
+        Unlike CPUs round differently, so anything that the ranks must agree on is worked out only once.
+        """
+        if self.size == 1:
+            return choose()
+        choice: Any = None
+        with self.together():
+            if self.is_root:
+                choice = choose()
+        return self.broadcast(choice)
 
     def collect(self, value: T) -> Iterator[T]:
         """Every rank's value on rank 0, which holds only one at a time; nothing elsewhere. All must be taken."""
@@ -94,3 +107,16 @@ class Ranks:
         for rank, reported in enumerate(self.allgather(failure)):
             if reported is not None:
                 raise failure if rank == self.rank and failure is not None else reported
+
+
+@contextmanager
+def own_ranks(comm: Any) -> Iterator[Ranks]:
+    """Yield the ranks of a caller's communicator, on a duplicate that its messages cannot reach. Collective."""
+    if comm is None or comm.Get_size() == 1:
+        yield Ranks()
+        return
+    duplicate = comm.Dup()
+    try:
+        yield Ranks(duplicate)
+    finally:
+        duplicate.Free()

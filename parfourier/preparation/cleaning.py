@@ -110,14 +110,13 @@ def _clean_resampled(ranks: Ranks, series: Series, samples: ResampledSamples, en
     )
 
 
-def _clean_curve(curve: Events) -> Cleaned:
+def _clean_curve(ranks: Ranks, curve: Events) -> Cleaned:
     """Only an even cadence shows what is normal from point to point. Elsewhere a lone dip may be an eclipse."""
     observation, times = curve.observation, curve.times
     if not observation.dt:
         return Cleaned(curve)
-    faults = find_repairs(
-        Ranks(), SlicedArray(curve.weights), _SHORTEST_BLOCK, np.zeros((0, 2), int), True, times
-    ).repairs
+    no_gaps = np.zeros((0, 2), int)
+    faults = find_repairs(ranks, SlicedArray(curve.weights), _SHORTEST_BLOCK, no_gaps, True, times).repairs
     if not faults.size:
         return Cleaned(curve)
     faults = faults[(faults["kind"] != SPIKE) | (faults["stop"] - faults["start"] <= _MOST_SPIKE_POINTS)]
@@ -141,7 +140,7 @@ def _clean_events(ranks: Ranks, events: Events) -> Cleaned:
     starts, stops = np.reshape([(times[first], times[end - 1]) for first, end in runs.tolist()], (-1, 2)).T
     counts = runs[:, 1] - runs[:, 0]
     resolution = float(np.min((stops - starts) / counts, initial=np.inf)) + observation.dt / 2
-    is_pulse = are_pulses((starts + stops) / 2, counts, observation.duration, resolution)
+    is_pulse = ranks.decide(lambda: are_pulses((starts + stops) / 2, counts, observation.duration, resolution))
     half = observation.dt / 2
     removed, kept = _removed(BURST, starts - half, stops + half, 0.0)[~is_pulse], times.size - counts[~is_pulse].sum()
     # What is left of a list that is mostly bursts has no steady rate to search either.
@@ -161,5 +160,5 @@ def clean(ranks: Ranks, data: Data, enabled: bool) -> Cleaned:
     if isinstance(data, Series):
         return _clean_series(ranks, data, enabled)
     if isinstance(data, Events) and enabled:
-        return _clean_events(ranks, data) if data.observation.kind == "events" else _clean_curve(data)
+        return _clean_events(ranks, data) if data.observation.kind == "events" else _clean_curve(ranks, data)
     return Cleaned(data)

@@ -131,7 +131,19 @@ def find_repairs(
             table = _own_part(table, start, min(stop, samples.size))
             kept = _strongest(table, most)
             own.append((kept, kept.size == table.size, *piece.good_sum(start - first, stop - first)))
-    tables, are_complete, sums, counts = zip(*(part for parts in ranks.allgather(own) for part in parts), strict=True)
+    everyones = [part for parts in ranks.gather(own) for part in parts]
+    return ranks.decide(lambda: _findings(everyones, samples, usual, block, times))
+
+
+def _findings(
+    parts: list[tuple[np.ndarray, bool, float, int]],
+    samples: Storage,
+    usual: UsualNoise,
+    block: int,
+    times: np.ndarray | None,
+) -> Findings:
+    """The repairs of a series, from each piece's: its table, whether that is complete, and its good sum and count."""
+    tables, are_complete, sums, counts = zip(*parts, strict=True)
     table = np.concatenate([np.zeros(0, REPAIR), *tables])
     table = table[np.argsort(table["start"], kind="stable")]
     _join_baselines(table, samples.size, sum(sums) / sum(counts) if sum(counts) else math.nan)

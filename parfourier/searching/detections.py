@@ -93,6 +93,13 @@ class Gathered:
         if maxima is not None:
             np.maximum(self.maxima, maxima, out=self.maxima)
 
+    def check_complete(self, section_count: int) -> None:
+        """Fail unless every section was searched once. Anything else is a bug, and must not pass for a result."""
+        if sorted(self.done) != list(range(section_count)):
+            missed = len(set(range(section_count)) - set(self.done))
+            repeated = len(self.done) - len(set(self.done))
+            raise RuntimeError(f"of {section_count} sections, {missed} were not searched and {repeated} were repeated")
+
     @property
     def has_overflowed(self) -> bool:
         """Whether there were more detections than are kept."""

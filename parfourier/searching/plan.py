@@ -9,6 +9,7 @@ from parfourier.errors import InputError
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.track import Box, Track
 from parfourier.observation import Observation
+from parfourier.parallel.agreement import digest_of
 from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
 from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, extra_stages
@@ -178,6 +179,17 @@ class SearchPlan:
             each = stage.tile_seconds(own["first"]) if isinstance(stage, OrbitStage) else stage.tile_seconds
             seconds.append((own["end"] - own["first"]) * each)
         return np.concatenate(seconds)
+
+    def settled(self) -> "SearchPlan":
+        """The plan with all its parts worked out, so that a rank that is sent it has nothing left to round."""
+        _ = self.volume, self.section_seconds, self.longest_stretch
+        return self
+
+    @property
+    def checksum(self) -> str:
+        """A checksum of what each section covers. Another kind of CPU may, rarely, cut a search differently."""
+        periods = np.array([(stage.periods, stage.parts, stage.tile_bins) for stage in self.orbits])
+        return digest_of([self.sections, periods])
 
     def narrow_stage(self, section: int) -> NarrowStage | None:
         """The coherent stage that a section belongs to, if any."""

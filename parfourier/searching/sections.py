@@ -92,6 +92,7 @@ def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
         observation.good_times,
         observation.weights,
         plan.options,
+        plan.checksum,
     )
     if key not in _last_searcher:
         _last_searcher.clear()

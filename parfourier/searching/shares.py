@@ -33,6 +33,19 @@ def _cut(plan: SearchPlan, run: np.ndarray, count: int) -> list[np.ndarray]:
     return np.array_split(run, run.size if plan.narrow_stage(run[0]) else min(count, run.size))
 
 
+def _slab_owners(plan: SearchPlan, sections: np.ndarray, rank_count: int) -> np.ndarray:
+    """The rank that searches each of these sections, so that all have slabs of frequency that take equal times."""
+    # The stages of orbits differ too much for a model to balance them, so each rank takes a slab of every one.
+    groups = np.maximum(plan.sections["top_stage"][sections] - plan.stages - len(plan.narrow), -1)
+    owners = np.zeros(sections.size, int)
+    for turn, group in enumerate(sorted(set(groups.tolist()))):
+        seconds = plan.section_seconds[sections[groups == group]]
+        middles = np.cumsum(seconds) - seconds / 2
+        slabs = (middles * rank_count / seconds.sum()).astype(int)
+        owners[groups == group] = rank_count - 1 - slabs if turn % 2 else slabs
+    return owners
+
+
 def ranges_of(plan: SearchPlan, white: WhiteSpectrum, batches: Sequence[np.ndarray]) -> list[Range]:
     """The whole chunks that some runs of neighbouring sections read."""
     return white.aligned([span for batch in batches for span in plan.needs(batch[0], batch[-1]).values()])
@@ -55,7 +68,8 @@ class Share:
 
     def _deal(self, ranks: Ranks, pending: np.ndarray, most_bytes: int) -> None:
         plan, white = self._plan, self._white
-        rounds = math.ceil(pending.size / (_batch_sections(plan, white, most_bytes) * ranks.size))
+        batch_size = ranks.decide(lambda: _batch_sections(plan, white, most_bytes))
+        rounds = math.ceil(pending.size / (batch_size * ranks.size))
         batches = [
             batch
             for run in plan.runs_of(pending)
@@ -113,16 +127,8 @@ class StoredShare(Share):
         super().__init__(ranks, plan, white, pending, most_bytes)
 
     def _deal(self, ranks: Ranks, pending: np.ndarray, most_bytes: int) -> None:
-        plan, white, seconds = self._plan, self._white, self._plan.section_seconds[pending]
-        # The stages of orbits differ too much for a model to balance them, so each rank takes a slab of every one.
-        groups, owners = (
-            np.maximum(plan.sections["top_stage"][pending] - plan.stages - len(plan.narrow), -1),
-            np.zeros(pending.size, int),
-        )
-        for turn, group in enumerate(sorted(set(groups.tolist()))):
-            own = seconds[groups == group]
-            slabs = ((np.cumsum(own) - own / 2) * ranks.size / own.sum()).astype(int)
-            owners[groups == group] = ranks.size - 1 - slabs if turn % 2 else slabs
+        plan, white = self._plan, self._white
+        owners = ranks.decide(lambda: _slab_owners(plan, pending, ranks.size))
         runs = plan.runs_of(pending[owners == ranks.rank])
         batch_bytes = most_bytes if ranks.size == 1 else int(most_bytes / IN_FLIGHT)
         size = _batch_sections(plan, white, batch_bytes)

@@ -151,10 +151,10 @@ def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) ->
     arguments = (series.observation.n_samples, real, ranks.size, budget, series.origin, len(set(hosts(ranks))) == 1)
     # Several ranks exchange a packed copy of their bins, which each must have room for.
     per_bin = 8 + PACKED_BYTES_PER_BIN * (ranks.size > 1)
-    layout = plan_layout(*arguments, slabs=1, wide=wide)
+    layout = ranks.decide(lambda: plan_layout(*arguments, slabs=1, wide=wide))
     if layout is not None and -(-layout.bin_rows // ranks.size) * layout.rows * per_bin + reserve <= budget:
         return layout, True
-    layout = plan_layout(*arguments, wide=wide)
+    layout = ranks.decide(lambda: plan_layout(*arguments, wide=wide))
     assert layout is not None
     return layout, False
 

@@ -83,7 +83,7 @@ class _Correlator:
         self, access: Access, white: WhiteSpectrum, phase: Modulation | None, amplitude: Modulation | None
     ) -> None:
         self._access, self._white, self._fill = access, white, access.observation.fill
-        self.margin = _sweep(phase, amplitude, self._fill) + math.ceil(_EDGE / self._fill)
+        self.margin = access.ranks.decide(lambda: _sweep(phase, amplitude, self._fill)) + math.ceil(_EDGE / self._fill)
         self.length = length = max(_SHORTEST, 1 << (6 * self.margin).bit_length())
         self.step, template = length - 2 * self.margin, _template(phase, amplitude, length, self._fill)
         self._shares = Window(access.observation).shares(np.arange(length + 1) / (length * self._fill))

@@ -11,6 +11,7 @@ from parfourier.errors import InputError
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
 from parfourier.io.inputs import Input
+from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
 from parfourier.io.spill import ScratchFolder
 from parfourier.keywords import take
@@ -48,6 +49,7 @@ class OpenInput:
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
         name = ScratchFolder.new_name(self.resources.scratch)
+        source = same_input(ranks, source, selection.kind, self.timing.files)
         data, _ = open_corrected(ranks, [source], selection, self.timing, name)
         self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
         self.observation = self.data.observation

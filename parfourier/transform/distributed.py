@@ -6,14 +6,17 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.parallel import Ranks
+from parfourier.parallel.agreement import check_same_installation, check_same_values
+from parfourier.parallel.ranks import own_ranks
 from parfourier.parallel.shared_array import SharedArray
 from parfourier.quantities import mask_of
 from parfourier.transform.layout import plan_layout
 from parfourier.transform.long_fft import LongFFT
 
 
-def _prepare(local: np.ndarray, comm: Any, inverse: bool) -> tuple[SharedArray, LongFFT]:
-    ranks = Ranks(comm)
+def _prepare(ranks: Ranks, local: np.ndarray, inverse: bool) -> tuple[SharedArray, LongFFT]:
+    check_same_installation(ranks)
+    check_same_values(ranks, {"the function": "distributed_irfft" if inverse else "distributed_rfft"})
     if any(ranks.allgather(bool(mask_of(local).any()))):
         raise InputError("some values are masked. Fill them first, as with their mean.")
     local = np.asarray(local)
@@ -25,7 +28,7 @@ def _prepare(local: np.ndarray, comm: Any, inverse: bool) -> tuple[SharedArray, 
     n = 2 * (bounds[-1] - 1) if inverse else bounds[-1]
     if n < 2 or n % 2:
         raise InputError(f"the series must have an even number of samples, not {n}. Pad it with its mean.")
-    layout = plan_layout(n, np.finfo(dtype).dtype, ranks.size, 1 << 62, "the array", slabs=2)
+    layout = ranks.decide(lambda: plan_layout(n, np.finfo(dtype).dtype, ranks.size, 1 << 62, "the array", slabs=2))
     assert layout is not None
     return SharedArray(ranks, np.ascontiguousarray(local, dtype), bounds), LongFFT(ranks, layout)
 
@@ -49,8 +52,12 @@ def distributed_rfft(samples: np.ndarray, comm: Any = None) -> tuple[np.ndarray,
     >>> abs(bins).round(6).tolist(), first
     ([0.0, 2.0, 0.0], 0)
     """
-    shared, transform = _prepare(samples, comm, inverse=False)
-    ranks = shared.ranks
+    with own_ranks(comm) as ranks:
+        return _forward(ranks, samples)
+
+
+def _forward(ranks: Ranks, samples: np.ndarray) -> tuple[np.ndarray, int]:
+    shared, transform = _prepare(ranks, samples, inverse=False)
     mean = sum(ranks.allgather(float(shared.local.sum(dtype=float)))) / shared.bounds[-1]
     try:
         result = transform.forward_values(shared, shared.local.dtype, mean, None)
@@ -67,7 +74,12 @@ def distributed_rfft(samples: np.ndarray, comm: Any = None) -> tuple[np.ndarray,
 
 def distributed_irfft(bins: np.ndarray, comm: Any = None) -> tuple[np.ndarray, int]:
     """The inverse of `distributed_rfft`: this rank's run of the samples, and the number of its first."""
-    shared, transform = _prepare(bins, comm, inverse=True)
+    with own_ranks(comm) as ranks:
+        return _inverse(ranks, bins)
+
+
+def _inverse(ranks: Ranks, bins: np.ndarray) -> tuple[np.ndarray, int]:
+    shared, transform = _prepare(ranks, bins, inverse=True)
     first, last = np.empty((2, 1), shared.local.dtype)
     shared.fetch([(0, first), (shared.bounds[-1] - 1, last)])
     below = SharedArray(shared.ranks, shared.local, [min(bound, shared.bounds[-1] - 1) for bound in shared.bounds])

@@ -202,3 +202,36 @@ def test_one_bad_file_does_not_stop_the_others(run, tmp_path):
 def test_tasks_with_no_common_world_are_refused(run):
     assert "world of size 1" in run("info", status=2, env={"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}).stderr
     assert "ranks" in run("info", env={"SLURM_NTASKS": "8", "SLURM_PROCID": "0"}).stdout
+
+
+@pytest.mark.parametrize(
+    ("task", "saying"),
+    [
+        ("search f$RANK.dat", "rank 0 has f0.dat, and rank 1 has f1.dat"),
+        ("search f0.dat f1.dat --part $RANK/2", "differ in --part"),
+        ("search --list list$RANK", "differ in --list"),
+        ("fft f0.dat -o f$RANK.fft", "differ in --output"),
+        ("$(test $RANK = 0 && echo info || echo search) f0.dat", "differ in the command"),
+        ("search f0.dat $(test $RANK = 0 || echo --help)", "differ in the command"),
+    ],
+)
+def test_ranks_with_different_jobs_are_refused(command, tmp_path, task, saying):
+    for rank in range(2):
+        write_dat(tmp_path / f"f{rank}.dat", noise(1024, rank))
+    before = contents(tmp_path)
+    script = f"RANK=${{PMI_RANK:-$OMPI_COMM_WORLD_RANK}}; exec {sys.executable} -m parfourier {task}"
+    words = [*command(ranks=2)[:3], "bash", "-c", script]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2 and done.stderr.count("error:") == 1
+    assert saying in done.stderr and "name all the files" in done.stderr
+    assert contents(tmp_path) == before
+
+
+def test_no_result_is_written_if_a_section_was_missed(command, path, tmp_path):
+    patch = """
+        from parfourier.searching import shares
+        shares._slab_owners = lambda plan, sections, ranks: sections % 3 - 1
+    """
+    done = patched(command, tmp_path, patch, "search", path)
+    assert done.returncode == 1 and "were not searched" in done.stderr
+    assert not list(tmp_path.glob("*.candidates.*"))

@@ -13,6 +13,8 @@ import pytest
 from signals import noise, pulses, sinusoid, write_dat
 
 import parfourier
+from parfourier.jobs.checkpoint import Checkpoint
+from parfourier.searching.detections import Detections, Gathered
 
 N = 1 << 21
 OPTIONS = ("--zmax", 200, "--wmax", 260, "--sigma=-1", "--checkpoint-every", 0)
@@ -176,3 +178,32 @@ def test_a_checkpoint_of_an_older_release_is_redone_with_a_notice(tmp_path, capl
     assert [row.r for row in result.candidates] == [
         row.r for row in parfourier.search(stored / "spectrum.h5", zmax=0).candidates
     ]
+
+
+def test_more_memory_searches_again_after_an_overflow(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("parfourier.jobs.budget._DETECTION_BYTES", 10**6)
+    monkeypatch.setattr("parfourier.jobs.budget._FEWEST_DETECTIONS", 2)
+    samples = noise(1 << 16, 1) + sum(sinusoid(1 << 16, 25, r) for r in 1000 * np.sqrt([2, 30, 70, 110, 300, 500]))
+    path = write_dat(tmp_path / "a.dat", samples)
+
+    def search(memory):
+        caplog.clear()
+        return parfourier.search(path, tmp_path, zmax=0, numharm=1, sigma=0, memory=memory)
+
+    short = search("20M")
+    assert "raise --memory" in short.notices[-1]
+    assert search("20M").seconds == short.seconds
+    full = search("4G")
+    assert "searched again" in caplog.text
+    assert len(full.candidates) > len(short.candidates) and not full.notices
+    assert search("8G").seconds == full.seconds
+
+
+def test_a_checkpoint_that_overflowed_is_not_resumed_with_more_memory(tmp_path, caplog):
+    ones, numbers = np.ones((5, 3)), np.zeros(5, int)
+    (short := Gathered(np.zeros(1), 3)).add([0], numbers, Detections(*[numbers] * 3, *[ones] * 4), None)
+    Checkpoint(tmp_path / "a.h5", "key", "cut", 0, short).save()
+    for cut, most, done in (("cut", 3, [0]), ("cut", 30, []), ("another cut", 3, [])):
+        Checkpoint(tmp_path / "a.h5", "key", cut, 0, gathered := Gathered(np.zeros(1), most)).resume()
+        assert gathered.done == done
+    assert "too little memory" in caplog.text and "other sections" in caplog.text

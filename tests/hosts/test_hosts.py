@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from signals import noise, pulses, sinusoid, write_dat
 
+import parfourier
+
 pytestmark = pytest.mark.hosts
 SCRIPT = Path(__file__).parents[2] / "scripts/on_hosts.py"
 N = 1 << 23
@@ -73,3 +75,20 @@ def test_sixty_four_ranks(path, tmp_path, run):
         in run("search", path, "--sigma=-1", "-o", tmp_path, ranks=64, env={"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}).stderr
     )
     assert has_the_rows_of_one_rank(tmp_path, path)
+
+
+def test_unlike_cpus_search_every_orbit_once(tmp_path, run):
+    """Half of the ranks go without the vector units that numpy has found, so their floats differ in the last bit."""
+    features = " ".join(np.show_config("dicts")["SIMD Extensions"]["found"])
+    assert features
+    pulsars = [f"--pulsar=frequency={hz},snr=30,width=0.5,orbit=300:0.01:{hz}" for hz in (47.3, 121.7, 183.1)]
+    run("simulate", "-o", path := tmp_path / "a.dat", "--samples", 1 << 18, "--dt", 2e-3, *pulsars)
+    options = ("search", path, "--zmax", 10, "--orbit-period", 200, 600, "--orbit-radius", 0.012, "--fmax", 200)
+    run(*options, "-o", tmp_path / "alone")
+    unlike = ("sh", "-c", 'test $((PMI_RANK % 2)) = 0 || export NPY_DISABLE_CPU_FEATURES="$0"; exec "$@"', features)
+    finish(on_hosts(6, *options, "-o", tmp_path / "together", wrapper=unlike))
+    alone, together = (parfourier.read_results(tmp_path / name / "a.candidates.h5") for name in ("alone", "together"))
+    assert [row.orbit_period for row in alone.candidates] == pytest.approx([300] * 3, rel=0.02)
+    for name in ("frequency", "orbit_period", "sigma"):
+        rows = [[getattr(row, name) for row in result.candidates] for result in (alone, together)]
+        assert rows[1] == pytest.approx(rows[0], rel=1e-3)
