@@ -59,6 +59,7 @@ class Events:
         weights: photon weights, or the light curve's values with their mean still in.
         precision: how much each point of a light curve counts, up to 1; None if all count alike.
         errors: a light curve's uncertainties, if it has any.
+        bands: the number of each point's band, from 0 up; None if there is only one.
     """
 
     observation: Observation
@@ -67,6 +68,7 @@ class Events:
     origin: str
     precision: np.ndarray | None = None
     errors: np.ndarray | None = None
+    bands: np.ndarray | None = None
 
     def pieces(self, numbers: range | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The times and weights, a bounded run at a time; of only some `numbers` of the runs if they are given."""

@@ -14,6 +14,8 @@ from parfourier.sources import Events
 
 # In an evenly sampled light curve, a step of more than so many cadences has missed a point.
 _GAP_CADENCES = 1.5
+# Runs of this many points at one cadence, on average, make an even light curve wherever they start.
+_MIN_RUN_POINTS = 10
 # The median size of a Gaussian deviate.
 _MEDIAN_DEVIATE = 0.6745
 # Errors follow the values if their ranks are so well correlated. The trend is taken in so many groups of values.
@@ -63,6 +65,14 @@ def _precision(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
     return variances.min() / variances
 
 
+def _keeps_cadence(steps: np.ndarray, cadence: float) -> bool:
+    """Whether points that mostly follow at one cadence are a series with gaps, not a few exposures at each visit."""
+    gaps = steps[steps > _GAP_CADENCES * cadence] / cadence
+    if steps.size >= _MIN_RUN_POINTS * gaps.size:
+        return True
+    return bool(np.mean(np.abs(gaps - np.rint(gaps)) < 2 * good_times.CADENCE_JITTER) > 0.5)
+
+
 def make_light_curve(
     name: str,
     notices: Notices,
@@ -71,14 +81,16 @@ def make_light_curve(
     clock: Clock,
     errors: np.ndarray,
     header: Mapping[str, Any],
+    bands: np.ndarray,
 ) -> Events:
-    """Measurements centred on `times` seconds. An error is NaN where it is not known."""
-    times, values, errors = in_order(notices, times, values, errors)
+    """Measurements centred on `times` seconds. An error is NaN where it is not known, and `bands` are any numbers."""
+    times, values, errors, bands = in_order(notices, times, values, errors, bands)
+    bands = np.unique(bands, return_inverse=True)[1]
     if values.min() == values.max():
         raise InputError(f"{notices.origin}: the data are constant, so there is nothing to search. Check the column.")
     steps = np.diff(times)
     cadence = float(np.median(steps[steps > 0]))
-    if is_even := good_times.is_even(steps, cadence):
+    if is_even := good_times.is_even(steps, cadence) and _keeps_cadence(steps, cadence):
         cadence = float(steps[np.abs(steps - cadence) < good_times.CADENCE_JITTER * cadence].mean())
     good = good_times.runs(times, _GAP_CADENCES * cadence if is_even else good_times.usual_wait(times)[1], cadence / 2)
     # Uneven times have no Nyquist frequency, which a dt of 0 stands for.
@@ -86,7 +98,15 @@ def make_light_curve(
     observation = replace(observation, header={**header, **observation.header, "cadence": cadence})
     usable = _usable_errors(errors, values, bool(header.get("is_magnitude")))
     precision = None if usable is None else _precision(usable, values)
-    return Events(observation, times - good[0, 0], np.ascontiguousarray(values), notices.origin, precision, usable)
+    return Events(
+        observation,
+        times - good[0, 0],
+        np.ascontiguousarray(values),
+        notices.origin,
+        precision,
+        usable,
+        bands if bands.any() else None,
+    )
 
 
 def levelled(

@@ -87,11 +87,20 @@ def _merge_events(parts: Sequence[Events], starts: list[float], clock: Clock, no
     return make_events(parts[0].observation.name, notices, collector, clock, detectors, frame)
 
 
+def _band_numbers(parts: Sequence[Events], number: int) -> np.ndarray:
+    """The bands of one part's points among those of all. Uneven curves may each be of another band."""
+    part = parts[number]
+    own = np.zeros(part.times.size) if part.bands is None else part.bands
+    return own if part.observation.dt else number + len(parts) * own
+
+
 def _merge_curves(parts: Sequence[Events], starts: list[float], clock: Clock, level: bool, notices: Notices) -> Events:
     first, kept = parts[0].observation, list[np.ndarray]()
     for number, (part, start) in enumerate(zip(parts, starts, strict=True)):
         errors = np.full(part.times.size, np.nan) if part.errors is None else part.errors
-        rows = np.array([part.times + start, part.weights, errors, np.full(errors.size, number)])
+        rows = np.array(
+            [part.times + start, part.weights, errors, np.full(errors.size, number), _band_numbers(parts, number)]
+        )
         tolerance = _SAME_POINT * part.observation.header["cadence"]
         for other in kept:
             # A second camera has the same times, but not the same values.
@@ -103,7 +112,7 @@ def _merge_curves(parts: Sequence[Events], starts: list[float], clock: Clock, le
                 )
                 rows = rows[:, ~is_same_time]
         kept += [rows] if rows.size else []
-    times, values, errors, groups = np.concatenate(kept, axis=1)
+    times, values, errors, groups, bands = np.concatenate(kept, axis=1)
     if level:
         before = values
         values, errors = levelled(values, errors, groups.astype(int), bool(first.header.get("is_magnitude")))
@@ -111,7 +120,9 @@ def _merge_curves(parts: Sequence[Events], starts: list[float], clock: Clock, le
             notices.add(
                 f"the light curves are brought to one level, by up to {change:.3g}. --no-clean leaves them as they are"
             )
-    return make_light_curve(first.name, notices, times, values, clock, errors, first.header)
+    return make_light_curve(
+        first.name, notices, times, values, clock, errors, first.header, bands if level else 0 * bands
+    )
 
 
 def merge(parts: Sequence[Events], level: bool, notices: Notices, spill: Spill) -> Events:

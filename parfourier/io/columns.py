@@ -21,12 +21,47 @@ VALUE_WORDS = {"flux", "rate", "counts", "mag", "magnitude", "value", "intensity
 WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
 PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
 KNOWN_WORDS = TIME_WORDS | _VAGUE_TIME_WORDS | UNIT_WORDS | VALUE_WORDS | WEIGHT_WORDS | PHOTON_WORDS
-_ERROR = r"(?:[pn]?err(?:or)?s?|e|sig(?:ma)?|unc(?:ert(?:ainty)?)?|std(?:ev)?|d)"
+ERROR_PATTERN = r"(?:[pn]?err(?:or)?s?|e|sig(?:ma)?|unc(?:ert(?:ainty)?)?|std(?:ev)?|d)"
+_BARYCENTRIC_WORDS = {"bjd", "bmjd", "btjd", "bkjd"}
+# Another column of times is preferred to one with more than this share of its cells empty.
+_MAX_EMPTY_SHARE = 0.1
 _MAX_SHOWN_NAME = 60
 # What is measured beside a source's brightness.
-_OTHER_WORDS = {
-    *("bkg", "back", "background", "sky", "lim", "limit", "zp", "corr", "airmass", "seeing", "fwhm", "exposure", "exp"),
-    *("exptime", "ra", "dec", "id", "index", "frame", "cadenceno", "quality", "flag", "flags", "phase"),
+OTHER_WORDS = {
+    *(
+        "bkg",
+        "back",
+        "background",
+        "sky",
+        "lim",
+        "limit",
+        "zp",
+        "over",
+        "ref",
+        "comp",
+        "status",
+        "airmass",
+        "seeing",
+        "fwhm",
+        "exposure",
+        "exp",
+    ),
+    *(
+        "exptime",
+        "ra",
+        "dec",
+        "id",
+        "index",
+        "frame",
+        "cadenceno",
+        "cmag",
+        "kmag",
+        "timecorr",
+        "quality",
+        "flag",
+        "flags",
+        "phase",
+    ),
 }
 
 
@@ -106,8 +141,10 @@ class Column:
     def is_error(self) -> bool:
         """Whether its name is that of an uncertainty, such as mag_err, e_Vmag, ERROR1 or dy."""
         letters = "".join(words_of(self.label))
-        is_compound = re.fullmatch(rf"{_ERROR}(?:y|.?mag|flux|rate|psf)|.*(?:err|error)", letters)
-        return bool(is_compound) or any(re.fullmatch(_ERROR, word) for word in words_of(self.label) if word != "d")
+        is_compound = re.fullmatch(rf"{ERROR_PATTERN}(?:y|.?mag|flux|rate|psf)|.*(?:err|error)", letters)
+        return bool(is_compound) or any(
+            re.fullmatch(ERROR_PATTERN, word) for word in words_of(self.label) if word != "d"
+        )
 
 
 class Longer(NamedTuple):
@@ -129,6 +166,7 @@ class Columns:
         is_fits: whether times with no unit are seconds by the standard, so that none has to be asked for.
         good_times: tables with the columns START and STOP.
         longer: how to read on, if these are only the first rows of a long table.
+        time_name: the name of its column of times, if it has one so called.
         extension: the part of an open FITS file that it is from.
     """
 
@@ -141,6 +179,7 @@ class Columns:
     good_times: Sequence["Columns"] = ()
     longer: "Longer | None" = None
     extension: Any = None
+    time_name: str = "time"
 
     def pieces(self) -> Iterator["Columns"]:
         """All its rows, a bounded number at a time."""
@@ -197,51 +236,17 @@ class Columns:
         return [
             column
             for column in self.columns
-            if set(own := words_of(column.label)) & set(words) and not (column.is_error or _OTHER_WORDS & set(own))
+            if set(own := words_of(column.label)) & set(words)
+            and not (column.is_error or (OTHER_WORDS | {"corr"}) & set(own))
         ]
 
     def find_times(self) -> Column | None:
         """The column that is named as the times. One called `time` comes first, and then barycentric dates."""
+        if column := self.named(self.time_name):
+            return column
         found = self.with_words(TIME_WORDS) or self.with_words(_VAGUE_TIME_WORDS)
-        barycentric = (column for column in found if {"bjd", "bmjd", "btjd", "bkjd"} & set(words_of(column.label)))
-        return self.named("time") or next(barycentric, None) or next(iter(found), None)
-
-    def find_values(self) -> Column | None:
-        """The column that is named as a brightness."""
-        compounds = [
-            column
-            for column in self.columns
-            if re.fullmatch(
-                r"[a-z]{1,4}(?<!lim)(mag|flux)|(mag|flux)(psf|ap|aper|auto|cal)", "".join(words_of(column.label))
-            )
-            and not (column.is_error or _OTHER_WORDS & set(words_of(column.label)))
-        ]
-        found = self.with_words(VALUE_WORDS) + compounds
-        plain = (column for column in found if column.label in VALUE_WORDS)
-        return self.named(*self.favourites) or next(plain, None) or next(iter(found), None)
-
-    def unnamed_values(self, times: Column | None) -> Column | None:
-        """The first column of numbers after the times whose name does not rule it out as a brightness."""
-        after = self.columns[[column is times for column in self.columns].index(True) + 1 :] if times else self.columns
-        ruled_out = _OTHER_WORDS | TIME_WORDS
-        return next(
-            (own for own in after if not (own.is_error or ruled_out & set(words_of(own.label))) and own.is_numeric),
-            None,
-        )
-
-    def find_errors(self, values: Column) -> Column | None:
-        """The column that is named as the errors of these values, or just as errors."""
-
-        def squeezed(column: Column) -> str:
-            return re.sub(r"[\W_]", "", column.label)
-
-        name, errors = re.escape(squeezed(values)), [column for column in self.columns if column.is_error]
-        # XRONOS numbers its ERROR1 as it does its RATE1, and ZTF pairs magpsf with sigmapsf.
-        parts = re.fullmatch(r".*(mag|flux|rate)(.*)", squeezed(values))
-        kind, ending = (parts[1], re.escape(parts[2])) if parts else ("", name)
-        patterns = (
-            f"{name}{_ERROR}|{_ERROR}{name}",
-            f"(?:stat|{kind})?{_ERROR}{ending}",
-            f"y{_ERROR}|{_ERROR}y?",
-        )
-        return next((own for pattern in patterns for own in errors if re.fullmatch(pattern, squeezed(own))), None)
+        found.sort(key=lambda column: not _BARYCENTRIC_WORDS & set(words_of(column.label)))
+        if len(found) > 1 and not self.is_fits:
+            # A survey may offer a column that it seldom fills.
+            found.sort(key=lambda column: column.is_numeric and np.isnan(column.numbers()).mean() > _MAX_EMPTY_SHARE)
+        return next(iter(found), None)

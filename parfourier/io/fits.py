@@ -18,6 +18,7 @@ from parfourier.io.columns import Column, Columns, Longer
 from parfourier.io.fits_layout import BLOCK, check_layout
 from parfourier.io.missions import FITS_VALUES
 from parfourier.io.packing import open_packed
+from parfourier.io.photometry import named_as_values
 from parfourier.io.selection import Selection
 from parfourier.io.signatures import FITS_MARK, refuse_unknown, start_of
 from parfourier.io.tabular import data_of
@@ -136,7 +137,7 @@ def _data_table(tables: list[Columns], path: Path, selection: Selection) -> Colu
     choices += [
         (table, "lightcurve")
         for table in timed + tables
-        if (table.named(selection.column) if selection.column else table.find_values())
+        if (table.named(selection.column) if selection.column else named_as_values(table))
     ]
     for table in timed + tables:
         is_curve = bool(selection.column or re.search("LIGHT ?CURVE|RATE", " ".join(_classes(table))))

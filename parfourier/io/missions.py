@@ -11,7 +11,11 @@ FITS_VALUES = (
 # CDIPS names the errors of its magnitudes and fluxes in these ways, followed by the aperture's number.
 ERROR_PREFIXES = {"PCA": "IRE", "TFA": "IRE", "IRM": "IRE", "IFL": "IFE"}
 # The quality bits that make a point useless, which are lightkurve's default masks. The rest are advisory.
-_BAD_BITS = {"KEPLER": 1130799, "K2": 1130799, "TESS": 175}
+_BAD_BITS = {"KEPLER": 1130799, "K2": 1130799, "TESS": 17087}
+# The seconds between the points of Kepler's and K2's light curves, and of TESS's.
+_CADENCES = {"KEPLER": (1765.46, 58.849), "TESS": (1800.0, 600.0, 200.0, 120.0, 20.0)}
+# Barycentring stretches a cadence by up to 1e-4, and times are often rounded.
+_CADENCE_TOLERANCE = 5e-4
 # By telescope and the start of the instrument's name: the keV in one PI channel, and the keV of channel 0.
 _PI_SCALES = {
     ("NICER", ""): (0.01, 0.0),
@@ -32,6 +36,14 @@ _SPACECRAFT = {
 def mission_of(telescope: object) -> str | None:
     """The usual name of the spacecraft that a header names, if it is known."""
     return _SPACECRAFT.get(str(telescope).strip().upper())
+
+
+def mission_by_cadence(seconds: float) -> str | None:
+    """KEPLER or TESS, if either takes points so far apart."""
+    for mission, cadences in _CADENCES.items():
+        if any(abs(seconds / cadence - 1) < _CADENCE_TOLERANCE for cadence in cadences):
+            return mission
+    return None
 
 
 def _telescope(keywords: Mapping[str, Any]) -> str:

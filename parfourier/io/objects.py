@@ -118,7 +118,8 @@ def _of_stingray(item: Any) -> Columns:
         raise InputError(f"the {type(item).__name__} has no times")
     is_curve = hasattr(item, "counts")
     # The errors of Poisson counts would say no more than the counts do.
-    has_errors = is_curve and getattr(item, "err_dist", "poisson") != "poisson"
+    is_given = any(getattr(item, name, None) is not None for name in ("_counts_err", "_countrate_err"))
+    has_errors = is_curve and (is_given or getattr(item, "err_dist", "poisson") != "poisson")
     units = (
         {"counts": "count", **({"counts_err": "count"} if has_errors else {})}
         if is_curve
@@ -128,7 +129,7 @@ def _of_stingray(item: Any) -> Columns:
     columns += [
         Column(name, unit, getattr(item, name)) for name, unit in units.items() if getattr(item, name, None) is not None
     ]
-    names = {"TELESCOP": "mission", "INSTRUME": "instr", "TIMEREF": "timeref", "TIMEDEL": "dt"}
+    names = {"TELESCOP": "mission", "INSTRUME": "instr", "TIMEREF": "timeref", "TIMESYS": "timesys", "TIMEDEL": "dt"}
     keywords = {key: value for key, name in names.items() if np.isscalar(value := getattr(item, name, None)) and value}
     if reference := getattr(item, "mjdref", 0):
         keywords |= {"MJDREFI": int(reference), "MJDREFF": float(reference % 1)}

@@ -13,13 +13,17 @@ from parfourier.errors import InputError
 from parfourier.io.text import is_number, standard_spelling, to_number
 
 _COMMENTS = ("#", "%", "!", "//", '"#')
-_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "null", "none", "-", "--", "inf", "-inf", "+inf"}
+_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "null", "none", "-", "--", "inf", "-inf", "+inf", "untrusted"}
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 _MISSING |= {error.lower() for error in _SPREADSHEET_ERRORS}
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)(?:Z|\+00:00)?")
 _EMPTY_ROW = ' \t,;|"'
 # Gaia's widest tables have about 150.
 MAX_COLUMNS = 2000
+# The data start within this many lines.
+_MAX_HEADER_LINES = 10_000
+# Rows that are mostly words are taken for a table if more than this many are alike.
+_MIN_WORDY_ROWS = 2
 # The delimiter is judged from about so many lines.
 _SAMPLE = 400
 # A cell of more words than this is part of a title, not the name of a column.
@@ -98,6 +102,13 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(_COMMENTS) and not line.lstrip().startswith(_SPREADSHEET_ERRORS)
 
 
+def _without_remark(line: str) -> str:
+    """A row less any remark at its end. A # that several more cells follow is part of a cell."""
+    row, _, remark = line.partition(" #")
+    has_cells = remark and any(min(row.count(mark), remark.count(mark)) > 2 for mark in ",;\t")
+    return line if has_cells else row
+
+
 def _split(line: str, delimiter: str | None) -> list[str]:
     if '"' in line:
         cells = next(
@@ -115,7 +126,11 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 def _delimiter(sample: list[str], above: list[str], path: Path) -> str | None:
     """The delimiter of these data lines, or None for spaces."""
     bare = [re.sub(r'"[^"]*"', "0", line.strip(" ")) for line in sample]
+    # Remarks in a row of comma-separated values may hold other delimiters.
+    commas = min(line.count(",") if "." in line else 0 for line in bare)
     for delimiter in ";\t|":
+        if commas > 2 * max(line.count(delimiter) for line in bare) + 1:
+            continue
         if sum(delimiter in line for line in bare) > len(bare) / 2:
             is_alignment = delimiter == "\t" and all(re.search(r"\t\t|^\t|\S +\S", line) for line in bare)
             return None if is_alignment else delimiter
@@ -139,7 +154,7 @@ def _delimiter(sample: list[str], above: list[str], path: Path) -> str | None:
 def _has_decimal_commas(rows: list[list[str]], delimiter: str | None, path: Path) -> bool:
     cells = [cell for row in rows for cell in row if cell and is_number(cell.replace(",", ".", 1))]
     with_comma = [cell for cell in cells if "," in cell]
-    if not with_comma:
+    if not with_comma or (delimiter == "," and any("." in cell for cell in cells)):
         return False
     grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
     if any("." in cell for cell in cells) or (grouped and delimiter != ";"):
@@ -165,6 +180,29 @@ def _starts_data(line: str) -> bool:
     )
 
 
+def _layouts(line: str) -> set[tuple[str | None, int, int]]:
+    """For each delimiter that could part a line: the count of its cells, and the place of its first number."""
+    layouts = set()
+    unquoted = re.sub(r'"[^"]*"', lambda quoted: re.sub(r'[\s,;|"]', "", quoted[0]) or "-", line)
+    for delimiter in (",", ";", "\t", "|", None):
+        cells = unquoted.split(delimiter)
+        numbers = [place for place, cell in enumerate(cells) if is_number(cell.strip().replace(",", ".", 1))]
+        if len(cells) > 1 and numbers and not any(cell.endswith(("=", ":")) for cell in cells[: numbers[0]]):
+            layouts.add((delimiter, len(cells), numbers[0]))
+    return layouts
+
+
+def _first_row(lines: list[str]) -> int | None:
+    """The place of the first row of data. Rows with more words than numbers are known by being laid out alike."""
+    places = [place for place, line in enumerate(lines[:_MAX_HEADER_LINES]) if not _is_comment(line)]
+    numeric = next((number for number, place in enumerate(places) if _starts_data(lines[place])), None)
+    first = start = len(places) - 1 if numeric is None else numeric
+    layouts = _layouts(lines[places[first]]) if places else set()
+    while first > 0 and layouts & _layouts(lines[places[first - 1]]):
+        first -= 1
+    return places[first] if numeric is not None or start - first >= _MIN_WORDY_ROWS else None
+
+
 def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
     """The column names in the last lines above the data, one of which may hold only units."""
     found: list[list[str]] = []
@@ -183,14 +221,11 @@ def _names(above: list[str], delimiter: str | None, width: int) -> list[str]:
 def read_table(path: Path, text: list[str], first_line: int = 1) -> Table:
     """The table in the lines of a text file, with its delimiter, header and decimal mark worked out."""
     lines = [(number, line) for number, line in enumerate(text, first_line) if line.strip(_EMPTY_ROW)]
-    first = next(
-        (i for i, (_, line) in enumerate(lines) if not _is_comment(line) and _starts_data(line)),
-        None,
-    )
+    first = _first_row([line for _, line in lines])
     if first is None:
         raise InputError(f"{path}: holds no rows of numbers")
     above = [line for _, line in lines[:first] if line.strip("-=+ \t,;|#")]
-    body = [(number, line.split(" #")[0]) for number, line in lines[first:] if not _is_comment(line)]
+    body = [(number, _without_remark(line)) for number, line in lines[first:] if not _is_comment(line)]
     sample = [line for _, line in body[:: max(1, len(body) // _SAMPLE)]]
     try:
         delimiter = _delimiter(sample, [line for line in above if not _is_comment(line)], path)

@@ -8,10 +8,12 @@ from parfourier.errors import InputError
 from parfourier.events.collecting import Spill
 from parfourier.events.good_times import usual_step
 from parfourier.io.columns import PHOTON_WORDS, WEIGHT_WORDS, Column, Columns, naming_table
-from parfourier.io.curve_tables import error_column_of, light_curve_of, value_column
+from parfourier.io.curve_tables import light_curve_of
 from parfourier.io.event_tables import events_of
+from parfourier.io.photometry import error_column_of, named_as_values, value_column
 from parfourier.io.selection import Selection
 from parfourier.io.storage import SlicedArray
+from parfourier.io.surveys import with_survey_times
 from parfourier.io.time_axis import TimeAxis
 from parfourier.io.timing_facts import timing_facts
 from parfourier.notices import Notices
@@ -34,7 +36,7 @@ def _kind(table: Columns, times: Column, is_named: bool, selection: Selection) -
         )
     if selection.weights or selection.has_cuts:
         return "events"
-    if selection.column or selection.error_column or table.find_values():
+    if selection.column or selection.error_column or named_as_values(table):
         return "lightcurve"
     if table.with_words(WEIGHT_WORDS | PHOTON_WORDS):
         return "events"
@@ -68,7 +70,7 @@ def _time_column(table: Columns, selection: Selection) -> tuple[Column | None, b
     first = table.columns[0]
     if table.is_fits or (
         len(table.columns) > 1
-        and any(first is own for own in (table.find_values(), *table.with_words(WEIGHT_WORDS | PHOTON_WORDS)))
+        and any(first is own for own in (*named_as_values(table)[:1], *table.with_words(WEIGHT_WORDS | PHOTON_WORDS)))
     ):
         raise InputError(
             f"{table.origin}: no column is named as the times. Give --time-column, one of {table.listing}."
@@ -79,14 +81,14 @@ def _time_column(table: Columns, selection: Selection) -> tuple[Column | None, b
 def _kind_of(table: Columns, selection: Selection) -> str:
     if selection.kind == "series":
         return "series"
-    times, is_named = _time_column(table, selection)
+    times, is_named = _time_column(with_survey_times(table), selection)
     return selection.kind or table.kind or (_kind(table, times, is_named, selection) if times else "lightcurve")
 
 
 def layout_of(table: Columns, selection: Selection, notices: Notices) -> tuple[Columns, Column | None, Kind, TimeAxis]:
     """Of events or a light curve: the table, which is whole for a curve, its column of times, its kind and its axis."""
     kind: Kind = "events" if _kind_of(table, selection) == "events" else "lightcurve"
-    table = table if kind == "events" else table.whole()
+    table = table if kind == "events" else with_survey_times(table.whole())
     times = _time_column(table, selection)[0]
     rows = 0 if times else len(value_column(table, times, selection)[0].numbers())
     return table, times, kind, TimeAxis(table, times, rows, kind, selection.time_unit, notices)
@@ -97,7 +99,7 @@ def roles_of(table: Columns, times: Column | None, kind: Kind, selection: Select
     if kind == "events" or table.has_names:
         return {}
     values = value_column(table, times, selection)[0]
-    names = {id(values): "VALUE", id(error_column_of(table, values, selection)): "VALUE_ERR"}
+    names = {id(values): "VALUE", id(error_column_of(table, values, times, selection)): "VALUE_ERR"}
     return {place: names[id(own)] for place, own in enumerate(table.columns) if id(own) in names}
 
 

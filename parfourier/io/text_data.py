@@ -14,6 +14,7 @@ from parfourier.io.columns import KNOWN_WORDS, Column, Columns, Longer
 from parfourier.io.event_tables import are_weights
 from parfourier.io.objects import in_pieces
 from parfourier.io.selection import Selection
+from parfourier.io.surveys import names_in_comments
 from parfourier.io.table import Table, read_table
 from parfourier.io.text import read_line_blocks, read_lines
 from parfourier.io.time_axis import dates_as_mjd
@@ -121,9 +122,11 @@ def read_text_columns(path: Path, selection: Selection) -> Columns:
 
         return in_pieces(read_with_astropy(path, read_lines(path), table_format))
     table, is_long = read_table(path, lines), next(blocks, None) is not None
-    names = table.names or [""] * len(table.columns)
+    names = list(names_in_comments(table.remarks, len(table.columns)) or table.names or [""] * len(table.columns))
     is_asked_for = selection.column or selection.weights or selection.time_column or selection.error_column
-    if not is_asked_for and not any(KNOWN_WORDS & set(words_of(name)) or "mag" in name.lower() for name in names):
+    if not is_asked_for and not any(
+        KNOWN_WORDS & set(words_of(name)) or re.search("(?i)mag|time|flux", name) for name in names
+    ):
         # A title can have as many words as the table has columns.
         names = [name if "(" in name or "[" in name else "" for name in names]
 

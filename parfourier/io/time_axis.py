@@ -10,6 +10,7 @@ from parfourier.errors import InputError
 from parfourier.events.assemble import Clock
 from parfourier.events.good_times import usual_step
 from parfourier.io.columns import Column, Columns, KeywordError
+from parfourier.io.missions import mission_by_cadence
 from parfourier.io.text import is_number, standard_spelling
 from parfourier.io.time_units import DAYS, SECONDS, TimeUnit, likely_zero, parse_time_unit
 from parfourier.notices import Notices
@@ -21,10 +22,8 @@ _COARSE_DATES = 1e-8
 _BEYOND_DATES, _ROUND = 1e7, 1e-6
 # Even nanoseconds since 1970 are below this.
 _MAX_TIME = 1e20
-# The seconds between the points of Kepler's and K2's light curves, and of TESS's.
-_MISSION_CADENCES = (1765.46, 58.849, 1800.0, 600.0, 200.0, 120.0, 20.0)
-# Barycentring stretches a cadence by up to 1e-4, and times are often rounded.
-_CADENCE_TOLERANCE = 5e-4
+# Kepler's and TESS's own counts of days lie in this range.
+_MISSION_DAYS = (100, 10_000)
 # The MJD at which the counts of days that TIMESYS can name are 0.
 _SYSTEM_ZEROS = {"TJD": 40000.0, "MJD": 0.0, "JD": -JD_OF_MJD_ZERO}
 
@@ -81,10 +80,6 @@ def _known_unit(text: str, origin: str) -> TimeUnit:
     return unit
 
 
-def _is_mission_cadence(seconds: float) -> bool:
-    return any(abs(seconds / cadence - 1) < _CADENCE_TOLERANCE for cadence in _MISSION_CADENCES)
-
-
 def _guessed_unit(table: Columns, origin: int, times: np.ndarray, kind: str, notices: Notices) -> TimeUnit:
     """The unit of times that nothing names: days for what can only be dates, and otherwise seconds."""
     low, high = origin + np.nanmin(times), origin + np.nanmax(times)
@@ -96,7 +91,9 @@ def _guessed_unit(table: Columns, origin: int, times: np.ndarray, kind: str, not
         step = usual_step(times)
         is_round = step is not None and any(abs(x - round(x)) < _ROUND * x for x in (1000 * step, 1 / step))
         # Kepler and TESS count days from zeros of their own, so their dates are small numbers.
-        like_dates |= step is not None and not is_round and _is_mission_cadence(step * SECONDS_PER_DAY)
+        if step and mission_by_cadence(step * SECONDS_PER_DAY):
+            is_round &= not _MISSION_DAYS[0] < low < _MISSION_DAYS[1]
+            like_dates |= not is_round
         is_clear = like_dates != (is_round or high > _BEYOND_DATES)
     if not (is_clear or table.is_fits):
         raise InputError(

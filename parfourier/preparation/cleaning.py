@@ -131,7 +131,8 @@ def _clean_curve(ranks: Ranks, curve: Events) -> Cleaned:
     removed, kept = _removed(faults["kind"], starts, stops, faults["weight"]), weights > 0
     cleaned = replace(_weighted(observation, removed[faults["kind"] != SPIKE]), n_samples=int(kept.sum()))
     errors = None if curve.errors is None else curve.errors[kept]
-    curve = Events(cleaned, times[kept], curve.weights[kept], curve.origin, precision[kept], errors)
+    bands = None if curve.bands is None else curve.bands[kept]
+    curve = Events(cleaned, times[kept], curve.weights[kept], curve.origin, precision[kept], errors, bands)
     return Cleaned(curve, removed, _notices(removed, observation, 0))
 
 

@@ -179,7 +179,7 @@ def test_counts_that_are_null_unexposed_or_partly_exposed(tmp_path):
 
 @pytest.mark.parametrize(("telescope", "kept"), [("TESS", 150), ("Kepler", 150), ("other", 200)])
 def test_only_quality_flags_that_matter_drop_a_row(tmp_path, telescope, kept):
-    flags = np.resize([0, 512, 8192, 32], 200)
+    flags = np.resize([0, 2048, 8192, 32], 200)
     path = write(tmp_path / "a.fits", table("LC", {"TELESCOP": telescope}, TIME=DAYS, FLUX=FLUX, QUALITY=flags))
     assert open_input(path, Selection()).times.size == kept
 
