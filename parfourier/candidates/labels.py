@@ -1,9 +1,12 @@
 """Words that warn of what a candidate may be. docs/results.md lists them."""
 
+import math
+
 import numpy as np
 
 from parfourier.fitting.pulses import Pulse
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
+from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.track import Box
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
@@ -20,6 +23,10 @@ _WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
 _MAX_DIP_WIDTH = 0.25
 # Fewer harmonics than this cannot draw one.
 _MIN_DIP_HARMONICS = 4
+# A second dip is sought at this many phases. It needs this S/N, and this share of the first's, which can ring.
+_TRIED_PHASES = 2048
+_MIN_SECOND_DIP_SNR = 5.0
+_MIN_SECOND_DIP_SHARE = 0.04
 
 
 def is_mains(frequency: float, error: float, noise: Noise) -> bool:
@@ -54,6 +61,18 @@ def is_dip(pulse: Pulse, observation: Observation) -> bool:
         return False
     is_short = pulse.highest >= _MIN_DIP_HARMONICS and pulse.width < _MAX_DIP_WIDTH
     return is_short and pulse.is_dip != bool(observation.header.get("is_magnitude"))
+
+
+def is_lone_dip(amplitudes: np.ndarray, pulse: Pulse, observation: Observation) -> bool:
+    """Whether normalised harmonics show one dip a turn and no second. Two like eclipses would look the same."""
+    if observation.kind != "lightcurve" or not is_dip(pulse, observation):
+        return False
+    shape = mvmd_harmonics(mvmd_kappa(pulse.width), amplitudes.size)
+    shape = (-1 if pulse.is_dip else 1) * shape / np.linalg.norm(shape)
+    snrs = np.fft.irfft(np.append(0, shape * amplitudes), _TRIED_PHASES) * _TRIED_PHASES / math.sqrt(2)
+    offsets = ((np.arange(_TRIED_PHASES) - snrs.argmax()) / _TRIED_PHASES + 0.5) % 1 - 0.5
+    others = snrs[np.abs(offsets) > min(3 * pulse.width, 0.3)]
+    return bool(others.max() - np.median(others) < max(_MIN_SECOND_DIP_SNR, _MIN_SECOND_DIP_SHARE * snrs.max()))
 
 
 def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:

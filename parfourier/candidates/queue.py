@@ -149,7 +149,8 @@ class Queue:
         series = Harmonics.read(self._catalogue.white, track, numbers, SHORT_MARGIN_BINS)
         amplitudes = series.amplitudes(track)
         if is_narrow:
-            left = best_matches(amplitudes, narrow_template(numbers.size)[None])[0] / math.sqrt(2)
+            sign = self._null.narrow[int(self.detections.zones[row])].sign
+            left = best_matches(sign * amplitudes, narrow_template(numbers.size)[None])[0] / math.sqrt(2)
         else:
             left = np.abs(amplitudes[np.searchsorted(numbers, columns + 1)])
         before = np.abs(self._amplitudes[row, columns])

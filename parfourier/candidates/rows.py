@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.extraction import Extractor
-from parfourier.candidates.labels import is_dip, labels_of
+from parfourier.candidates.labels import is_dip, is_lone_dip, labels_of
 from parfourier.candidates.measure import DYNAMIC_RANGE, Measurer
 from parfourier.candidates.overlaps import neighbours_of
 from parfourier.candidates.photon_aliases import photon_aliases
@@ -59,6 +59,7 @@ def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate
         candidate = with_orbit(candidate, fit.motion, noise.window, measurer.observation)
     by_fit = {
         "dip": is_dip(fit.pulse, measurer.observation),
+        "maybe-half": is_lone_dip(fit.harmonics.amplitudes(fit.track), fit.pulse, measurer.observation),
         "unsteady": fit.variation.is_unsteady,
         "blended": widening.track.max() > _MIN_BLENDED_WIDENING,
     }

@@ -42,7 +42,7 @@ def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
     for zone, stage in null.narrow.items():
         if stage.box.holds(fit.track, slack=1) and 2 * amplitudes.size >= stage.harmonics:
             count = min(stage.harmonics, amplitudes.size)
-            match = best_matches(amplitudes[:count], narrow_template(stage.harmonics)[None, :count])[0]
+            match = best_matches(stage.sign * amplitudes[:count], narrow_template(stage.harmonics)[None, :count])[0]
             rarity = max(rarity, float(null.rarity(zone, 0, match)[0]))
     # One line of a pulse that is narrower than any template could have been found by itself.
     return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))

@@ -2,83 +2,62 @@
 
 import copy
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from parfourier.curves.noise import CurveNoise, fit_noise, tamed
+from parfourier.curves.waves import MIN_MISFIT, Points, Wave, band_rows, real_rows
 from parfourier.errors import InputError
-from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN, PARAMETER_COST
-from parfourier.fourier.track import RADIANS_PER_BIN, Track, phase_terms
+from parfourier.events.light_curves import robust_scatter
+from parfourier.fitting.thresholds import MAX_STEPS, MIN_STEP_GAIN, PARAMETER_COST
+from parfourier.fourier.track import phase_terms
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 
-# A signal needs so many spare points for each harmonic that is fitted.
+# A signal needs this many spare points for each harmonic that is fitted.
 POINTS_A_HARMONIC = 6
-# Beyond so many, the joint fit would be slow.
-_MOST_HARMONICS = 64
-# An amplitude is believed not to exceed so many times the scatter of the data. Unseen phases could hide any.
-_LARGEST_AMPLITUDE = 3.0
+# With more harmonics than this, the joint fit would be slow.
+_MAX_HARMONICS = 64
+# The same for the numbers that describe how a signal differs between bands.
+_MAX_BAND_PARAMETERS = 200
+# An amplitude is believed not to exceed this many times the scatter of the data. Unseen phases could hide any.
+_MAX_AMPLITUDE = 3.0
 # Wild points are eclipses or flares of a signal if the mean of their phasors has this length, at one or two a turn.
-_IN_PHASE = 0.7
-# The variance of an outlier is taken to be so many times its own.
+_MIN_LENGTH_IN_PHASE = 0.7
+# The variance of an outlier is taken to be this many times its own.
 _OUTLIER_VARIANCE = 1e10
+# The misfits of an eclipse that are tried, as fractions of its depth.
+_MISFITS = MIN_MISFIT * 1.5 ** np.arange(9)
+# A residual may be misfit where that raises its variance by more than this factor.
+_MAX_COHERENT_INFLATION = 1.1
 
 
-@dataclass(eq=False)
-class Wave:
-    """One signal.
+def evidence(explained: np.ndarray, points: int, bands: int = 1) -> np.ndarray:
+    """The ln likelihood that the first 1, 2, ... harmonics gain, less their cost. The last axis counts them.
 
-    Attributes:
-        count: how many harmonics are fitted.
-        axes: which of r, z and w are.
-        amplitudes: harmonic k adds Re(amplitudes[k - 1] exp(2 pi i k turns)).
-        rivals: the r of other peaks that fit nearly as well, best first.
-        is_ambiguous: whether the data cannot rule the best of those out.
-        is_named: whether the user gave its frequency, so that it must stay the fundamental.
-        parent: the signal that this is only a part of, if any.
+    Each harmonic has an amplitude for so many `bands`.
     """
-
-    track: Track
-    count: int
-    axes: tuple[int, ...]
-    rarity: float = -math.inf
-    amplitudes: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
-    rivals: list[float] = field(default_factory=list)
-    is_ambiguous: bool = False
-    is_named: bool = False
-    parent: "Wave | None" = None
-
-    def phasors(self, u: np.ndarray, count: int | None = None) -> np.ndarray:
-        """A row of exp(2 pi i k turns) for each harmonic."""
-        first = np.exp(2j * np.pi * (self.track.turns(u) % 1))
-        return np.cumprod(np.broadcast_to(first, (count or self.count, u.size)), axis=0)
-
-    def values(self, u: np.ndarray) -> np.ndarray:
-        """What it adds to the points, as it was last fitted."""
-        return (self.amplitudes @ self.phasors(u, self.amplitudes.size)).real if self.amplitudes.size else 0 * u
-
-
-def _real_rows(phasors: np.ndarray) -> np.ndarray:
-    """The change in the values for the real and then the imaginary part of each amplitude."""
-    return np.stack([phasors.real, -phasors.imag], axis=1).reshape(-1, phasors.shape[1])
-
-
-def evidence(explained: np.ndarray, points: int) -> np.ndarray:
-    """The ln likelihood that the first 1, 2, ... harmonics gain, less their cost. The last axis counts them."""
-    counts = np.arange(1, explained.shape[-1] + 1)
+    counts = bands * np.arange(1, explained.shape[-1] + 1)
     # With few points to spare, noise gives a harmonic more.
     costs = PARAMETER_COST * counts * points / np.maximum(points - 2 * counts - 2, 1)
     return -points / 2 * np.log(np.maximum(1 - explained, 1e-15)) - costs
 
 
+def _contrasts(curve: Events) -> np.ndarray:
+    if curve.bands is None:
+        return np.zeros((0, curve.times.size))
+    members = curve.bands == np.unique(curve.bands)[:, None]
+    return members - members.mean(axis=1, keepdims=True)
+
+
 class CurveModel:
-    """A constant, some signals and noise, fitted to a light curve.
+    """A level for each band, some signals and noise, fitted to a light curve.
 
     Attributes:
-        residuals: what the constant and the signals leave.
+        residuals: what the levels and the signals leave.
         is_outlier: which points play no part in the fit.
-        covariance: of the constant, then of each signal's amplitudes, then of each signal's free axes.
+        covariance: of the levels, then of each signal's linear numbers, then of each signal's others.
     """
 
     def __init__(self, curve: Events, options: NoiseOptions) -> None:
@@ -86,19 +65,28 @@ class CurveModel:
             raise InputError(
                 f"{curve.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
             )
-        self.curve, self._may_be_red, self._may_clean = curve, options.normalise != "variance", options.clean
-        self.is_outlier = np.zeros(curve.times.size, bool)
+        self.curve = curve
+        self._may_be_red = options.normalise != "variance"
+        self._may_clean = options.clean
         self.u = curve.times / curve.observation.duration
-        self._terms, self._values = phase_terms(self.u), curve.weights - curve.weights.mean()
+        self.points = Points(self.u, phase_terms(self.u), _contrasts(curve))
+        self.is_outlier = np.zeros(self.u.size, bool)
         self.waves: list[Wave] = []
-        self.residuals, self.covariance = self._values, np.zeros((1, 1))
+        self.residuals = self._values = curve.weights - curve.weights.mean()
+        self.covariance = np.zeros((1, 1))
+        # The factor by which the misfit of eclipses raises each point's variance.
+        self._inflation = np.ones(self.u.size)
+        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], self.u.size)
+        self._places: dict[Wave, tuple[np.ndarray, np.ndarray]] = {}
         self.noise = self.noise_of(self.residuals)
         self._scatter = math.sqrt(self.noise.weights @ (self._values - self.noise.weights @ self._values) ** 2)
+        if curve.bands is not None:
+            self.fit()
 
     @property
     def parameters(self) -> int:
         """How many numbers are fitted, apart from those of the noise."""
-        return 1 + sum(2 * wave.count + len(wave.axes) for wave in self.waves)
+        return max(len(self.points.contrasts), 1) + sum(wave.parameters(self.points) for wave in self.waves)
 
     @property
     def is_exact(self) -> bool:
@@ -107,35 +95,54 @@ class CurveModel:
 
     @property
     def fitted_noise(self) -> CurveNoise:
-        """The noise, with the outliers given no weight."""
-        if not self.is_outlier.any():
-            return self.noise
-        return replace(self.noise, white=self.noise.white * np.where(self.is_outlier, _OUTLIER_VARIANCE, 1))
+        """The noise, with the outliers given no weight and the points in eclipses less."""
+        return replace(
+            self.noise, white=self.noise.white * np.where(self.is_outlier, _OUTLIER_VARIANCE, self._inflation)
+        )
+
+    @property
+    def left_over(self) -> np.ndarray:
+        """The residuals, with those in eclipses made like the noise elsewhere."""
+        return self._as_noise(self.residuals)
+
+    def _as_noise(self, values: np.ndarray) -> np.ndarray:
+        """What an eclipse's profile misses is smooth, and could pass for a signal. Random signs break it up."""
+        return values * np.where(self._inflation > _MAX_COHERENT_INFLATION, self._signs, 1) / np.sqrt(self._inflation)
 
     @property
     def weighted_curve(self) -> Events:
-        """The light curve, with the weights that its points have in the fit."""
-        weights = self.fitted_noise.weights
+        """The light curve, with the weights that its points have in the fit. Eclipses keep all of theirs."""
+        weights = self.noise.weights / np.where(self.is_outlier, _OUTLIER_VARIANCE, 1)
         return replace(self.curve, precision=weights / weights.max())
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of the noise at each point, judged from the middle half of the residuals."""
+        relative = np.sqrt(self.noise.white + self.noise.red)
+        return relative * (robust_scatter(self.left_over / relative) or 1e-7 * self._scatter)
 
     def find_outliers(self) -> None:
         """Leave out the points with wild residuals, unless they keep time with a signal."""
-        is_wild = np.zeros(self.u.size, bool)
         scaled = (self.residuals - np.median(self.residuals)) / np.sqrt(self.noise.white + self.noise.red)
-        excess = np.sign(scaled - tamed(scaled)) * self._may_clean
+        is_eclipsed = np.any([np.zeros(self.u.size, bool), *(wave.is_eclipsed(self.u) for wave in self.waves)], axis=0)
+        excess = np.sign(scaled - tamed(scaled)) * self._may_clean * ~is_eclipsed
+        self.is_outlier = np.zeros(self.u.size, bool)
+        smooth = [wave for wave in self.waves if not wave.eclipses]
         for side in (excess < 0, excess > 0):
-            lengths = (np.abs(wave.phasors(self.u[side], 2).mean(axis=1)).max() for wave in self.waves)
-            is_wild |= side & (np.count_nonzero(side) < 3 or max(lengths, default=0) < _IN_PHASE)
-        self.is_outlier = is_wild
+            lengths = (np.abs(wave.phasors(self.u[side], 2).mean(axis=1)).max() for wave in smooth)
+            if np.count_nonzero(side) < 3 or max(lengths, default=0) < _MIN_LENGTH_IN_PHASE:
+                self.is_outlier |= side
 
-    def noise_of(self, residuals: np.ndarray) -> CurveNoise:
-        """The likeliest noise behind some residuals."""
-        return fit_noise(self.u, residuals, self.curve.errors, self._may_be_red)
+    def noise_of(self, residuals: np.ndarray, start: CurveNoise | None = None) -> CurveNoise:
+        """The likeliest noise behind some residuals, which may be sought from a `start`."""
+        return fit_noise(self.u, residuals, self.curve.errors, self._may_be_red, start)
 
     def alone(self, wave: Wave, values: np.ndarray, noise: CurveNoise) -> "CurveModel":
         """Another model at the same points, of just this signal fitted to some values, starting from this noise."""
         other = copy.copy(self)
-        other._values, other.residuals, other.noise, other.waves = values, values, noise, [wave]
+        other._values = other.residuals = values
+        other.noise = noise
+        other.waves = [wave]
         other.fit()
         return other
 
@@ -147,81 +154,130 @@ class CurveModel:
         return other
 
     def without(self, wave: Wave) -> np.ndarray:
-        """The residuals with one signal put back."""
-        return self.residuals + wave.values(self.u)
+        """What is left over, with one signal put back."""
+        return self._as_noise(self.residuals + wave.values)
 
-    def _equations(self, rows: np.ndarray, values: np.ndarray, amplitudes: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """The normal matrix and right-hand side, and the noise's variance. Rows 1 to `amplitudes` are held to size."""
+    def _equations(
+        self, rows: np.ndarray, values: np.ndarray, deviations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The normal matrix and right-hand side, and the noise's variance, given what is expected of each row."""
         white = self.fitted_noise.whitened(np.vstack([rows, values, self.residuals]))
-        variance = (
-            white[-1] @ white[-1] / max(self.u.size - np.count_nonzero(self.is_outlier) - self.parameters, 1) + 1e-300
-        )
+        freedom = max(self.u.size - np.count_nonzero(self.is_outlier) - self.parameters, 1)
+        variance = white[-1] @ white[-1] / freedom + 1e-300
         products = white[:-2] @ white[:-1].T
-        prior = 1e-12 * products.diagonal() + 1e-300
-        prior[1 : 1 + amplitudes] += variance / (_LARGEST_AMPLITUDE * self._scatter) ** 2
+        prior = 1e-12 * products.diagonal() + 1e-300 + variance / deviations**2
         return products[:, :-1] + np.diag(prior), products[:, -1], variance
 
-    def _fit_amplitudes(self) -> list[np.ndarray]:
-        """Fit the amplitudes on the present tracks, and return each signal's phasors."""
-        phasors = [wave.phasors(self.u) for wave in self.waves]
-        rows = np.vstack([np.ones(self.u.size), *map(_real_rows, phasors)])
-        solution = np.linalg.solve(*self._equations(rows, self._values, len(rows) - 1)[:2])
-        self.residuals, first = self._values - solution @ rows, 1
-        for wave in self.waves:
-            wave.amplitudes, first = solution[first : first + 2 * wave.count].view(complex), first + 2 * wave.count
-        return phasors
+    def _fit_amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the levels, amplitudes and depths on the present tracks. Returns their rows and expected sizes."""
+        largest, contrasts = _MAX_AMPLITUDE * self._scatter, self.points.contrasts
+        levels = np.vstack([np.ones(self.u.size), contrasts]), np.array([math.inf] + [largest] * len(contrasts))
+        parts = [levels, *(wave.linear_rows(self.points, largest) for wave in self.waves)]
+        rows, deviations = (np.concatenate(both) for both in zip(*parts, strict=True))
+        solution = np.linalg.solve(*self._equations(rows, self._values, deviations)[:2])
+        self.residuals = self._values - solution @ rows
+        self._places = {}
+        first = len(levels[0])
+        for wave, (own, _) in zip(self.waves, parts[1:], strict=True):
+            wave.take(solution[first : first + len(own)], own, len(contrasts))
+            self._places[wave] = first + np.arange(2 * wave.count), np.zeros(0, int)
+            first += len(own)
+        return rows, deviations
 
     def _fit_tracks(self) -> None:
-        """Gauss-Newton steps."""
+        """Gauss-Newton steps, which are shortened whenever one turns back on the last."""
+        last_pull, damping = None, 1.0
         for steps_left in reversed(range(MAX_STEPS)):
-            phasors = self._fit_amplitudes()
-            rows = [np.ones((1, self.u.size)), *map(_real_rows, phasors)]
-            linear = sum(map(len, rows))
-            for wave, own in zip(self.waves, phasors, strict=True):
-                slope = -2 * np.pi * (np.arange(1, wave.count + 1) * wave.amplitudes @ own).imag
-                rows.append(slope * self._terms[list(wave.axes)])
-            matrix, right, variance = self._equations(np.vstack(rows), self.residuals, linear - 1)
+            linear, deviations = self._fit_amplitudes()
+            parts = [wave.slopes(self.points) for wave in self.waves]
+            usual, spreads = np.hstack([np.zeros((2, 0)), *(priors for _, priors in parts)])
+            rows = np.vstack([linear, *(slopes for slopes, _ in parts)])
+            matrix, right, variance = self._equations(rows, self.residuals, np.append(deviations, spreads))
+            self.covariance = variance * np.linalg.inv(matrix)
+            ends = np.cumsum([0, *(len(slopes) for slopes, _ in parts)])
+            for wave, first in zip(self.waves, ends, strict=False):
+                self._places[wave] = self._places[wave][0], len(linear) + first + np.arange(len(wave.axes))
             # The amplitudes are at their best already.
-            right[:linear], self.covariance = 0, variance * np.linalg.inv(matrix)
-            steps = self.covariance[linear:] @ right / variance
-            if steps @ right[linear:] < 2 * MIN_STEP_GAIN * variance or not steps_left:
+            pull = right[len(linear) :] / variance + usual / spreads**2
+            steps = self.covariance[len(linear) :, len(linear) :] @ pull
+            damping /= 2 if last_pull is not None and steps @ last_pull < 0 else 1
+            if damping * steps @ pull < 2 * MIN_STEP_GAIN or not steps_left:
                 return
-            for wave in self.waves:
-                change = np.zeros(3)
-                change[list(wave.axes)], steps = steps[: len(wave.axes)], steps[len(wave.axes) :]
-                change *= min(1, MAX_STEP_RADIANS / (wave.count * np.abs(change) @ RADIANS_PER_BIN + 1e-300))
-                wave.track = Track(*(wave.track + change).tolist())
+            for wave, own in zip(self.waves, np.split(damping * steps, ends[1:-1]), strict=True):
+                wave.move(own)
+            last_pull = pull
+
+    def _allow_for_misfit(self, may_refit: bool) -> None:
+        """Raise the variances in eclipses by what their profiles cannot follow."""
+        variances, inflation = self.deviations**2, np.ones(self.u.size)
+        for wave in self.waves:
+            eclipses, turns = [], wave.track.turns(self.u)
+            for eclipse in wave.eclipses:
+                scale = eclipse.depth**2 * eclipse.profile(turns)
+                if may_refit:
+                    trials = variances + np.outer(_MISFITS**2, scale)
+                    costs = np.sum(self.residuals**2 / trials + np.log(trials), axis=1)
+                    eclipse = replace(eclipse, misfit=float(_MISFITS[costs.argmin()]))
+                eclipses.append(eclipse)
+                inflation += eclipse.misfit**2 * scale / variances
+            wave.eclipses = tuple(eclipses)
+        self._inflation = inflation
 
     def fit(self) -> None:
         """Fit the signals, then the noise that they leave, then the signals in that noise."""
+        self._allow_for_misfit(may_refit=False)
         self._fit_tracks()
-        self.noise = self.noise_of(self.residuals)
+        self._allow_for_misfit(may_refit=True)
+        self.noise = self.noise_of(self.left_over, self.noise)
         self._fit_tracks()
+
+    def log_likelihood(self) -> float:
+        """Of the whole fit, apart from a constant."""
+        return self.fitted_noise.log_likelihood(self.residuals)
 
     def most_harmonics(self, wave: Wave) -> int:
         """How many the spare points allow a signal."""
         spare = self.u.size - self.parameters + 2 * wave.amplitudes.size
-        return max(min(spare // POINTS_A_HARMONIC, _MOST_HARMONICS), 1)
+        return max(min(spare // POINTS_A_HARMONIC, _MAX_HARMONICS), 1)
 
-    def evidence_for(self, wave: Wave, values: np.ndarray) -> tuple[int, float]:
-        """How many harmonics a signal needs to fit some values, and the ln likelihood then, less their cost.
+    def _explained(self, rows: np.ndarray, values: np.ndarray, deviation: float) -> np.ndarray:
+        """The fraction of some values' variance that the first 1, 2, ... rows explain beside a constant."""
+        deviations = np.append(math.inf, np.full(len(rows), deviation))
+        matrix, right, _ = self._equations(np.vstack([np.ones(self.u.size), rows]), values, deviations)
+        gains = np.linalg.solve(np.linalg.cholesky(matrix), right) ** 2
+        return np.cumsum(gains[1:]) / (np.sum(self.fitted_noise.whitened(values[None]) ** 2) - gains[0])
 
-        It is tried with twice as many as it has until that is too many.
+    def evidence_for(self, wave: Wave, values: np.ndarray | None = None) -> tuple[int, float]:
+        """How many harmonics a signal needs, and the ln likelihood then, less their cost.
+
+        They are fitted to its present ones and the residuals, or to other `values`. It is tried with twice as many
+        as it has until that is too many.
         """
+        values = self.residuals + wave.harmonic_values if values is None else values
         most, needed = self.most_harmonics(wave), wave.count
         while True:
             tried = min(2 * max(needed, 2), most)
-            rows = np.vstack([np.ones(self.u.size), _real_rows(wave.phasors(self.u, tried))])
-            matrix, right, _ = self._equations(rows, values, len(rows) - 1)
-            gains = np.linalg.solve(np.linalg.cholesky(matrix), right) ** 2
-            total = np.sum(self.fitted_noise.whitened(values[None]) ** 2) - gains[0]
-            scores = evidence(np.cumsum(gains[1:])[1::2] / total, self.u.size)
+            explained = self._explained(real_rows(wave.phasors(self.u, tried)), values, _MAX_AMPLITUDE * self._scatter)
+            scores = evidence(explained[1::2], self.u.size)
             before, needed = needed, 1 + int(scores.argmax())
             if needed <= before or tried == most:
                 return needed, float(scores.max())
 
+    def harmonics_that_differ(self, wave: Wave) -> int:
+        """How many of a signal's harmonics differ between the bands."""
+        bands = len(self.points.contrasts)
+        if not bands:
+            return 0
+        spare = (self.u.size - self.parameters) // (POINTS_A_HARMONIC * (bands - 1)) + wave.band_count
+        most = min(wave.count, 2 * wave.band_count + 4, _MAX_BAND_PARAMETERS // (2 * bands), spare)
+        if most < 1:
+            return 0
+        rows = band_rows(wave.phasors(self.u, most), self.points.contrasts)
+        explained = self._explained(rows, self.residuals + wave.band_values, wave.band_deviation)
+        return int(np.append(0, evidence(explained[2 * bands - 1 :: 2 * bands], self.u.size, bands - 1)).argmax())
+
     def evidence_of(self, waves: list[Wave], values: np.ndarray) -> float:
-        """The same for some signals as they are fitted, in `values` that hold them and the residuals."""
+        """The `evidence_for` some signals as they are fitted, in `values` that hold them and the residuals."""
         ones, whole, left = self.fitted_noise.whitened(np.array([np.ones(self.u.size), values, self.residuals]))
         explained = 1 - left @ left / (whole @ whole - (whole @ ones) ** 2 / (ones @ ones))
         return float(evidence(np.full(sum(wave.count for wave in waves), explained), self.u.size)[-1])
@@ -233,7 +289,4 @@ class CurveModel:
 
     def places(self, wave: Wave) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the covariance that belong to a signal's amplitudes, and to its free axes."""
-        earlier = self.waves[: self.waves.index(wave)]
-        amplitudes = 1 + sum(2 * other.count for other in earlier)
-        axes = 1 + sum(2 * other.count for other in self.waves) + sum(len(other.axes) for other in earlier)
-        return amplitudes + np.arange(2 * wave.count), axes + np.arange(len(wave.axes))
+        return self._places[wave]

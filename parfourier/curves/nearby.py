@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.candidates.nearby import MIN_SIGNIFICANT_SIGMA, REACH
-from parfourier.curves.model import CurveModel, Wave
+from parfourier.curves.model import CurveModel
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.rows import row_of
 from parfourier.curves.scan import Sample, climb
 from parfourier.curves.search import CurveSearch
+from parfourier.curves.waves import Wave
 from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
 from parfourier.parallel import Ranks
@@ -39,6 +40,10 @@ def _may_be(wave: Wave, guess: Track) -> bool:
     return False
 
 
+def _window(model: CurveModel) -> Window:
+    return Window(model.curve.observation, model.curve.times, model.fitted_noise.weights)
+
+
 def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, ...], numharm: int) -> Candidate | None:
     """The signal near a guess, fitted along `axes`, on rank 0. Its sigma counts only the trials there. Collective."""
     options = SearchOptions(zmax=0, numharm=1 << min(numharm, 32).bit_length() - 1)
@@ -47,6 +52,9 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
     # If the guess is only an alias, the true signal is found here and takes its power away.
     search.run(CERTAIN)
     wave = Wave(guess, 1, axes, is_named=True)
+    eclipsing = [own for own in model.waves if own.eclipses and axes and abs(own.track.r - guess.r) < REACH[0]]
+    if ranks.broadcast(bool(eclipsing)):
+        return row_of(eclipsing[0], model, _window(model)) if ranks.is_root else None
     if ranks.is_root:
         model.waves = [other for other in model.waves if not _may_be(other.parent or other, guess)]
         model.fit()
@@ -62,6 +70,6 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
     boxes = [Box(Track(*(guess - reach)), Track(*(guess + reach)))] * len(plan.harmonics)
     # Beside its alias a fitted amplitude is far noisier. Only what the other signals cannot explain counts.
     rest = model.of([replace(own) for own in model.waves if wave not in (own, own.parent)])
-    wave.rarity = max(search.rarity_of(wave, rest.residuals, CurveNull(plan, model.noise.weights, boxes)), -3.0)
-    row = row_of(wave, model, Window(plan.observation, model.curve.times, model.fitted_noise.weights))
+    wave.rarity = max(search.rarity_of(wave, rest.left_over, CurveNull(plan, model.noise.weights, boxes)), -3.0)
+    row = row_of(wave, model, _window(model))
     return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < MIN_SIGNIFICANT_SIGMA))

@@ -30,11 +30,13 @@ class CurveNoise:
         white: each point's own variance.
         red: the variance of the walk; 0 if there is none.
         decays: how much of the walk is left after each step in time.
+        logs: the parameters that gave the walk, from which a later fit can start.
     """
 
     white: np.ndarray
     red: float = 0.0
     decays: np.ndarray | None = None
+    logs: np.ndarray | None = None
 
     def _filtered(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.red:
@@ -99,21 +101,24 @@ def _maximise(function: Callable[[np.ndarray], float], starts: np.ndarray, bound
     return best
 
 
-def _red_noise(u: np.ndarray, residuals: np.ndarray, stated: np.ndarray) -> CurveNoise:
+def _red_noise(u: np.ndarray, residuals: np.ndarray, stated: np.ndarray, start: np.ndarray | None) -> CurveNoise:
     steps = np.diff(u, prepend=u[0])
 
     def noise_of(logs: np.ndarray) -> CurveNoise:
         """From the logarithms of the extra variance, of the walk's over the white one, and of the walk's time."""
         extra, ratio, time = np.exp(logs).tolist()
-        return CurveNoise(stated + extra, ratio * (1 + extra), np.exp(-steps / time))
+        return CurveNoise(stated + extra, ratio * (1 + extra), np.exp(-steps / time), logs)
 
     shortest = math.log(np.quantile(steps[steps > 0], 0.1))
     starts = np.array([(0.0, ratio, time) for ratio in (0, 4) for time in np.linspace(shortest, 0, 6)])
+    starts = starts if start is None else np.vstack([start, starts])
     bounds = np.array([(-4, -6, shortest - 1), (12, 20, 2)])
     return noise_of(_maximise(lambda logs: noise_of(logs).log_likelihood(residuals), starts, bounds))
 
 
-def fit_noise(u: np.ndarray, residuals: np.ndarray, errors: np.ndarray | None, may_be_red: bool) -> CurveNoise:
+def fit_noise(
+    u: np.ndarray, residuals: np.ndarray, errors: np.ndarray | None, may_be_red: bool, start: CurveNoise | None = None
+) -> CurveNoise:
     """The likeliest noise behind the residuals at fractions `u` of the duration, given any stated errors."""
     residuals = tamed(residuals)
     stated = np.ones(u.size) if errors is None else (errors / np.sort(errors)[errors.size // 2]) ** 2
@@ -121,5 +126,5 @@ def fit_noise(u: np.ndarray, residuals: np.ndarray, errors: np.ndarray | None, m
     scores = normal_scores((residuals - white.weights @ residuals) / np.sqrt(white.white))
     if not may_be_red or scores[1:] @ scores[:-1] < _CORRELATED * math.sqrt(u.size):
         return white
-    red = _red_noise(u, residuals, stated)
+    red = _red_noise(u, residuals, stated, start.logs if start else None)
     return red if red.log_likelihood(residuals) > white.log_likelihood(residuals) + _RED_COST else white

@@ -34,11 +34,11 @@ def _response(times: np.ndarray, period: float) -> float:
 
 
 def needs_least_squares(data: Data, fmax: float | None) -> bool:
-    """Whether these are the times of a light curve that are uneven, or nightly, or can see beyond Nyquist to `fmax`."""
+    """Whether this is a light curve that is uneven or nightly, has bands, or can see beyond Nyquist to `fmax`."""
     if not isinstance(data, Events) or data.observation.kind != "lightcurve":
         return False
     dt, duration = data.observation.dt, data.observation.duration
-    if not dt:
+    if not dt or data.bands is not None:
         return True
     is_nightly = (
         duration > 2 * SECONDS_PER_DAY and _STRONG_ALIAS < _response(data.times, SECONDS_PER_DAY) < _EXACT_ALIAS

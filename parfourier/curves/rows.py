@@ -5,25 +5,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.labels import is_dip, window_label
-from parfourier.curves.model import CurveModel, Wave
+from parfourier.candidates.labels import is_dip, is_lone_dip, window_label
+from parfourier.curves.model import CurveModel
+from parfourier.curves.waves import Wave
 from parfourier.fitting.properties import purity_of, time_moments, track_columns
 from parfourier.fitting.pulses import match_pulse
-from parfourier.fitting.thresholds import LOG_UNLIKELY
+from parfourier.fitting.thresholds import LOG_UNLIKELY, MAX_HARMONICS
 from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.window import Window
+from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
 from parfourier.searching.null import sigma_of_rarity
 from parfourier.spectrum.noise import mean_flux
 
 # A gap of this part of a turn in the phases of the points leaves the shape of the curve open.
 _UNSEEN = 0.1
+_MONTH_DAYS = 29.5306
+_YEAR_DAYS = 365.2422
+# Data are nightly if their window has this response at one cycle a day.
+_MIN_NIGHTLY_RESPONSE = 0.3
+# An eclipse has nearly all its power in this many harmonics, over its width in turns.
+_ECLIPSE_HARMONICS = 0.5
+# Its profile is drawn at this many phases to find them.
+_PROFILE_POINTS = 8192
 
 
-def _harmonics(wave: Wave, model: CurveModel, frequency: float) -> np.ndarray:
-    """HARMONIC rows, but for their centroids and purities."""
-    places, axes = model.places(wave)
-    sizes, directions = np.maximum(np.abs(wave.amplitudes), 1e-300), np.exp(1j * np.angle(wave.amplitudes))
+def _fitted_harmonics(wave: Wave, model: CurveModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The amplitudes of a signal's harmonics, and their variances along and across themselves."""
+    places, directions = model.places(wave)[0], np.exp(1j * np.angle(wave.amplitudes))
     real, imag = places[::2], places[1::2]
     along, across = (
         own.real**2 * model.covariance[real, real]
@@ -31,13 +40,40 @@ def _harmonics(wave: Wave, model: CurveModel, frequency: float) -> np.ndarray:
         + own.imag**2 * model.covariance[imag, imag]
         for own in (directions, 1j * directions)
     )
-    table = np.zeros(wave.count, HARMONIC)
-    table["number"], table["used"] = np.arange(1, wave.count + 1), True
-    table["frequency"], table["power"] = table["number"] * frequency, sizes**2 / (2 * along)
+    return wave.amplitudes, along, across
+
+
+def _harmonics_of_eclipses(wave: Wave, model: CurveModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for a signal with eclipses. The variances are those of one harmonic fitted to the points."""
+    narrowest = min(eclipse.width for eclipse in wave.eclipses)
+    count = max(wave.count, min(math.ceil(_ECLIPSE_HARMONICS / narrowest), MAX_HARMONICS))
+    turns = np.arange(_PROFILE_POINTS) / _PROFILE_POINTS
+    profile = sum(eclipse.depth * eclipse.profile(turns) for eclipse in wave.eclipses)
+    amplitudes = 2 * np.fft.rfft(profile)[1 : count + 1] / _PROFILE_POINTS
+    amplitudes[: wave.count] += wave.amplitudes
+    along = np.full(count, 2 / np.sum(~model.is_outlier / model.deviations**2))
+    # A phase is that at the start, so the error in the frequency adds to its own.
+    axes = model.places(wave)[1][:1]
+    radians = np.pi * np.arange(1, count + 1) * np.sqrt(model.covariance[axes, axes].sum())
+    return amplitudes, along, along + np.abs(amplitudes * radians) ** 2
+
+
+def _harmonics(wave: Wave, model: CurveModel, frequency: float) -> np.ndarray:
+    """HARMONIC rows, but for their centroids and purities."""
+    amplitudes, along, across = (_harmonics_of_eclipses if wave.eclipses else _fitted_harmonics)(wave, model)
+    sizes = np.maximum(np.abs(amplitudes), 1e-300)
+    table = np.zeros(sizes.size, HARMONIC)
+    table["number"] = np.arange(1, sizes.size + 1)
+    table["used"] = True
+    table["frequency"] = table["number"] * frequency
+    table["power"] = sizes**2 / (2 * along)
     # The raw noise power that would give an evenly sampled series of as many points this error.
     table["noise_level"] = along * model.u.size**2 / 2
-    table["amplitude"], table["amplitude_err"] = np.sqrt(np.maximum(sizes**2 - 2 * along, 0)), np.sqrt(along)
-    table["phase"], table["phase_err"] = np.angle(directions) % (2 * np.pi), np.minimum(np.sqrt(across) / sizes, np.pi)
+    # The profile of an eclipse has few free numbers, so noise does not add to its harmonics.
+    table["amplitude"] = sizes if wave.eclipses else np.sqrt(np.maximum(sizes**2 - 2 * along, 0))
+    table["amplitude_err"] = np.sqrt(along)
+    table["phase"] = np.angle(amplitudes) % (2 * np.pi)
+    table["phase_err"] = np.minimum(np.sqrt(across) / sizes, np.pi)
     return table
 
 
@@ -55,6 +91,16 @@ def _has_unseen_phases(wave: Wave, u: np.ndarray) -> bool:
     return bool(gap > _UNSEEN and u.size * (1 - gap) ** (u.size - 1) < math.exp(LOG_UNLIKELY))
 
 
+def _moon_label(candidate: Candidate, window: Window, observation: Observation) -> str:
+    """`day` for a period that the Moon or the seasons give to nightly data, alone or beating with the day."""
+    days = observation.duration / SECONDS_PER_DAY
+    if days < _YEAR_DAYS or window.response(np.array([days]))[0] < _MIN_NIGHTLY_RESPONSE:
+        return ""
+    beats = days * np.array([1 / _MONTH_DAYS, 1 / _YEAR_DAYS, 1 / _MONTH_DAYS + 1 / _YEAR_DAYS, 1 / _MONTH_DAYS - 1 / _YEAR_DAYS])
+    from_day = abs(candidate.r - days * round(candidate.r / days))
+    return "day" if candidate.r < 2.5 * days and np.abs(from_day - beats).min() < 1 else ""
+
+
 def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.inf) -> Candidate:
     """A fitted signal's candidate. `highest` is the r up to which the search went."""
     observation, u, weights = model.curve.observation, model.u, model.fitted_noise.weights
@@ -66,7 +112,13 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
     pulse = match_pulse(normalised)
 
     # Each point's part of each normalised amplitude: its share of a steady signal, and what its residual adds.
-    extras = 2 * weights * model.residuals * wave.phasors(u).conj() / (np.sqrt(2) * table["amplitude_err"][:, None])
+    extras = (
+        2
+        * weights
+        * model.residuals
+        * wave.phasors(u, table.size).conj()
+        / (np.sqrt(2) * table["amplitude_err"][:, None])
+    )
     terms = (normalised - extras.sum(axis=1))[:, None] * weights + extras
     along, powers = (terms * normalised.conj()[:, None]).real, np.maximum(table["power"], 1e-12)
     shares = np.vstack([along / powers[:, None], along.sum(axis=0) / powers.sum()])
@@ -85,7 +137,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
     aliases = [(b"alias", r / observation.duration, r, *wave.track[1:], math.nan) for r in wave.rivals]
     candidate = Candidate(
         sigma=sigma,
-        numharm=wave.count,
+        numharm=table.size,
         power=float(powers.sum()),
         snr=float(pulse.snr),
         width=float(pulse.width),
@@ -99,8 +151,9 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
         **{name: float(value) for name, value in columns.items()},
     )
     labels = {
-        window_label(candidate, window, observation.duration): True,
+        window_label(candidate, window, observation.duration) or _moon_label(candidate, window, observation): True,
         "dip": is_dip(pulse, observation),
+        "maybe-half": len(wave.eclipses) == 1 if wave.eclipses else is_lone_dip(normalised, pulse, observation),
         "unsteady": any(other.parent is wave for other in model.waves),
         "above-fmax": wave.track.r > highest + 1,
         "ambiguous": wave.is_ambiguous or _has_unseen_phases(wave, u),

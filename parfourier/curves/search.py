@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.curves.model import CurveModel, Wave, evidence
+from parfourier.curves.dips import DipPeak
+from parfourier.curves.eclipses import best_dips, fitted_eclipses
+from parfourier.curves.model import CurveModel, evidence
 from parfourier.curves.noise import CurveNoise, normal_scores, tamed
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.scan import PEAK, Sample, climb, scan_tile
+from parfourier.curves.waves import Wave
 from parfourier.fitting.comb import find_strays
 from parfourier.fitting.thresholds import (
     LOG_UNLIKELY,
@@ -38,6 +41,18 @@ _MAX_HARMONIC_LEAP = 4
 _MAX_REFITS = 4
 # How many of the strongest signals have their harmonics and periods reviewed.
 _MAX_REVIEWED = 8
+# A signal of this rarity with no more harmonics than this is no set of narrow dips, and is taken out before them.
+_MIN_RARITY_OF_SMOOTH = 50.0
+_MAX_SMOOTH_HARMONICS = 3
+# A dip of this half width in turns takes over 30 harmonics to draw.
+_MAX_NARROW_HALF_WIDTH = 0.04
+# A sum of harmonics may find narrow dips at up to this multiple of their frequency.
+_MAX_HARMONIC_OF_DIPS = 16
+# Dips are sought in a search for this many harmonics or more.
+_MIN_HARMONICS_FOR_DIPS = 4
+# A line within this many bins of a signal that is this many times as rare is a variation of it.
+_MAX_BINS_OF_VARIATION = 2.5
+_DOMINANCE = 2.0
 
 
 def _scored(residuals: np.ndarray, noise: CurveNoise) -> Sample:
@@ -61,6 +76,12 @@ def _whole_ratio(high: float, low: float) -> int:
     return number if abs(high - number * low) < _SAME_PEAK else 0
 
 
+def _is_poor_fit_to(peak: DipPeak, wave: Wave) -> bool:
+    """Whether a sum of harmonics is only an attempt at some dips that are too narrow for it."""
+    low, high = sorted((peak.r, wave.track.r))
+    return 0 < _whole_ratio(high, low) <= _MAX_HARMONIC_OF_DIPS and peak.dips[0][1] < _MAX_NARROW_HALF_WIDTH
+
+
 def _doubt(wave: Wave) -> float:
     """The most, in bins, by which a signal's r may be wrong. Its power is its rarity and a threshold's or more."""
     return SIGNIFICANT_ERRORS / (RADIANS_PER_BIN[0] * math.sqrt(max(wave.rarity, 0) + MIN_POWER_AT_KNOWN_FREQUENCY))
@@ -77,10 +98,11 @@ class CurveSearch:
     def __init__(self, ranks: Ranks, plan: CurvePlan, model: CurveModel) -> None:
         self._ranks, self._plan, self.model = ranks, plan, model
         self.null, self.is_cut_short = CurveNull(plan, model.noise.weights, plan.boxes), False
+        self._may_hold_dips = True
 
     def _samples(self) -> list[Sample]:
         """What to scan. In red noise, slow signals show in the residuals and fast ones in their whitened copy."""
-        residuals, noise = self.model.residuals, self.model.noise
+        residuals, noise = self.model.left_over, self.model.noise
         samples = [_scored(residuals, noise)]
         if noise.red:
             samples.append(_scored(noise.whitened(residuals[None])[0], CurveNoise(np.ones(residuals.size))))
@@ -172,8 +194,8 @@ class CurveSearch:
 
     def rarity_of(self, wave: Wave, values: np.ndarray, null: CurveNull) -> float:
         """A signal's rarity in some values, at the best of the stages."""
-        noise, plan = self.model.noise_of(values), self._plan
-        parameters = self.model.parameters - (2 * wave.count + len(wave.axes)) * (wave in self.model.waves)
+        noise, plan = self.model.noise_of(values, self.model.noise), self._plan
+        parameters = self.model.parameters - wave.parameters(self.model.points) * (wave in self.model.waves)
         if not noise.red:
             sample, (r, z, w) = _scored(values, noise), wave.track
             fits = [(count, climb(plan, sample, np.array([r]), z, w, count)[1][:, -1]) for count in plan.harmonics]
@@ -189,13 +211,43 @@ class CurveSearch:
             rarities.append(null.rarity(np.array([-math.expm1(-2 * max(gain, 0) / values.size)]), stage, parameters)[0])
         return float(max(rarities))
 
-    def _next_wave(self, samples: list[Sample], found: list[np.ndarray], least: float) -> Wave | None:
+    def _best_harmonics(self, samples: list[Sample], found: list[np.ndarray], least: float) -> Wave | None:
         model = self.model
         if not model.noise.red:
-            return self._best_of(found[0], model.residuals, least)
+            return self._best_of(found[0], model.left_over, least)
         waves = [self._best_of(peaks, sample.values, -math.inf) for peaks, sample in zip(found, samples, strict=True)]
-        scored = [replace(wave, rarity=self.rarity_of(wave, model.residuals, self.null)) for wave in waves if wave]
+        scored = [replace(wave, rarity=self.rarity_of(wave, model.left_over, self.null)) for wave in waves if wave]
         return max((wave for wave in scored if wave.rarity >= least), key=lambda wave: wave.rarity, default=None)
+
+    def _next_wave(self, samples: list[Sample], found: list[np.ndarray], least: float) -> Wave | None:
+        """The rarer of the best sum of harmonics and the best narrow dips."""
+        wave, model = self._best_harmonics(samples, found, least), self.model
+        is_smooth = wave is not None and wave.rarity > _MIN_RARITY_OF_SMOOTH and wave.count <= _MAX_SMOOTH_HARMONICS
+        if is_smooth or not self._may_hold_dips or self._plan.harmonics[-1] < _MIN_HARMONICS_FOR_DIPS:
+            return wave
+        box = self._plan.boxes[0]
+        peak = best_dips(model, model.left_over, box.low.r, box.high.r)
+        if peak is not None and wave is not None and peak.rarity > CERTAIN and _is_poor_fit_to(peak, wave):
+            peak = replace(peak, rarity=max(peak.rarity, wave.rarity))
+        if peak is None or peak.rarity < max(least, wave.rarity if wave else least):
+            # Only the removal of a strong signal can bring dips to light.
+            self._may_hold_dips = wave is not None and wave.rarity > CERTAIN
+            return wave
+        model.is_outlier = np.zeros(model.u.size, bool)
+        return fitted_eclipses(model, peak, model.left_over, box.high.r)
+
+    def _join_eclipses(self, wave: Wave) -> None:
+        """Take over the signals at a new eclipsing one's harmonics. It may be only part of one that has its shape."""
+        model = self.model
+        for other in [other for other in model.waves if other.parent is None and not other.is_named]:
+            number = _whole_ratio(other.track.r, wave.track.r)
+            is_drawn = other.eclipses or (other.count > self._plan.harmonics[-1] and other.rarity > _DOMINANCE * wave.rarity)
+            if is_drawn and 0 < max(number, _whole_ratio(wave.track.r, other.track.r)) <= _MAX_HARMONIC_LEAP:
+                wave.parent = other
+            elif not other.eclipses and 0 < number <= model.most_harmonics(wave):
+                wave.count = min(max(wave.count, number * other.count), model.most_harmonics(wave))
+                wave.rarity = max(wave.rarity, other.rarity)
+                model.waves = [own for own in model.waves if other not in (own, own.parent)]
 
     def _is_stray(self, high: Wave, low: Wave, number: int) -> bool:
         """Whether a line scores better as a signal of its own than as harmonic `number`, after any empty ones."""
@@ -220,7 +272,7 @@ class CurveSearch:
             miss, count = abs(high.track.r - number * low.track.r), max(low.count, number)
             if number > MAX_HARMONICS or miss > _SAME_PEAK * number or (high.is_named and number > 1):
                 continue
-            if self._is_stray(high, low, number):
+            if (high.eclipses and number > 1) or (not low.eclipses and self._is_stray(high, low, number)):
                 continue
             is_exact = miss < min(_doubt(high) + number * _doubt(low), _SAME_PEAK * (number if low is wave else 1))
             if (
@@ -244,19 +296,23 @@ class CurveSearch:
         model.find_outliers()
         model.fit()
         for _ in range(_MAX_REFITS):
-            before = [wave.count for wave in model.waves], model.is_outlier.tolist()
+            before = [(wave.count, wave.band_count) for wave in model.waves], model.is_outlier.tolist()
             model.find_outliers()
             for wave in (wave for wave in model.waves if wave is changed or wave in model.waves[:_MAX_REVIEWED]):
-                count = model.evidence_for(wave, model.without(wave))[0]
+                count = model.evidence_for(wave)[0]
+                wave.band_count = model.harmonics_that_differ(wave)
                 # A harmonic that was found by a scan is kept, so that it is not found again.
                 wave.count = count if wave is changed and may_shrink else max(count, wave.count)
-            if before == ([wave.count for wave in model.waves], model.is_outlier.tolist()):
+            if before == ([(wave.count, wave.band_count) for wave in model.waves], model.is_outlier.tolist()):
                 return
             model.fit()
 
     def add(self, wave: Wave) -> None:
         """Fit a new signal together with the rest."""
-        if (joined := self._join(wave)) is None:
+        if wave.eclipses:
+            self._join_eclipses(wave)
+        joined = None if wave.eclipses else self._join(wave)
+        if joined is None:
             self.model.waves.append(wave)
         self._settle(joined or wave, may_shrink=joined is None)
 
@@ -267,15 +323,16 @@ class CurveSearch:
             longer = replace(
                 wave, track=wave.track.times(1 / factor), count=min(factor * wave.count, model.most_harmonics(wave))
             )
-            if longer.track.r < LOWEST_R or wave.parent is not None:
+            if longer.track.r < LOWEST_R or wave.parent is not None or wave.eclipses:
                 return
             parts = [
                 other
                 for other in model.waves
                 if other is not wave
+                and not other.eclipses
                 and 0 < _whole_ratio(other.track.r, longer.track.r) <= _MAX_HARMONIC_LEAP * longer.count
             ]
-            values = model.without(wave) + sum(part.values(model.u) for part in parts)
+            values = model.residuals + sum(part.harmonic_values for part in (wave, *parts))
             if parts:
                 model.alone(longer, values, model.noise)
             longer.count, score = model.evidence_for(longer, values)
@@ -314,13 +371,15 @@ class CurveSearch:
     def _reconsider(self, wave: Wave, least: float) -> None:
         """Choose among a signal's aliases again, and drop it if the others have since explained it."""
         model, before = self.model, replace(wave)
+        if wave.eclipses:
+            return
         if wave.parent is None and wave.rivals and not model.noise.red:
             self.compare(wave, [wave.track._replace(r=r) for r in (wave.track.r, *wave.rivals)], model.without(before))
             if separation(wave.track, before.track) > _SAME_PEAK:
                 model.fit()
             else:
                 wave.track, wave.count = before.track, before.count
-        if (count := model.evidence_for(wave, model.without(wave))[0]) < wave.count:
+        if (count := model.evidence_for(wave)[0]) < wave.count:
             wave.count = count
             model.fit()
         rarity = self.rarity_of(wave, model.without(wave), self.null)
@@ -330,6 +389,14 @@ class CurveSearch:
         elif wave.rarity > CERTAIN:
             wave.rarity = max(rarity, wave.rarity)
 
+    def _varying_signal(self, wave: Wave) -> Wave | None:
+        """A far stronger signal that this one is only a slow change in, as from starspots."""
+        for other in self.model.waves:
+            misses = (abs(wave.track.r - number * other.track.r) for number in (1, 2)[: other.count])
+            if other.rarity > _DOMINANCE * max(wave.rarity, 1) and min(misses) < _MAX_BINS_OF_VARIATION:
+                return other.parent or other
+        return None
+
     def review(self, least: float) -> None:
         """Judge each signal again now that the others are out: an earlier choice may have been a later one's alias."""
         waves = self.model.waves
@@ -338,3 +405,5 @@ class CurveSearch:
         for wave in waves[:_MAX_REVIEWED]:
             if wave in self.model.waves and wave.rarity > CERTAIN:
                 self._lengthen_period(wave)
+        for wave in self.model.waves:
+            wave.parent = wave.parent or self._varying_signal(wave)

@@ -1,6 +1,8 @@
 """The Fourier transform of points at any times, on an even grid of frequencies."""
 
 import math
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +21,19 @@ def sums_on_grid(u: np.ndarray, values: np.ndarray, start: float, count: int, st
             np.complex64
         )
         return (coarse @ phasors(np.outer(u, step * np.arange(width)))).ravel()[:count]
+    # A search asks for nearly the same counts again and again, and a plan costs as much as a transform.
+    unit = 1 << max(count.bit_length() - 4, 0)
+    modes = -(-count // unit) * unit
+    plan = _plan(modes)
+    plan.setpts(2 * np.pi * (step * u % 1))
+    return plan.execute(values * np.exp(-2j * np.pi * ((start + step * (modes // 2)) * u % 1)))[:count]
+
+
+@lru_cache(maxsize=2)
+def _plan(modes: int) -> Any:
     import finufft
 
-    mixed = values * np.exp(-2j * np.pi * ((start + step * (count // 2)) * u % 1))
-    return finufft.nufft1d1(2 * np.pi * (step * u % 1), mixed, count, eps=1e-5, isign=-1, nthreads=1, upsampfac=1.25)
+    return finufft.Plan(1, (modes,), eps=1e-5, isign=-1, nthreads=1, upsampfac=1.25)
 
 
 def powers_on_grid(u: np.ndarray, values: np.ndarray, first: int, count: int, step: float) -> np.ndarray:

@@ -177,6 +177,7 @@ class NarrowSearcher:
     ) -> Detections:
         """The detections in some tiles, with room for `width` harmonics."""
         self._buffers.origins[:] = origins
+        spectrum = spectrum if self._stage.sign > 0 else -spectrum
         survivors = np.concatenate([self.survivors_of(spectrum, origins, tile) for tile in tiles])
         parts = np.split(survivors, range(_CONFIRMED_AT_ONCE, len(survivors), _CONFIRMED_AT_ONCE))
         found = np.concatenate([self._confirmed(spectrum, part, white) for part in parts])

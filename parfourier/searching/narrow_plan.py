@@ -34,6 +34,11 @@ _EXTRA_TIME, _EXTRA_IF_QUICK, _UNNOTICED_SECONDS = 0.05, 0.2, 0.04
 # They are then left out if that is less than it takes to set them up. They read up to so many bins, and start
 # at so many cycles: in fewer, one burst of interference is too like a pulsar.
 _SET_UP_SECONDS, _MOST_EXTRA_BINS, _FEWEST_CYCLES = 0.007, 1 << 20, 32.0
+# The harmonics of the stages that seek dips in a light curve, and their part of the false alarms.
+_DIP_HARMONICS = (16, 32, 64, 128, 256)
+_SHARE_OF_DIPS = 0.25
+# Each of them may take this many seconds, which covers up to a few thousand cycles.
+_SECONDS_A_DIP_STAGE = 0.05
 
 
 @cache
@@ -56,12 +61,14 @@ class NarrowStage:
         box: its bounds on the fundamental's r, z and w.
         share: its part of the search's false alarms.
         fill: the fraction of the transformed span that is data.
+        sign: 1 if its pulse adds to the data, and -1 if it takes away.
     """
 
     harmonics: int
     box: Box
     share: float
     fill: float
+    sign: int = 1
 
     @property
     def width(self) -> float:
@@ -133,3 +140,15 @@ def extra_stages(scan_seconds: float, band: Box, nyquist: float, fill: float) ->
         if high > low:
             stages.append(NarrowStage(harmonics, Box(Track(low), Track(high)), _SHARE_IF_NOT / len(counts), fill))
     return tuple(stages)
+
+
+def dip_stages(band: Box, nyquist: float, fill: float, is_magnitude: bool) -> tuple[NarrowStage, ...]:
+    """The stages that find transits and eclipses in a light curve. Those with the longest periods are narrowest."""
+    boxes = {}
+    for harmonics in _DIP_HARMONICS:
+        affordable = band.low.r + _SECONDS_A_DIP_STAGE * R_STEP / (harmonics**2 * _SECONDS_PER_TERM)
+        high = min(band.high.r, affordable, min(nyquist, _MOST_EXTRA_BINS * fill) / harmonics)
+        if high > band.low.r:
+            boxes[harmonics] = Box(Track(band.low.r), Track(high))
+    sign = 1 if is_magnitude else -1
+    return tuple(NarrowStage(count, box, _SHARE_OF_DIPS / len(boxes), fill, sign) for count, box in boxes.items())

@@ -12,7 +12,7 @@ from parfourier.observation import Observation
 from parfourier.parallel.agreement import digest_of
 from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
-from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, extra_stages
+from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, dip_stages, extra_stages
 from parfourier.searching.null import Volume
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.orbits.null import SHARE
@@ -102,6 +102,9 @@ class SearchPlan:
         elif options.numharm >= _FEWEST_FOR_EXTRAS and observation.kind == "series":
             seconds = float(self._scan_seconds(self.scan_sections).sum())
             self.narrow = extra_stages(seconds, self.boxes[0], self.nyquist, self.fill)
+        if options.numharm >= _FEWEST_FOR_EXTRAS and observation.kind == "lightcurve":
+            is_magnitude = bool(observation.header.get("is_magnitude"))
+            self.narrow += dip_stages(self.boxes[0], self.nyquist, self.fill, is_magnitude)
         self.orbits: tuple[OrbitStage, ...] = ()
         if options.orbit_period and options.orbit_radius:
             self.orbits = orbit_stages(observation, (low, high), options.orbit_period, options.orbit_radius)
