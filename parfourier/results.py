@@ -21,6 +21,7 @@ FOLD_SLICES = 32
 FOLD = np.dtype([*((name, "f8") for name in ("phase", "value", "error")), ("by_time", "f4", FOLD_SLICES)])
 LIGHT_CURVE = np.dtype([(name, "f8") for name in ("time", "value", "error")])
 REMOVED = np.dtype([("kind", "S8"), *((name, "f8") for name in ("start", "stop", "weight"))])
+OUTLIER = np.dtype([("kind", "S8"), *((name, "f8") for name in ("time", "width", "strength")), ("removed", "?")])
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,8 @@ class SearchResult:
         notices: what the search had to say about the data, a line each.
         light_curve: LIGHT_CURVE rows of the data against `time` in seconds, binned if they are many. It is empty
             for a spectrum or a long series.
+        outliers: an OUTLIER row for each spike, dropout and burst: its `time` and `width` in seconds, its `strength`
+            as an S/N that is negative for a dip, and whether it was `removed` or left in as a pulse.
     """
 
     observation: Observation
@@ -133,6 +136,7 @@ class SearchResult:
     removed: np.ndarray = field(default_factory=lambda: np.zeros(0, REMOVED), repr=False, compare=False)
     notices: tuple[str, ...] = ()
     light_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, LIGHT_CURVE), repr=False, compare=False)
+    outliers: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTLIER), repr=False, compare=False)
 
     def to_table(self) -> Any:
         """The candidates as an astropy QTable, with the columns of the CSV file and their units.

@@ -32,8 +32,11 @@ _MIN_SECOND_DIP_SHARE = 0.04
 def is_mains(frequency: float, error: float, noise: Noise) -> bool:
     """Whether a frequency with this error, in Hz, lies on the hum of a power grid."""
     observation = noise.white.observation
-    if observation.kind != "series" or noise.scale.is_photons:
-        return False
+    return observation.kind == "series" and not noise.scale.is_photons and is_on_mains(frequency, error)
+
+
+def is_on_mains(frequency: float, error: float) -> bool:
+    """The same for data that are known to be able to pick it up."""
     lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
     return bool(np.any(np.abs(frequency - lines) < _MAINS_TOLERANCE * lines + SIGNIFICANT_ERRORS * error))
 

@@ -127,7 +127,9 @@ class DipSearch:
         phases, steps = ((self._firsts * r % 1 * 2**32).astype(np.int64).astype(np.uint32) for r in (self._low, step))
         odds, places = np.empty(cells), np.zeros(cells, np.int64)
         scales = bins / (3 * np.arange(phases.size).clip(1))
-        _crowding(phases, steps, bits, _CELL_TRIALS, scales, np.zeros(bins, np.int32), np.empty_like(phases), odds, places)
+        _crowding(
+            phases, steps, bits, _CELL_TRIALS, scales, np.zeros(bins, np.int32), np.empty_like(phases), odds, places
+        )
         r = self._low + step * places
         # Periods are as common in one octave as in another.
         return r[np.argsort(-odds / r, kind="stable")[:_KEPT_CELLS]]
@@ -177,5 +179,7 @@ class DipSearch:
         trials, rarities = self._climbed(np.vstack([trials[:1], guesses]), _CLIMBED)
         best_r = float(trials[0, 0])
         # The kernels count phases from the middle of the data.
-        dips = [((phase + best_r / 2) % 1, width) for phase, width, height in trials[0, 1:].reshape(2, 3).tolist() if height]
+        dips = [
+            ((phase + best_r / 2) % 1, width) for phase, width, height in trials[0, 1:].reshape(2, 3).tolist() if height
+        ]
         return DipPeak(best_r, tuple(dips), float(rarities[0]))

@@ -96,7 +96,9 @@ def _moon_label(candidate: Candidate, window: Window, observation: Observation) 
     days = observation.duration / SECONDS_PER_DAY
     if days < _YEAR_DAYS or window.response(np.array([days]))[0] < _MIN_NIGHTLY_RESPONSE:
         return ""
-    beats = days * np.array([1 / _MONTH_DAYS, 1 / _YEAR_DAYS, 1 / _MONTH_DAYS + 1 / _YEAR_DAYS, 1 / _MONTH_DAYS - 1 / _YEAR_DAYS])
+    beats = days * np.array(
+        [1 / _MONTH_DAYS, 1 / _YEAR_DAYS, 1 / _MONTH_DAYS + 1 / _YEAR_DAYS, 1 / _MONTH_DAYS - 1 / _YEAR_DAYS]
+    )
     from_day = abs(candidate.r - days * round(candidate.r / days))
     return "day" if candidate.r < 2.5 * days and np.abs(from_day - beats).min() < 1 else ""
 

@@ -241,7 +241,9 @@ class CurveSearch:
         model = self.model
         for other in [other for other in model.waves if other.parent is None and not other.is_named]:
             number = _whole_ratio(other.track.r, wave.track.r)
-            is_drawn = other.eclipses or (other.count > self._plan.harmonics[-1] and other.rarity > _DOMINANCE * wave.rarity)
+            is_drawn = other.eclipses or (
+                other.count > self._plan.harmonics[-1] and other.rarity > _DOMINANCE * wave.rarity
+            )
             if is_drawn and 0 < max(number, _whole_ratio(wave.track.r, other.track.r)) <= _MAX_HARMONIC_LEAP:
                 wave.parent = other
             elif not other.eclipses and 0 < number <= model.most_harmonics(wave):

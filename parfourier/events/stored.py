@@ -1,5 +1,6 @@
 """The columns of an event list that is too long to hold. They lie in scratch files, which any rank can read."""
 
+import bisect
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -70,6 +71,12 @@ def without_rows(column: Sliced, cuts: np.ndarray) -> Sliced:
         assert not len(column.cuts)
         return replace(column, cuts=cuts)
     return np.concatenate(np.split(column, cuts.ravel())[::2])
+
+
+def rows_at(times: Sliced, moments: np.ndarray) -> np.ndarray:
+    """How many of some sorted times come before each moment."""
+    rows = [bisect.bisect_left(times, moment, 0, times.size) for moment in moments.ravel().tolist()]
+    return np.array(rows, np.int64).reshape(moments.shape)
 
 
 def from_start(times: Sliced, start: float, duration: float) -> Sliced:

@@ -16,6 +16,7 @@ from parfourier.results import (
     HARMONIC,
     LIGHT_CURVE,
     ORBIT_COLUMNS,
+    OUTLIER,
     RELATIVE,
     REMOVED,
     Candidate,
@@ -77,6 +78,7 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["light_curve"] = result.light_curve
         file["overview"] = result.overview
         file["removed"] = result.removed
+        file["outliers"] = result.outliers
         write_json(file, "labels", [candidate.labels for candidate in found])
         write_json(file, "motions", [candidate.motion.tolist() for candidate in found])
         write_json(file, "notices", result.notices)
@@ -119,9 +121,10 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             options=read_json(file, "options"),
             seconds=read_json(file, "seconds"),
             overview=file["overview"][()],
-            # Version 0.1 stored none of these.
+            # Earlier versions did not store all of these.
             removed=file["removed"][()] if "removed" in file else np.zeros(0, REMOVED),
             light_curve=file["light_curve"][()] if "light_curve" in file else np.zeros(0, LIGHT_CURVE),
+            outliers=file["outliers"][()] if "outliers" in file else np.zeros(0, OUTLIER),
             notices=tuple(read_json(file, "notices")) if "notices" in file else (),
         )
 

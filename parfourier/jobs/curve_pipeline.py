@@ -14,7 +14,7 @@ from parfourier.fourier.window import Window
 from parfourier.jobs.forecast import coverage
 from parfourier.parallel import Ranks
 from parfourier.progress import Progress
-from parfourier.results import REMOVED, SearchResult
+from parfourier.results import OUTLIER, REMOVED, SearchResult
 from parfourier.searching.null import CERTAIN
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
@@ -35,6 +35,10 @@ def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overvie
     if model.noise.red:
         notices.append("the noise is correlated from point to point, which the sigmas and errors allow for")
     removed = np.array([(b"spike", time, time, 0) for time in model.curve.times[model.is_outlier]], REMOVED)
+    strengths = (model.residuals / model.deviations)[model.is_outlier]
+    outliers = np.array(
+        [(b"spike", *pair, True) for pair in zip(removed["start"], 0 * strengths, strengths, strict=True)], OUTLIER
+    )
     if removed.size:
         notices.append(
             f"the fit leaves out {removed.size} of {model.u.size} points as outliers. --no-clean leaves them in."
@@ -47,6 +51,7 @@ def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overvie
         coverage(plan, search.null.trials),
         overview=overview.table(duration),
         removed=removed,
+        outliers=outliers,
         notices=tuple(notices),
     )
 

@@ -26,13 +26,14 @@ from parfourier.jobs.checkpoint import fingerprint
 from parfourier.jobs.curve_pipeline import run_curve_search
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
 from parfourier.jobs.pipeline import WorkFiles, had_less_memory, run_search
+from parfourier.jobs.second_look import with_second_look
 from parfourier.jobs.settings import Settings
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
 from parfourier.preparation.opening import open_corrected
 from parfourier.progress import Progress
-from parfourier.results import SearchResult
+from parfourier.results import Candidate, SearchResult
 from parfourier.searching.plan import SearchPlan
 from parfourier.sources import Data, Events, Series
 from parfourier.transform.layout import padded_series
@@ -156,7 +157,7 @@ class Job:
         notices = Notices(data.origin, lines)
         notices.add(*doubts(plan))
         with progress.step("clean"):
-            cleaned = clean(ranks, data, settings.noise.clean)
+            raw, cleaned = data, clean(ranks, data, settings.noise.clean, may_look_again=True)
         notices.add(*cleaned.notices)
         if cleaned.data is not data:
             # Cleaning can leave gaps, which change the grid.
@@ -171,8 +172,17 @@ class Job:
         with progress.step("fold"):
             most = MOST_FOLDED if settings.report else folds_affordable(data.observation)
             candidates = with_folds(ranks, folded, result.candidates if result else (), most)
+
+        def search_again(events: Events) -> Sequence[Candidate]:
+            own_plan = self._plan(events, ranks)
+            assert isinstance(own_plan, SearchPlan)
+            found = run_search(ranks, events, own_plan, settings, replace(files, checkpoint=None), progress)[0]
+            return found.candidates if found else ()
+
+        candidates = with_second_look(ranks, candidates, raw, cleaned, settings, search_again)
         with ranks.together():
             if result is not None:
+                result = replace(result, outliers=np.append(cleaned.outliers, result.outliers))
                 result = replace(result, candidates=candidates, light_curve=against_time(data))
                 notices.add(*result.notices)
                 options = settings.deciding | {

@@ -17,8 +17,6 @@ _TRIAL_WAITS, _MOST_DIVISOR = 4, 128
 _MOST_JUDGED, _TOLERANCES = 64, 0.125 / 4.0 ** np.arange(6)
 # The chance that random outliers are taken for pulses. That costs little: they are only left in.
 _FALSE_CHANCE = 0.02
-# Pulses must go on for this much of the observation. A radar keeps time too, but comes and goes.
-_LEAST_COVERAGE = 0.2
 # A wait of more than so many usual ones is a time with no pulses.
 _LONG_WAIT = 10
 _REFINEMENTS = 3
@@ -34,6 +32,14 @@ class _Clock(NamedTuple):
     period: float
     tolerance: float
     baseline: float
+
+
+class Recurrence(NamedTuple):
+    """Outliers whose waits are whole periods, over a fraction of the observation."""
+
+    members: np.ndarray
+    period: float
+    coverage: float
 
 
 def _waits(times: np.ndarray) -> np.ndarray:
@@ -92,15 +98,15 @@ def _in_time(times: np.ndarray, clock: _Clock) -> np.ndarray:
     return is_pulse
 
 
-def are_pulses(times: np.ndarray, heights: np.ndarray, duration: float, resolution: float) -> np.ndarray:
-    """Which outliers recur at a steady period through the observation.
+def find_recurrences(times: np.ndarray, heights: np.ndarray, duration: float, resolution: float) -> list[Recurrence]:
+    """The sets of outliers that recur at a steady period.
 
     Args:
         times: sorted, in the unit of `duration`.
         heights: in any unit. Peaks and dips are judged apart.
         resolution: how well a time can be known at best.
     """
-    found = np.zeros(times.size, bool)
+    found = []
     for side in (heights > 0, heights <= 0):
         rest = np.flatnonzero(side)
         for _ in range(_MOST_TRAINS):
@@ -111,7 +117,23 @@ def are_pulses(times: np.ndarray, heights: np.ndarray, duration: float, resoluti
                 break
             waits = np.sort(np.diff(times[rest[is_member]]))
             coverage = np.minimum(waits, _LONG_WAIT * max(waits[waits.size // 2], clock.period)).sum() / duration
-            found[rest[is_member]], rest = coverage >= _LEAST_COVERAGE, rest[~is_member]
-        if side.any() and found[side].mean() >= _NEARLY_ALL:
-            found |= side & (np.abs(heights) <= np.abs(heights[side & found]).max())
+            found.append(Recurrence(rest[is_member], clock.period, float(coverage)))
+            rest = rest[~is_member]
     return found
+
+
+def with_the_rest(is_pulse: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Which outliers are pulses, given some that are. If nearly all are, so is any that is no higher than those."""
+    is_pulse = is_pulse.copy()
+    for side in (heights > 0, heights <= 0):
+        if side.any() and is_pulse[side].mean() >= _NEARLY_ALL:
+            is_pulse |= side & (np.abs(heights) <= np.abs(heights[side & is_pulse]).max())
+    return is_pulse
+
+
+def are_pulses(times: np.ndarray, heights: np.ndarray, duration: float, resolution: float) -> np.ndarray:
+    """Which outliers recur at a steady period. `find_recurrences` describes the arguments."""
+    is_pulse = np.zeros(times.size, bool)
+    for recurrence in find_recurrences(times, heights, duration, resolution):
+        is_pulse[recurrence.members] = True
+    return with_the_rest(is_pulse, heights)

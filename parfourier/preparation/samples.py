@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from parfourier.parallel import Ranks
 from parfourier.preparation.blocks import UsualNoise
 from parfourier.preparation.faults import Piece
-from parfourier.preparation.recurrence import are_pulses
+from parfourier.preparation.pulses import Outliers, Verdicts, judge_outliers
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, REPAIR, SPIKE
 from parfourier.sources import Storage
 
@@ -20,19 +21,33 @@ _MOST_REPAIRS, _MOST_IN_A_PIECE = 1 << 17, 64
 _PULSE_HEIGHT = 1.0
 
 
+class Clock(NamedTuple):
+    """When the samples were taken: every `dt` seconds, or at these `times` where some are missing.
+
+    Attributes:
+        may_time: whether the caller can use the times of a sporadic pulsar's pulses, so that they may be removed.
+    """
+
+    dt: float
+    times: np.ndarray | None
+    may_time: bool
+
+
 @dataclass(frozen=True)
 class Findings:
     """What a series needs.
 
     Attributes:
         repairs: REPAIR rows, in order of time.
-        pulses: how many outliers were left in because they keep time.
+        pulses: REPAIR rows of the outliers that were left in because they keep time.
         is_complete: False if there were too many faults to repair them all.
+        verdicts: on the outliers that could be pulses.
     """
 
     repairs: np.ndarray
-    pulses: int = 0
-    is_complete: bool = True
+    pulses: np.ndarray
+    is_complete: bool
+    verdicts: Verdicts
 
 
 def _read_piece(samples: Storage, start: int, stop: int, usual: UsualNoise, gaps: np.ndarray) -> Piece:
@@ -85,8 +100,8 @@ def _join_baselines(table: np.ndarray, size: int, mean: float) -> None:
         )
 
 
-def _pulses(table: np.ndarray, usual: UsualNoise, times: np.ndarray | None, size: int) -> np.ndarray:
-    """Which repairs would take out the pulses or the eclipses of a real signal."""
+def _possible_pulses(table: np.ndarray, usual: UsualNoise) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each outlier that could be a pulse or an eclipse, in order, and that of every row's outlier."""
     kinds, heights = table["kind"], table["height"]
     # Only photon counts are ever flat in an eclipse, but any pulse can be flat where it saturates.
     is_possible = (kinds == SPIKE) | ((kinds == NOISY) & (np.abs(heights) > _PULSE_HEIGHT))
@@ -97,23 +112,14 @@ def _pulses(table: np.ndarray, usual: UsualNoise, times: np.ndarray | None, size
         outliers[rows], is_possible[rows] = rows[0], is_possible[rows].any() and GAP not in kinds[rows]
         table["centre"][rows[0]] = (table["start"][rows[0]] + table["stop"][rows[-1]]) / 2
     leaders = np.flatnonzero(is_possible & (outliers == np.arange(table.size)))
-    leaders = leaders[np.argsort(table["centre"][leaders], kind="stable")]
-    centres, duration, step = table["centre"][leaders], float(size), 1.0
-    if times is not None:
-        centres, duration, step = np.interp(centres, np.arange(size), times), np.ptp(times), np.diff(times).min()
-    is_pulse = np.zeros(table.size, bool)
-    is_pulse[leaders] = are_pulses(centres, heights[leaders], duration, step / 2)
-    return is_pulse[outliers]
+    return leaders[np.argsort(table["centre"][leaders], kind="stable")], outliers
 
 
-def find_repairs(
-    ranks: Ranks, samples: Storage, block: int, gaps: np.ndarray, clean: bool, times: np.ndarray | None = None
-) -> Findings:
+def find_repairs(ranks: Ranks, samples: Storage, block: int, gaps: np.ndarray, clean: bool, clock: Clock) -> Findings:
     """The repairs of the `gaps`, which are (start, stop) rows of samples, and if `clean` of all faults. Collective.
 
     Args:
         block: the samples that local statistics are taken over.
-        times: of the samples, where some are missing.
     """
     pieces, halo, own = -(-samples.size // _PIECE), _HALO_BLOCKS * block, []
     most, end = max(_MOST_REPAIRS // pieces, _MOST_IN_A_PIECE), -(-samples.size // block) * block
@@ -132,7 +138,7 @@ def find_repairs(
             kept = _strongest(table, most)
             own.append((kept, kept.size == table.size, *piece.good_sum(start - first, stop - first)))
     everyones = [part for parts in ranks.gather(own) for part in parts]
-    return ranks.decide(lambda: _findings(everyones, samples, usual, block, times))
+    return ranks.decide(lambda: _findings(everyones, samples, usual, block, clock))
 
 
 def _findings(
@@ -140,7 +146,7 @@ def _findings(
     samples: Storage,
     usual: UsualNoise,
     block: int,
-    times: np.ndarray | None,
+    clock: Clock,
 ) -> Findings:
     """The repairs of a series, from each piece's: its table, whether that is complete, and its good sum and count."""
     tables, are_complete, sums, counts = zip(*parts, strict=True)
@@ -149,9 +155,15 @@ def _findings(
     _join_baselines(table, samples.size, sum(sums) / sum(counts) if sum(counts) else math.nan)
     table["before"] += usual.offset
     table["after"] += usual.offset
-    is_pulse = (
-        _pulses(table, usual, times, samples.size) if np.any(table["kind"] != GAP) else np.zeros(table.size, bool)
-    )
+    is_pulse, verdicts = np.zeros(table.size, bool), Verdicts(np.zeros(0, bool))
+    if np.any(table["kind"] != GAP):
+        leaders, owners = _possible_pulses(table, usual)
+        own, stops = table[leaders], np.zeros(table.size, np.int64)
+        np.maximum.at(stops, owners, table["stop"])
+        places = own["start"], stops[leaders], own["centre"]
+        outliers = Outliers(samples, *places, own["height"], own["before"], usual.limits.scatter, clock.dt, clock.times)
+        verdicts = judge_outliers(outliers, clock.may_time)
+        is_pulse = np.isin(owners, leaders[verdicts.goes_back])
     # Anything longer than a block is a change of level, and was listed only to show whether it keeps time.
     is_long = (table["kind"] == SPIKE) & (table["stop"] - table["start"] > block)
-    return Findings(table[~is_pulse & ~is_long], int(is_pulse.sum()), all(are_complete))
+    return Findings(table[~is_pulse & ~is_long], table[is_pulse], all(are_complete), verdicts)

@@ -68,9 +68,12 @@ def light_curve_figure(result: SearchResult) -> Figure:
 
 
 def cleaning_figure(result: SearchResult) -> Figure:
-    """What cleaning removed, against time."""
-    figure = Figure(figsize=(13, 2.2), layout="constrained")
-    plots.plot_cleaning(figure.subplots(), result)
+    """What cleaning removed, and how strong each outlier was, against time."""
+    count = 2 if result.outliers.size else 1
+    figure = Figure(figsize=(13, 2.2 * count), layout="constrained")
+    panels = figure.subplots(count, squeeze=False)[:, 0]
+    for axes, plot in zip(panels, (plots.plot_cleaning, plots.plot_outliers), strict=False):
+        plot(axes, result)
     return figure
 
 

@@ -9,6 +9,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parfourier import __version__
 from parfourier.candidates.evolution import verdict
 from parfourier.display import SHOWN, applies, cell, shown_columns
@@ -42,6 +44,7 @@ _WORDS = {
     "looks": "whether the centroid and purity are those of a steady signal",
     "labels": "warnings of what the signal may be",
 }
+_MAX_LISTED_OUTLIERS = 50
 _LABELS = {
     "mains": "lies on a harmonic of 50 or 60 Hz",
     "orbit": "lies on a harmonic of a spacecraft's orbit",
@@ -53,6 +56,8 @@ _LABELS = {
     "above-fmax": "lies above the band, and was found by an alias or a subharmonic",
     "partial-orbit": "drifts as in an orbit, but the data hold too little of it to fix its elements",
     "dip": "is a dip, such as a transit or an eclipse",
+    "maybe-half": "has one dip a turn, so the period is twice as long if there are two eclipses that look alike",
+    "sporadic": "was found from the times of a few single pulses",
     "unsteady": "changes in strength or phase",
     "blended": "has a neighbour that widens its errors",
     "ambiguous": "may be an alias: another period fits nearly as well",
@@ -147,6 +152,22 @@ def _candidate_section(result: SearchResult, number: int, candidate: Candidate) 
     )
 
 
+def _outlier_table(result: SearchResult) -> str:
+    """The strongest outliers, in order of time."""
+    if not result.outliers.size:
+        return ""
+    units = Units.of(result.observation)
+    strongest = result.outliers[np.sort(np.argsort(-np.abs(result.outliers["strength"]))[:_MAX_LISTED_OUTLIERS])]
+    rows = (
+        f"<td>{escape(kind.decode())}</td><td>{time / units.seconds:.9g}</td><td>{width / units.seconds:.3g}</td>"
+        f"<td>{strength:.1f}</td><td>{'removed' if is_removed else 'left in'}</td>"
+        for kind, time, width, strength, is_removed in strongest.tolist()
+    )
+    headings = ("kind", f"time ({units.time})", f"width ({units.time})", "S/N", "")
+    summary = f"The {strongest.size} strongest of {result.outliers.size} outliers"
+    return f'<details id="outliers"><summary>{summary}</summary>{_table(headings, rows)}</details>'
+
+
 def _settings(result: SearchResult) -> str:
     units = Units.of(result.observation)
     scales = dict.fromkeys(("fmin", "fmax"), units.seconds)
@@ -193,7 +214,7 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
     notices = "".join(f'<p class="notice">{escape(notice[:1].upper() + notice[1:])}</p>' for notice in result.notices)
     cleaning = (
         _picture("record of what was cleaned", lambda figures: figures.cleaning_figure(result))
-        if result.removed.size
+        if result.removed.size or result.outliers.size
         else ""
     )
     curve = (
@@ -208,7 +229,7 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
 <body><h1>{escape(observation.name)}</h1>{_facts(facts)}
 {notices}{_candidate_table(result, top)}
 {curve}{_picture("whitened spectrum", lambda figures: figures.spectrum_figure(result))}
-{cleaning}{"".join(sections)}{_settings(result)}
+{cleaning}{_outlier_table(result)}{"".join(sections)}{_settings(result)}
 <p class="note">Made by parfourier {__version__}.</p>
 <script>{(folder / "page.js").read_text("utf-8")}</script></body></html>
 """,

@@ -284,6 +284,19 @@ def plot_cleaning(axes: Axes, result: SearchResult) -> None:
     axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def plot_outliers(axes: Axes, result: SearchResult) -> None:
+    """The strength of each spike, dropout and burst against time. Wider ones have larger marks."""
+    outliers, unit = result.outliers, _time_axis(axes, result.observation)
+    widths = np.maximum(outliers["width"], outliers["width"][outliers["width"] > 0].min(initial=1.0))
+    sizes = 12 + 12 * np.log(widths / widths.min(initial=np.inf))
+    for label, colour, rows in (("removed", _ACCENT, outliers["removed"]), ("left in", _FAINT, ~outliers["removed"])):
+        if rows.any():
+            axes.scatter(outliers["time"][rows] / unit, outliers["strength"][rows], sizes[rows], colour, label=label)
+    axes.set(title="Outliers", ylabel="S/N", yscale="asinh", xlim=(0, result.observation.duration / unit))
+    if outliers.size:
+        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def plot_sigma_against_dm(axes: Axes, signals: Sequence[Signal]) -> None:
     """A line for each of the ten best signals from `sift`, and grey points for the rest."""
     rest = [hit for signal in signals[10:] for hit in signal.hits]

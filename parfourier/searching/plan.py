@@ -12,7 +12,14 @@ from parfourier.observation import Observation
 from parfourier.parallel.agreement import digest_of
 from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL, FULL_MARGIN, LANES
-from parfourier.searching.narrow_plan import MOST_SUMMED, SUMMED_BESIDE, NarrowStage, asked_stages, dip_stages, extra_stages
+from parfourier.searching.narrow_plan import (
+    MOST_SUMMED,
+    SUMMED_BESIDE,
+    NarrowStage,
+    asked_stages,
+    dip_stages,
+    extra_stages,
+)
 from parfourier.searching.null import Volume
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.orbits.null import SHARE

@@ -20,7 +20,9 @@ _MAX_HEIGHT = 14.0
 
 
 @compiled
-def crowding(phases: Any, steps: Any, bits: int, cell: int, scales: Any, counts: Any, bins: Any, best: Any, places: Any) -> None:
+def crowding(
+    phases: Any, steps: Any, bits: int, cell: int, scales: Any, counts: Any, bins: Any, best: Any, places: Any
+) -> None:
     """The highest odds, in each cell of trial frequencies, that the low points crowd together in phase.
 
     Each point in turn, lowest first, is given a higher chance of falling beside an earlier one. `phases` are 32-bit
