@@ -201,3 +201,28 @@ def test_the_planets_of_k2_3(data):
     rows = parfourier.search(path).candidates
     assert [row.period / 86400 for row in rows[:2]] == pytest.approx([10.0545, 24.645], abs=0.003)
     assert all("dip" in row.labels for row in rows[:2])
+
+
+@pytest.mark.long
+def test_eclipsing_binaries_in_ztf(data):
+    """Half of a period is right if it is labelled. One star has only two nights in eclipse."""
+    right = 0
+    for star, period in np.loadtxt(data / "ztf-eclipses/periods.txt", str):
+        for row in parfourier.search(data / f"ztf-eclipses/{star}.csv").candidates[:1]:
+            ratio = round(row.period / 86400 / float(period), 3)
+            is_right = ratio == 1 or (ratio == 0.5 and "maybe-half" in row.labels)
+            assert is_right or row.sigma < 4
+            right += is_right
+    assert right >= 18
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "period"), [("atlas.txt", 15.9705), ("asas-sn.csv", 55.701)])
+def test_survey_tables(data, name, period):
+    assert parfourier.search(data / "survey-tables" / name).candidates[0].period / 86400 == pytest.approx(
+        period, rel=1e-4
+    )
+
+
+def test_a_light_curve_whose_good_times_are_chopped_up(data):
+    assert parfourier.info(data / "survey-tables/xmm-pn.lc")["samples"] == 226

@@ -1,16 +1,21 @@
 """Join what was found among the things that cleaning took out to what the search of the rest found."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parfourier.events.stored import rows_at
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, SIGNIFICANT_ERRORS
+from parfourier.fitting.tracks import SLICES
+from parfourier.fourier.statistics import log_chance_of, sigma_of
 from parfourier.fourier.track import Track
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN, sigma_of_rarity
 from parfourier.sources import Events
+from parfourier.timing.pulsar import later
 
 # Two rows are one signal if the frequency of one is up to this multiple of the other's.
 _MAX_HARMONIC = 32
@@ -46,6 +51,45 @@ def oscillates_in_bursts(row: Candidate, events: Events, bursts: np.ndarray) -> 
     total = np.sum(powers, axis=0)
     # The sum over several bursts scatters less.
     return bool(total[0] > total[1:].mean() * (1 + MIN_POWER_AT_KNOWN_FREQUENCY / 2 / np.sqrt(len(powers))))
+
+
+def one_burst(events: Events, start: float, stop: float) -> Events:
+    """The events of one burst, as an observation of their own."""
+    rows, observation = slice(*rows_at(events.times, np.array([start, stop])).tolist()), events.observation
+    own = replace(
+        observation,
+        duration=stop - start,
+        span=stop - start,
+        n_samples=rows.stop - rows.start,
+        epoch=observation.epoch and later(observation.epoch, start),
+        good_times=(),
+        weights=(),
+    )
+    return Events(own, events.times[rows] - start, events.weights[rows], events.origin)
+
+
+def row_of_burst(row: Candidate, start: float, stop: float, duration: float, bursts: int) -> Candidate:
+    """A row of one of so many bursts, as a row of the whole `duration`. Its frequency stays that within the burst."""
+    share = (stop - start) / duration
+    places = start / duration + share * (np.arange(SLICES) + 0.5) / SLICES
+    slices = np.minimum((places * SLICES).astype(int), SLICES - 1)[:, None] == np.arange(SLICES)
+    harmonics = row.harmonics.copy()
+    harmonics["centroid"] = start / duration + share * harmonics["centroid"]
+    for name in ("centroid_err", "purity", "purity_err"):
+        harmonics[name] *= share
+    scaled = {name: getattr(row, name) * share for name in ("centroid_err", "purity", "purity_err")}
+    for power, axis in enumerate("rzw", 1):
+        scaled |= {name: getattr(row, name) / share**power for name in (axis, f"{axis}_err")}
+    return replace(
+        row,
+        sigma=sigma_of(min(log_chance_of(row.sigma) + math.log(bursts), -1e-9)),
+        centroid=start / duration + share * row.centroid,
+        harmonics=harmonics,
+        subvectors=row.subvectors @ slices.astype(np.complex64),
+        plain_subvectors=row.plain_subvectors @ slices.astype(np.complex64),
+        labels=(*row.labels, "burst"),
+        **scaled,
+    )
 
 
 class Found(NamedTuple):

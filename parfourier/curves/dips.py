@@ -48,7 +48,7 @@ _MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5, 6, 7, 8)
 # The height that a dip is first tried with.
 _FIRST_HEIGHT = 5.0
 # ln of the independent trials of one dip, beyond those that its width and frequency imply, and of the share of the
-# false alarms that this search gets. `benchmarks/eclipses.py --calibrate` counts them in shuffled light curves.
+# false alarms that this search gets. `benchmarks/eclipses.py` counts them in shuffled light curves.
 _FIRST_DIP_COST = 3.8
 # The same for a second dip.
 _SECOND_DIP_COST = 4.0
@@ -167,10 +167,12 @@ class DipSearch:
         return trials[order], rarities[order]
 
     def best(self) -> DipPeak | None:
-        """The rarest peak, if there are points enough for any."""
+        """The rarest peak, if there are points enough and the band has periods long enough."""
         if self._firsts.size < _MIN_EPISODES:
             return None
         found = [self._crowded(bits) for bits in _BIN_BITS]
+        if not any(r.size for r in found):
+            return None
         half_widths = np.repeat(2 / 2.0 ** np.array(_BIN_BITS), [r.size for r in found]).clip(max=_MAX_HALF_WIDTH)
         trials, rarities = self._climbed(self._guesses(np.concatenate(found), half_widths), _CLIMBED)
         r, half_widths = (np.outer(trials[:_REVIEWED, column], 1 / np.array([1, *_MULTIPLES])) for column in (0, 2))

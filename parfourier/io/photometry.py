@@ -21,6 +21,8 @@ _FLAG_NAMES = re.compile(
 )
 # What a flag in words says of a bad row: bad, a limit, or by the AAVSO's letters discrepant or deleted.
 _BAD_FLAGS = ("b", "bad", "true", "yes", "<", ">", "limit", "t", "y", "x", "c")
+# Flags of only 0s and 1s are binary digits if one would otherwise be this large.
+_MIN_BINARY_FLAG = 1000
 _BAND_NAMES = ("band", "filter", "passband", "filtercode", "fid", "phot_filter", "flt", "filt", "filterid", "bandpass")
 # No instrument has more bands than this. A column with more values is something else.
 _MAX_BANDS = 40
@@ -178,6 +180,9 @@ def _flagged_in(column: Column, table: Columns) -> np.ndarray:
         return np.isin(_words(column), _BAD_FLAGS)
     flags = np.nan_to_num(first_band(column), posinf=1, neginf=1)
     bits = bad_quality_bits(table.keywords) if "quality" in column.label else None
+    if bits is not None and flags.max(initial=0) >= _MIN_BINARY_FLAG and re.fullmatch("[01]*", "".join(_words(column))):
+        # lightkurve writes Kepler's flags as their binary digits.
+        return np.array([int(word or "0", 2) & bits != 0 for word in _words(column)])
     return flags != 0 if bits is None else flags.clip(0, 2**62).astype(np.int64) & bits != 0
 
 

@@ -173,10 +173,10 @@ class Job:
             most = MOST_FOLDED if settings.report else folds_affordable(data.observation)
             candidates = with_folds(ranks, folded, result.candidates if result else (), most)
 
-        def search_again(events: Events) -> Sequence[Candidate]:
-            own_plan = self._plan(events, ranks)
+        def search_again(events: Events, own_settings: Settings) -> Sequence[Candidate]:
+            own_plan = replace(self, settings=own_settings)._plan(events, ranks)
             assert isinstance(own_plan, SearchPlan)
-            found = run_search(ranks, events, own_plan, settings, replace(files, checkpoint=None), progress)[0]
+            found = run_search(ranks, events, own_plan, own_settings, replace(files, checkpoint=None), progress)[0]
             return found.candidates if found else ()
 
         candidates = with_second_look(ranks, candidates, raw, cleaned, settings, search_again)

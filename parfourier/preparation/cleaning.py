@@ -222,12 +222,15 @@ def _clean_events(ranks: Ranks, events: Events, may_look_again: bool) -> Cleaned
     observation, times, runs = events.observation, events.times, find_bursts(ranks, events)
     edges = np.reshape([(times[first], times[end - 1]) for first, end in runs.tolist()], (-1, 2))
     edges += np.array([-0.5, 0.5]) * observation.dt
+    bursts = ranks.decide(lambda: find_long_bursts(events, edges.mean(axis=1), np.diff(runs).ravel()))
+    # The peak of a long burst can pass for many short ones.
+    is_apart = bursts[:, :2].ravel().searchsorted(edges.mean(axis=1)) % 2 == 0
+    runs, edges = runs[is_apart], edges[is_apart]
     rate = max(times.size - np.diff(runs).sum(), 1) / observation.exposure
     cleaned = _without_bursts(ranks, events, runs, edges, rate * np.maximum(np.diff(edges).ravel(), _MIN_BURST_SECONDS))
     steadier = cleaned.data
     assert isinstance(steadier, Events)
-    bursts = ranks.decide(lambda: find_long_bursts(steadier)) if may_look_again else np.zeros((0, 3))
-    if bursts.size:
+    if bursts.size and may_look_again:
         runs = rows_at(steadier.times, bursts[:, :2])
         long = _without_bursts(ranks, steadier, runs, bursts[:, :2], bursts[:, 2])
         removed, outliers = np.append(cleaned.removed, long.removed), np.append(cleaned.outliers, long.outliers)
@@ -235,7 +238,7 @@ def _clean_events(ranks: Ranks, events: Events, may_look_again: bool) -> Cleaned
         if long.removed.size:
             edges = np.column_stack([long.removed["start"], long.removed["stop"]])
             cleaned = replace(cleaned, long_bursts=edges, with_bursts=steadier)
-    notices = _notices(cleaned.removed, _lost(cleaned.removed, observation), np.sum(~cleaned.outliers["removed"]))
+    notices = _notices(cleaned.removed, _lost(cleaned.removed, observation), int(np.sum(~cleaned.outliers["removed"])))
     return replace(cleaned, notices=notices + (_BURSTS_SEARCHED,) * (cleaned.with_bursts is not None))
 
 

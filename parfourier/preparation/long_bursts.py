@@ -22,6 +22,8 @@ _TAIL_BINS = 10
 _FALSE_CHANCE = 1e-3
 # A burst matters if it gives the lowest frequencies this many times the power of the photon noise.
 _MIN_POWER = 30.0
+# At least this fraction of its events lie outside the short bursts.
+_MIN_LONG_SHARE = 0.2
 # One burst takes up no more than this fraction of the exposure, and all together the second. More is a bright state.
 _MAX_SHARE = 0.05
 _MAX_TOTAL_SHARE = 0.2
@@ -37,8 +39,11 @@ def _tail_length(odds: np.ndarray) -> int:
     return int(np.argmax(np.append(0, np.cumsum(odds))))
 
 
-def find_long_bursts(events: Events) -> np.ndarray:
-    """Rows of the start and stop of each burst in seconds, and of the events expected between them without it."""
+def find_long_bursts(events: Events, short_times: np.ndarray, short_counts: np.ndarray) -> np.ndarray:
+    """Rows of the start and stop of each burst in seconds, and of the events expected between them without it.
+
+    What the short bursts at these times and of these counts explain is no long one.
+    """
     observation, size = events.observation, events.times.size
     seconds = max(_MIN_BIN_SECONDS, _MIN_BIN_EVENTS * observation.exposure / size, observation.dt)
     count = min(math.ceil(observation.duration / seconds), _MAX_BINS)
@@ -62,5 +67,8 @@ def find_long_bursts(events: Events) -> np.ndarray:
     )
     if exposed.sum() > _MAX_TOTAL_SHARE * observation.exposure:
         return np.zeros((0, 3))
-    is_burst = ((held - usual) ** 2 > _MIN_POWER * size) & (exposed < _MAX_SHARE * observation.exposure)
+    in_short = np.diff(np.append(0, np.cumsum(short_counts))[short_times.searchsorted(edges[runs])]).ravel()
+    is_burst = (held - usual - in_short > np.maximum(math.sqrt(_MIN_POWER * size), _MIN_LONG_SHARE * held)) & (
+        exposed < _MAX_SHARE * observation.exposure
+    )
     return np.column_stack([edges[runs], usual])[is_burst]

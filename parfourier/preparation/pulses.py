@@ -156,7 +156,7 @@ def judge_outliers(outliers: Outliers, may_time: bool) -> Verdicts:
     for recurrence in find_recurrences(times, outliers.heights, duration, dt / 2):
         is_long = recurrence.members.size >= _MIN_BRIEF_PULSES
         if is_long and _is_radar(outliers, recurrence):
-            radar_periods.append(recurrence.period)
+            radar_periods.append(float(np.median(np.diff(times[recurrence.members]))))
             first, last = recurrence.members[[0, -1]]
             is_free[first : last + 1] = False
         else:

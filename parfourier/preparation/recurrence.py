@@ -38,7 +38,6 @@ class Recurrence(NamedTuple):
     """Outliers whose waits are whole periods, over a fraction of the observation."""
 
     members: np.ndarray
-    period: float
     coverage: float
 
 
@@ -117,7 +116,7 @@ def find_recurrences(times: np.ndarray, heights: np.ndarray, duration: float, re
                 break
             waits = np.sort(np.diff(times[rest[is_member]]))
             coverage = np.minimum(waits, _LONG_WAIT * max(waits[waits.size // 2], clock.period)).sum() / duration
-            found.append(Recurrence(rest[is_member], clock.period, float(coverage)))
+            found.append(Recurrence(rest[is_member], float(coverage)))
             rest = rest[~is_member]
     return found
 

@@ -17,6 +17,9 @@ _MIN_PERIOD_WIDTHS = 6
 # The best trials are refitted, this many of them and this many times.
 _REFITTED = 8
 _REFITS = 2
+# An outlier is a pulse if it misses by up to this many times the worst of the rarest set, and this many turns.
+_JITTER_REACH = 4.0
+_MAX_MISS = 0.05
 # Two pulses fix a period and a phase, so a train needs more.
 _MIN_PULSES = 3
 # ln of the trials beyond the choice of outliers and the turns between them. With it, outliers at random times give
@@ -98,6 +101,12 @@ def _refitted(times: np.ndarray, period: float, start: float, resolution: float)
             return Timing(members, turns[members], -math.inf)
         if refits_left:
             period, start = np.polyfit(turns[members], times[members], 1)
+    # The rarest set leaves out the pulses that jitter most, and without them the errors would be too small.
+    members = (
+        np.flatnonzero(misses <= min(_JITTER_REACH * misses[members].max(), _MAX_MISS))
+        if misses[members].max() < _MAX_MISS
+        else members
+    )
     own = turns[members] - turns[members[0]]
     return Timing(members, own // np.gcd.reduce(own), float(rarities.max()))
 

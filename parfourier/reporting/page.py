@@ -57,6 +57,7 @@ _LABELS = {
     "partial-orbit": "drifts as in an orbit, but the data hold too little of it to fix its elements",
     "dip": "is a dip, such as a transit or an eclipse",
     "maybe-half": "has one dip a turn, so the period is twice as long if there are two eclipses that look alike",
+    "burst": "was found and measured within one burst",
     "sporadic": "was found from the times of a few single pulses",
     "unsteady": "changes in strength or phase",
     "blended": "has a neighbour that widens its errors",

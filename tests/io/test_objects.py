@@ -60,6 +60,13 @@ def test_light_curves(form):
     assert [curve.observation.mjd(time) for time in curve.times] == pytest.approx(59000 + DAYS[~IS_BAD], abs=1e-9)
 
 
+def test_a_stingray_curve_keeps_its_errors_and_time_scale():
+    errors = np.random.default_rng(0).uniform(1, 2, DAYS.size)
+    given = {"counts_err": errors, "_counts_err": errors, "err_dist": "poisson", "timesys": "TT"}
+    curve = open_input(stand_in("stingray", "Lightcurve", time=DAYS, counts=FLUX, **given)(), Selection())
+    assert curve.errors == pytest.approx(errors) and curve.observation.header["time_scale"] == "tt"
+
+
 TIMES = photons(3000, 100, 2, 7.7, 0.5)
 EVENTS = {
     "list": (TIMES.tolist(), "events"),
