@@ -80,7 +80,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     start(args.work)
     logging.disable(logging.WARNING)
-    stars, periods = np.loadtxt(args.folder / "periods.txt", str).T
+    stars, periods = np.genfromtxt(args.folder / "periods.txt", str).T
     paths = [args.folder / f"{star}.csv" for star in stars]
     if args.only != "shuffled":
         beside_the_peer(paths, periods.astype(float))

@@ -207,7 +207,7 @@ def test_the_planets_of_k2_3(data):
 def test_eclipsing_binaries_in_ztf(data):
     """Half of a period is right if it is labelled. One star has only two nights in eclipse."""
     right = 0
-    for star, period in np.loadtxt(data / "ztf-eclipses/periods.txt", str):
+    for star, period in np.genfromtxt(data / "ztf-eclipses/periods.txt", str):
         for row in parfourier.search(data / f"ztf-eclipses/{star}.csv").candidates[:1]:
             ratio = round(row.period / 86400 / float(period), 3)
             is_right = ratio == 1 or (ratio == 0.5 and "maybe-half" in row.labels)

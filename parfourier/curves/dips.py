@@ -49,7 +49,7 @@ _MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5, 6, 7, 8)
 _FIRST_HEIGHT = 5.0
 # ln of the independent trials of one dip, beyond those that its width and frequency imply, and of the share of the
 # false alarms that this search gets. `benchmarks/eclipses.py` counts them in shuffled light curves.
-_FIRST_DIP_COST = 3.8
+_FIRST_DIP_COST = 4.8
 # The same for a second dip.
 _SECOND_DIP_COST = 4.0
 

@@ -108,6 +108,10 @@ def fitted_eclipses(model: CurveModel, peak: DipPeak, values: np.ndarray, highes
 
     `highest` is the r up to which the search goes.
     """
+    return replace(_best_form(model, peak, values, highest), values=0.0)
+
+
+def _best_form(model: CurveModel, peak: DipPeak, values: np.ndarray, highest: float) -> Wave:
     track, weights = Track(peak.r), model.noise.weights
     turns, side = track.turns(model.u), _faint_side(model, values)
     is_near = np.any([np.abs((turns - phase + 0.5) % 1 - 0.5) < 1.5 * width for phase, width in peak.dips], axis=0)

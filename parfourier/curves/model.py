@@ -25,6 +25,8 @@ _MAX_BAND_PARAMETERS = 200
 _MAX_AMPLITUDE = 3.0
 # Wild points are eclipses or flares of a signal if the mean of their phasors has this length, at one or two a turn.
 _MIN_LENGTH_IN_PHASE = 0.7
+# That holds only for a signal of this rarity or more.
+_MIN_RARITY_OF_WILD = 12.0
 # The variance of an outlier is taken to be this many times its own.
 _OUTLIER_VARIANCE = 1e10
 # The misfits of an eclipse that are tried, as fractions of its depth.
@@ -123,11 +125,17 @@ class CurveModel:
 
     def find_outliers(self) -> None:
         """Leave out the points with wild residuals, unless they keep time with a signal."""
-        scaled = (self.residuals - np.median(self.residuals)) / np.sqrt(self.noise.white + self.noise.red)
-        is_eclipsed = np.any([np.zeros(self.u.size, bool), *(wave.is_eclipsed(self.u) for wave in self.waves)], axis=0)
+        variances = (self.noise.white + self.noise.red) * self._inflation
+        scaled = (self.residuals - np.median(self.residuals)) / np.sqrt(variances)
+        # The points of an eclipse that has yet to be fitted are wild for good reason.
+        new = [wave for wave in self.waves if wave.eclipses and np.ndim(wave.values) == 0]
+        is_eclipsed = np.any([np.zeros(self.u.size, bool), *(wave.is_eclipsed(self.u) for wave in new)], axis=0)
         excess = np.sign(scaled - tamed(scaled)) * self._may_clean * ~is_eclipsed
         self.is_outlier = np.zeros(self.u.size, bool)
-        smooth = [wave for wave in self.waves if not wave.eclipses]
+        # A marginal peak may owe itself to a few wild points, and fitting them would put a signal into the residuals.
+        smooth = [
+            wave for wave in self.waves if not wave.eclipses and (wave.rarity > _MIN_RARITY_OF_WILD or wave.is_named)
+        ]
         for side in (excess < 0, excess > 0):
             lengths = (np.abs(wave.phasors(self.u[side], 2).mean(axis=1)).max() for wave in smooth)
             if np.count_nonzero(side) < 3 or max(lengths, default=0) < _MIN_LENGTH_IN_PHASE:

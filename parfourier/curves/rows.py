@@ -150,7 +150,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
         relatives=np.array(aliases, RELATIVE),
         subvectors=_sliced(u, terms).astype(np.complex64),
         plain_subvectors=_sliced(u, plain[None])[0].astype(np.complex64),
-        **{name: float(value) for name, value in columns.items()},
+        **{name: float(value) for name, value in columns.items()},  # type: ignore[arg-type]
     )
     labels = {
         window_label(candidate, window, observation.duration) or _moon_label(candidate, window, observation): True,
