@@ -8,11 +8,12 @@ log = logging.getLogger(__name__)
 class Notices:
     """The lines about one input. `origin` is how messages name it."""
 
-    def __init__(self, origin: object, lines: list[str] | None = None) -> None:
+    def __init__(self, origin: object, lines: list[str] | None = None, is_silent: bool = False) -> None:
+        self._is_silent = is_silent
         self.origin, self.lines = str(origin), [] if lines is None else lines
 
     def add(self, *lines: str) -> None:
         """Log lines as warnings, and keep them."""
-        for line in lines:
+        for line in () if self._is_silent else lines:
             log.warning("%s: %s", self.origin, line)
         self.lines += lines

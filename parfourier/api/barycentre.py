@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
 from parfourier.io.columns import Columns, naming_table
 from parfourier.io.inputs import Input, open_input, open_table, protect_inputs, stem
+from parfourier.io.par import read_par
 from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
 from parfourier.io.spill import ScratchFolder
@@ -24,10 +26,12 @@ from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.preparation.barycentring import barycentred
 from parfourier.preparation.cleaning import clean
+from parfourier.preparation.phases import zero_of_phase
 from parfourier.preparation.timing_choices import choose_correction, describe
 from parfourier.preparation.timing_options import TimingOptions
 from parfourier.sources import Data, Series
 from parfourier.timing.correction import Correction
+from parfourier.timing.pulsar import TimingSolution
 from parfourier.transform.checks import explain_non_finite
 
 log = logging.getLogger(__name__)
@@ -82,14 +86,21 @@ def _write_table(table: Columns, output: Path, selection: Selection, options: Ti
     steps = np.diff(np.unique(finite)) if kind == "lightcurve" else np.zeros(0)
     header |= {"cadence": float(np.median(steps))} if steps.size else {}
     observation = Observation("", kind, 0, 0, 0, 0, (), axis.clock.epoch(start), axis.clock.barycentred, header=header)
-    correction = choose_correction(observation, options, notices)
+    solution = read_par(Path(options.par)) if options.par else TimingSolution()
+    adds_phases = kind == "events" and bool(solution.spin and solution.spin.epoch)
+    correction = choose_correction(observation, options, notices, adds_phases)
     assert correction is not None
     change = Retiming(table, times, axis, start, correction.shift, correction.check, _keywords(correction))
+    if adds_phases:
+        assert solution.spin is not None
+        spin, zero = solution.spin, zero_of_phase(solution, options.ephemeris, notices)
+        change = replace(change, phases=lambda seconds: (spin.turns(correction.dates.epoch, seconds) - zero) % 1)
     if hdus:
         copy_retimed(hdus, output, change)
     else:
         write_retimed(output, change, kind, roles_of(table, times, kind, selection))
-    notices.add(describe(correction))
+    done = [describe(correction), f"added each photon's pulse phase as {change.phase_name}" * adds_phases]
+    notices.add("; ".join(filter(None, done)))
 
 
 @collective
@@ -124,6 +135,7 @@ def barycentre(
         site: an observatory's name, "geocentre", (east, north, height) in degrees and metres, (x, y, z) in metres,
             or an EarthLocation. By default from the header.
         par: a timing solution, for the position and a binary orbit. Data that are barycentred lose only the orbit.
+            With its spin, events also get a column PULSE_PHASE.
         ephemeris: a JPL .bsp file, in place of ERFA's ephemeris. It needs jplephem.
         time_scale: "utc", "tt", "tai", "gps" or "tdb", in place of what the input says.
         kind, time_unit, time_column, column: as for `search`.

@@ -1,5 +1,7 @@
 """parfourier.inspect"""
 
+import math
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parfourier.api.collective import collective
-from parfourier.candidates.evolution import evolution
+from parfourier.candidates.evolution import evolution, motion_of, peak_phase
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
 from parfourier.curves.model import CurveModel
@@ -21,6 +23,7 @@ from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.io.inputs import Input
 from parfourier.io.par import read_par
+from parfourier.notices import Notices
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.quantities import in_unit
@@ -28,9 +31,12 @@ from parfourier.results import Candidate
 from parfourier.sources import Data, Events
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
-from parfourier.timing.pulsar import UNDATED, later
+from parfourier.timing.dates import UNDATED, Date, later, seconds_between
+from parfourier.timing.pulsar import TimingSolution
 
 _MOST_ORBITS = 1000
+
+_PHASE_SLICES = 256
 
 
 @dataclass(frozen=True)
@@ -41,11 +47,14 @@ class Inspection:
         candidate: as from a search, but its `sigma` counts only the trials near the given frequency.
             Below 3 it has the label "not-significant", and its values are those of noise.
         evolution: rows of time, phase and amplitude with their errors; see `docs/results.md`.
+        absolute_phase, absolute_phase_err: of the pulse's peak in turns, if a timing solution gave the frequency.
     """
 
     observation: Observation
     candidate: Candidate
     evolution: np.ndarray
+    absolute_phase: float = math.nan
+    absolute_phase_err: float = math.nan
 
 
 def _measure_in_spectrum(
@@ -85,13 +94,35 @@ def _in_orbit(track: Track, elements: Sequence[float], duration: float) -> Motio
     return Motion(Track(track.r + orbit.mean_shift), orbit)
 
 
-def _spin_of(opened: OpenInput) -> tuple[float, float, float]:
-    """The frequency and its derivatives at mid-observation, by the timing solution. Collective."""
+def _follow_solution(opened: OpenInput) -> tuple[TimingSolution, Date]:
+    """The timing solution, and the date about which the data now follow its spin as a cubic. Collective."""
+    from parfourier.preparation.phases import on_regular_spin
+
     with opened.ranks.together():
         solution, observation = read_par(Path(opened.timing.par)), opened.observation
-    if not solution.spin:
-        raise InputError(f"{opened.timing.par}: has no F0. Give --frequency.")
-    return solution.spin_at(later(observation.epoch or UNDATED, observation.duration / 2))
+        if not solution.spin:
+            raise InputError(f"{opened.timing.par}: has no F0. Give --frequency.")
+        middle = later(observation.epoch or UNDATED, observation.duration / 2)
+        scratch = opened.resources.scratch or Path(tempfile.gettempdir())
+        opened.data = on_regular_spin(opened.data, solution.spin, middle, scratch)
+    opened.observation = opened.data.observation
+    return solution, middle
+
+
+def _absolute_phase(row: Candidate, opened: OpenInput, solution: TimingSolution, middle: Date) -> tuple[float, float]:
+    """The phase of the pulse's peak by the timing solution, and its error, in turns."""
+    from parfourier.preparation.phases import zero_of_phase
+
+    spin, observation = solution.spin, opened.observation
+    if spin is None or spin.epoch is None or "not-significant" in row.labels:
+        return math.nan, math.nan
+    # Errors in the fitted frequency and drift cancel in the mean phase over the data.
+    u, shares = Window(observation).slices(_PHASE_SLICES)
+    since = seconds_between(middle, observation.epoch or UNDATED) + u * observation.duration
+    cubic = np.polyval([*(np.array(spin.at(middle)) / (1, 2, 6))[::-1], spin.turns(middle, np.zeros(1))[0]], since)
+    zero = zero_of_phase(solution, opened.timing.ephemeris, Notices(opened.data.origin))
+    peak, error = peak_phase(row)
+    return float((np.average(cubic - zero - motion_of(row).turns(u), weights=shares) + peak) % 1), error
 
 
 @collective
@@ -113,7 +144,7 @@ def inspect(
     Args:
         frequency: Hz at mid-observation, within about two bins. Without it, it and its derivatives come from `par`.
         fdot: Hz/s, within about ten bins of z.
-        fddot: Hz/s^2. It is fitted only if it is given, if only as 0.
+        fddot: Hz/s^2. It is fitted only if it is given, if only as 0. That of a timing solution is kept fixed.
         numharm: how many harmonics to measure at least, up to 64. A bright signal gets more.
             An unevenly sampled light curve gets as many as it has evidence for.
         refine: whether to fit the frequency and its derivatives, or to take them as exact.
@@ -127,9 +158,14 @@ def inspect(
     if frequency is None and not options.get("par"):
         raise InputError("give the signal's --frequency, or a timing solution with --par")
     opened = OpenInput(Ranks(comm), source, options)
-    ranks, known_fddot = opened.ranks, 0.0
+    ranks, known_fddot, timing = opened.ranks, 0.0, None
     if frequency is None:
-        frequency, known_fdot, known_fddot = _spin_of(opened)
+        solution, middle = timing = _follow_solution(opened)
+        assert solution.spin is not None
+        frequency, known_fdot, known_fddot = solution.spin.at(middle)
+        # The middle of the data has moved if their times have.
+        moved = seconds_between(middle, opened.observation.epoch or UNDATED) + opened.observation.duration / 2
+        frequency, known_fdot = frequency + known_fdot * moved, known_fdot + known_fddot * moved
         fdot = fdot or known_fdot
     by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency")))
     track = opened.track(frequency, fdot, known_fddot if fddot is None else fddot, has_nyquist=not by_least_squares)
@@ -139,7 +175,7 @@ def inspect(
     if by_least_squares and axes == (0, 1) and not track.z:
         # As in a search, a star is taken to keep its period.
         axes = (0,)
-    if orbit is not None and (by_least_squares or track.z or track.w):
+    if orbit is not None and (by_least_squares or track.z or fddot):
         raise InputError("--orbit cannot be used with --fdot or --fddot, or on an uneven light curve")
     if by_least_squares:
         data, candidate = _fit_curve(opened, track, axes, numharm)
@@ -150,7 +186,8 @@ def inspect(
     if isinstance(data, Events) and observation.kind == "lightcurve":
         observation = replace(observation, shares=Window(observation, data.times, data.precision).stored_shares)
     for folded in with_folds(ranks, data, [candidate] if candidate else [], 1):
-        result = Inspection(observation, folded, evolution(folded, observation, slices))
+        phase = _absolute_phase(folded, opened, *timing) if timing else ()
+        result = Inspection(observation, folded, evolution(folded, observation, slices), *phase)
     result = ranks.broadcast(result)
     assert result is not None
     return result

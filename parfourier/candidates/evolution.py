@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from parfourier.fourier.orbit import Motion, Orbit
+from parfourier.fourier.orbit import EccentricOrbit, Motion, Orbit
+from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.observation import Observation
@@ -17,6 +18,8 @@ _SLICE_SNR, _LEAST_SHARE = 4.0, 0.1
 _CENTROID_FLICKER, _PURITY_FLICKER = 0.05, 0.1
 # A sidelobe has a purity of sqrt(3) times a steady signal's, and few variable sources exceed this.
 _SIDELOBE_PURITY = 1.45
+# A pulse's peak is sought at this many phases.
+_PEAK_PHASES = 1 << 17
 
 
 def motion_of(candidate: Candidate) -> Motion:
@@ -24,7 +27,7 @@ def motion_of(candidate: Candidate) -> Motion:
     if not candidate.motion.size:
         return Motion(Track(candidate.r, candidate.z, candidate.w))
     r, *orbit = candidate.motion.tolist()
-    return Motion(Track(r), Orbit(*orbit))
+    return Motion(Track(r), Orbit(*orbit) if len(orbit) == len(Orbit._fields) else EccentricOrbit(*orbit))
 
 
 def evolution(candidate: Candidate, observation: Observation, slices: int | None = None) -> np.ndarray:
@@ -74,6 +77,23 @@ def folded_profile(candidate: Candidate, turns: np.ndarray) -> np.ndarray:
     amplitudes = np.sqrt(table["power"] * table["noise_level"] / table["noise_level"][0])
     unit = table["amplitude_err"][-1] * math.sqrt(2 * table["noise_level"][0] / table["noise_level"][-1])
     return unit * np.cos(2 * np.pi * np.outer(turns, table["number"]) + table["phase"]) @ amplitudes
+
+
+def peak_phase(candidate: Candidate) -> tuple[float, float]:
+    """The turn at which the pulse is highest, or for a dip lowest, and its error."""
+    table = candidate.harmonics[candidate.harmonics["used"]]
+    amplitudes = np.sqrt(table["power"]) * np.exp(1j * table["phase"])
+    # A peak in the profile itself is noisy, so it is smoothed with a pulse of the fitted width.
+    weights = mvmd_harmonics(mvmd_kappa(candidate.width), int(table["number"][-1]))[table["number"] - 1]
+    turns = np.arange(_PEAK_PHASES) / _PEAK_PHASES
+    terms = (-1 if "dip" in candidate.labels else 1) * weights * amplitudes
+    profile = np.fft.irfft(
+        np.bincount(table["number"], terms.real) + 1j * np.bincount(table["number"], terms.imag), turns.size
+    )
+    peak = float(turns[profile.argmax()])
+    levers = 2 * np.pi * table["number"]
+    curvature = (levers**2 @ (terms * np.exp(1j * levers * peak))).real
+    return peak, math.sqrt(np.sum((levers * weights) ** 2) / 2) / max(curvature, 1e-12)
 
 
 def verdict(candidate: Candidate, observation: Observation) -> str:

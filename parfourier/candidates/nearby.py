@@ -162,7 +162,7 @@ def measure_nearby(
             axes = axes[:1]
         else:
             track = _start_from(catalogue, guess, numharm, refine)
-            start = Motion(track._replace(w=0.0) if refine and 2 not in axes else track)
+            start = Motion(track._replace(w=guess.w) if refine and 2 not in axes else track)
         key = catalogue.new_key()
         fit = _fit_named(key, Hypothesis(start, axes, harmonics_to_measure(numharm)), guess, measurer)
     else:

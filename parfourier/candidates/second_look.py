@@ -15,7 +15,7 @@ from parfourier.fourier.track import Track
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN, sigma_of_rarity
 from parfourier.sources import Events
-from parfourier.timing.pulsar import later
+from parfourier.timing.dates import later
 
 # Two rows are one signal if the frequency of one is up to this multiple of the other's.
 _MAX_HARMONIC = 32

@@ -77,6 +77,8 @@ def _print(result: Inspection) -> None:
             for name in names
         }
     )
+    if np.isfinite(result.absolute_phase):
+        print("absolute phase of the peak:", with_error(result.absolute_phase, result.absolute_phase_err), "turns")
     if candidate.labels:
         print("labels:", *candidate.labels)
     is_nothing = "not-significant" in candidate.labels
@@ -102,6 +104,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
     with ranks.together():
         if ranks.is_root and args.json:
             columns = {name: getattr(result.candidate, name) for name in (*COLUMNS, "labels")}
+            columns |= {name: getattr(result, name) for name in ("absolute_phase", "absolute_phase_err")}
             common.print_json(
                 columns | {"harmonics": _records(result.candidate.harmonics), "evolution": _records(result.evolution)}
             )

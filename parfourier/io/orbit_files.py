@@ -13,7 +13,7 @@ from parfourier.io.missions import mission_of
 from parfourier.io.time_axis import TimeAxis
 from parfourier.notices import Notices
 from parfourier.observation import Observation
-from parfourier.timing.pulsar import seconds_between
+from parfourier.timing.dates import seconds_between
 from parfourier.timing.spacecraft import Spacecraft
 
 # The columns of a position about the Earth's centre, on the axes of J2000.

@@ -1,6 +1,7 @@
 """Write an event list or a light curve as FITS, with its times corrected and all else as it was."""
 
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
+from parfourier.errors import InputError
 from parfourier.events import good_times
 from parfourier.io.atomic import atomic_output
 from parfourier.io.columns import Column, Columns
@@ -35,6 +37,7 @@ class Retiming:
         start: the time on the `axis` of the correction's epoch.
         shift, check: of seconds from then, give the seconds to add, and refuse those that cannot be corrected.
         keywords: what the headers are to say afterwards.
+        phases: of corrected seconds from then, gives the pulse phases for a new column; None for no such column.
     """
 
     table: Columns
@@ -44,6 +47,16 @@ class Retiming:
     shift: Callable[[np.ndarray], np.ndarray]
     check: Callable[[np.ndarray], None]
     keywords: Mapping[str, Any]
+    phases: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def phase_name(self) -> str:
+        """The new column's name. One that the table has already is left as it is."""
+        return next(
+            name
+            for count in itertools.count(1)
+            if not self.table.named(name := f"PULSE_PHASE{count if count > 1 else ''}")
+        )
 
     def shift_of(self, seconds: np.ndarray, are_data: bool = False) -> np.ndarray:
         """The seconds to add to any times. Those that `are_data` must be covered, unless they are in bad times."""
@@ -60,8 +73,9 @@ class Retiming:
 
 def _stamp(header: Any, change: Retiming, keywords: Mapping[str, Any]) -> None:
     """Say in a header what its times now are, and correct those that it holds."""
-    for name in ("TSTART", "TSTOP"):
-        parts = [key for key in (name + "I", name + "F") if key in header] or [name]
+    for name, ends in itertools.product(("TSTART", "TSTOP"), ([""], ["I", "F"])):
+        if not (parts := [name + end for end in ends if name + end in header]):
+            continue
         with suppress(KeyError, ValueError, TypeError):
             value = Column(name, str(keywords.get("TIMEUNIT", "s")), np.array([sum(float(header[k]) for k in parts)]))
             # XRONOS's two-part limits have TIMEZERO in them already.
@@ -92,11 +106,16 @@ def _retimed_rows(hdu: Any, raws: Iterator[bytes], change: Retiming, names: list
             is_main = is_data and change.times is not None and column.name == change.times.name
             seconds, unit = change.axis.on_clock(column, keywords, is_main)
             values = _as_double(column, hdu.columns.names.index(column.name) + 1, hdu.header)
-            values[:, -1] += change.shift_of(seconds, is_main) / unit
+            shifts = change.shift_of(seconds, is_main)
+            values[:, -1] += shifts / unit
+            if is_main and change.phases:
+                phases = change.phases(seconds - change.start + shifts)
             kind, start = layout.fields[column.name][:2]
             parts += [rows[:, end:start], values.astype(">f8").view(np.uint8)]
             end = start + kind.itemsize
         parts.append(rows[:, end:])
+        if is_data and change.phases:
+            parts.append(phases[:, None].astype(">f8").view(np.uint8))
         if is_data and change.times is None:
             numbers = np.arange(done, done := done + len(rows))
             shifts = change.shift_of(change.axis.seconds[numbers], True) / change.axis.unit.seconds
@@ -125,6 +144,10 @@ def _write_table(
         header["TFIELDS"], wider = (number := header["TFIELDS"] + 1), wider + 8
         unit = change.table.keywords.get("TIMEUNIT", "s")
         header.update({f"TTYPE{number}": "TIME", f"TFORM{number}": "D", f"TUNIT{number}": unit})
+    if is_data and change.phases:
+        header["TFIELDS"] += 1
+        wider += 8
+        header.update({f"TTYPE{header['TFIELDS']}": change.phase_name, f"TFORM{header['TFIELDS']}": "D"})
     size, heap = header["NAXIS1"] * header["NAXIS2"], header.get("PCOUNT", 0)
     header["NAXIS1"] += wider
     if "THEAP" in header:
@@ -194,18 +217,30 @@ def _fits_column(name: str, unit: str, values: np.ndarray) -> Any:
     return fits.Column(_plain(name)[:60], column.format, _plain(unit)[:60] or None, bzero=column.bzero, array=values)
 
 
+def _typed(column: Column) -> np.ndarray:
+    """A column's values, as numbers if they are text that stands for numbers. Long identifiers keep every digit."""
+    values = column.stored()
+    if values.dtype.kind in "US" and column.is_numeric:
+        with suppress(ValueError, OverflowError):
+            return values.astype(np.int64)
+        with suppress(InputError):
+            return column.numbers()
+    return values
+
+
 def write_retimed(output: Path, change: Retiming, kind: str, roles: Mapping[int, str]) -> None:
     """Write any other table, with a new column TIME. `roles` has names for some of its nameless columns, by place."""
     table, axis = change.table, change.axis
     unit, seconds = ("d", SECONDS_PER_DAY) if axis.unit.seconds >= SECONDS_PER_DAY else ("s", 1.0)
-    columns = [
-        _fits_column("TIME", unit, (axis.seconds - change.start + change.shift_of(axis.seconds, True)) / seconds)
-    ]
+    times = axis.seconds - change.start + change.shift_of(axis.seconds, True)
+    columns = [_fits_column("TIME", unit, times / seconds)]
     for place, own in enumerate(table.columns):
         if own is not change.times:
             name = _plain(own.name) or roles.get(place, f"COLUMN{place + 1}")
             is_taken = name.upper() in {other.name.upper() for other in columns}
-            columns.append(_fits_column(name + f"_{place + 1}" * is_taken, own.unit, own.stored()))
+            columns.append(_fits_column(name + f"_{place + 1}" * is_taken, own.unit, _typed(own)))
+    if change.phases:
+        columns.append(_fits_column(change.phase_name, "", change.phases(times)))
     hdus = [fits.BinTableHDU.from_columns(columns, name="EVENTS" if kind == "events" else "LIGHTCURVE")]
     for good in table.good_times:
         edges = axis.intervals(good)

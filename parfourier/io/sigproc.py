@@ -20,9 +20,20 @@ _FLOATS = "tstart tsamp refdm fch1 foff src_raj src_dej az_start za_start period
 _FORMATS = (
     dict.fromkeys(_INTEGERS.split(), "<i") | dict.fromkeys(_FLOATS.split(), "<d") | {"signed": "<b", "npuls": "<q"}
 )
+# PRESTO and SIGPROC disagree on number 9, so barycentring asks for its site.
 _TELESCOPES = {
     **dict(enumerate(("Fake", "Arecibo", "Ooty", "Nancay", "Parkes", "Jodrell", "GBT", "GMRT", "Effelsberg"))),
-    **{9: "ATA", 10: "SRT", 11: "LOFAR", 12: "VLA", 20: "CHIME", 21: "FAST", 64: "MeerKAT"},
+    **{
+        9: "ATA or GB140",
+        10: "SRT",
+        11: "LOFAR",
+        12: "VLA",
+        20: "CHIME",
+        21: "FAST",
+        30: "MWA",
+        64: "MeerKAT",
+        65: "KAT-7",
+    },
 }
 _LONGEST_STRING, _LONGEST_HEADER = 4096, 1 << 22
 _STRINGS, _MARKERS = ("source_name", "rawdatafile"), ("FREQUENCY_START", "FREQUENCY_END", "HEADER_END")

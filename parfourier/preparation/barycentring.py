@@ -13,7 +13,7 @@ from parfourier.preparation.timing_choices import choose_correction, describe
 from parfourier.preparation.timing_options import TimingOptions
 from parfourier.sources import Data, Events, Series, Spectrum
 from parfourier.timing.correction import Correction
-from parfourier.timing.pulsar import later
+from parfourier.timing.dates import later
 from parfourier.timing.sky import sexagesimal
 from parfourier.transform.layout import easy_length_below
 
@@ -88,14 +88,17 @@ def barycentred(data: Data, options: TimingOptions, notices: Notices, spill: Spi
     """
     if (correction := choose_correction(data.observation, options, notices)) is None:
         return data
+    data = corrected(data, correction, spill, keep_dt)
+    notices.add(describe(correction))
+    return data
+
+
+def corrected(data: Data, correction: Correction, spill: Spill, keep_dt: bool = False) -> Series | Events:
+    """The data with one correction made to their times."""
     if isinstance(data, Spectrum):
         raise InputError(
             f"{data.origin}: a spectrum's times cannot be corrected. Give the time series, which `fft --inverse` makes."
         )
-    data = (
-        _resampled(data, correction, keep_dt)
-        if isinstance(data, Series)
-        else _corrected_events(data, correction, spill)
-    )
-    notices.add(describe(correction))
-    return data
+    if isinstance(data, Series):
+        return _resampled(data, correction, keep_dt)
+    return _corrected_events(data, correction, spill)

@@ -13,18 +13,22 @@ from parfourier.notices import Notices
 from parfourier.observation import Observation
 from parfourier.preparation.timing_options import SCALES, TimingOptions
 from parfourier.timing.correction import Correction
-from parfourier.timing.pulsar import UNDATED, TimingSolution
-from parfourier.timing.scales import Dates
+from parfourier.timing.dates import UNDATED
+from parfourier.timing.pulsar import TimingSolution
+from parfourier.timing.scales import Dates, tai_less_utc
 from parfourier.timing.sites import GEOCENTRE, Site, find_site, site_named
 from parfourier.timing.sky import Position, parse_angle, sexagesimal
 from parfourier.timing.solar_system import Ephemeris, SolarSystem
 from parfourier.timing.spacecraft import Spacecraft
 
 # Seconds of delay at 1 MHz for a DM of 1 pc/cm^3, by the convention of pulsar timing.
-_DISPERSION = 1 / 2.41e-4
+DISPERSION = 1 / 2.41e-4
 # Light crosses the Earth's radius in 21 ms, which does not matter to points that are so many seconds apart.
 _COARSE_CADENCE = 2.0
-_MOST_NAMED = 30
+# Positions that are further apart than this many arcseconds differ by a millisecond of delay over the year.
+_MAX_SAME_ARCSECONDS = 0.2
+# The MJD of time 0 of Unix, whose seconds leave leap seconds out.
+_UNIX_MJD = 40587
 
 
 def _position(observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices) -> Position:
@@ -100,9 +104,46 @@ def _with_dispersion(correction: Correction, observation: Observation, notices: 
         notices.add("its observing frequency is not known, so the epoch keeps the dispersion delay")
         return correction
     megahertz *= float(replace(correction, binary=None).doppler(np.zeros(1))[0])
-    seconds = _DISPERSION * observation.dm / megahertz**2
+    seconds = DISPERSION * observation.dm / megahertz**2
     notices.add(f"the epoch is moved to infinite frequency, by a dispersion delay of {seconds:.6g} s")
     return replace(correction, dispersion=seconds)
+
+
+def _dates(observation: Observation, scale: str, notices: Notices) -> Dates:
+    """By the FITS standard, the seconds since a reference date in UTC are true ones, leap seconds among them."""
+    assert observation.epoch is not None
+    header = observation.header
+    dates = Dates(observation.epoch, scale, bool(header.get("skips_leaps")))
+    reference = float(dates.mjd(-header.get("time_zero", 0)))
+    if header.get("time_scale") != "utc" or scale != "utc" or dates.skips_leaps or round(reference) == _UNIX_MJD:
+        return dates
+    # Rounding must not put a reference at midnight before that night's leap second.
+    reference = round(reference, 6)
+    if leaps := tai_less_utc(dates.mjd(0.0)) - tai_less_utc(reference):
+        notices.add(
+            f"its times are taken to count the {leaps:.0f} leap seconds since MJDREF, as the FITS standard says"
+        )
+    return replace(dates, counted_from=reference)
+
+
+def _note_other_position(
+    observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices
+) -> None:
+    """Say that times which are barycentred already are not moved to a position that the options give."""
+    if options.ra is None and par.position is None:
+        return
+    wanted, mjd = _position(observation, options, par, notices), np.array([observation.mjd(0) or 0])
+    try:
+        used = _position(observation, TimingOptions(), TimingSolution(), Notices("", is_silent=True))
+    except InputError:
+        notices.add("it is barycentred already, at a position that it does not give, so the one given is not used")
+        return
+    arcseconds = np.degrees(np.linalg.norm(wanted.directions(mjd) - used.directions(mjd))) * 3600
+    if arcseconds > _MAX_SAME_ARCSECONDS:
+        notices.add(
+            f"it was barycentred at a position {arcseconds:.3g} arcseconds from the one given, which is not used. "
+            "Start from the times that are not barycentred to use it"
+        )
 
 
 def _solar_system(
@@ -110,8 +151,14 @@ def _solar_system(
 ) -> SolarSystem:
     assert observation.epoch is not None
     position, observer = _position(observation, options, par, notices), _observer(observation, options, notices)
-    dates = Dates(observation.epoch, _scale(observation, options, notices), bool(observation.header.get("skips_leaps")))
-    return SolarSystem(dates, position, observer, Ephemeris(options.ephemeris and Path(options.ephemeris)))
+    dates = _dates(observation, _scale(observation, options, notices), notices)
+    ephemeris = Ephemeris(options.ephemeris and Path(options.ephemeris))
+    if par.ephemeris and par.ephemeris.upper() not in ephemeris.name:
+        notices.add(
+            f"{options.par} was fitted with EPHEM {par.ephemeris}, but {ephemeris.name} is used, which can shift "
+            "absolute phases by up to 0.4 ms. --ephemeris gives a JPL file"
+        )
+    return SolarSystem(dates, position, observer, ephemeris)
 
 
 def describe(correction: Correction) -> str:
@@ -125,23 +172,31 @@ def describe(correction: Correction) -> str:
             f"Dec {sexagesimal(dec, False)}, with {system.ephemeris.name}"
         )
         parts += ["no clock-drift file is applied"] * isinstance(system.observer, Spacecraft)
+    elif correction.dates.scale not in ("tdb", "tt"):
+        parts.append(f"converted its barycentred times from {correction.dates.scale.upper()} to TDB")
     if binary := correction.binary:
         parts.append(f"removed the binary orbit of {binary.period:.9g} s and {binary.radius:.6g} light-seconds")
     return "; ".join(parts)
 
 
-def choose_correction(observation: Observation, options: TimingOptions, notices: Notices) -> Correction | None:
-    """The correction that the options ask for, or None if the times need none."""
+def choose_correction(
+    observation: Observation, options: TimingOptions, notices: Notices, adds_phases: bool = False
+) -> Correction | None:
+    """The correction that the options ask for, or None if the times need none and nothing `adds_phases` to them."""
     origin, par = notices.origin, read_par(Path(options.par)) if options.par else TimingSolution()
     binary, is_barycentred = par.binary, observation.barycentred
     if binary and observation.header.get("orbit_removed"):
         notices.add("its binary orbit has been removed already, and is not removed again")
         binary = None
-    if options.barycentre and is_barycentred and not binary:
+    if (
+        options.barycentre
+        and is_barycentred
+        and not (binary or adds_phases or (options.par and observation.header.get("time_scale") in ("utc", "tcb")))
+    ):
         raise InputError(f"{origin}: is already barycentred. Search it as it is, without --barycentre.")
+    notices.add(*(f"{options.par} {guess}" for guess in par.guesses))
     if par.ignored:
-        more = f" and {len(par.ignored) - _MOST_NAMED} more" * (len(par.ignored) > _MOST_NAMED)
-        notices.add(f"these terms of {options.par} are ignored: {', '.join(par.ignored[:_MOST_NAMED])}{more}")
+        notices.add(f"these terms of {options.par} can change the phase, and are ignored: {', '.join(par.ignored)}")
     # A timing solution means nothing at the telescope.
     to_barycentre = not is_barycentred and bool(
         options.barycentre or is_barycentred is False or options.site or options.spacecraft
@@ -155,7 +210,11 @@ def choose_correction(observation: Observation, options: TimingOptions, notices:
             f"{origin}: has no date, which barycentring and --par need. Give times as MJDs, or a file with an epoch."
         )
     if not to_barycentre:
-        return Correction(origin, Dates(observation.epoch, "tdb"), None, binary) if binary else None
+        _note_other_position(observation, options, par, notices)
+        scale = options.time_scale or observation.header.get("time_scale")
+        scale = scale if is_barycentred and scale in (*SCALES, "tcb") else "tdb"
+        is_needed = binary or scale not in ("tdb", "tt") or adds_phases
+        return Correction(origin, _dates(observation, scale, notices), None, binary) if is_needed else None
     system = _solar_system(observation, options, par, notices)
     correction = Correction(origin, system.dates, system, binary)
     if not isinstance(system.observer, Spacecraft):

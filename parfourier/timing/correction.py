@@ -1,12 +1,13 @@
 """The whole correction of one observation's times: to the barycentre, and then to the pulsar."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.timing.binary import Binary
 from parfourier.timing.interpolation import from_grid
-from parfourier.timing.pulsar import Binary
 from parfourier.timing.scales import Dates
 from parfourier.timing.solar_system import SolarSystem
 from parfourier.timing.spacecraft import Spacecraft
@@ -26,6 +27,7 @@ class Correction:
         origin: how messages name the input.
         solar_system: None if the times are barycentred already.
         dispersion: the seconds by which the signal is later than it would be at infinite frequency.
+        lead: the seconds by which a pulsar's irregular spin puts its pulses ahead, against the time.
     """
 
     origin: str
@@ -33,6 +35,7 @@ class Correction:
     solar_system: SolarSystem | None
     binary: Binary | None
     dispersion: float = 0.0
+    lead: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def step(self) -> float:
@@ -40,7 +43,8 @@ class Correction:
         return min(_STEP, self.binary.fastest_seconds / _STEPS_A_RADIAN) if self.binary else _STEP
 
     def _smooth_part(self, elapsed: np.ndarray) -> np.ndarray:
-        shift = self.solar_system.delay(elapsed) - self.dispersion if self.solar_system else np.zeros(elapsed.size)
+        shift = self.solar_system.delay(elapsed) - self.dispersion if self.solar_system else self.dates.to_tdb(elapsed)
+        shift = shift + self.lead(elapsed + shift) if self.lead else shift
         return shift - self.binary.delay(self.dates.epoch, elapsed + shift) if self.binary else shift
 
     def shift(self, times: np.ndarray) -> np.ndarray:

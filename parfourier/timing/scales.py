@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
+from parfourier.timing.dates import TCB_ORIGIN, TCB_RATE, TDB_AT_ORIGIN, seconds_between
 
 # Seconds, by definition.
 _TT_LESS_TAI, _TAI_LESS_GPS = 32.184, 19.0
@@ -35,13 +36,15 @@ class Dates:
 
     Attributes:
         epoch: the MJD of time 0, as (day, fraction).
-        scale: "utc", "tt", "tai", "gps" or "tdb".
+        scale: "utc", "tt", "tai", "gps", "tdb", or "tcb" at the barycentre.
         skips_leaps: whether the times are differences of UTC dates, which leave out any leap seconds between them.
+        counted_from: the UTC MJD from which the epoch is a count of true seconds, leap seconds among them; if it is.
     """
 
     epoch: tuple[int, float]
     scale: str
     skips_leaps: bool = False
+    counted_from: float | None = None
 
     def mjd(self, times: np.ndarray | float) -> np.ndarray:
         """To about a microsecond."""
@@ -57,8 +60,19 @@ class Dates:
     def to_tt(self) -> float:
         """The seconds to add at time 0. For TDB it is 0, which is within 2 ms."""
         if self.scale == "utc":
-            return _TT_LESS_TAI + float(tai_less_utc(self.mjd(0.0)))
+            return _TT_LESS_TAI + float(tai_less_utc(self.counted_from or self.mjd(0.0)))
         return {"tai": _TT_LESS_TAI, "gps": _TT_LESS_TAI + _TAI_LESS_GPS}.get(self.scale, 0.0)
+
+    def to_tdb(self, elapsed: np.ndarray) -> np.ndarray:
+        """The seconds to add to times that are barycentred already."""
+        if self.scale == "tcb":
+            return TDB_AT_ORIGIN - TCB_RATE * (seconds_between(TCB_ORIGIN, self.epoch) + elapsed)
+        if self.scale in ("tdb", "tt"):
+            # Older programs write TT where they mean TDB.
+            return np.zeros(elapsed.size)
+        import erfa
+
+        return self.to_tt + erfa.dtdb(*self.julian(elapsed), 0, 0, 0, 0)
 
     def julian(self, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
         """The Julian dates in TT, in two parts, of so many true seconds after time 0."""

@@ -14,7 +14,7 @@ from parfourier.timing.scales import Dates
 
 # Names, then degrees east and north and metres above the WGS84 ellipsoid. They are good to about a microsecond.
 _SITES = {
-    "Arecibo, AO": (-66.7527, 18.3442, 451),
+    "Arecibo, AO, Arecibo 305m": (-66.7527, 18.3442, 451),
     "ATA, Hat Creek, Allen Telescope Array": (-121.4707, 40.8174, 1020),
     "ATCA, Narrabri": (149.5777, -30.3129, 210),
     "Cerro Tololo, CTIO": (-70.8065, -30.1691, 2240),
@@ -22,10 +22,12 @@ _SITES = {
     "Effelsberg, EF, EFF": (6.8836, 50.5248, 417),
     "FAST, FA": (106.8567, 25.6529, 1110),
     "GBT, Green Bank, GB": (-79.8398, 38.4331, 824),
+    "GB140, GB43m, GB 140FT, NRAO140": (-79.8360, 38.4376, 881),
     "GMRT, uGMRT, GM": (74.0497, 19.0931, 590),
     "HartRAO, Hartebeesthoek": (27.6854, -25.8898, 1416),
     "Hobart, Mount Pleasant": (147.4405, -42.8036, 65),
-    "Jodrell, Jodrell Bank, Lovell, JB, JBO": (-2.3086, 53.2365, 179),
+    "Jodrell, Jodrell Bank, Lovell, JB, JBO, JBDFB, JBROACH, JBAFB": (-2.3086, 53.2365, 179),
+    "KAT-7, K7": (21.4106, -30.7214, 1038),
     "Kitt Peak, KPNO": (-111.5997, 31.9634, 2090),
     "La Palma, Roque de los Muchachos, ORM": (-17.8900, 28.7606, 2340),
     "La Silla": (-70.7346, -29.2575, 2380),
@@ -34,10 +36,11 @@ _SITES = {
     "Mauna Kea, Keck": (-155.4747, 19.8262, 4170),
     "MeerKAT, MK": (21.4439, -30.7111, 1087),
     "Molonglo, MOST, UTMOST": (149.4247, -35.3707, 751),
-    "MWA": (116.6708, -26.7033, 378),
-    "Nancay, NRT, NC": (2.1943, 47.3750, 191),
+    "MWA, Murchison Widefield Array": (116.6708, -26.7033, 378),
+    "Nancay, NRT, NC, NCY, NCYOBS, NUPPI": (2.1943, 47.3750, 191),
     "Nanshan": (87.1781, 43.4715, 2033),
     "NenuFAR": (2.1933, 47.3765, 182),
+    "NRAO20, GB20m": (-79.8255, 38.4369, 807),
     "Ooty, ORT": (76.6660, 11.3834, 2060),
     "Palomar": (-116.8649, 33.3563, 1680),
     "Paranal, VLT": (-70.4042, -24.6272, 2670),
@@ -48,6 +51,12 @@ _SITES = {
     "Tianma, TMRT": (121.1360, 31.0921, 49),
     "VLA, JVLA, EVLA": (-107.6183, 34.0787, 2116),
     "WSRT, Westerbork": (6.6334, 52.9153, 71),
+}
+# TEMPO's one-character codes, which a .par file may give its TZRSITE as.
+TEMPO_CODES = {
+    **{"1": "GBT", "3": "Arecibo", "4": "Hobart", "6": "VLA", "7": "Parkes", "8": "Jodrell", "a": "GB140"},
+    **{"e": "Molonglo", "f": "Nancay", "g": "Effelsberg", "i": "WSRT", "k": "FAST", "m": "MeerKAT", "r": "GMRT"},
+    **{"s": "Tianma", "t": "LOFAR", "u": "MWA", "x": "LWA1", "y": "CHIME", "z": "SRT"},
 }
 _GEOCENTRE_NAMES = ("geocentre", "geocenter", "geocentric", "geo", "coe", "0")
 # The Earth's axis is computed at steps of so many seconds. It turns by under 0.2 arcseconds in that time.

@@ -82,7 +82,7 @@ def quiet(caplog):
 
 def use_par(path):
     solution = read_par(path)
-    assert not solution.spin or np.isfinite(solution.spin_at((56000, 0.5))).all()
+    assert not solution.spin or np.isfinite(solution.spin.at((56000, 0.5))).all()
     assert not solution.binary or np.isfinite(solution.binary.delay((56000, 0.5), np.arange(3.0))).all()
     assert not solution.position or np.isfinite(solution.position.directions(np.array([56000.0]))).all()
 

@@ -146,7 +146,7 @@ def test_a_keplerian_orbit_is_removed(tmp_path, eccentricity):
         models.append(f"BINARY ELL1\nTASC {node:.12f}\nEPS1 {sine}\nEPS2 {eccentricity * np.cos(omega)}")
     for model in models:
         (tmp_path / "a.par").write_text(common + model)
-        shifts = corrected(tmp_path, MJD, arrived, {"TIMEREF": "SOLARSYSTEM"}, par=tmp_path / "a.par")
+        shifts = corrected(tmp_path, MJD, arrived, {"TIMEREF": "SOLARSYSTEM", "TIMESYS": "TDB"}, par=tmp_path / "a.par")
         mean = 1.5 * radius * sine if "ELL1" in model else 0
         assert arrived + shifts + mean == pytest.approx(emitted, rel=0, abs=3e-7)
 
@@ -159,10 +159,10 @@ def test_a_par_file_in_tcb_and_ecliptic_coordinates(tmp_path):
     )
     solution = read_par(tmp_path / "a.par")
     assert solution.position.ra_dec(MJD) == pytest.approx((RA, DEC), abs=2e-5)
-    assert solution.spin == pytest.approx((100 * (1 + 1.550519768e-8), -1e-14), rel=1e-7)
-    assert solution.spin[0] == pytest.approx(100.000001550520, abs=1e-11)
-    assert sum(solution.spin_epoch) == pytest.approx(Time(58000, format="mjd", scale="tcb").tdb.mjd, abs=1e-8)
-    assert solution.ignored == ("OMDOT", "GLEP_1")
+    assert solution.spin.at(solution.spin.epoch) == pytest.approx((100 * (1 + 1.550519768e-8), -1e-14, 0), rel=1e-7)
+    assert float(solution.spin.terms[0]) == pytest.approx(100.000001550520, abs=1e-11)
+    assert sum(solution.spin.epoch) == pytest.approx(Time(58000, format="mjd", scale="tcb").tdb.mjd, abs=1e-8)
+    assert solution.ignored == ("OMDOT",)
 
 
 @pytest.mark.parametrize(
