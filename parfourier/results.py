@@ -15,6 +15,7 @@ HARMONIC = np.dtype(
     + [(name + part, "f8") for name in ("amplitude", "phase", "centroid", "purity") for part in ("", "_err")]
 )
 RELATIVE = np.dtype([("relation", "S16"), *((name, "f8") for name in ("frequency", "r", "z", "w", "sigma"))])
+OTHER_ORBIT = np.dtype([(name, "f8") for name in ("frequency", "orbit_period", "orbit_radius", "orbit_epoch", "loss")])
 OVERVIEW = np.dtype([(name, "f8") for name in ("frequency", "noise_level", "max_power")])
 # The slices of time that a fold is kept in.
 FOLD_SLICES = 32
@@ -43,7 +44,9 @@ class Candidate:
             mean `value`, its `error`, and the value in equal slices of time. It is empty for a spectrum, and
             for all but the first candidates.
         motion: for a signal that was fitted with an orbit, the mean r and the numbers of `fourier.orbit.Orbit`.
-            Its sub-vectors and its fold have the orbit taken out.
+            Its sub-vectors and its fold have the orbit taken out. An ellipse adds e sin(omega) and e cos(omega).
+        other_orbits: where several orbits fit, an OTHER_ORBIT row for each, with the fitted one first. `loss` is
+            how far its ln likelihood is below the best.
     """
 
     sigma: float
@@ -91,6 +94,7 @@ class Candidate:
     orbit_epoch: float = math.nan
     orbit_epoch_err: float = math.nan
     motion: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+    other_orbits: np.ndarray = field(default_factory=lambda: np.zeros(0, OTHER_ORBIT), repr=False, compare=False)
 
 
 # The columns of numbers. The table has one of words too, `labels`, before those of the orbit.

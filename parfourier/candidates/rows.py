@@ -15,7 +15,8 @@ from parfourier.candidates.relatives import relatives_of
 from parfourier.events.direct import harmonic_sums
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.neighbours import widening_by
-from parfourier.fitting.orbit_fit import PARTIAL, with_orbit
+from parfourier.fitting.orbit_elements import PARTIAL, with_orbit
+from parfourier.fitting.orbit_rivals import rival_orbits
 from parfourier.fitting.properties import PhotonSums, describe
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
 from parfourier.fourier.statistics import H_HARMONICS
@@ -46,6 +47,25 @@ def _photon_sums(fit: Fit, photons: Events) -> PhotonSums:
     return PhotonSums(noise_sums[1:] / variance, np.abs(sums[1:]) ** 2 / variance)
 
 
+def _name_other_orbits(row: Candidate) -> str:
+    orbits = "; ".join(f"{own['orbit_period']:.6g} s and {own['orbit_radius']:.4g} lt-s" for own in row.other_orbits)
+    outcome = "its orbit is not fixed" if PARTIAL in row.labels else "its errors are widened"
+    return f"the signal at {row.frequency:.9g} Hz fits several orbits, so {outcome}: {orbits}"
+
+
+def _may_have_other_spell(key: int, fit: Fit, measurer: Measurer) -> bool:
+    """Whether a binary comes and goes, and another such signal lies within its swing of frequency.
+
+    That may be the same pulsar at another time. An orbit that misses it is then a wrong one.
+    """
+    orbit = fit.motion.orbit
+    assert orbit is not None
+    swing = 2 * (2 * np.pi * orbit.cycles * orbit.amplitude)
+    others = (entry.fit for own, entry in measurer.catalogue.entries.items() if own != key)
+    near = [other for other in others if abs(other.track.r - fit.track.r) < swing]
+    return fit.variation.is_unsteady and any(other.variation.is_unsteady for other in near)
+
+
 def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate:
     """A signal's candidate with its labels, but no sigma or relatives. `box` is what the search covered, if any."""
     noise = measurer.noise
@@ -56,7 +76,9 @@ def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate
     sums = None if photons is None else _photon_sums(fit, photons)
     candidate = describe(fit, fitter, measurer.observation, noise.scale, widening, sums)
     if fit.motion.orbit:
-        candidate = with_orbit(candidate, fit.motion, noise.window, measurer.observation)
+        rivals = rival_orbits(fit, noise.window)
+        is_whole = not _may_have_other_spell(key, fit, measurer)
+        candidate = with_orbit(candidate, fit.motion, noise.window, measurer.observation, rivals, is_whole)
     by_fit = {
         "dip": is_dip(fit.pulse, measurer.observation),
         "maybe-half": is_lone_dip(fit.harmonics.amplitudes(fit.track), fit.pulse, measurer.observation),
@@ -133,6 +155,7 @@ def make_rows(
     ranked.sort(key=lambda pair: (-pair[0], -pair[1].snr))
 
     notices = [_name_outsiders(outside, duration)] if outside else []
+    notices += [_name_other_orbits(row) for _, row in ranked if row.other_orbits.size]
     if measurer.noise.white.floor:
         notices.append(_BEYOND_PRECISION)
     return tuple(row for _, row in ranked), (*notices, *extractor.notices())

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from parfourier.fitting.eccentricity import with_eccentricity
 from parfourier.fitting.orbit_fit import FEWEST_CYCLES, climb_orbit, slices_for
 from parfourier.fitting.orbit_guess import MOST_ANGLE, guesses
 from parfourier.fitting.stretches import Harmonics
@@ -44,7 +45,7 @@ def _follow(series: Harmonics, starts: Iterable[tuple[float, Motion]], window: W
     if not tried:
         return None
     track, orbit = max(tried, key=lambda motion: power_along(series, motion))
-    return climb_orbit(series.in_orbit(orbit), track, window)
+    return with_eccentricity(series, climb_orbit(series.in_orbit(orbit), track, window), window)
 
 
 def refine_orbit(guess: Motion, white: WhiteSpectrum, window: Window) -> Motion:

@@ -111,7 +111,7 @@ def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator
         return _robust_fits(terms, 2 * np.pi * turns, shares, 1)[1]
 
     for omega in _best_omegas(costs, MOST_ANGLE * count)[:1]:
-        track, orbit = nearest_motion(turns, omega / (2 * math.pi), u, shares)
+        track, orbit = nearest_motion(turns, Orbit(omega / (2 * math.pi), 0, 0), u, shares)
         yield count // _SLICES_A_SEGMENT, Motion(Track(line.track.r + track.r), orbit)
 
 

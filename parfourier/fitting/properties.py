@@ -217,5 +217,5 @@ def describe(
         relatives=np.zeros(0, RELATIVE),
         subvectors=subvectors.astype(np.complex64),
         plain_subvectors=harmonics.subvectors(plain, SLICES)[0].astype(np.complex64),
-        **{name: float(value) for name, value in values.items()},
+        **{name: float(value) for name, value in values.items()},  # type: ignore[arg-type]
     )

@@ -55,9 +55,11 @@ def _scatter(squares: float, sums: np.ndarray, weights: np.ndarray, count: int) 
 
 def _orbit_terms(motion: Motion) -> np.ndarray:
     """An orbit as the kernel takes it."""
-    if (orbit := motion.orbit) is None:
-        return np.zeros(0)
-    return np.array([*orbit, float(orbit.turns(0.5)) - orbit.cosine + orbit.mean_shift / 2, -orbit.mean_shift])
+    rows = [
+        (*own, float(own.turns(0.5)) - own.cosine + own.mean_shift / 2, -own.mean_shift)
+        for own in (motion.orbit.harmonics if motion.orbit else ())
+    ]
+    return np.reshape(rows, (-1, 5)).astype(float)
 
 
 def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: Sequence[int]) -> list[np.ndarray]:

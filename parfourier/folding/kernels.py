@@ -23,7 +23,7 @@ def fold_samples(
 ) -> None:
     """Add values and weights to the rows of `out`, one for each bin of phase. Sample j is at u = start + j step.
 
-    `orbit` is empty, or its cycles, cosine and sine and what it adds to the phase at the start and to r.
+    `orbit` has a row for each of its harmonics: cycles, cosine, sine, and what it adds to the phase and to r.
     """
     for sample in range(values.size * (orbit.size == 0)):
         u = start + sample * step
@@ -31,8 +31,10 @@ def fold_samples(
         places[sample] = min((turns - np.floor(turns)) * out.shape[0], out.shape[0] - 1)
     for sample in range(values.size * (orbit.size > 0)):
         u = start + sample * step
-        cosine, less_sine = scalar_phasor(orbit[0] * (u - 0.5))
-        turns = u * (r + orbit[4]) + orbit[3] + orbit[1] * cosine - orbit[2] * less_sine
+        turns = u * r
+        for row in range(orbit.shape[0]):
+            cosine, less_sine = scalar_phasor(orbit[row, 0] * (u - 0.5))
+            turns += u * orbit[row, 4] + orbit[row, 3] + orbit[row, 1] * cosine - orbit[row, 2] * less_sine
         places[sample] = min((turns - np.floor(turns)) * out.shape[0], out.shape[0] - 1)
     for sample in range(values.size):
         out[places[sample], 0] += values[sample]

@@ -12,10 +12,12 @@ from parfourier.errors import InputError
 from parfourier.io.atomic import write_text
 from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import Candidate, SearchResult
-from parfourier.timing.pulsar import UNDATED, later
+from parfourier.timing.dates import UNDATED, later
 from parfourier.timing.sky import parse_angle, sexagesimal
 
-_FIRST_LINE = "# A circular orbit fitted by parfourier.\n"
+_FIRST_LINE = "# An orbit fitted by parfourier.\n"
+# Earlier versions began with this.
+_OLD_FIRST_LINE = "# A circular orbit fitted by parfourier.\n"
 
 
 def _position(observation: Observation) -> list[str]:
@@ -26,6 +28,15 @@ def _position(observation: Observation) -> list[str]:
         if ra or dec:
             return [f"RAJ {sexagesimal(ra, True)}", f"DECJ {sexagesimal(dec, False)}"]
     return []
+
+
+def _eccentricity(candidate: Candidate) -> list[str]:
+    if "eccentric" not in candidate.labels:
+        return ["EPS1 0.0", "EPS2 0.0"]
+    eps1, eps2 = candidate.motion[-2:].tolist()
+    # The fit takes the delay at a pulse's arrival, and timing models at its emission. That mimics an eccentricity.
+    eps2 += math.tau * candidate.orbit_radius / candidate.orbit_period
+    return [f"EPS1 {eps1!r} 1", f"EPS2 {eps2!r} 1", f"# That is an eccentricity of {math.hypot(eps1, eps2):.4g}."]
 
 
 def format_par(candidate: Candidate, observation: Observation) -> str:
@@ -50,7 +61,8 @@ def format_par(candidate: Candidate, observation: Observation) -> str:
         f"PB {candidate.orbit_period / SECONDS_PER_DAY!r} 1 {candidate.orbit_period_err / SECONDS_PER_DAY:.3g}",
         f"A1 {candidate.orbit_radius!r} 1 {candidate.orbit_radius_err:.3g}",
         f"TASC {mjd(candidate.orbit_epoch)} 1 {candidate.orbit_epoch_err / SECONDS_PER_DAY:.3g}",
-        *("EPS1 0.0", "EPS2 0.0", "UNITS TDB", f"START {mjd(0)}", f"FINISH {mjd(observation.duration)}"),
+        *_eccentricity(candidate),
+        *("UNITS TDB", f"START {mjd(0)}", f"FINISH {mjd(observation.duration)}"),
     ]
     return _FIRST_LINE + "".join(f"{line}\n" for line in lines)
 
@@ -66,7 +78,7 @@ def write_pars(stem: Path, result: SearchResult, inputs: Sequence[Path]) -> None
         old = path.read_bytes() if path.is_file() else b""
         if old and any(own.exists() and own.samefile(path) for own in inputs):
             continue
-        if path not in texts and old.startswith(_FIRST_LINE.encode()):
+        if path not in texts and old.startswith((_FIRST_LINE.encode(), _OLD_FIRST_LINE.encode())):
             path.unlink()
         elif path in texts and old != texts[path].encode():
             write_text(path, texts[path])

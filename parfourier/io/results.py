@@ -16,6 +16,7 @@ from parfourier.results import (
     HARMONIC,
     LIGHT_CURVE,
     ORBIT_COLUMNS,
+    OTHER_ORBIT,
     OUTLIER,
     RELATIVE,
     REMOVED,
@@ -75,6 +76,7 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         file["subvectors"] = np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")])
         file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
         file["folds"] = _stacked([candidate.fold for candidate in found], FOLD)
+        file["other_orbits"] = _stacked([candidate.other_orbits for candidate in found], OTHER_ORBIT)
         file["light_curve"] = result.light_curve
         file["overview"] = result.overview
         file["removed"] = result.removed
@@ -101,6 +103,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
         harmonics = _unstacked(file["harmonics"][()], HARMONIC, len(rows))
         relatives = _unstacked(file["relatives"][()], RELATIVE, len(rows))
         subvectors = np.split(file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int))
+        orbits = file["other_orbits"][()] if "other_orbits" in file else _stacked([], OTHER_ORBIT)
         tables = {
             "harmonics": harmonics,
             "relatives": relatives,
@@ -108,6 +111,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             "plain_subvectors": file["plain_subvectors"][()],
             "labels": map(tuple, read_json(file, "labels") if "labels" in file else [()] * len(rows)),
             "fold": _unstacked(file["folds"][()] if "folds" in file else _stacked([], FOLD), FOLD, len(rows)),
+            "other_orbits": _unstacked(orbits, OTHER_ORBIT, len(rows)),
             "motion": map(np.array, read_json(file, "motions") if "motions" in file else [()] * len(rows)),
         }
         columns = [name for name in COLUMNS if name in rows.dtype.names]

@@ -58,10 +58,11 @@ _LABELS = {
     "dip": "is a dip, such as a transit or an eclipse",
     "maybe-half": "has one dip a turn, so the period is twice as long if there are two eclipses that look alike",
     "burst": "was found and measured within one burst",
+    "eccentric": "has an eccentric orbit, whose shape is in its .par file",
     "sporadic": "was found from the times of a few single pulses",
     "unsteady": "changes in strength or phase",
     "blended": "has a neighbour that widens its errors",
-    "ambiguous": "may be an alias: another period fits nearly as well",
+    "ambiguous": "may be an alias: another period or orbit fits nearly as well",
 }
 
 

@@ -20,6 +20,8 @@ _R_REACH, _Z_REACH = 5.0, 25.0
 _TURNS = np.arange(2)
 _IMAGE_BINS, _MOST_ERROR_BARS, _MOST_MARKED = 128, 1000, 100
 _LINEAR_POWER = 100.0
+# A slice's frequency is drawn if it has this S/N.
+_MIN_DRAWN_SNR = 3.0
 # A slice of time gives a phase if it has this S/N.
 _POINT_SNR = 3.0
 
@@ -208,7 +210,12 @@ def plot_orbit(axes: Axes, candidate: Candidate, observation: Observation) -> No
     errors = np.hypot(table["phase_err"][1:], table["phase_err"][:-1]) / (2 * np.pi * steps)
     curve, points = ((track.r + orbit.shifts(own)) / duration - candidate.frequency for own in (u, middles / duration))
     axes.plot(u * duration / unit, 1e3 * curve, color=_ACCENT, label="fitted orbit")
-    axes.errorbar(middles / unit, 1e3 * (points + leads), 1e3 * errors, fmt=".", color=INK, label="measured")
+    # A slice with no signal still has a best phase, which means nothing.
+    is_on = table["amplitude"] > _MIN_DRAWN_SNR * table["amplitude_err"]
+    drawn = is_on[1:] & is_on[:-1]
+    axes.errorbar(
+        middles[drawn] / unit, 1e3 * (points + leads)[drawn], 1e3 * errors[drawn], fmt=".", color=INK, label="measured"
+    )
     axes.set(title="Frequency against time", ylabel=f"mHz from {candidate.frequency:.6f} Hz")
     axes.legend(fontsize="small")
 
