@@ -111,6 +111,9 @@ def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np
     in_stretches = np.sum(np.abs(sums) ** 2, axis=1)
     in_whole = np.abs(np.fft.fft(sums, 2 * starts.size)).max(axis=1)
     best = {*np.argsort(-in_stretches)[:_FOLLOWED].tolist(), int(in_whole.argmax())}
+    # A circle that needs only a small change, or none, is climbed as it is.
+    to_beat = np.sum(np.abs(np.add.reduceat(parts, starts)) ** 2) + MIN_POWER_AT_KNOWN_FREQUENCY / starts.size
+    best = {row for row in best if in_stretches[row] > to_beat}
     own_turns = circle.turns(u) - track.r * u
     flat = EccentricOrbit(*orbit, 0.0, 0.0)
     fitted = [nearest_motion(own_turns + changes[row], flat, u, np.ones(u.size)) for row in sorted(best)]
@@ -128,11 +131,14 @@ def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Moti
     starts = [Motion(circle.track, EccentricOrbit(*orbit, 0.0, 0.0))]
     starts += _best_ellipses(circle, parts, u, _even_changes(orbit, u))
     starts += _best_ellipses(circle, parts, u, _touching_changes(orbit, u, parts))
+    has_trials = len(starts) > 1
     for guess in list(starts):
         for _ in range(_UNWRAP_ROUNDS):
             guess = _from_phases(parts, circle, guess, u, shares)
         starts.append(guess)
     starts.sort(key=lambda motion: -_power(series, motion))
-    climbed = [climb_orbit(series.in_orbit(own.orbit), own.track, window) for own in starts[:_CLIMBED]]
+    climbed = [
+        climb_orbit(series.in_orbit(own.orbit), own.track, window) for own in starts[: _CLIMBED if has_trials else 1]
+    ]
     best = max(climbed, key=lambda motion: _power(series, motion))
     return best if _power(series, best) > _power(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY else circle
