@@ -58,6 +58,13 @@ def _exposed_fraction(table: Columns, axis: TimeAxis, is_counts: bool, notices: 
     return fraction * (covered >= (_WHOLE_BIN if is_counts else 0.5))
 
 
+def _is_round_zero(values: np.ndarray) -> bool:
+    """Whether the mean is within the scatter of zero."""
+    # Impossibly large values are refused later, by name.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(abs(np.mean(values)) < np.std(values))
+
+
 def light_curve_of(
     table: Columns, times: Column | None, axis: TimeAxis, name: str, selection: Selection, notices: Notices
 ) -> Events:
@@ -93,7 +100,7 @@ def light_curve_of(
         values, errors = levelled(values, errors, bands, is_magnitude)
         notices.add(f"its {names.size} bands are searched together, each with its own level, amplitude and shape")
     header = {"value_name": printable(column.name), "value_unit": printable(column.unit), "is_magnitude": is_magnitude}
-    if is_by_place and not is_magnitude and abs(np.mean(values)) < np.std(values):
+    if is_by_place and not is_magnitude and _is_round_zero(values):
         # Values round zero, with no name, are as likely to be magnitudes as fluxes.
         header["has_unknown_sign"] = True
     header["time_unit"] = "d" if axis.unit.seconds >= SECONDS_PER_DAY else "s"
