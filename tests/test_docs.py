@@ -28,6 +28,7 @@ def frequencies(path):
     return [round(float(row["frequency"]), 2) for row in read_csv(path)]
 
 
+@pytest.mark.long
 def test_the_radio_guide(tmp_path):
     run_examples(DOCS / "radio.md", "sh", tmp_path)
     assert frequencies(tmp_path / "obs.candidates.csv")[:2] == [50, 173.7]
@@ -35,6 +36,7 @@ def test_the_radio_guide(tmp_path):
     assert [row["dm"] for row in read_csv(tmp_path / "trials/sifted.csv") if not row["flags"]] == ["30.0"]
 
 
+@pytest.mark.long
 def test_the_x_ray_guide(tmp_path):
     run_examples(DOCS / "xray.md", "sh", tmp_path)
     assert frequencies(tmp_path / "source.candidates.csv") == [11.3]
@@ -46,6 +48,7 @@ def test_the_barycentring_guide(tmp_path):
     assert float(read_csv(tmp_path / "steady.candidates.csv")[0]["snr"]) > 13
 
 
+@pytest.mark.long
 def test_the_guide_to_orbits(tmp_path):
     run_examples(DOCS / "binaries.md", "sh", tmp_path)
     (row,) = read_csv(tmp_path / "obs.candidates.csv")

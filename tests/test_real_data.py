@@ -58,7 +58,8 @@ def test_a_mislabelled_file_is_named(data):
         ("fermi-j0030/J0030_bary.txt", (205.530, 205.531), 205.53069909, 1e-8, (-4.297e-16, 2e-18)),
         ("crab-nicer/nicer_test.evt", (None, 200), 29.639578, 3e-5, None),
         ("rxte-b1509/B1509_RXTE_short.fits", (None, 50), 6.59610, 3e-5, None),
-        ("macho/lc_1.3444.614.B.mjd", (None, None), 1 / (0.936974 * 86400), 1e-4 / 86400, None),
+        # Folded at this period, its two eclipses differ by 0.07 magnitudes.
+        ("macho/lc_1.3444.614.B.mjd", (None, None), 1 / (1.873948 * 86400), 1e-4 / 86400, None),
         ("formats-curves/lightkurve_to_fits.fits", (None, None), 1 / (3.2888 * 86400), 1e-3 / 86400, None),
         pytest.param(
             "kepler/kic11754974_lc.txt", (None, None), 16.344755 / 86400, 1e-4 / 86400, None, marks=pytest.mark.long
@@ -135,6 +136,7 @@ def test_epochs(data, name, mjd):
     assert parfourier.info(data / name)["start_mjd"] == pytest.approx(mjd, abs=0.01)
 
 
+@pytest.mark.long
 def test_rr_lyrae_of_fifty_points_in_ten_years(data):
     stars, periods = np.loadtxt(data / "stripe82/periods.txt").T
     results = parfourier.search([data / f"stripe82/{star:.0f}.csv" for star in stars])

@@ -11,6 +11,7 @@ N = 1 << 14
 
 
 @pytest.mark.parametrize("power", [3, 12])
+@pytest.mark.long
 def test_a_limit_at_one_frequency_has_its_coverage(power):
     limits = [
         parfourier.limit(noise(N, seed) + sinusoid(N, power, 5000.3, phase=seed), 5000.3, confidence=0.9, dt=1 / N)
@@ -21,6 +22,7 @@ def test_a_limit_at_one_frequency_has_its_coverage(power):
     )
 
 
+@pytest.mark.long
 def test_a_band_has_its_coverage_sensitivity_and_false_alarms():
     options, random = (
         {"fmin": 3000, "fmax": 6000, "confidence": 0.9, "false_alarm": 0.2, "dt": 1 / N},

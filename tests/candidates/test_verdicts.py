@@ -93,6 +93,7 @@ def test_flares_and_red_noise_have_no_period(seed):
     check(noise(N, seed) + 0.02 * np.cumsum(noise(N, 100 + seed)) + flares(random), [], zmax=0, numharm=32, clean=False)
 
 
+@pytest.mark.long
 def test_an_oscillation_in_one_burst_has_a_true_error():
     misses = []
     for seed in range(12):
@@ -113,6 +114,7 @@ def test_a_binary_near_a_multiple_of_the_mains_has_its_orbit():
     assert row.labels == ()
 
 
+@pytest.mark.long
 def test_the_limit_on_orbits_gives_a_notice(monkeypatch):
     random = np.random.default_rng(7)
     wandering = (np.cos(2 * np.pi * (r * U + 0.4 * smooth(random, 30))) for r in (9000.3, 23_456.7, 41_234.5))

@@ -70,6 +70,7 @@ def test_unrelated_modes_are_not_taken_for_harmonics():
 
 
 @pytest.mark.parametrize("red", [0, 1])
+@pytest.mark.long
 def test_errors_are_true_with_stated_errors_extra_scatter_and_red_noise(red):
     random, pulls = np.random.default_rng(3), []
     for _ in range(60):

@@ -67,6 +67,7 @@ def test_good_times_cuts_and_weights(tmp_path, caplog):
     assert "outside the good times" in caplog.text
 
 
+@pytest.mark.long
 def test_merging_places_files_by_their_epochs(tmp_path):
     first = write(tmp_path / "a.evt", table("EVENTS", {"MJDREFI": 50001}, TIME=TIMES))
     second = write(tmp_path / "b.evt", table("EVENTS", {"MJDREFI": 50000, "MJDREFF": 0.5}, TIME=TIMES + 42000))

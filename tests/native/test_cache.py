@@ -36,6 +36,7 @@ def compiles(process):
     return used_numba == "True"
 
 
+@pytest.mark.long
 def test_many_processes_and_mixed_cpus_share_one_cache(tmp_path):
     cache = {"PARFOURIER_CACHE": str(tmp_path)}
     assert sum(map(compiles, [start(**cache) for _ in range(5)])) == 1

@@ -85,6 +85,7 @@ def test_the_spectrum_of_dirty_noise_is_white_and_as_low_as_it_can_be(seed):
     assert set(result.removed["kind"]) == {b"spike", b"dropout", b"noisy"}
 
 
+@pytest.mark.long
 def test_amplitudes_and_errors_are_true_after_cleaning():
     rows = []
     for seed in range(60):

@@ -69,6 +69,7 @@ def test_a_few_eclipses_of_one_point(second, labels):
     assert row.labels == labels
 
 
+@pytest.mark.long
 def test_long_bursts_hide_neither_the_spin_nor_their_own_oscillation():
     random = np.random.default_rng(6)
     steady = random.uniform(0, 600, 20_000)

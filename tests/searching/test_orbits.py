@@ -113,6 +113,7 @@ def test_wander_and_a_neighbour_are_not_taken_for_orbits(seed):
     assert len(result.candidates) >= 3 and all(math.isnan(row.orbit_period) for row in result.candidates)
 
 
+@pytest.mark.long
 def test_inspect_refines_an_orbit_and_its_errors_are_true():
     random, found = np.random.default_rng(5), []
     for seed in range(40):
