@@ -4,8 +4,8 @@ import numpy as np
 
 from parfourier.candidates.measure import Measurer
 from parfourier.fitting.fit import Fit
-from parfourier.fitting.orbit_finding import find_orbit, over_quiet_noise, power_along, wander_left
-from parfourier.fitting.orbit_fit import nearest_track
+from parfourier.fitting.orbit_finding import find_orbit, over_quiet_noise, wander_left
+from parfourier.fitting.orbit_fit import nearest_track, power_along
 from parfourier.fitting.peaks import best_in_plane, drifts_to_try, highest_derivative
 from parfourier.fitting.thresholds import MARGIN_BINS, MIN_BRIGHT_POWER, MIN_POWER_NEAR_LINE
 from parfourier.fitting.variation import NEAR_MODES

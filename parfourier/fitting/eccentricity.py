@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parfourier.fitting.orbit_fit import climb_orbit, nearest_motion, slices_for
+from parfourier.fitting.orbit_fit import climb_orbit, nearest_motion, power_along, slices_for
 from parfourier.fitting.stretches import Harmonics, phasors
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY
 from parfourier.fourier.orbit import MAX_ECCENTRICITY, EccentricOrbit, Motion, Orbit
@@ -13,6 +13,10 @@ from parfourier.fourier.window import Window
 
 # With less than this much of an orbit, another circle can follow any ellipse.
 _MIN_CYCLES = 0.7
+# An orbit that swings the phase by fewer turns than this has no shape to measure.
+_MIN_SWING_TURNS = 1e-3
+# Trials stay below the largest eccentricity that a fit allows, so that they have room to climb.
+_MAX_TRIED_ECCENTRICITY = 0.8 * MAX_ECCENTRICITY
 # The turns that the orbit's second harmonic adds are tried in these steps, up to this size.
 _STEP_TURNS = 0.1
 _MAX_TURNS = 1.9
@@ -28,10 +32,6 @@ _STRETCH_ORBITS = 0.25
 _FOLLOWED = 10
 _CLIMBED = 3
 _UNWRAP_ROUNDS = 5
-
-
-def _power(series: Harmonics, motion: Motion) -> float:
-    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
 
 
 def _smoothed(parts: np.ndarray, cycles: float) -> np.ndarray:
@@ -64,7 +64,7 @@ def _either_way(most: float, step: float) -> np.ndarray:
 
 def _most_turns(orbit: Orbit) -> float:
     """The largest amplitude that is tried at twice the orbit's frequency. An eccentricity e gives e / 2 of its own."""
-    return min(_MAX_TURNS, 0.4 * MAX_ECCENTRICITY * orbit.amplitude)
+    return min(_MAX_TURNS, _MAX_TRIED_ECCENTRICITY / 2 * orbit.amplitude)
 
 
 def _even_changes(orbit: Orbit, u: np.ndarray) -> np.ndarray:
@@ -78,6 +78,8 @@ def _touching_changes(orbit: Orbit, u: np.ndarray, parts: np.ndarray) -> np.ndar
     """The same for a circle that keeps step over one arc of each orbit, and slips by whole turns over the rest.
 
     That is the best circle for a wide ellipse. There are no trials if the signal is not in such an arc.
+    `u` is each slice's time as a fraction of the observation, and `parts` its Fourier sum along the circle.
+    A trial is a slip, in whole turns an orbit, and a bend, in turns at twice the orbit's frequency.
     """
     in_step = (_smoothed(parts, orbit.cycles) * np.exp(-1j * np.angle(parts.sum()))).real
     weights = np.maximum(in_step, 0) ** 2
@@ -123,7 +125,7 @@ def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np
 def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Motion:
     """The best ellipse near a circular orbit of one line, if that has clearly more power; otherwise the circle."""
     orbit = circle.orbit
-    if not isinstance(orbit, Orbit) or orbit.cycles < _MIN_CYCLES or orbit.amplitude < 1e-3:
+    if not isinstance(orbit, Orbit) or orbit.cycles < _MIN_CYCLES or orbit.amplitude < _MIN_SWING_TURNS:
         return circle
     on_circle = series.in_orbit(orbit)
     u, shares = window.slices(min(4 * slices_for(orbit), series.times.size))
@@ -136,9 +138,9 @@ def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Moti
         for _ in range(_UNWRAP_ROUNDS):
             guess = _from_phases(parts, circle, guess, u, shares)
         starts.append(guess)
-    starts.sort(key=lambda motion: -_power(series, motion))
+    starts.sort(key=lambda motion: -power_along(series, motion))
     climbed = [
         climb_orbit(series.in_orbit(own.orbit), own.track, window) for own in starts[: _CLIMBED if has_trials else 1]
     ]
-    best = max(climbed, key=lambda motion: _power(series, motion))
-    return best if _power(series, best) > _power(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY else circle
+    best = max(climbed, key=lambda motion: power_along(series, motion))
+    return best if power_along(series, best) > power_along(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY else circle

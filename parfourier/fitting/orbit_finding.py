@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from parfourier.fitting.eccentricity import with_eccentricity
-from parfourier.fitting.orbit_fit import FEWEST_CYCLES, climb_orbit, slices_for
+from parfourier.fitting.orbit_fit import FEWEST_CYCLES, climb_orbit, power_along, slices_for
 from parfourier.fitting.orbit_guess import MOST_ANGLE, guesses
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import MARGIN_BINS, SIGNIFICANT_ERRORS
@@ -19,11 +19,6 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 SEGMENTS_AN_ORBIT = (4, 8, 16)
 # A slice with less than this part of the fullest one's data has no phase to speak of.
 _MIN_SLICE_SHARE = 0.1
-
-
-def power_along(series: Harmonics, motion: Motion) -> float:
-    """That of the first line of some stretches."""
-    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
 
 
 def _up_the_ladder(series: Harmonics, guess: Motion, segments: float, window: Window, fill: float) -> list[Motion]:

@@ -25,6 +25,11 @@ def slices_for(orbit: AnyOrbit) -> int:
     return 1 << math.ceil(math.log2(max(_SLICES_AN_ORBIT * orbit.cycles, SLICES)))
 
 
+def power_along(series: Harmonics, motion: Motion) -> float:
+    """The power of the first line of some stretches, along a motion."""
+    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
+
+
 def orbit_slopes(orbit: AnyOrbit, u: np.ndarray) -> np.ndarray:
     """Columns of the turns that are added by one more of the phase, r, cosine, sine, any eps1 and eps2, and cycles."""
     columns = [np.ones(u.size), u]
