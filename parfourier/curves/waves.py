@@ -22,6 +22,14 @@ _MAX_ECLIPSE_STEP = 0.4
 _MIN_ECLIPSED = 0.01
 # The profile is never closer to the truth than this fraction of the depth.
 MIN_MISFIT = 0.02
+# Peaks within this many bins are one.
+SAME_PEAK_BINS = 0.7
+
+
+def harmonic_number(high: float, low: float) -> int:
+    """Which harmonic of r = `low` lies at `high`; 0 if none."""
+    number = round(high / low)
+    return number if abs(high - number * low) < SAME_PEAK_BINS else 0
 
 
 class Points(NamedTuple):

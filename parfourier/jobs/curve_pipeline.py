@@ -7,6 +7,7 @@ import numpy as np
 
 from parfourier.curves.model import CurveModel
 from parfourier.curves.plan import CurvePlan
+from parfourier.curves.review import review
 from parfourier.curves.rows import row_of
 from parfourier.curves.search import MOST_SIGNALS, CurveSearch
 from parfourier.fourier.statistics import false_candidates
@@ -48,7 +49,7 @@ def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overvie
     return SearchResult(
         replace(plan.observation, shares=window.stored_shares),
         tuple(row for _, row in rows if row.sigma >= plan.options.sigma),
-        coverage(plan, search.null.trials),
+        coverage(plan, search.chooser.null.trials),
         overview=overview.table(duration),
         removed=removed,
         outliers=outliers,
@@ -74,5 +75,5 @@ def run_curve_search(
         return None, curve
     with progress.step("measure"):
         overview.maxima = np.max(sketches, axis=0)
-        search.review(least)
+        review(search.model, search.chooser, least)
         return _result(search, plan, options, overview), search.model.weighted_curve
