@@ -68,8 +68,10 @@ class PeakChooser:
             r[rows], explained[rows] = climb(self._plan, sample, starts, *drift, count)
         return np.maximum(r, 1), explained
 
-    def choose_alias(self, wave: Wave, tracks: list[Track], values: np.ndarray) -> None:
-        """Move a signal to the one of these tracks that fits some values best, and note its rivals."""
+    def choose_alias(
+        self, wave: Wave, tracks: list[Track], values: np.ndarray, is_eligible: np.ndarray | bool = True
+    ) -> int:
+        """Move a signal to the eligible track that fits some values best, and note its rivals. Returns its number."""
         count = min(self._model.most_harmonics(wave), max(2 * self._plan.harmonics[-1], wave.count))
         r, explained = self._fits(tracks, values, count)
         # Free harmonics of a low frequency can catch any few lines. So the fundamental is the first strong one.
@@ -85,13 +87,15 @@ class PeakChooser:
         gains = evidence(explained, values.size)
         # Periods are as common in one octave as in another.
         scores = gains.max(axis=1) - np.log(r)
-        best, *others = np.argsort(-scores, kind="stable").tolist()
+        best = int(np.where(is_eligible, scores, -np.inf).argmax())
+        others = [row for row in np.argsort(-scores, kind="stable").tolist() if row != best]
         wave.track = tracks[best]._replace(r=float(r[best]))
         wave.count = 1 + int(gains[best].argmax())
         others = [row for row in others if not harmonic_number(*sorted(r[[row, best]], reverse=True))]
         others = [others[place] for place in _distinct(np.outer(r[others], (1, 0, 0)), _MAX_RIVALS)]
         wave.rivals = r[others].tolist()
         wave.is_ambiguous = bool(others and scores[others[0]] > scores[best] + LOG_UNLIKELY / 2)
+        return best
 
     def _best_of(self, peaks: np.ndarray, values: np.ndarray, least: float) -> Wave | None:
         """The signal behind the rarest peaks, if they reach the `least` rarity."""
@@ -105,10 +109,12 @@ class PeakChooser:
         rarities = np.maximum(rarities[rows], as_sinusoids)
         if rarities.max() < least:
             return None
-        wave = Wave(tracks[0], 1, self._plan.axes, float(rarities.max()))
         # The values may choose only among the peaks that their order leaves in the running.
-        in_the_running = np.flatnonzero(rarities > wave.rarity - abs(wave.rarity) / 2 + LOG_UNLIKELY)
-        self.choose_alias(wave, [tracks[row] for row in in_the_running], values)
+        running = np.flatnonzero(rarities > rarities.max() - abs(rarities.max()) / 2 + LOG_UNLIKELY)
+        wave = Wave(tracks[0], 1, self._plan.axes)
+        chosen = self.choose_alias(wave, [tracks[row] for row in running], values, rarities[running] >= least)
+        # The peak that they choose may have nothing to do with the rarest, so it keeps its own rarity.
+        wave.rarity = float(rarities[running[chosen]])
         return wave
 
     def _rarities_of_sinusoids(
