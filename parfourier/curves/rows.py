@@ -12,6 +12,7 @@ from parfourier.fitting.properties import purity_of, time_moments, track_columns
 from parfourier.fitting.pulses import match_pulse
 from parfourier.fitting.thresholds import LOG_UNLIKELY, MAX_HARMONICS
 from parfourier.fitting.tracks import SLICES
+from parfourier.fourier.track import LOWEST_R
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
@@ -28,6 +29,8 @@ _MIN_NIGHTLY_RESPONSE = 0.3
 _ECLIPSE_HARMONICS = 0.5
 # Its profile is drawn at this many phases to find them.
 _PROFILE_POINTS = 8192
+# Beats with the day are labelled up to this many cycles a day.
+_MAX_BEATS_A_DAY = 2.5
 
 
 def _fitted_harmonics(wave: Wave, model: CurveModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,16 +94,20 @@ def _has_unseen_phases(wave: Wave, u: np.ndarray) -> bool:
     return bool(gap > _UNSEEN and u.size * (1 - gap) ** (u.size - 1) < math.exp(LOG_UNLIKELY))
 
 
-def _moon_label(candidate: Candidate, window: Window, observation: Observation) -> str:
-    """`day` for a period that the Moon or the seasons give to nightly data, alone or beating with the day."""
+def _nightly_label(candidate: Candidate, window: Window, observation: Observation) -> str:
+    """`day` for a period that nightly data get from the Moon, the seasons or a trend, alone or beating with the day."""
     days = observation.duration / SECONDS_PER_DAY
-    if days < _YEAR_DAYS or window.response(np.array([days]))[0] < _MIN_NIGHTLY_RESPONSE:
+    months = days / _MONTH_DAYS
+    years = days / _YEAR_DAYS
+    # A star may be seen at one sidereal time, which gains a day in a year.
+    daily = np.array([days, days + years])
+    if years < 1 or window.response(daily).max() < _MIN_NIGHTLY_RESPONSE or candidate.r > _MAX_BEATS_A_DAY * days:
         return ""
-    beats = days * np.array(
-        [1 / _MONTH_DAYS, 1 / _YEAR_DAYS, 1 / _MONTH_DAYS + 1 / _YEAR_DAYS, 1 / _MONTH_DAYS - 1 / _YEAR_DAYS]
-    )
-    from_day = abs(candidate.r - days * round(candidate.r / days))
-    return "day" if candidate.r < 2.5 * days and np.abs(from_day - beats).min() < 1 else ""
+    from_solar, from_sidereal = np.abs(candidate.r - daily * np.rint(candidate.r / daily))
+    is_moon_or_season = np.abs(from_solar - np.array([months, years, months + years, months - years])).min() < 1
+    # A trend has too few cycles to be searched, so only its aliases can be found.
+    is_trend = candidate.r > days / 2 and min(from_solar, from_sidereal) < LOWEST_R
+    return "day" if is_moon_or_season or is_trend else ""
 
 
 def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.inf) -> Candidate:
@@ -153,7 +160,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
         **{name: float(value) for name, value in columns.items()},  # type: ignore[arg-type]
     )
     labels = {
-        window_label(candidate, window, observation.duration) or _moon_label(candidate, window, observation): True,
+        window_label(candidate, window, observation.duration) or _nightly_label(candidate, window, observation): True,
         "dip": is_dip(pulse, observation),
         "maybe-half": len(wave.eclipses) == 1 if wave.eclipses else is_lone_dip(normalised, pulse, observation),
         "unsteady": any(other.parent is wave for other in model.waves),

@@ -80,3 +80,22 @@ def test_each_band_has_its_own_amplitude_and_shape():
     (row,) = rows_of(days, mag + 0.01 * random.standard_normal(240), band=np.array(["g", "R", "i"])[band])
     assert abs(row.period - 0.5671 * DAY) < 4 * row.period_err
     assert row.amplitude == pytest.approx(0.3 + 0.1 * band.mean(), rel=0.03)
+
+
+def test_a_noise_peak_lends_its_sigma_to_no_other():
+    """With wild points, the values and their order favour different peaks."""
+    random = np.random.default_rng(5)
+    for _ in range(12):
+        days = nights(random, 300)
+        mag = 14 + 0.015 * random.standard_normal(300) + random.uniform(0, 0.5, 300) * (random.random(300) < 0.08)
+        rows = parfourier.search({"mjd": days, "mag": mag}, fmax=3 / DAY, sigma=-1).candidates
+        assert sum(row.sigma > 1 for row in rows) <= 1 and len(rows) <= 4
+
+
+def test_the_daily_alias_of_a_trend_is_labelled():
+    random = np.random.default_rng(2)
+    # The star is seen within two hours of its transit.
+    days = 58300 + 0.99727 * np.sort(random.choice(1500, 400, replace=False) + random.uniform(-0.08, 0.08, 400))
+    mag = 14 + 0.05 * np.sin(2 * np.pi * 1.6 * (days - days[0]) / 1500) + 0.02 * random.standard_normal(400)
+    rows = parfourier.search({"mjd": days, "mag": mag}, fmax=1.5 / DAY, sigma=3.5, normalise="variance").candidates
+    assert rows and all("day" in row.labels for row in rows)
