@@ -160,7 +160,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
         **{name: float(value) for name, value in columns.items()},  # type: ignore[arg-type]
     )
     labels = {
-        window_label(candidate, window, observation.duration) or _nightly_label(candidate, window, observation): True,
+        _nightly_label(candidate, window, observation) or window_label(candidate, window, observation.duration): True,
         "dip": is_dip(pulse, observation),
         "maybe-half": len(wave.eclipses) == 1 if wave.eclipses else is_lone_dip(normalised, pulse, observation),
         "unsteady": any(other.parent is wave for other in model.waves),

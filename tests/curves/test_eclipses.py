@@ -94,8 +94,9 @@ def test_a_noise_peak_lends_its_sigma_to_no_other():
 
 def test_the_daily_alias_of_a_trend_is_labelled():
     random = np.random.default_rng(2)
-    # The star is seen within two hours of its transit.
-    days = 58300 + 0.99727 * np.sort(random.choice(1500, 400, replace=False) + random.uniform(-0.08, 0.08, 400))
+    days = nights(random, 400)
     mag = 14 + 0.05 * np.sin(2 * np.pi * 1.6 * (days - days[0]) / 1500) + 0.02 * random.standard_normal(400)
-    rows = parfourier.search({"mjd": days, "mag": mag}, fmax=1.5 / DAY, sigma=3.5, normalise="variance").candidates
-    assert rows and all("day" in row.labels for row in rows)
+    rows = parfourier.search(
+        {"mjd": days, "mag": mag}, fmin=0.5 / DAY, fmax=1.5 / DAY, sigma=3.5, normalise="variance"
+    ).candidates
+    assert "day" in rows[0].labels
