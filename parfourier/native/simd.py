@@ -202,6 +202,12 @@ def _any_greater(builder: Any, x: Any, y: Any) -> Any:
     return builder.icmp_unsigned("!=", lanes, lanes.type(0))
 
 
+def _count_at_most(builder: Any, vector: Any, limit: Any) -> Any:
+    is_low = builder.icmp_unsigned("<=", vector, broadcast(builder, limit, SHORT_LANES))
+    lanes = builder.bitcast(is_low, ir.IntType(SHORT_LANES))
+    return builder.zext(builder.ctpop(lanes), ir.IntType(64))
+
+
 splat = _primitive(floats(types.float32), broadcast)
 total = _primitive(types.float32(floats), _sum)
 largest = _primitive(types.float32(floats), _largest)
@@ -219,7 +225,10 @@ to_short_pairs = _primitive(
 short_sum = _primitive(shorts(shorts, shorts), lambda b, x, y: b.add(x, y))
 short_difference = _primitive(shorts(shorts, shorts), lambda b, x, y: b.sub(x, y))
 short_product = _primitive(shorts(shorts, shorts), rounded_product)
-# These three take the lanes as unsigned.
+clipped_sum = _primitive(
+    shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.sadd.sat.v{SHORT_LANES}i16", SHORTS, x, y)
+)
+# These four take the lanes as unsigned.
 saturating_add = _primitive(
     shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.uadd.sat.v{SHORT_LANES}i16", SHORTS, x, y)
 )
@@ -227,6 +236,7 @@ unsigned_maximum = _primitive(
     shorts(shorts, shorts), lambda b, x, y: call(b, f"llvm.umax.v{SHORT_LANES}i16", SHORTS, x, y)
 )
 any_greater = _primitive(types.boolean(shorts, shorts), _any_greater)
+count_at_most = _primitive(types.int64(shorts, types.uint16), _count_at_most)
 
 
 @intrinsic

@@ -25,6 +25,18 @@ from parfourier.transform.long_fft import LongFFT, reading_type
 
 # Bins are checked for NaN in blocks of this many, and so many checked blocks are remembered.
 _CHECKED, _MOST_REMEMBERED = 1 << 15, 1 << 18
+# Squares are summed in their own precision in runs of this many.
+_SUMMED_AT_ONCE = 1 << 10
+
+
+def _sum_of_squares(values: np.ndarray) -> float:
+    """In double precision, though short runs are summed in single where that can hold them."""
+    runs, rest = np.split(values, [values.size - values.size % _SUMMED_AT_ONCE])
+    runs = runs.reshape(-1, _SUMMED_AT_ONCE)
+    with np.errstate(all="ignore"):
+        total = float(np.einsum("ij,ij->i", runs, runs).sum(dtype=float) + rest @ rest)
+    is_held = values.size * np.finfo(np.float32).tiny < total * np.finfo(np.float32).eps < math.inf
+    return total if is_held else float(np.einsum("i,i", values, values, dtype=float))
 
 
 class Access:
@@ -140,7 +152,7 @@ class Access:
             blocks = own_blocks(self.ranks, self.bins)
         with self.ranks.together():
             parts = (block[start == 0 : max(end - start, 0)].view(block.real.dtype) for start, block in blocks)
-            own = math.fsum(np.einsum("i,i", part, part, dtype=float) for part in parts)
+            own = math.fsum(map(_sum_of_squares, parts))
         return math.fsum(self.ranks.allgather(own)) / max(end - 1, 1)
 
 

@@ -51,14 +51,20 @@ class EdgeModel:
 
 
 def fit_edges(
-    observation: Observation, raw: np.ndarray, levels_of: Callable[[np.ndarray], np.ndarray]
+    observation: Observation, raw: np.ndarray, levels_of: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> EdgeModel | None:
-    """Fit the bins from 0 in `raw`, if they show a step. `levels_of` gives the noise power of each such bin."""
-    levels = levels_of(raw)[1:]
-    known = np.isfinite(levels) & (raw[1:] != 0)
-    if known.sum() < _FEWEST_BINS or levels[known][:_LOWEST_BINS].mean() < _RED_EXCESS * levels[known][-1]:
+    """Fit the bins from 0 in `raw`, if they show a step. `levels_of` gives the noise power at some of such bins."""
+    numbers = np.arange(1, raw.size)
+    known = raw[1:] != 0
+    if np.count_nonzero(known) < _FEWEST_BINS:
         return None
-    shapes = _shapes(np.arange(1, raw.size), observation) * known
+    unzapped = numbers[known]
+    *lowest, highest = levels_of(raw, np.append(unzapped[:_LOWEST_BINS], unzapped[-1])).tolist()
+    if not np.mean(lowest) >= _RED_EXCESS * highest:
+        return None
+    levels = levels_of(raw, numbers)
+    known &= np.isfinite(levels)
+    shapes = _shapes(numbers, observation) * known
     sizes, residual = np.zeros(len(shapes)), raw.copy()
     for turn in range(_MOST_ROUNDS):
         weighted, white = shapes / np.sqrt(levels), residual[1:] / np.sqrt(levels)
@@ -68,7 +74,7 @@ def fit_edges(
             break
         sizes += change
         residual[1:] = raw[1:] - sizes @ shapes
-        levels = levels_of(residual)[1:]
+        levels = levels_of(residual, numbers)
     if not sizes.any():
         return None
     reach = np.abs(sizes).sum() * observation.n_samples / (2 * np.pi * _NEGLIGIBLE * np.sqrt(levels[known][-1]))

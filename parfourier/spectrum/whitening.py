@@ -51,6 +51,13 @@ class View(NamedTuple):
 SEARCHED = View()
 
 
+class _MedianScratch(NamedTuple):
+    """Room for the powers of one cell as whole numbers, in 32 bits and in 16."""
+
+    steps: np.ndarray
+    keys: np.ndarray
+
+
 @lru_cache(maxsize=16)
 def _cell_edges(is_first: bool, size: int, cell: int) -> np.ndarray:
     """The bins at which a chunk's cells start and end, counted from its first.
@@ -97,7 +104,7 @@ class WhiteSpectrum:
         self._zap_starts, self._zap_stops = [zap[0] for zap in self._zaps], [zap[1] for zap in self._zaps]
         self._levels: dict[int, np.ndarray] = {}
         self._sketched: set[int] = set()
-        self._keys = np.empty(2 * self.cell, np.int32)
+        self._scratch = _MedianScratch(np.empty(2 * self.cell, np.int32), np.empty(2 * self.cell, np.uint16))
         self._edge_model: EdgeModel | None = None
         self.floor = 0.0
         self.overview: Overview | None = None
@@ -140,14 +147,15 @@ class WhiteSpectrum:
     def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         """Rows of (log level, slope, bins behind it) for the chunk's cells."""
         edges, start = self.edges(chunk), chunk * self.chunks.size
-        levels, cells = np.empty((2, edges.size - 1, 3))
+        levels = np.empty((edges.size - 1, 3))
+        cells = np.empty((5, edges.size - 1))
         if self._level is not None:
             levels[:] = math.log(max(self._level, self.floor)), 0, _EXACT
             return levels
         model = self.residual.model.get(chunk)
         cores = np.concatenate([edges[:0], *model.cores.values()]) - start if model else edges[:0]
         held, raw[cores] = raw[cores], 0
-        _measure_levels(raw, start, edges, self.use_mean, self.independence, self._keys, cells, levels)
+        _measure_levels(raw, start, edges, self.use_mean, self.independence, self._scratch, cells, levels)
         raw[cores] = held
         if not (known := np.isfinite(levels[:, 0])).all() and known.any():
             # A signal within a wide zap is measured against the noise on each side of it.
@@ -206,8 +214,8 @@ class WhiteSpectrum:
         if self._level is not None or self.observation.kind != "series":
             return
 
-        def levels_of(bins: np.ndarray) -> np.ndarray:
-            return np.exp(self._levels_in(0, self._measure(0, bins), np.maximum(np.arange(bins.size), 1)).log_level)
+        def levels_of(bins: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+            return np.exp(self._levels_in(0, self._measure(0, bins), numbers).log_level)
 
         raw, before, self._edge_model = np.empty(self.chunks.bounds(0)[1], np.complex64), self._edge_model, None
         self.fetch_raw([(0, raw)])
