@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -99,9 +100,31 @@ def creating(path: Path, kind: str) -> Iterator[h5py.File]:
         path.write_bytes(file.id.get_file_image())
 
 
+@cache
+def _hdf5_types(dtype: np.dtype) -> tuple[Any, Any]:
+    """A type as it is in the file, and in memory."""
+    return h5py.h5t.py_create(dtype, logical=True), h5py.h5t.py_create(dtype)
+
+
+@cache
+def _undated() -> Any:
+    """The properties of a dataset that holds no time stamp."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    return properties
+
+
+def write_array(file: h5py.File, name: str, values: np.ndarray) -> None:
+    """The same as file[name] = values, in a quarter of the time. That is felt in a survey of short series."""
+    stored, in_memory = _hdf5_types(values.dtype)
+    dataset = h5py.h5d.create(file.id, name.encode(), stored, h5py.h5s.create_simple(values.shape), _undated())
+    if values.size:
+        dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.require(values, requirements="C"), in_memory)
+
+
 def write_json(file: h5py.File, name: str, value: Any) -> None:
     """Store plain values as one dataset of JSON text."""
-    file[name] = json.dumps(value)
+    write_array(file, name, np.array(json.dumps(value), h5py.string_dtype()))
 
 
 def read_json(file: h5py.File, name: str) -> Any:

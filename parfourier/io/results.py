@@ -9,7 +9,15 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
-from parfourier.io.hdf5 import creating, read_json, read_observation, reading, write_json, write_observation
+from parfourier.io.hdf5 import (
+    creating,
+    read_json,
+    read_observation,
+    reading,
+    write_array,
+    write_json,
+    write_observation,
+)
 from parfourier.results import (
     COLUMNS,
     FOLD,
@@ -66,21 +74,23 @@ def _unstacked(stacked: np.ndarray, dtype: np.dtype, count: int) -> list[np.ndar
 def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> None:
     """Write the HDF5 results file. A later search with the same `fingerprint` reuses it."""
     found = result.candidates
+    arrays = {
+        "candidates": np.array([tuple(getattr(candidate, name) for name in COLUMNS) for candidate in found], _ROW),
+        "harmonics": _stacked([candidate.harmonics for candidate in found], HARMONIC),
+        "relatives": _stacked([candidate.relatives for candidate in found], RELATIVE),
+        "subvectors": np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")]),
+        "plain_subvectors": np.array([candidate.plain_subvectors for candidate in found], "c8"),
+        "folds": _stacked([candidate.fold for candidate in found], FOLD),
+        "other_orbits": _stacked([candidate.other_orbits for candidate in found], OTHER_ORBIT),
+        "light_curve": result.light_curve,
+        "overview": result.overview,
+        "removed": result.removed,
+        "outliers": result.outliers,
+    }
     with atomic_output(path) as partial, creating(partial, "candidates") as file:
         file.attrs["fingerprint"] = fingerprint
-        file["candidates"] = np.array(
-            [tuple(getattr(candidate, name) for name in COLUMNS) for candidate in found], _ROW
-        )
-        file["harmonics"] = _stacked([candidate.harmonics for candidate in found], HARMONIC)
-        file["relatives"] = _stacked([candidate.relatives for candidate in found], RELATIVE)
-        file["subvectors"] = np.concatenate([candidate.subvectors for candidate in found] or [np.zeros((0, 0), "c8")])
-        file["plain_subvectors"] = np.array([candidate.plain_subvectors for candidate in found], "c8")
-        file["folds"] = _stacked([candidate.fold for candidate in found], FOLD)
-        file["other_orbits"] = _stacked([candidate.other_orbits for candidate in found], OTHER_ORBIT)
-        file["light_curve"] = result.light_curve
-        file["overview"] = result.overview
-        file["removed"] = result.removed
-        file["outliers"] = result.outliers
+        for name, values in arrays.items():
+            write_array(file, name, values)
         write_json(file, "labels", [candidate.labels for candidate in found])
         write_json(file, "motions", [candidate.motion.tolist() for candidate in found])
         write_json(file, "notices", result.notices)
