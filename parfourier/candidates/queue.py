@@ -26,6 +26,8 @@ from parfourier.searching.templates import SUMMED, pulse_templates
 _MIN_LOSS = 0.5
 # The same for the match of a narrow pulse, which is read the same way both times.
 _MIN_NARROW_LOSS = 0.1
+# A harmonic within this many bins of a signal's line, and no stronger, is that line.
+_SAME_LINE_BINS = 0.5
 # A signal with more harmonics than this has echoes among the narrow detections.
 _MIN_ECHOING_HARMONICS = 8
 # The most such signals, the brightest first, that a narrow detection is compared with.
@@ -58,6 +60,8 @@ class Queue:
         self._least_rarity = least_rarity
         self._amplitudes = detections.amplitudes.copy()
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
+        # Those that have too little left once the lines of known signals are struck out.
+        self._is_spent = np.zeros(len(detections), bool)
         self._is_narrow = detections.zones >= null.stages
         self._parent_scores = np.zeros(len(detections))
         self._echoing: list[int] = []
@@ -112,10 +116,30 @@ class Queue:
                     self._parent_scores[row] = score
                     self.parents[row] = key
 
+    def _strike_out(self, key: int) -> None:
+        """Empty the harmonics of detections that are a subtracted signal's own lines, which need not be read again."""
+        model = self._catalogue.steady[key]
+        if model.motion.orbit:
+            return
+        lines = model.numbers[:, None] * np.array(model.motion.track)
+        firsts, ends = (np.searchsorted(self._r, lines[:, 0] + side * _SAME_LINE_BINS) for side in (-1, 1))
+        places = np.concatenate([np.arange(first, end) for first, end in zip(firsts, ends, strict=True)])
+        own_lines = np.repeat(np.arange(len(lines)), ends - firsts)
+        rows = self._rows[places]
+        columns = self._columns[places]
+        tracks = self.detections.tracks[rows] * (columns + 1)[:, None]
+        expected = np.abs(model.amplitudes[own_lines]) / np.sqrt(self.detections.levels[rows, columns])
+        is_line = (separation(tracks, lines[own_lines]) < _SAME_LINE_BINS) & ~self._is_narrow[rows]
+        is_line &= np.abs(self._amplitudes[rows, columns]) < expected + _MIN_LOSS
+        self._amplitudes[rows[is_line], columns[is_line]] = 0
+        struck = np.flatnonzero(np.bincount(rows[is_line]))
+        self._is_spent[struck] = self._rarities(struck) < self._least_rarity
+
     def note_changes(self) -> None:
         """Take account of what the catalogue has subtracted since the last call."""
         for key in self._catalogue.take_changed():
             self._note(key)
+            self._strike_out(key)
         noise = self._extractor.judge.max_pulse_noise()
         if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
             # Such noise may have made any detection.
@@ -167,7 +191,7 @@ class Queue:
             score, row = heapq.heappop(self._heap)
             if not self._is_stale[row].any():
                 yield row, -score
-            elif (rarity := self._refresh(row)) >= self._least_rarity:
+            elif not self._is_spent[row] and (rarity := self._refresh(row)) >= self._least_rarity:
                 heapq.heappush(self._heap, (-rarity, row))
             elif (parent := self.parents[row]) is not None:
                 self.explained[row] = parent

@@ -22,6 +22,8 @@ _QUICK_SAMPLES, _FEWEST_FOLDED = 1 << 25, 3
 # Bins of phase: so many across the pulse's width, within these limits, and a light curve's points in each.
 _BINS_A_WIDTH, _FEWEST_BINS, _MOST_BINS, _POINTS_A_BIN = 6, 16, 128, 4
 _BLOCK = 1 << 15
+# The kernel sums each bin in this many columns, a power of two. Its values are real parts, and weights imaginary.
+_COLUMNS = 4
 
 
 def folds_affordable(observation: Observation) -> int:
@@ -71,7 +73,7 @@ def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: S
         for part, (first, stop) in enumerate(itertools.pairwise(bounds))
         for start in range(first, stop, _BLOCK)
     ]
-    cells, squares = [np.zeros((FOLD_SLICES, count, 2)) for count in bins], 0.0
+    cells, squares = [np.zeros((FOLD_SLICES, count, _COLUMNS), complex) for count in bins], 0.0
     room, ones, places = np.empty(_BLOCK), np.ones(_BLOCK), np.empty(_BLOCK, np.int32)
     with ranks.together():
         series.samples.read(0, room[: blocks[0][2]])
@@ -94,7 +96,8 @@ def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: S
     parts = ranks.gather((squares, cells))
     tables, real = [], round(sum(stop - start for start, stop in observation.intervals) / observation.dt)
     for of_ranks in zip(*(part[1] for part in parts), strict=True):
-        sums, weights = np.sum(of_ranks, axis=0).transpose(2, 0, 1)
+        totals = np.sum(of_ranks, axis=(0, 3))
+        sums, weights = totals.real, totals.imag
         variance = _scatter(sum(part[0] for part in parts), sums, weights, real)
         tables.append(_table(sums, weights, variance * weights.sum(axis=0), offset))
     return tables
