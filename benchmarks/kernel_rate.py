@@ -50,7 +50,11 @@ if __name__ == "__main__":
     random = np.random.default_rng(0)
     plan = SearchPlan(sampled("noise", 1 << 23, 1.0, "noise"), SearchOptions(zmax=200, numharm=1))
     spectrum = (np.sqrt(0.5) * random.standard_normal(1 << 18)).astype("f4").view("c8")
-    scanner, fraction, rows = Scanner(plan), plan.geometry.fractions[0], len(plan.geometry.rows)
+    scanner, fraction, rows = (
+        Scanner(plan, plan.volume.scan_thresholds),
+        plan.geometry.fractions[0],
+        len(plan.geometry.rows),
+    )
     points = LANES * fraction.blocks * fraction.length * rows
     seconds = best_time(lambda: scanner.scan(spectrum, np.full(3, 4096), range(1, 2)), 200) / points
     # The customary count for an FFT, then 6 for the template and 3 for the power.

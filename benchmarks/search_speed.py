@@ -9,12 +9,22 @@ from common import DT, arguments, middle, ours, peer, run, series, spectrum, sta
 import parfourier
 from parfourier import Pulsar
 
-# name: (log2 of the samples, files, options)
+_SURVEY = {"zmax": 0, "numharm": 16}
+# name: (log2 of the samples, files, pulsars in each, options)
 WORK = {
-    "accel": (23, 1, {"zmax": 200, "numharm": 8}),
-    "jerk": (21, 1, {"zmax": 100, "wmax": 300, "numharm": 4}),
-    "survey": (23, 16, {"zmax": 0, "numharm": 16}),
+    "accel": (23, 1, 0, {"zmax": 200, "numharm": 8}),
+    "jerk": (21, 1, 0, {"zmax": 100, "wmax": 300, "numharm": 4}),
+    "short survey": (20, 100, 0, _SURVEY),
+    "long survey": (23, 16, 0, _SURVEY),
+    "short survey with pulsars": (20, 100, 10, _SURVEY),
+    "long survey with pulsars": (23, 16, 10, _SURVEY),
 }
+
+
+def faint_pulsars(count, seed):
+    random = np.random.default_rng(seed)
+    draws = 2 * 250 ** random.random(count), random.uniform(8, 12, count), random.uniform(0.05, 0.25, count)
+    return [Pulsar(frequency, snr, width=width) for frequency, snr, width in zip(*draws, strict=True)]
 
 
 def search(work, paths, options, ranks=1):
@@ -22,25 +32,35 @@ def search(work, paths, options, ranks=1):
     return ours("search", *paths, *flags, "--force", "-o", work / "out", ranks=ranks)
 
 
-def beside_the_peer(work, repeats):
+def beside_the_peer(work, repeats, names):
+    """Ours and the peer take turns, since the machine's speed drifts. The pair of the median ratio is given."""
     accelsearch, rows = peer("accelsearch"), []
-    for name, ranks in (("accel", 1), ("accel", 2), ("jerk", 1), ("survey", 1)):
-        power, files, options = WORK[name]
-        make = series if name == "survey" else spectrum
-        paths = [make(work, f"{make.__name__}{power}_{seed}", 1 << power, seed=seed) for seed in range(files)]
-        # Half of our runs come before the peer's and half after, in case the machine's speed drifts.
-        timings = [run(search(work, paths, options, ranks)) for _ in range(repeats // 2)]
-        if accelsearch:
-            flags = [word for key, value in options.items() for word in (f"-{key}", value)]
+    for name in names:
+        power, files, pulsars, options = WORK[name]
+        make = series if files > 1 else spectrum
+        paths = [
+            make(
+                work,
+                f"{make.__name__}{power}_{pulsars}_{seed}",
+                1 << power,
+                seed=seed,
+                pulsars=faint_pulsars(pulsars, seed),
+            )
+            for seed in range(files)
+        ]
+        if not accelsearch:
+            print(f"{name}: parfourier {middle([run(search(work, paths, options)) for _ in range(repeats)])}")
+            continue
+        flags = [word for key, value in options.items() for word in (f"-{key}", value)]
+        pairs = []
+        for _ in range(repeats):
             # accelsearch 6.0.1 accepts many files but searches only the first, so it gets one call for each.
-            runs = [run([accelsearch, "-ncpus", ranks, *flags, path]) for path in paths]
+            runs = [run([accelsearch, *flags, path]) for path in paths]
             theirs = replace(runs[0], seconds=sum(timing.seconds for timing in runs))
-        mine = middle(timings + [run(search(work, paths, options, ranks)) for _ in range(repeats - repeats // 2)])
-        line = f"{name} on {ranks}: parfourier {mine}"
-        if accelsearch:
-            line += f"; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times faster"
-            rows.append((f"{name}, {ranks} core{'s' * (ranks > 1)}", mine.seconds, theirs.seconds))
-        print(line, f"[{step_seconds(mine)}]" if files == 1 else "", flush=True)
+            pairs.append((run(search(work, paths, options)), theirs))
+        mine, theirs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[(repeats - 1) // 2]
+        print(f"{name}: parfourier {mine}; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times", flush=True)
+        rows.append((name, mine.seconds, theirs.seconds))
     return rows
 
 
@@ -48,7 +68,7 @@ def scaling(work, repeats):
     """The cases take turns, so that a drift in the machine's speed does not pass for scaling."""
     cases = {case: [] for case in ((23, 1), (26, 1), (26, 2), (27, 1))}
     for (power, ranks), timings in [*cases.items()] * repeats:
-        timings.append(run(search(work, [spectrum(work, f"noise{power}_0", 1 << power)], WORK["accel"][2], ranks)))
+        timings.append(run(search(work, [spectrum(work, f"noise{power}_0", 1 << power)], WORK["accel"][3], ranks)))
     for (power, ranks), timings in cases.items():
         timing = middle(timings)
         print(f"2^{power} samples on {ranks}: {timing}, {2e9 * timing.seconds / (1 << power):.0f} ns a bin", flush=True)
@@ -60,7 +80,7 @@ def dirty(work, repeats):
     birdies = [Pulsar(frequency, snr, width=0.5) for frequency, snr in lines]
     pulsars = [Pulsar(37.27, snr=1000, width=0.05), Pulsar(169.93, snr=10, width=0.1, fdot=-2e-5)]
     quiet, busy = series(work, "quiet", 1 << 23), series(work, "busy", 1 << 23, pulsars=pulsars + birdies)
-    options = WORK["accel"][2]
+    options = WORK["accel"][3]
     commands = (
         [*search(work, [quiet], options), "--no-clean"],
         search(work, [quiet], options),
@@ -94,13 +114,14 @@ def plot(rows, path):
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("--repeats", type=int, default=5, help="of our runs, whose median is given")
+    parser.add_argument("--repeats", type=int, default=5, help="of each run, whose median is given")
+    parser.add_argument("--names", nargs="+", choices=WORK, default=list(WORK), help="the work to time beside the peer")
     parser.add_argument("--only", choices=("peer", "scaling", "dirty"))
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     start(args.work)
     run(ours("info", "--compile"))
-    if args.only in (None, "peer") and (rows := beside_the_peer(args.work, args.repeats)) and args.plot:
+    if args.only in (None, "peer") and (rows := beside_the_peer(args.work, args.repeats, args.names)) and args.plot:
         plot(rows, args.plot)
     if args.only in (None, "scaling"):
         scaling(args.work, min(args.repeats, 3))

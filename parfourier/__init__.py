@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from parfourier.transform.distributed import distributed_irfft as distributed_irfft
     from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "periodogram", "report", "search", "sift", "simulate")
 _HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
     "barycentre": "api.barycentre",

@@ -75,6 +75,12 @@ class Observation:
         return float(np.diff(edges) @ heights)
 
     @property
+    def shape(self) -> tuple[Any, ...]:
+        """All that the plan of a search depends on. It is the same for the DM trials of one observation."""
+        times = self.duration, self.span, self.dt, self.good_times, self.weights
+        return self.kind, self.n_samples, *times, self.header.get("time_unit"), self.header.get("is_magnitude")
+
+    @property
     def n_bins(self) -> int:
         """Fourier bins below the Nyquist frequency; uneven times have no such limit."""
         if self.kind == "series":

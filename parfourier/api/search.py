@@ -113,7 +113,7 @@ def search(
         sources = [as_input(item, kind) for item in ([source] if is_single else source)]
     check_same_values(ranks, {"whether the input is a list": not is_single})
     jobs = make_jobs(ranks, sources, Settings.from_keywords(ranks, keywords))
-    compile_ahead(ranks)
+    compile_ahead(ranks, has_drift=jobs[0].settings.search.may_drift)
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)
     with on_roster(ranks, jobs):

@@ -180,7 +180,7 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
         if failures := _dry_run(jobs, ranks):
             raise InputError("\n".join(failures))
         return 0
-    compile_ahead(ranks)
+    compile_ahead(ranks, has_drift=settings.search.may_drift)
     with on_roster(ranks, everything):
         if len(jobs) != 1:
             _survey(jobs, ranks)

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.parallel.memory import format_size
@@ -13,7 +11,6 @@ from parfourier.searching.templates import matched_harmonics
 from parfourier.searching.workload import IN_FLIGHT, Footprint
 from parfourier.sources import Data, Events
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN, Chunks
-from parfourier.spectrum.ranges import Range, merge_ranges
 from parfourier.spectrum.residual import CACHE_BYTES
 
 # Holding more bytes of spectrum than this makes a search no faster, unless it saves traffic or transforming events.
@@ -22,12 +19,6 @@ _USUAL_BYTES, _BYTES_PER_EVENT = 160 << 20, 256
 _DETECTION_BYTES = 200
 # It keeps this many detections, or so many for each section, if they fit in a quarter of the memory. At least the last.
 _USUAL_DETECTIONS, _DETECTIONS_A_SECTION, _FEWEST_DETECTIONS = 10_000, 16, 500
-
-
-def bins_read(plan: SearchPlan) -> list[Range]:
-    """All the bins that a search reads."""
-    runs = plan.runs_of(np.arange(len(plan.sections)))
-    return merge_ranges(span for run in runs for span in plan.needs(run[0], run[-1]).values())
 
 
 @dataclass(frozen=True)
@@ -65,7 +56,7 @@ class Budget:
 
     def _store_bytes(self) -> int:
         chunks = Chunks(self._plan.observation)
-        count = sum(len(chunks.covering(*span)) for span in bins_read(self._plan))
+        count = sum(len(chunks.covering(*span)) for span in self._plan.bins_read)
         return math.ceil(PACKED_BYTES_PER_BIN * chunks.size * (math.ceil(count / self._ranks) + 1))
 
     def allot(self, held: int, is_shared: bool, nodes: int) -> Allotment:

@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -46,17 +46,27 @@ def _pulsar() -> np.ndarray:
     return samples.astype(np.float32)
 
 
-def _sections(narrow: bool, scanned: bool) -> None:
-    """Search one section of a flat spectrum, with only the kernels that are asked for."""
-    plan = SearchPlan(sampled("", _SAMPLES, 1.0, ""), SearchOptions(0, 0, 64))
-    window, bins, origins = Window(plan.observation), np.zeros(1 << 17, np.complex64), np.full(33, 1 << 12)
-    screener = Screener(plan, window, null := NullModel(plan.volume, window), 0.0)
+def _flat_spectrum(zmax: float) -> tuple[SearchPlan, np.ndarray, np.ndarray]:
+    """A plan, and the bins and origins for any one of its sections."""
+    plan = SearchPlan(sampled("", _SAMPLES, 1.0, ""), SearchOptions(zmax, 0, 64))
+    return plan, np.zeros(1 << 17, np.complex64), np.full(33, 1 << 12)
+
+
+def _scan() -> None:
+    plan, bins, origins = _flat_spectrum(zmax=1)
+    Scanner(plan, plan.volume.scan_thresholds).scan(bins, origins, range(1))
+
+
+def _screen() -> None:
+    """Screening and the coherent stages share much of their code, which one process compiles only once."""
+    plan, bins, origins = _flat_spectrum(zmax=0)
+    window = Window(plan.observation)
+    null = NullModel(plan.volume, window)
+    screener = Screener(plan, window, null, 0.0)
+    screener.screen(bins, origins, np.zeros(0, SURVIVOR))
     searcher = NarrowSearcher(plan.narrow[0], plan.stages, screener, window, null, 0.0)
-    if scanned:
-        searcher.survivors_of(bins, origins, 0) if narrow else Scanner(plan).scan(bins, origins, range(1))
-    else:
-        screener.screen(bins, origins, np.zeros(0, SURVIVOR))
-        searcher.climb(bins, np.zeros((0, 4)))
+    searcher.survivors_of(bins, origins, 0)
+    searcher.climb(bins, np.zeros((0, 4)))
 
 
 def _prepare() -> None:
@@ -89,19 +99,10 @@ def _other_inputs() -> None:
         parfourier.fft(path, barycentre=True)
 
 
-# Longest first. The last two also call the kernels of those before them.
-_TASKS: tuple[Callable[[], object], ...] = (
-    lambda: _sections(narrow=False, scanned=False),
-    lambda: _sections(narrow=False, scanned=True),
-    _measure,
-    lambda: _sections(narrow=True, scanned=True),
-    _transform,
-    _prepare,
-    _search,
-    _other_inputs,
-)
-# A search needs no more than these done beside it.
-_URGENT = 6
+# The tasks of any search, longest first. `_scan` is needed only for drifts.
+_USUAL_TASKS = (_screen, _scan, _measure, _transform, _prepare)
+# The further ones also call the kernels of those.
+_TASKS = {task.__name__: task for task in (*_USUAL_TASKS, _search, _other_inputs)}
 
 
 def _ready_mark() -> Path:
@@ -109,19 +110,19 @@ def _ready_mark() -> Path:
     return (cache_folder() or Path(os.devnull)) / f"ready-{package_key()}"
 
 
-def _help(count: int) -> None:
-    """Do those of the first tasks that nobody else is doing."""
+def _help(names: list[str]) -> None:
+    """Do those of some tasks that nobody else is doing."""
     logging.disable()
     # The compiler makes millions of objects, and looking through them takes a fifth of its time.
     gc.set_threshold(1_000_000)
-    for number, task in enumerate(_TASKS[:count]):
-        with is_first_to_take(_ready_mark().with_suffix(f".{number}.lock")) as is_taken:
+    for name in names:
+        with is_first_to_take(_ready_mark().with_suffix(f".{name}.lock")) as is_taken:
             if is_taken:
-                task()
+                _TASKS[name]()
 
 
 @contextmanager
-def _helpers(count: int, tasks: int) -> Iterator[list[subprocess.Popen[bytes]]]:
+def _helpers(count: int, tasks: list[str]) -> Iterator[list[subprocess.Popen[bytes]]]:
     code = f"from parfourier.jobs.compiling import _help; _help({tasks})"
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1", _HELPING: "1"}
     quiet = subprocess.DEVNULL
@@ -141,10 +142,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_ahead(ranks: Ranks, everything: bool = False) -> None:
+def compile_ahead(ranks: Ranks, everything: bool = False, has_drift: bool = True) -> None:
     """Compile the kernels of a usual search, or `everything`, unless that has been done for this CPU. Collective.
 
-    A helper that fails does no harm: its kernels are compiled when they are called.
+    A search that `has_drift` needs the scan's FFTs. A helper that fails does no harm: its kernels are compiled
+    when they are called.
     """
     mark = _ready_mark()
     is_needed = cache_folder() is not None and _HELPING not in os.environ and (everything or not mark.exists())
@@ -154,7 +156,8 @@ def compile_ahead(ranks: Ranks, everything: bool = False) -> None:
     if is_needed:
         # Ranks usually have a core each, and a lone process all that it may use.
         count = _cores() if ranks.size == 1 else int(ranks.rank < _MOST_HELPERS)
-        with _helpers(count, len(_TASKS) if everything else _URGENT) as helpers:
+        usual = [task.__name__ for task in _USUAL_TASKS if has_drift or task is not _scan]
+        with _helpers(count, list(_TASKS) if everything else usual) as helpers:
             if {helper.wait() for helper in helpers} == {0}:
                 mark.touch()
     ranks.idle_barrier()

@@ -18,7 +18,7 @@ from parfourier.progress import format_duration
 from parfourier.results import Stage
 from parfourier.searching.narrow_plan import MOST_SUMMED
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.workload import BYTES_PER_BIN, Footprint
+from parfourier.searching.workload import BYTES_PER_BIN, Footprint, patch_bytes
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
 
@@ -122,7 +122,7 @@ def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, allotted: 
     """The whole search on one core, for data with few bright signals."""
     bins = int(np.sum(plan.scan_sections["end"] - plan.scan_sections["first"])) * plan.tile_bins
     is_read_once = allotted.store or allotted.patches >= footprint.most
-    read = footprint.most / BYTES_PER_BIN if is_read_once else bins * footprint.reuse
+    read = footprint.most / patch_bytes(plan) if is_read_once else bins * footprint.reuse
     seconds = float(plan.section_seconds.sum()) + read * _SECONDS_PER_BIN_READ
     if isinstance(data, Events):
         events_per_bin = max(data.times.size / _LARGEST_BLOCK, _EVENTS_PER_BIN)

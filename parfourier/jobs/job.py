@@ -23,7 +23,6 @@ from parfourier.io.orbit_pars import write_pars
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import fingerprint
-from parfourier.jobs.curve_pipeline import run_curve_search
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
 from parfourier.jobs.pipeline import WorkFiles, had_less_memory, run_search
 from parfourier.jobs.second_look import with_second_look
@@ -34,7 +33,7 @@ from parfourier.preparation.cleaning import clean
 from parfourier.preparation.opening import open_corrected
 from parfourier.progress import Progress
 from parfourier.results import Candidate, SearchResult
-from parfourier.searching.plan import SearchPlan
+from parfourier.searching.plan import SearchPlan, plan_for
 from parfourier.sources import Data, Events, Series
 from parfourier.transform.layout import padded_series
 
@@ -78,7 +77,7 @@ class Job:
                     f"{data.origin}: orbits cannot be searched in an uneven light curve. Leave out --orbit-period."
                 )
             return CurvePlan(data, options)
-        refuse_endless(plan := SearchPlan(data.observation, options), rank_count)
+        refuse_endless(plan := plan_for(data.observation, options), rank_count)
         return plan.settled()
 
     def forecast(self, ranks: Ranks) -> Forecast:
@@ -165,6 +164,9 @@ class Job:
 
         folded = data
         if isinstance(plan, CurvePlan):
+            # Most searches have no use for the modules that fit light curves.
+            from parfourier.jobs.curve_pipeline import run_curve_search
+
             assert isinstance(data, Events)
             (result, folded), checkpoint = run_curve_search(ranks, data, plan, settings.noise, progress), None
         else:
@@ -183,7 +185,10 @@ class Job:
         with ranks.together():
             if result is not None:
                 result = replace(result, outliers=np.append(cleaned.outliers, result.outliers))
-                result = replace(result, candidates=candidates, light_curve=against_time(data))
+                result = replace(result, candidates=candidates)
+                # A series would have to be read again, and most of a survey's are never looked at.
+                if candidates or settings.report or not isinstance(data, Series):
+                    result = replace(result, light_curve=against_time(data))
                 notices.add(*result.notices)
                 options = settings.deciding | {
                     **result.options,

@@ -11,7 +11,7 @@ from parfourier.candidates.queue import Queue, extract_detections
 from parfourier.candidates.rows import make_rows
 from parfourier.candidates.seeds import extract_bright
 from parfourier.events.spectrum import KEPT_BINS
-from parfourier.jobs.budget import Allotment, Budget, bins_read
+from parfourier.jobs.budget import Allotment, Budget
 from parfourier.jobs.checkpoint import Checkpoint
 from parfourier.jobs.forecast import coverage
 from parfourier.jobs.settings import Settings
@@ -63,7 +63,7 @@ class WorkFiles:
 
 def _bins_to_look_at(plan: SearchPlan) -> list[Range]:
     """Where to look for bright signals before the search: all that it reads, if that costs little."""
-    ranges = bins_read(plan)
+    ranges = plan.bins_read
     if plan.observation.kind != "events":
         return ranges
     # Events would have to be transformed twice. Their bright signals are found by the search in any case.
@@ -160,7 +160,7 @@ def run_search(
             white.overview = overview
             extractor = Extractor(Measurer(data, noise), searcher.null, plan.boxes, plan.axes)
         with progress.step("whiten"):
-            store = WhiteStore(access, white, white.chunks.holding(bins_read(plan))) if allotted.store else None
+            store = WhiteStore(access, white, white.chunks.holding(plan.bins_read)) if allotted.store else None
             seeds = find_seeds(access, white, _bins_to_look_at(plan), store)
         with progress.step("subtract"):
             _subtract_bright(access, white, seeds, extractor)

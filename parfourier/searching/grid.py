@@ -100,6 +100,11 @@ class Geometry:
     lane_bins: int
     fractions: tuple[Fraction, ...]
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether there is no drift to search."""
+        return not self.fractions[0].z_step and len(self.layers) == 1
+
     def cost(self, harmonics: int) -> float:
         """The work for each bin of the top harmonic, in points of the shortest block."""
         top, points = self.fractions[0], 0.0
@@ -108,8 +113,7 @@ class Geometry:
             if top.z_step:
                 sweep = (rows - 1) * top.z_step * fraction.numerator / self.numharm
                 rows = min(2 * rows, round(sweep / fraction.z_step) + (1 if fraction is top else 2))
-            is_steady = not top.z_step and len(self.layers) == 1
-            points += _STEADY_COST * fraction.span if is_steady else fraction.cost(rows * len(self.layers))
+            points += _STEADY_COST * fraction.span if self.is_steady else fraction.cost(rows * len(self.layers))
         return points / self.lane_bins + _SUM_COST * harmonics * len(self.rows) * len(self.layers)
 
 

@@ -69,6 +69,11 @@ class SearchOptions:
                 f"{periods[0]:g} s below {_FASTEST_ORBIT} of the speed of light."
             )
 
+    @property
+    def may_drift(self) -> bool:
+        """Whether any z or w but 0 may be searched."""
+        return self.zmax != 0 or self.wmax != 0
+
     def zmax_for(self, observation: Observation) -> float:
         """`zmax`, or its default. Stars keep their periods, so it is 0 for a curve that is uneven or in days."""
         is_star = observation.kind == "lightcurve" and (

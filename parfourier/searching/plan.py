@@ -1,5 +1,6 @@
 """What a search covers and how it is cut up. Nothing here depends on the number of ranks."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -45,6 +46,8 @@ _SCREENING_DRIFT = 16
 _SECONDS_PER_SCAN_POINT = 0.35e-9
 # Coherent stages ride along with a search of a series for so many harmonics or more.
 _FEWEST_FOR_EXTRAS = 8
+# The ranges of bins are remembered for this many sections, so that the next input of one shape finds them ready.
+_MAX_KEPT_NEEDS = 1000
 # A run of tiles [first, end), and the highest stage that covers any of it. The coherent stages are numbered after
 # the others, and then those of orbits. Each of these has its own tiles.
 SECTION = np.dtype([("first", "i8"), ("end", "i8"), ("top_stage", "i8")])
@@ -67,6 +70,7 @@ class SearchPlan:
 
     def __init__(self, observation: Observation, options: SearchOptions) -> None:
         self.observation, self.options = observation, options
+        self._needs: dict[tuple[int, int | None], dict[int, Range]] = {}
         self.fill = observation.fill
         self.nyquist = observation.nyquist_r
         low, high = r_range(observation, options.fmin, options.fmax)
@@ -192,10 +196,16 @@ class SearchPlan:
 
     def settled(self) -> "SearchPlan":
         """The plan with all its parts worked out, so that a rank that is sent it has nothing left to round."""
-        _ = self.volume, self.section_seconds, self.longest_stretch
+        _ = self.volume, self.section_seconds, self.longest_stretch, self.checksum, self.bins_read
         return self
 
-    @property
+    @cached_property
+    def bins_read(self) -> list[Range]:
+        """All the bins that the search reads."""
+        runs = self.runs_of(np.arange(len(self.sections)))
+        return merge_ranges(span for run in runs for span in self.needs(run[0], run[-1]).values())
+
+    @cached_property
     def checksum(self) -> str:
         """A checksum of what each section covers. Another kind of CPU may, rarely, cut a search differently."""
         periods = np.array([(stage.periods, stage.parts, stage.tile_bins) for stage in self.orbits])
@@ -229,6 +239,13 @@ class SearchPlan:
 
         Key k gives those at k / numharm times the sections' own frequency, or in another stage those of harmonic k.
         """
+        if (section, through) not in self._needs:
+            if len(self._needs) > _MAX_KEPT_NEEDS:
+                self._needs.clear()
+            self._needs[section, through] = self._find_needs(section, through)
+        return self._needs[section, through]
+
+    def _find_needs(self, section: int, through: int | None) -> dict[int, Range]:
         run = self.sections[section : (section if through is None else through) + 1]
         if orbits := self.orbit_stage(section):
             first, last = orbits.start_of(int(run["first"][0])), orbits.start_of(int(run["end"][-1]) - 1)
@@ -250,3 +267,16 @@ class SearchPlan:
             elif low < self.observation.n_bins:
                 needs[k] = (low, min(high, self.observation.n_bins + margin))
         return needs
+
+
+_last_plan: dict[object, SearchPlan] = {}
+
+
+def plan_for(observation: Observation, options: SearchOptions) -> SearchPlan:
+    """A plan, which shares the work of the last one if that was for the same shape, as with DM trials."""
+    key = observation.shape, options
+    plan = copy.copy(_last_plan[key]) if key in _last_plan else SearchPlan(observation, options)
+    plan.observation = observation
+    _last_plan.clear()
+    _last_plan[key] = plan
+    return plan

@@ -8,7 +8,7 @@ import numpy as np
 from parfourier.fourier.track import phase_terms
 from parfourier.native import Kernel, aligned_empty
 from parfourier.native.lane_plans import plan_lanes
-from parfourier.searching.kernels.constants import CELL, FRACTION_FIELDS, HALF_BIN_WEIGHTS, POWER_UNIT, SHORTEST_BLOCK
+from parfourier.searching.kernels.constants import CELL, FRACTION_FIELDS, POWER_UNIT, SHORTEST_BLOCK
 from parfourier.searching.plan import SearchPlan
 
 _scan_tiles = Kernel("searching.kernels.plane", "scan_tiles")
@@ -62,7 +62,6 @@ class _Grid(NamedTuple):
         fractions: a row of FRACTION_FIELDS for each.
         samples, phases: for each slot of each FFT, the byte of its sample, and its `kernel_phases` and `_drifts`.
         ripples: `_ripples` for each length of block.
-        taps: a vector of each of HALF_BIN_WEIGHTS.
         covered, thresholds: each stage's range of bins, and its least summed power in fixed point.
     """
 
@@ -79,7 +78,6 @@ class _Grid(NamedTuple):
     samples: np.ndarray
     phases: np.ndarray
     ripples: np.ndarray
-    taps: np.ndarray
     covered: np.ndarray
     thresholds: np.ndarray
 
@@ -118,9 +116,9 @@ class _Buffers(NamedTuple):
 
 
 class Scanner:
-    """Sums harmonic powers over the coarse grid of one plan, and keeps the best template of each cell."""
+    """Sums harmonic powers over the coarse grid of one plan, and keeps each cell's best if it passes a threshold."""
 
-    def __init__(self, plan: SearchPlan) -> None:
+    def __init__(self, plan: SearchPlan, thresholds: np.ndarray) -> None:
         from parfourier.native.cpu import vector_bits
 
         geometry, fractions, lanes = plan.geometry, plan.geometry.fractions, vector_bits() // 16
@@ -152,9 +150,8 @@ class Scanner:
             ripples=np.array(
                 [ripples.take(kept * SHORTEST_BLOCK // length, axis=1, mode="clip") for length in lengths]
             ),
-            taps=np.rint(32768 * np.outer(HALF_BIN_WEIGHTS, np.ones(lanes))).astype(np.int16),
             covered=np.array(plan.covered, np.int64),
-            thresholds=np.rint(plan.volume.scan_thresholds * POWER_UNIT).astype(np.uint16),
+            thresholds=np.rint(thresholds * POWER_UNIT).astype(np.uint16),
         )
         cells = (plan.stages, geometry.lane_bins // CELL, lanes)
         self._buffers = _Buffers(

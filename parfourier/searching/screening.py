@@ -31,6 +31,8 @@ _FINE = 32
 _FAINT_HARMONIC = 0.02
 # Beside a bright line, the other harmonics count as a signal if noise gives as much this seldom.
 _REST_CHANCE = 1e-3
+# The scan sees at least this share of a detection's power: 70% in the harmonics summed, and 65% of that on its grid.
+_MIN_SCANNED_SHARE = 0.45
 
 
 class Bank(NamedTuple):
@@ -125,7 +127,11 @@ def _spread_angles(count: int) -> np.ndarray:
 
 
 class Screener:
-    """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `least_rarity` or more."""
+    """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `least_rarity` or more.
+
+    Attributes:
+        least_useful_powers: for each stage, the summed power below which a survivor has no hope of that.
+    """
 
     def __init__(self, plan: SearchPlan, window: Window, null: NullModel, least_rarity: float) -> None:
         stages = range(plan.stages)
@@ -166,6 +172,9 @@ class Screener:
             rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
         )
         self._buffers = self.new_buffers(width)
+        # A survivor may end in the zone of any later stage.
+        least_snrs = np.minimum.accumulate(floors.min(axis=1)[::-1])[::-1]
+        self.least_useful_powers = 2.0 ** np.arange(plan.stages) - 1 + _MIN_SCANNED_SHARE * least_snrs**2 / 2
 
     def new_buffers(self, harmonics: int) -> Buffers:
         """Room to match so many, which is a multiple of 8."""

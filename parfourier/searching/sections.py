@@ -14,12 +14,18 @@ from parfourier.searching.orbits.search import OrbitSearcher
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.scan import SURVIVOR, Scanner
 from parfourier.searching.screening import Screener
+from parfourier.searching.steady_scan import SteadyScanner, half_bin_powers
 from parfourier.searching.templates import matched_harmonics
 from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.patches import Patches
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _last_searcher: dict[object, "SectionSearcher"] = {}
+
+
+def scanner_for(plan: SearchPlan, thresholds: np.ndarray) -> Scanner | SteadyScanner:
+    """The scan of a plan, which keeps summed powers above each stage's threshold."""
+    return SteadyScanner(plan, thresholds) if plan.geometry.is_steady else Scanner(plan, thresholds)
 
 
 class SectionSearcher:
@@ -36,7 +42,8 @@ class SectionSearcher:
         expected_in_noise = max(-log_chance_of(-plan.options.sigma), 1e-300)
         # A bright signal raises its own noise level, so a certain one is measured whatever --sigma is.
         self.least_rarity = min(-math.log(expected_in_noise), CERTAIN)
-        self._scanner, self._screener = Scanner(plan), Screener(plan, noise.window, self.null, self.least_rarity)
+        self._screener = Screener(plan, noise.window, self.null, self.least_rarity)
+        self._scanner = scanner_for(plan, np.maximum(plan.volume.scan_thresholds, self._screener.least_useful_powers))
         self._narrow: dict[int, NarrowSearcher] = {}
         self._window = noise.window
         self.orbit_null = OrbitNull(plan.orbits, noise.window, self.least_rarity) if plan.orbits else None
@@ -66,7 +73,8 @@ class SectionSearcher:
             origins = patches.origins(needs, stage.harmonics + 1)
             return self._narrow[zone].search(patches.bins, origins, tiles, white, width)
         origins = patches.origins(needs, 2 * self.plan.numharm + 1)
-        found = self._screener.screen(patches.bins, origins, self._scanner.scan(patches.bins, origins, tiles))
+        scanned = patches.derived(half_bin_powers) if self.plan.geometry.is_steady else patches.bins
+        found = self._screener.screen(patches.bins, origins, self._scanner.scan(scanned, origins, tiles))
         if not len(found):
             return found
         rows, columns = np.nonzero(found.amplitudes)
@@ -85,15 +93,7 @@ def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
     observation = plan.observation
     if observation.kind != "series" or noise.photons is not None:
         return SectionSearcher(plan, noise)
-    key = (
-        observation.n_samples,
-        observation.dt,
-        observation.duration,
-        observation.good_times,
-        observation.weights,
-        plan.options,
-        plan.checksum,
-    )
+    key = observation.shape, plan.options, plan.checksum
     if key not in _last_searcher:
         _last_searcher.clear()
         _last_searcher[key] = SectionSearcher(plan, noise)

@@ -11,7 +11,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.exchange import Transfer
 from parfourier.parallel.shared_array import Requests
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.workload import BYTES_PER_BIN, IN_FLIGHT, Footprint
+from parfourier.searching.workload import IN_FLIGHT, Footprint, patch_bytes
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN
 from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.patches import Patches
@@ -75,7 +75,7 @@ class Share:
             for run in plan.runs_of(pending)
             for batch in _cut(plan, run, math.ceil(run.size * rounds * ranks.size / pending.size))
         ][ranks.rank :: ranks.size]
-        all_fit = BYTES_PER_BIN * sum(stop - start for start, stop in ranges_of(plan, white, batches)) <= most_bytes
+        all_fit = patch_bytes(plan) * sum(stop - start for start, stop in ranges_of(plan, white, batches)) <= most_bytes
         self._ready.extend([batches] if all_fit and batches else ([batch] for batch in batches))
 
     def _fill(self, requests: Requests) -> None:

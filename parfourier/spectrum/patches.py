@@ -1,6 +1,6 @@
 """The parts of the whitened spectrum that one rank holds while it works on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Patches:
         self._white = white
         self.bins = np.empty(0, np.complex64)
         self._starts = self._offsets = np.zeros(0, np.int64)
+        self._derived: np.ndarray | None = None
 
     def load(self, ranges: Sequence[Range], fetch: Fetch) -> None:
         """Hold these ranges of whole chunks in place of the present ones; with none, keep those.
@@ -33,9 +34,16 @@ class Patches:
         ]
         if ranges:
             self._white.forget_levels()
+            self._derived = None
         fetch(requests)
         if ranges:
             self._starts, self._offsets = np.array([start for start, _ in ranges]), offsets
+
+    def derived(self, make: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """What `make` gives for the bins that are held, such as their powers. It is made once for each load."""
+        if self._derived is None:
+            self._derived = make(self.bins[: self._offsets[-1]])
+        return self._derived
 
     def origins(self, needs: dict[int, Range], count: int) -> np.ndarray:
         """An array of `count` offsets, such that bin b of the range needs[k] is bins[origins[k] + b]."""

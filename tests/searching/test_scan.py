@@ -9,7 +9,8 @@ from signals import noise, rms
 from parfourier.observation import sampled
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.scan import Scanner
+from parfourier.searching.sections import scanner_for
+from parfourier.searching.steady_scan import half_bin_powers
 
 PRODUCT = """
 import llvmlite.binding as llvm
@@ -26,14 +27,15 @@ print(str(module).count('call <8 x i16> @"llvm.aarch64.neon.sqrdmulh'), simd.SHO
 
 @pytest.mark.parametrize(
     ("zmax", "wmax", "numharm"),
-    [(0, 0, 32), (30, 0, 8), (200, 0, 2), (12, 90, 4), (9, 0, 16), (700, 0, 1), (3000, 0, 1)],
+    [(0, 0, 32), (0, 0, 4), (30, 0, 8), (200, 0, 2), (12, 90, 4), (9, 0, 16), (700, 0, 1), (3000, 0, 1)],
 )
 def test_the_kernel_matches_the_numpy_reference(zmax, wmax, numharm):
     n, pad = 1 << 15, 200_000
     series = noise(n, zmax) / np.sqrt(n)
     plan = SearchPlan(sampled("x", n, 1.0, "x"), SearchOptions(zmax, wmax, numharm))
     spectrum = np.pad(np.fft.fft(series)[: n // 2], pad).astype(np.complex64)
-    scanner, origins = Scanner(plan), np.full(2 * numharm + 1, pad)
+    scanner, origins = scanner_for(plan, plan.volume.scan_thresholds), np.full(2 * numharm + 1, pad)
+    spectrum = half_bin_powers(spectrum) if plan.geometry.is_steady else spectrum
     found = np.concatenate(
         [scanner.scan(spectrum, origins, range(first, end)) for first, end, _ in plan.scan_sections.tolist()]
     )

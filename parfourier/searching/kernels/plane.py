@@ -24,9 +24,6 @@ from parfourier.native.simd import (
     phasor,
     prefetch,
     saturating_add,
-    short_difference,
-    short_product,
-    short_sum,
     splat,
     store,
     to_short_pairs,
@@ -37,7 +34,6 @@ from parfourier.searching.kernels.block_fft import transform_blocks
 from parfourier.searching.kernels.constants import (
     CELL,
     FRACTION_FIELDS,
-    HALF_BIN_TAPS,
     LANES,
     NOISE_AMPLITUDE,
     R_LOSS,
@@ -102,35 +98,6 @@ def _to_channels(grid: Any, plans: Any, buffers: Any, spectrum: Any, fraction: i
     first, out = plans.offsets[plan], buffers.channels[own[_FIRST_POINT] :]
     places, ramp = grid.samples[first:], plans.ramps[2 * first :]
     transform_blocks(plans, plan, buffers.bins, own[_HOP], places, ramp, ramp, buffers.work, out, own[_CHANNELS])
-
-
-@inlined
-def _power(real: Any, imag: Any) -> Any:
-    return short_sum(short_product(real, real), short_product(imag, imag))
-
-
-@compiled
-def _steady_rows(grid: Any, plans: Any, buffers: Any, spectrum: Any, fraction: int) -> None:
-    """With no drift the only rows are the bins themselves and the half bins, which a short filter gives."""
-    own, taps, zero = grid.fractions[fraction], grid.taps, load(buffers.zeros, 0)
-    count = own[_BLOCKS] * (3 * plans.lengths[own[_PLAN]] // 4)
-    for lane in range(16):
-        buffers.gains[lane] = NOISE_AMPLITUDE * math.sqrt(USUAL_GAIN)
-    for part in range(_SIXTEENS):
-        _quantise(
-            spectrum, buffers.starts[16 * part :], own[_SPAN], buffers.gains, buffers.bins, part, buffers.energies
-        )
-    bins, rows = buffers.bins[own[_MARGIN] :], buffers.rows[own[_FIRST_BIN] :]
-    for point in range(count):
-        real = imag = zero
-        for tap in range(HALF_BIN_TAPS):
-            above, below, weight = 2 * (point + 1 + tap), 2 * (point - tap), load(taps, tap)
-            real = short_sum(real, short_product(short_difference(load(bins, above), load(bins, below)), weight))
-            imag = short_sum(
-                imag, short_product(short_difference(load(bins, above + 1), load(bins, below + 1)), weight)
-            )
-        store(rows, point, _power(load(bins, 2 * point), load(bins, 2 * point + 1)))
-        store(rows, count + point, _power(real, imag))
 
 
 @compiled
@@ -319,7 +286,6 @@ def scan_tiles(
     Bin b of the stretch at k / numharm times the tiles' frequency is spectrum[origins[k] + b].
     """
     count: Any = np.intp(0)
-    is_steady = grid.z_steps[0] == 0 and grid.last_layer == 0
     for first_lane in range(tile * LANES, end * LANES, SHORT_LANES):
         fractions = _open_cells(grid, buffers, first_lane)
         for fraction in range(fractions):
@@ -327,13 +293,10 @@ def scan_tiles(
             for lane in range(SHORT_LANES):
                 first = (first_lane + lane) * (grid.lane_bins // grid.numharm) * numerator
                 buffers.starts[lane] = origins[numerator] + first - grid.fractions[fraction, _MARGIN]
-            if is_steady:
-                _steady_rows(grid, plans, buffers, spectrum, fraction)
-            else:
-                _to_channels(grid, plans, buffers, spectrum, fraction)
+            _to_channels(grid, plans, buffers, spectrum, fraction)
         for layer in range(-grid.last_layer, grid.last_layer + 1 if fractions else -grid.last_layer):
             for fraction in range(fractions):
-                buffers.held[fraction, 0], buffers.held[fraction, 1] = (0, 1) if is_steady else (_NO_ROW, _NO_ROW)
+                buffers.held[fraction, 0] = buffers.held[fraction, 1] = _NO_ROW
             for row in range(grid.first_row, grid.last_row + 1):
                 for fraction in range(fractions):
                     _line_up(grid, plans, buffers, fraction, row, layer)

@@ -18,6 +18,8 @@ _TWO_PI = 2 * math.pi
 _REACH = (1.5, 10.0, 100.0)
 # How far below a threshold the quick pass may end and still be confirmed, in S/N and in power.
 _SNR_SLACK, _POWER_SLACK = 0.3, 2.0
+# A survivor's further harmonics are read only if the summed ones match a pulse with this share of the power needed.
+_MIN_SHARE = 0.5
 # Above this S/N the quick pass is accurate enough, for rank 0 measures such signals afresh.
 _BRIGHT = 12.0
 # One harmonic of this power is sure to be found by the first stage alone.
@@ -170,9 +172,11 @@ def _zone(bank: Any, buffers: Any, stage: int) -> int:
 
 
 @compiled
-def _best_pulse(bank: Any, buffers: Any, stage: int, harmonics: int) -> tuple[int, float]:
-    """The template and pulse phase that stand highest above their threshold."""
-    _bend(bank, buffers, harmonics, 0.0)
+def _best_pulse(bank: Any, buffers: Any, stage: int, harmonics: int) -> tuple[int, float, float]:
+    """The template and pulse phase at which buffers.sums stand highest above their threshold.
+
+    The third number is the power of that match, as a share of the threshold's.
+    """
     vectors = max(2, 1 << stage)
     for index in range(harmonics):
         real, imag = splat(buffers.sums[0, index]), splat(buffers.sums[1, index])
@@ -199,7 +203,7 @@ def _best_pulse(bank: Any, buffers: Any, stage: int, harmonics: int) -> tuple[in
     phase = 0
     while phase < 8 * vectors - 1 and buffers.matches[chosen, phase] < peak:
         phase += 1
-    return chosen, bank.angles[phase]
+    return chosen, bank.angles[phase], 2 * peak * peak / bank.snr_floors[zone, chosen] ** 2
 
 
 @compiled
@@ -280,16 +284,20 @@ def screen(
             if _is_one_line(bank, buffers, stage, power):
                 break
             final = confirming or power > _BRIGHT**2 / 2
+            may_be_sum = power > bank.power_floors[stage] - _POWER_SLACK
+            if not (final or may_be_sum) and summed >= 8 and _best_pulse(bank, buffers, stage, summed)[2] < _MIN_SHARE:
+                break
             reported = count
             if final and power > bank.power_floors[stage]:
                 report(bank, buffers, stage, bank.summed_template, summed, found[count], amplitudes[count])
                 count += 1
             for group in range((summed + 7) // 8, (harmonics + 7) // 8):
                 extract(bank, plans, buffers, spectrum, group, harmonics, margin)
-            template, angle = _best_pulse(bank, buffers, stage, harmonics)
-            snr, angle = climb_match(bank, buffers, stage, harmonics, template, angle, steps)
-            if confirming:
-                template, angle = _best_pulse(bank, buffers, stage, harmonics)
+            template, snr, angle = 0, 0.0, 0.0
+            # The first climb can show another template to be the better one.
+            for _ in range(1 + confirming):
+                _bend(bank, buffers, harmonics, 0.0)
+                template, angle, _share = _best_pulse(bank, buffers, stage, harmonics)
                 snr, angle = climb_match(bank, buffers, stage, harmonics, template, angle, steps)
             zone = _zone(bank, buffers, stage)
             if final:
@@ -298,7 +306,7 @@ def screen(
                     report(bank, buffers, zone, template, harmonics, found[count], amplitudes[count])
                     count += 1
                 break
-            if snr < bank.snr_floors[zone, template] - _SNR_SLACK and power < bank.power_floors[stage] - _POWER_SLACK:
+            if snr < bank.snr_floors[zone, template] - _SNR_SLACK and not may_be_sum:
                 break
             move_track(bank, buffers)
     return count
