@@ -17,6 +17,7 @@ SHOWN = {
     "snr": ("S/N", "the signal-to-noise ratio of the pulse, with no allowance for the number of trials"),
     "frequency": ("frequency", "of the fundamental, at the middle of the observation"),
     "period": ("period", "one over the frequency"),
+    "dm": ("DM", "the dispersion measure, in pc/cm³"),
     "fdot": ("ḟ", "the rate at which the frequency changes"),
     "z": ("z", "how many Fourier bins the frequency drifts by during the observation"),
     "w": ("w", "how much that drift changes during the observation, in bins"),
@@ -74,6 +75,7 @@ def astropy_unit(name: str, observation: Observation) -> Any:
         "phase": "rad",
         "fddot": "Hz/s2",
         "orbit_radius": "lsec",
+        "dm": "pc/cm3",
     }
     unit = units.Unit(symbols.get(name, SI.symbol(name)), parse_strict="silent")
     return None if unit == units.one or isinstance(unit, units.UnrecognizedUnit) else unit

@@ -5,9 +5,11 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 log = logging.getLogger(__name__)
+Item = TypeVar("Item")
 # The log level of ranks whose warnings would only repeat those of rank 0.
 NOT_ROOT_LEVEL = logging.WARNING + 1
 # Seconds between two drawings of the bar, and between two lines in a log.
@@ -22,8 +24,9 @@ class Progress:
         seconds: the wall time of each step so far.
     """
 
-    def __init__(self, name: str) -> None:
-        self._name, self._is_shown = name, log.isEnabledFor(logging.INFO)
+    def __init__(self, name: str, is_silent: bool = False) -> None:
+        self._name = name
+        self._is_shown = log.isEnabledFor(logging.INFO) and not is_silent
         self._step, self._logged_at = "", time.monotonic()
         self._first_reports: dict[str, tuple[float, float]] = {}
         self._bar: Any = None
@@ -51,6 +54,15 @@ class Progress:
                 yield
         finally:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.monotonic() - started
+
+    def timed(self, name: str, items: Iterator[Item]) -> Iterator[Item]:
+        """The same items, with the time that each takes to make added to a step."""
+        while True:
+            with self.step(name):
+                made = list(islice(items, 1))
+            if not made:
+                return
+            yield made.pop()
 
     def update(self, fraction: float) -> None:
         """Say what fraction of the present step is done."""

@@ -23,6 +23,8 @@ FOLD = np.dtype([*((name, "f8") for name in ("phase", "value", "error")), ("by_t
 LIGHT_CURVE = np.dtype([(name, "f8") for name in ("time", "value", "error")])
 REMOVED = np.dtype([("kind", "S8"), *((name, "f8") for name in ("start", "stop", "weight"))])
 OUTLIER = np.dtype([("kind", "S8"), *((name, "f8") for name in ("time", "width", "strength")), ("removed", "?")])
+DM_CURVE = np.dtype([(name, "f8") for name in ("dm", "snr")])
+BANDPASS = np.dtype([(name, "f8") for name in ("frequency", "level", "masked")])
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Candidate:
             Its sub-vectors and its fold have the orbit taken out. An ellipse adds e sin(omega) and e cos(omega).
         other_orbits: where several orbits fit, an OTHER_ORBIT row for each, with the fitted one first. `loss` is
             how far its ln likelihood is below the best.
+        cube: for raw data, the fold by (slice of time, subband, bin of phase), dedispersed. Subbands rise in frequency.
+        dm_curve: for raw data, DM_CURVE rows of the `snr` at each `dm` round the peak.
     """
 
     sigma: float
@@ -95,6 +99,10 @@ class Candidate:
     orbit_epoch_err: float = math.nan
     motion: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
     other_orbits: np.ndarray = field(default_factory=lambda: np.zeros(0, OTHER_ORBIT), repr=False, compare=False)
+    dm: float = math.nan
+    dm_err: float = math.nan
+    cube: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0), "f2"), repr=False, compare=False)
+    dm_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, DM_CURVE), repr=False, compare=False)
 
 
 # The columns of numbers. The table has one of words too, `labels`, before those of the orbit.
@@ -129,6 +137,9 @@ class SearchResult:
             for a spectrum or a long series.
         outliers: an OUTLIER row for each spike, dropout and burst: its `time` and `width` in seconds, its `strength`
             as an S/N that is negative for a dip, and whether it was `removed` or left in as a pulse.
+        bandpass: for raw data, a BANDPASS row for each channel: its `frequency` in MHz, its mean `level`, and the share
+            of it that was `masked`.
+        mask: for raw data, the share that was masked in equal slices of time, and then of rising frequency.
     """
 
     observation: Observation
@@ -141,6 +152,8 @@ class SearchResult:
     notices: tuple[str, ...] = ()
     light_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, LIGHT_CURVE), repr=False, compare=False)
     outliers: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTLIER), repr=False, compare=False)
+    bandpass: np.ndarray = field(default_factory=lambda: np.zeros(0, BANDPASS), repr=False, compare=False)
+    mask: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "f2"), repr=False, compare=False)
 
     def to_table(self) -> Any:
         """The candidates as an astropy QTable, with the columns of the CSV file and their units.

@@ -33,6 +33,7 @@ ORDER = [
         "candidates",
         "curves",
         "folding",
+        "channels",
         "reporting",
         "jobs",
         "api",

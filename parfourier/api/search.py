@@ -58,6 +58,11 @@ def search(
     par: PathLike | None = None,
     ephemeris: PathLike | None = None,
     time_scale: str | None = None,
+    dm: float | tuple[float, float] | None = None,
+    dm_step: float | None = None,
+    ignore_channels: str | Sequence[int] | None = None,
+    mask: PathLike | None = None,
+    polarisations: str | None = None,
     comm: Any = None,
 ) -> SearchResult | list[SearchResult]:
     """Find and measure periodic signals. Every rank gets the result.
@@ -81,13 +86,14 @@ def search(
         zaplist: a .zaplist or .birds file of frequencies to ignore.
         baryv: the observatory's mean radial velocity over c, which shifts the zaplist's frequencies. Data that
             this package barycentres need none.
-        clean: remove spikes, dropouts and bursts of events, and weight noisy stretches down.
+        clean: remove spikes, dropouts and bursts of events, and weight noisy stretches down. In raw data, mask
+            interference.
         pad: extend a series with its mean, to the next fast length (1) or by this factor.
-        merge: search a list of event files or light curves as one observation.
+        merge: search a list of event files, light curves or consecutive raw files as one observation.
         memory: each rank's budget for arrays, such as "4G".
         scratch: a folder shared by all ranks for a spectrum beyond that budget; by default `output`.
         checkpoint_every: seconds between checkpoints.
-        presto: also write accelsearch's files.
+        presto: also write accelsearch's files, and for raw data a .pfd of each candidate.
         report: also write `<stem>.report.html`.
         force: search again although `output` holds this search's result or checkpoint.
         dt: the sample time in seconds, for input that has none.
@@ -101,6 +107,11 @@ def search(
         error_column: the column of a light curve's errors, or "none" to weight all its points alike.
         barycentre: take the Earth's motion out of the times. `par` implies it for data that are not barycentred.
         ra, dec, spacecraft, site, par, ephemeris, time_scale: as for `barycentre`.
+        dm: for a filterbank or a PSRFITS file, the (lowest, highest) dispersion measure in pc/cm^3, or just one.
+        dm_step: that between trials, in place of the plan that keeps 97% of the S/N.
+        ignore_channels: their numbers, or text such as "0:15,200". Channel 0 has the lowest frequency.
+        mask: a .mask file from rfifind, to be applied as well as the package's own.
+        polarisations: "AABB" to sum the first two, or "IQUV" to take the first, in place of what the file says.
         comm: an mpi4py communicator; None is this process alone.
 
     Raises:

@@ -52,7 +52,10 @@ def _hits(name: str, result: SearchResult) -> list[Hit]:
     dm = math.nan if observation.dm is None else observation.dm
     # The sub-vectors of thousands of searches would fill the memory.
     light = (replace(found, subvectors=found.subvectors[:0].copy()) for found in result.candidates)
-    return [Hit(name, dm, observation.duration, candidate) for candidate in light]
+    return [
+        Hit(name, dm if math.isnan(candidate.dm) else candidate.dm, observation.duration, candidate)
+        for candidate in light
+    ]
 
 
 def _as_text(name: str) -> str:
@@ -61,12 +64,14 @@ def _as_text(name: str) -> str:
 
 
 def _table(signals: Sequence[Signal]) -> str:
+    # The DM has its place among the first columns.
+    columns = [name for name in CSV_COLUMNS if name != "dm"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *CSV_COLUMNS])
+    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *columns])
     for signal in signals:
         dms = (format_cell(float(hit.dm)) for hit in (signal.best, signal.hits[0], signal.hits[-1]))
-        values = format_row(signal.best.candidate)
+        values = format_row(signal.best.candidate, columns)
         writer.writerow(
             [
                 _as_text(signal.best.name),

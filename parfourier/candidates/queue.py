@@ -19,8 +19,7 @@ from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Track, half_sweep, separation
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow_plan import narrow_template
-from parfourier.searching.null import NullModel, gap_inflation
-from parfourier.searching.templates import SUMMED, pulse_templates
+from parfourier.searching.null import NullModel
 
 # A harmonic has lost something if it has fallen by this many noise amplitudes. Screening's reading differs by less.
 _MIN_LOSS = 0.5
@@ -82,12 +81,7 @@ class Queue:
     def _rarities(self, rows: np.ndarray) -> np.ndarray:
         found = self.detections.select(rows)
         amplitudes = discounted(self._amplitudes[rows], found.level_bins) / np.sqrt(self._pulse_noise[rows, None])
-        columns = amplitudes.shape[1]
-        weights = pulse_templates()[found.templates, :columns] * (np.arange(columns) < found.counts[:, None])
-        matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
-        snrs = math.sqrt(2) * np.where(found.templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
-        snrs /= gap_inflation(self._extractor.measurer.noise.window, weights, found.r)
-        rarities = self._null.rarity(found.zones, found.templates, snrs)
+        _, rarities = self._null.matched_rarities(found.zones, found.templates, found.counts, amplitudes, found.r)
         return np.where(Track(*found.tracks.T).is_possible, rarities, -np.inf)
 
     def harmonics(self, row: int) -> int:

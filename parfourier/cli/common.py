@@ -75,6 +75,19 @@ def add_noise_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_channel_options(parser: argparse.ArgumentParser, is_range: bool) -> None:
+    """Add the options that fill `ChannelOptions`, with a --dm that `is_range` or is one value."""
+    add = parser.add_argument_group("filterbank and PSRFITS files").add_argument
+    if is_range:
+        add("--dm", type=float, nargs="+", metavar="DM", help="the lowest and the highest to try, or just one")
+        add("--dm-step", type=float, metavar="STEP", help="between trials (default: planned to keep 97%% of the S/N)")
+    else:
+        add("--dm", type=float, help="the dispersion measure (default: from --par)")
+    add("--ignore-channels", metavar="LIST", help="such as 0:15,200; channel 0 has the lowest frequency")
+    add("--mask", metavar="FILE", help="a .mask from rfifind, to apply as well")
+    add("--polarisations", "--polarizations", metavar="KIND", help="AABB or IQUV (default: the file's)")
+
+
 def add_memory_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that fill `Resources`."""
     group = parser.add_argument_group("memory")

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import re
 import sys
 from contextlib import closing
@@ -23,6 +24,7 @@ from parfourier.results import ORBIT_COLUMNS, SearchResult
 log = logging.getLogger(__name__)
 EXAMPLES = """\
 examples:
+  mpiexec -n 8 parfourier search beam.fil --dm 0 500 --report
   parfourier search obs.dat
   mpiexec -n 4 parfourier search obs.dat --zmax 100 --wmax 300 --report -o results
   mpiexec -n 4 parfourier search trials/*.dat --zaplist birds.zaplist --presto -o results
@@ -40,12 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="*",
         metavar="INPUT",
-        help=".dat, .fft, .tim, .h5, .npy, FITS or text; each is searched on its own",
+        help=".fil, .dat, .fft, .tim, .h5, .npy, FITS or text; each is searched on its own",
     )
     add("-o", "--output", default=".", metavar="DIR", help="folder for the results (default: .)")
     add("--list", metavar="FILE", help="a file that names more inputs, one on each line")
     add("--part", metavar="I/N", help="search only part I (from 0) of N of the inputs, as in a job array")
-    add("--merge", action="store_true", help="search all the event lists or light curves as one observation")
+    add("--merge", action="store_true", help="search all the raw files, event lists or light curves as one")
     add(
         "--zmax",
         type=float,
@@ -75,7 +77,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--orbit-radius", type=float, metavar="MAX", help="their largest a sin i, in light-seconds")
     common.add_pad_option(parser)
-    add("--presto", action="store_true", help="also write accelsearch's _ACCEL_ and .cand files")
+    add(
+        "--presto",
+        action="store_true",
+        help="also write accelsearch's _ACCEL_ and .cand files, and a .pfd of each fold of raw data",
+    )
     add("--report", action="store_true", help="also write an HTML page of the candidates")
     add(
         "--checkpoint-every",
@@ -86,6 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--force", action="store_true", help="search again, ignoring finished results and checkpoints")
     add("--dry-run", action="store_true", help="print coverage, memory, scratch and a time estimate, and stop")
+    common.add_channel_options(parser, is_range=True)
     common.add_timing_options(parser)
     common.add_noise_options(parser)
     common.add_input_options(parser)
@@ -105,7 +112,8 @@ def _headline(job: Job, result: SearchResult) -> str:
     if count:
         first, units = result.candidates[0], Units.of(result.observation)
         period = f" (period {first.period / units.seconds:.9g} {units.time})" * (units.seconds > 1)
-        best = f", the best at {units.rate(first.frequency)}{period}, sigma {first.sigma:.1f}"
+        dm = "" if math.isnan(first.dm) else f" and DM {first.dm:.1f}"
+        best = f", the best at {units.rate(first.frequency)}{period}{dm}, sigma {first.sigma:.1f}"
     return f"{Path(job.settings.output or '.', job.name + CSV_SUFFIX)}: {count} candidate{'s' * (count != 1)}{best}"
 
 
@@ -113,7 +121,7 @@ def _print_result(job: Job, result: SearchResult) -> None:
     drifts = [name for name in ("z", "w") if any(getattr(candidate, f"{name}_err") for candidate in result.candidates)]
     units = Units.of(result.observation)
     orbits = ORBIT_COLUMNS[::2] * any(row.orbit_period > 0 for row in result.candidates[:_SHOWN])
-    names = ["period"] * (units.seconds > 1) + ["frequency", *drifts, *orbits]
+    names = ["period"] * (units.seconds > 1) + ["frequency", *["dm"] * bool(result.bandpass.size), *drifts, *orbits]
     rows = [["", "sigma", "S/N", *map(units.heading, names), "harmonics", "width", "centroid", "purity"]]
     for number, candidate in enumerate(result.candidates[:_SHOWN], 1):
         track = [measured(candidate, name, units).replace("nan", "") for name in names]

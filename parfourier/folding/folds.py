@@ -31,14 +31,15 @@ def folds_affordable(observation: Observation) -> int:
     return min(max(_QUICK_SAMPLES // observation.n_samples, _FEWEST_FOLDED), MOST_FOLDED)
 
 
-def _bins(candidate: Candidate, observation: Observation) -> int:
+def bins_for(candidate: Candidate, observation: Observation) -> int:
+    """How many bins of phase show a candidate's pulse well."""
     # A faint pulse would be lost in the noise of narrow bins.
     wanted = max(min(_BINS_A_WIDTH, candidate.snr / 4) / candidate.width, min(2 * candidate.numharm, candidate.snr))
     most = observation.n_samples / _POINTS_A_BIN if observation.kind == "lightcurve" else _MOST_BINS
     return max(int(min(max(wanted, _FEWEST_BINS), _MOST_BINS, most)), 2)
 
 
-def _table(sums: np.ndarray, weights: np.ndarray, variances: np.ndarray | float, offset: float = 0.0) -> np.ndarray:
+def fold_table(sums: np.ndarray, weights: np.ndarray, variances: np.ndarray | float, offset: float = 0.0) -> np.ndarray:
     """FOLD rows from sums and weights by (slice, bin), and the variance of each bin's whole sum."""
     table = np.zeros(sums.shape[1], FOLD)
     table["phase"] = (np.arange(table.size) + 0.5) / table.size
@@ -99,7 +100,7 @@ def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: S
         totals = np.sum(of_ranks, axis=(0, 3))
         sums, weights = totals.real, totals.imag
         variance = _scatter(sum(part[0] for part in parts), sums, weights, real)
-        tables.append(_table(sums, weights, variance * weights.sum(axis=0), offset))
+        tables.append(fold_table(sums, weights, variance * weights.sum(axis=0), offset))
     return tables
 
 
@@ -137,7 +138,7 @@ def _fold_events(ranks: Ranks, events: Events, tracks: Sequence[Motion], bins: S
                 own += _summed(times / observation.duration, track, own.shape[2], weights, weights**2)
     totals = [np.sum(of_ranks, axis=0) for of_ranks in zip(*ranks.gather(cells), strict=True)]
     return [
-        _table(sums, _exposures(observation, track, sums.shape[1]), squares.sum(axis=0))
+        fold_table(sums, _exposures(observation, track, sums.shape[1]), squares.sum(axis=0))
         for track, (sums, squares) in zip(tracks, totals, strict=False)
     ]
 
@@ -147,13 +148,13 @@ def _fold_points(data: Events, track: Motion, bins: int) -> np.ndarray:
     values = data.weights - offset
     sums, weights = _summed(data.times / data.observation.duration, track, bins, point_weights * values, point_weights)
     variance = _scatter(float(point_weights @ values**2), sums.sum(axis=0), weights.sum(axis=0), values.size)
-    return _table(sums, weights, variance * weights.sum(axis=0), offset)
+    return fold_table(sums, weights, variance * weights.sum(axis=0), offset)
 
 
 def with_folds(ranks: Ranks, data: Data, candidates: Sequence[Candidate], most: int) -> tuple[Candidate, ...]:
     """Rank 0's candidates, with the data folded for the first `most` of them. Collective."""
     tracks = [motion_of(row) for row in candidates[:most]]
-    bins = [_bins(row, data.observation) for row in candidates[:most]]
+    bins = [bins_for(row, data.observation) for row in candidates[:most]]
     tables = []
     if isinstance(data, Series):
         tracks, bins = ranks.broadcast((tracks, bins))

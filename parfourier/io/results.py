@@ -2,8 +2,10 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from parfourier.io.hdf5 import (
 )
 from parfourier.results import (
     COLUMNS,
+    DM_CURVE,
     FOLD,
     HARMONIC,
     LIGHT_CURVE,
@@ -34,7 +37,8 @@ from parfourier.results import (
 )
 
 CSV_SUFFIX, HDF5_SUFFIX = ".candidates.csv", ".candidates.h5"
-CSV_COLUMNS = (*COLUMNS[: -len(ORBIT_COLUMNS)], "labels", *ORBIT_COLUMNS)
+_BEFORE_LABELS = COLUMNS.index(ORBIT_COLUMNS[0])
+CSV_COLUMNS = (*COLUMNS[:_BEFORE_LABELS], "labels", *COLUMNS[_BEFORE_LABELS:])
 _ROW = np.dtype([(name, "i4" if name == "numharm" else "f8") for name in COLUMNS])
 
 
@@ -43,11 +47,10 @@ def format_cell(value: float) -> str:
     return "" if math.isnan(value) else repr(value)
 
 
-def format_row(candidate: Candidate) -> list[str]:
-    """A candidate's cells, in the order of CSV_COLUMNS."""
+def format_row(candidate: Candidate, columns: Sequence[str] = CSV_COLUMNS) -> list[str]:
+    """A candidate's cells in these columns."""
     return [
-        " ".join(candidate.labels) if name == "labels" else format_cell(getattr(candidate, name))
-        for name in CSV_COLUMNS
+        " ".join(candidate.labels) if name == "labels" else format_cell(getattr(candidate, name)) for name in columns
     ]
 
 
@@ -87,6 +90,12 @@ def write_results(path: Path, result: SearchResult, fingerprint: str = "") -> No
         "removed": result.removed,
         "outliers": result.outliers,
     }
+    if result.bandpass.size:
+        arrays["bandpass"] = result.bandpass
+        arrays["mask"] = result.mask
+        arrays["dm_curves"] = _stacked([candidate.dm_curve for candidate in found], DM_CURVE)
+        # A cube has the bins of its candidate's fold, so the cubes lie side by side along that axis.
+        arrays["cubes"] = np.concatenate([candidate.cube for candidate in found] or [np.zeros((0, 0, 0), "f2")], axis=2)
     with atomic_output(path) as partial, creating(partial, "candidates") as file:
         file.attrs["fingerprint"] = fingerprint
         for name, values in arrays.items():
@@ -114,7 +123,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
         relatives = _unstacked(file["relatives"][()], RELATIVE, len(rows))
         subvectors = np.split(file["subvectors"][()], np.cumsum([len(table) for table in harmonics], dtype=int))
         orbits = file["other_orbits"][()] if "other_orbits" in file else _stacked([], OTHER_ORBIT)
-        tables = {
+        tables: dict[str, Any] = {
             "harmonics": harmonics,
             "relatives": relatives,
             "subvectors": subvectors,
@@ -124,6 +133,12 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             "other_orbits": _unstacked(orbits, OTHER_ORBIT, len(rows)),
             "motion": map(np.array, read_json(file, "motions") if "motions" in file else [()] * len(rows)),
         }
+        of_band = {name: file[name][()] for name in ("bandpass", "mask") if name in file}
+        if of_band:
+            tables["dm_curve"] = _unstacked(file["dm_curves"][()], DM_CURVE, len(rows))
+            tables["cube"] = np.split(
+                file["cubes"][()], np.cumsum([len(fold) for fold in tables["fold"]], dtype=int), axis=2
+            )
         columns = [name for name in COLUMNS if name in rows.dtype.names]
         details = zip(rows[columns].tolist(), *tables.values(), strict=False)
         return SearchResult(
@@ -140,6 +155,7 @@ def read_results(path: str | os.PathLike[str]) -> SearchResult:
             light_curve=file["light_curve"][()] if "light_curve" in file else np.zeros(0, LIGHT_CURVE),
             outliers=file["outliers"][()] if "outliers" in file else np.zeros(0, OUTLIER),
             notices=tuple(read_json(file, "notices")) if "notices" in file else (),
+            **of_band,
         )
 
 

@@ -1,4 +1,4 @@
-"""SIGPROC .tim time series."""
+"""SIGPROC's headers, and its .tim time series."""
 
 import math
 import re
@@ -21,7 +21,7 @@ _FORMATS = (
     dict.fromkeys(_INTEGERS.split(), "<i") | dict.fromkeys(_FLOATS.split(), "<d") | {"signed": "<b", "npuls": "<q"}
 )
 # PRESTO and SIGPROC disagree on number 9, so barycentring asks for its site.
-_TELESCOPES = {
+TELESCOPES = {
     **dict(enumerate(("Fake", "Arecibo", "Ooty", "Nancay", "Parkes", "Jodrell", "GBT", "GMRT", "Effelsberg"))),
     **{
         9: "ATA or GB140",
@@ -67,9 +67,13 @@ def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]
     skipped: list[str] = []
     while (key := string()) != "HEADER_END":
         if key in _FORMATS:
-            (header[key],) = struct.unpack(_FORMATS[key], take(struct.calcsize(_FORMATS[key])))
-            if not math.isfinite(header[key]):
-                raise InputError(f"{path}: the header's {key} is {header[key]}. Correct it.")
+            (value,) = struct.unpack(_FORMATS[key], take(struct.calcsize(_FORMATS[key])))
+            if not math.isfinite(value):
+                raise InputError(f"{path}: the header's {key} is {value}. Correct it.")
+            if key == "fchannel":
+                header.setdefault(key, []).append(value)
+            else:
+                header[key] = value
         elif key in _STRINGS:
             header[key] = string()
         elif key not in _MARKERS:
@@ -84,12 +88,36 @@ def _read_header(file: BinaryIO, path: Path, notices: Notices) -> dict[str, Any]
     return header
 
 
+def read_header(path: Path, notices: Notices) -> tuple[dict[str, Any], int]:
+    """The keys of a SIGPROC file, and the byte at which its values start. `fchannel` is a list."""
+    with path.open("rb") as file:
+        return _read_header(file, path, notices), file.tell()
+
+
+def format_header(header: dict[str, Any]) -> bytes:
+    """The bytes of a header with these keys."""
+
+    def string(text: str) -> bytes:
+        return struct.pack("<i", len(text)) + text.encode("latin-1")
+
+    items = (
+        string(key) + (string(value) if key in _STRINGS else struct.pack(_FORMATS[key], value))
+        for key, value in header.items()
+    )
+    return SIGPROC_MARK + b"".join(items) + string("HEADER_END")
+
+
+def holds_channels(header: dict[str, Any]) -> bool:
+    """Whether a header is a filterbank's. That of a dedispersed series may still count the channels that it had."""
+    return header.get("nchans", 1) > 1 and header.get("data_type", 2 if "refdm" in header else 1) != 2
+
+
 def _sexagesimal(packed: float) -> str:
     whole, seconds = divmod(abs(packed), 100)
     return f"{'-' * (packed < 0)}{whole // 100:02.0f}:{whole % 100:02.0f}:{seconds:07.4f}"
 
 
-def _is_signed(path: Path, offset: int, bits: int, stated: int | None) -> bool:
+def is_signed(path: Path, offset: int, bits: int, stated: int | None) -> bool:
     """Whether integers are signed. Programs disagree on what the header's `signed` means, so the samples decide.
 
     Read wrongly, they wrap round: signed samples run smoothly through 0, and unsigned ones through half the range.
@@ -108,20 +136,36 @@ def _is_signed(path: Path, offset: int, bits: int, stated: int | None) -> bool:
     return at_zero > at_half if at_zero != at_half else stated is not None and stated < 0
 
 
+def epoch_of(header: dict[str, Any], path: Path) -> tuple[int, float] | None:
+    """The MJD of the first sample, as (day, fraction), if the header gives one."""
+    start = header.get("tstart")
+    if start and abs(start) > MAX_MJD:
+        raise InputError(f"{path}: the header's tstart, {start:g}, is not an MJD. Correct it.")
+    return (math.floor(start), start % 1) if start else None
+
+
+def pointing_of(header: dict[str, Any]) -> dict[str, Any]:
+    """The telescope and the position, as an `Observation` keeps them."""
+    return {
+        "band": "Radio",
+        "telescope": TELESCOPES.get(header.get("telescope_id", -1), "Unknown"),
+        "ra": _sexagesimal(header.get("src_raj", 0)),
+        "dec": _sexagesimal(header.get("src_dej", 0)),
+    }
+
+
 def read_tim(path: Path, name: str, notices: Notices) -> Series:
     """The series in a .tim file, as the observation called `name`."""
-    with path.open("rb") as file:
-        header = _read_header(file, path, notices)
-        offset = file.tell()
-    if header.get("data_type", 2) != 2 and header.get("nchans", 1) > 1:
-        raise InputError(f"{path}: is a filterbank of {header['nchans']} channels. Dedisperse it first.")
+    header, offset = read_header(path, notices)
+    if holds_channels(header):
+        raise InputError(f"{path}: is a filterbank of {header['nchans']} channels. `dedisperse` makes series of it.")
     if header.get("nifs", 1) > 1:
         raise InputError(f"{path}: holds {header['nifs']} polarisations. Sum them first.")
     if "tsamp" not in header:
         raise InputError(f"{path}: the header has no tsamp. Add the sample time to it.")
     if (bits := header.get("nbits")) not in (8, 16, 32):
         raise InputError(f"{path}: nbits is {bits}. Write the series with 8, 16 or 32 bits.")
-    kind = "f" if bits == 32 else "i" if _is_signed(path, offset, bits, header.get("signed")) else "u"
+    kind = "f" if bits == 32 else "i" if is_signed(path, offset, bits, header.get("signed")) else "u"
     if kind != "f":
         notices.add(f"reading its samples as {'signed' if kind == 'i' else 'unsigned'} integers of {bits} bits")
     samples = whole_elements(path, f"<{kind}{bits // 8}", offset)
@@ -129,25 +173,16 @@ def read_tim(path: Path, name: str, notices: Notices) -> Series:
         raise InputError(
             f"{path}: holds {samples.size} samples, but its header says {header['nsamples']}. Copy it again."
         )
-    start = header.get("tstart")
-    if start and abs(start) > MAX_MJD:
-        raise InputError(f"{path}: the header's tstart, {start:g}, is not an MJD. Correct it.")
     top = header.get("fch1", 0) + max(header.get("foff", 0) * (header.get("nchans", 1) - 1), 0)
     observation = sampled(
         name,
         samples.size,
         header["tsamp"],
         origin=path,
-        epoch=(math.floor(start), start % 1) if start else None,
+        epoch=epoch_of(header, path),
         barycentred=bool(header.get("barycentric")),
         source=header.get("source_name", ""),
         dm=header.get("refdm"),
-        header={
-            "band": "Radio",
-            "telescope": _TELESCOPES.get(header.get("telescope_id", -1), "Unknown"),
-            "ra": _sexagesimal(header.get("src_raj", 0)),
-            "dec": _sexagesimal(header.get("src_dej", 0)),
-        }
-        | ({"top_frequency": top} if top > 0 else {}),
+        header=pointing_of(header) | ({"top_frequency": top} if top > 0 else {}),
     )
     return Series(observation, samples, str(path))

@@ -117,6 +117,9 @@ class SlicedArray:
 
     def read_rows(self, start: int, stride: int, out: np.ndarray) -> None:
         """Fill row i of `out` with the elements from start + i * stride on."""
+        if stride == out.shape[1]:
+            out[...] = self._array[start : start + out.size].reshape(out.shape)
+            return
         for row, target in enumerate(out):
             self.read(start + row * stride, target)
 

@@ -42,6 +42,21 @@ def fingerprint(sources: Sequence[Input], settings: object) -> str:
     return digest.hexdigest()
 
 
+def other_origin(stored: Mapping[str, Any], key: str, cut: str) -> str:
+    """What the work in a checkpoint with these attributes is from, unless it has this fingerprint and checksum."""
+    if stored["fingerprint"] != key:
+        version = stored["package_version"]
+        return "another input or other options" if version == __version__ else f"parfourier {version}"
+    return "a machine that cut the search into other sections" if stored.get("sections") != cut else ""
+
+
+def discard_checkpoint(path: Path | None) -> None:
+    """Remove the file, once the results are safe."""
+    if path is not None and path.exists():
+        with claim(path), suppress(OSError):
+            path.unlink()
+
+
 class Checkpoint:
     """The file that rank 0's gathered work is saved in.
 
@@ -77,11 +92,8 @@ class Checkpoint:
 
     def _other_origin(self, stored: Mapping[str, Any]) -> str:
         """What a file's work is from, if it cannot be part of this search."""
-        if stored["fingerprint"] != self._key:
-            version = stored["package_version"]
-            return "another input or other options" if version == __version__ else f"parfourier {version}"
-        if stored.get("sections") != self._cut:
-            return "a machine that cut the search into other sections"
+        if other := other_origin(stored, self._key, self._cut):
+            return other
         if stored.get("most_detections", math.inf) < self.gathered.most:
             return "a run that had too little memory to keep its detections"
         return ""
@@ -100,9 +112,3 @@ class Checkpoint:
                 self._saved_count = len(self.gathered.done)
         except InputError as error:
             log.warning("%s The search starts afresh.", error)
-
-    def discard(self) -> None:
-        """Remove the file, once the results are safe."""
-        if self._path is not None:
-            with claim(self._path), suppress(OSError):
-                self._path.unlink()

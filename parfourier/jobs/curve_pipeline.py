@@ -1,6 +1,5 @@
 """One search of an unevenly sampled light curve, from its points to measured candidates."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,12 @@ from parfourier.curves.plan import CurvePlan
 from parfourier.curves.review import review
 from parfourier.curves.rows import row_of
 from parfourier.curves.search import MOST_SIGNALS, CurveSearch
-from parfourier.fourier.statistics import false_candidates
 from parfourier.fourier.window import Window
 from parfourier.jobs.forecast import coverage
 from parfourier.parallel import Ranks
 from parfourier.progress import Progress
 from parfourier.results import OUTLIER, REMOVED, SearchResult
-from parfourier.searching.null import CERTAIN
+from parfourier.searching.null import CERTAIN, least_rarity_for
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 from parfourier.spectrum.overview import Overview
@@ -65,7 +63,7 @@ def run_curve_search(
     Returns:
         On rank 0, the result, and the curve with the weights that its points had in the fit.
     """
-    least = min(-math.log(max(false_candidates(plan.options.sigma), 1e-300)), CERTAIN)
+    least = least_rarity_for(plan.options.sigma)
     overview = Overview(plan.boxes[0].low.r, plan.boxes[0].high.r)
     with progress.step("search"):
         search = CurveSearch(ranks, plan, CurveModel(curve, options))

@@ -18,11 +18,12 @@ from parfourier.folding.light_curve import against_time
 from parfourier.io.array_output import scratch_name
 from parfourier.io.atomic import check_writable, write_text
 from parfourier.io.claims import claim
-from parfourier.io.inputs import Input, protect_inputs
+from parfourier.io.inputs import Input, is_path, protect_inputs
 from parfourier.io.orbit_pars import write_pars
+from parfourier.io.raw import RawData, open_if_raw
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
 from parfourier.io.spill import ScratchFolder
-from parfourier.jobs.checkpoint import fingerprint
+from parfourier.jobs.checkpoint import discard_checkpoint, fingerprint
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
 from parfourier.jobs.pipeline import WorkFiles, had_less_memory, run_search
 from parfourier.jobs.second_look import with_second_look
@@ -54,6 +55,7 @@ class Job:
     def _opened(self, ranks: Ranks, notices: list[str], scratch: Path) -> Iterator[tuple[Data, int]]:
         """Yield the data as they are searched, and the samples that the input held. Collective."""
         settings, events = self.settings, scratch.with_suffix(".events")
+        settings.channels.refuse_for(self.sources[0] if is_path(self.sources[0]) else self.name)
         data, folder = open_corrected(
             ranks, self.sources, settings.selection, settings.timing, events, self.name, notices, settings.noise.clean
         )
@@ -64,6 +66,13 @@ class Job:
             elif settings.pad is not None:
                 raise InputError(f"{data.origin}: only a time series can be padded. Leave out --pad.")
             yield data, stored
+
+    def _raw(self, ranks: Ranks, notices: list[str]) -> RawData | None:
+        """The input, if it has many channels. Collective."""
+        with ranks.together():
+            return open_if_raw(
+                self.sources, self.name, self.settings.selection, self.settings.channels.polarisations, notices
+            )
 
     def _plan(self, data: Data, ranks: Ranks) -> SearchPlan | CurvePlan:
         """Rank 0's plan. Collective."""
@@ -82,6 +91,10 @@ class Job:
 
     def forecast(self, ranks: Ranks) -> Forecast:
         """What the search would cover and cost. Collective."""
+        if raw := self._raw(ranks, []):
+            from parfourier.jobs.raw_forecast import raw_forecast
+
+            return raw_forecast(ranks, raw, self.settings)
         with self._opened(ranks, [], ScratchFolder.new_name(self.settings.resources.scratch)) as (data, _):
             plan = self._plan(data, ranks)
             Notices(data.origin).add(*doubts(plan))
@@ -98,8 +111,10 @@ class Job:
         write_pars(self._path(""), result, self.settings.timing.files)
         if self.settings.presto:
             from parfourier.io.accel import write_accel
+            from parfourier.io.pfd import write_pfds
 
             write_accel(table.parent, result)
+            write_pfds(table.parent, result)
         if self.settings.report:
             try:
                 from parfourier.reporting.page import PAGE_SUFFIX, write_page
@@ -113,7 +128,7 @@ class Job:
         settings, key, result = self.settings, "", None
         with ranks.together():
             if ranks.is_root and settings.output is not None:
-                key = fingerprint([*self.sources, *settings.timing.files], settings.deciding)
+                key = fingerprint([*self.sources, *settings.files], settings.deciding)
                 for suffix in (CSV_SUFFIX, HDF5_SUFFIX):
                     protect_inputs(self._path(suffix), self.sources)
                 with claim(self._path(HDF5_SUFFIX)):
@@ -143,11 +158,49 @@ class Job:
         A job that `is_verbose` logs its size and coverage, which would swamp the log of a survey.
         """
         key, result = self._earlier_result(ranks)
+        if result is not None:
+            return result
+        files = self._work_files(ranks, key)
+        progress = Progress(self.name)
+        lines: list[str] = []
         with ExitStack() as stack:
-            return result or self._search(ranks, self._work_files(ranks, key), is_verbose, stack)
+            if raw := self._raw(ranks, lines):
+                # Most searches have no use for the modules of raw data.
+                from parfourier.jobs.raw_pipeline import run_raw_search
 
-    def _search(self, ranks: Ranks, files: WorkFiles, is_verbose: bool, stack: ExitStack) -> SearchResult:
-        settings, progress, lines = self.settings, Progress(self.name), list[str]()
+                result = run_raw_search(
+                    ranks, raw, self.settings, files, Notices(raw.origin, lines), progress, is_verbose
+                )
+            else:
+                result = self._search(ranks, files, lines, progress, is_verbose, stack)
+        with ranks.together():
+            if result is not None:
+                result = self._finished(result, ranks.size, lines, progress)
+                self._write(result, files)
+        result = ranks.broadcast(result)
+        assert result is not None
+        return result
+
+    def _finished(self, result: SearchResult, rank_count: int, lines: list[str], progress: Progress) -> SearchResult:
+        """A result with all its notices, its options and its times."""
+        Notices(result.options["input"], lines).add(*result.notices)
+        options = json.loads(json.dumps(self.settings.deciding | result.options | {"ranks": rank_count}))
+        return replace(result, options=options, seconds=progress.seconds, notices=tuple(lines))
+
+    def _write(self, result: SearchResult, files: WorkFiles) -> None:
+        if self.settings.output is None:
+            return
+        # If another run has the same output, all the files are to be from the one that ends last.
+        with claim(self._path(HDF5_SUFFIX)):
+            write_results(self._path(HDF5_SUFFIX), result, files.key)
+            discard_checkpoint(files.checkpoint)
+            self._write_companions(result)
+
+    def _search(
+        self, ranks: Ranks, files: WorkFiles, lines: list[str], progress: Progress, is_verbose: bool, stack: ExitStack
+    ) -> SearchResult | None:
+        """The result for data with one channel, on rank 0. What is said of them is added to `lines`."""
+        settings = self.settings
         with progress.step("read"):
             data, stored = stack.enter_context(self._opened(ranks, lines, files.scratch))
             plan = self._plan(data, ranks)
@@ -168,9 +221,9 @@ class Job:
             from parfourier.jobs.curve_pipeline import run_curve_search
 
             assert isinstance(data, Events)
-            (result, folded), checkpoint = run_curve_search(ranks, data, plan, settings.noise, progress), None
+            result, folded = run_curve_search(ranks, data, plan, settings.noise, progress)
         else:
-            result, checkpoint = run_search(ranks, data, plan, settings, files, progress)
+            result = run_search(ranks, data, plan, settings, files, progress)
         with progress.step("fold"):
             most = MOST_FOLDED if settings.report else folds_affordable(data.observation)
             candidates = with_folds(ranks, folded, result.candidates if result else (), most)
@@ -178,34 +231,18 @@ class Job:
         def search_again(events: Events, own_settings: Settings) -> Sequence[Candidate]:
             own_plan = replace(self, settings=own_settings)._plan(events, ranks)
             assert isinstance(own_plan, SearchPlan)
-            found = run_search(ranks, events, own_plan, own_settings, replace(files, checkpoint=None), progress)[0]
+            found = run_search(ranks, events, own_plan, own_settings, replace(files, checkpoint=None), progress)
             return found.candidates if found else ()
 
         candidates = with_second_look(ranks, candidates, raw, cleaned, settings, search_again)
         with ranks.together():
-            if result is not None:
-                result = replace(result, outliers=np.append(cleaned.outliers, result.outliers))
-                result = replace(result, candidates=candidates)
-                # A series would have to be read again, and most of a survey's are never looked at.
-                if candidates or settings.report or not isinstance(data, Series):
-                    result = replace(result, light_curve=against_time(data))
-                notices.add(*result.notices)
-                options = settings.deciding | {
-                    **result.options,
-                    "zmax": plan.zmax,
-                    "input": data.origin,
-                    "input_samples": stored,
-                    "ranks": ranks.size,
-                }
-                result = replace(result, options=json.loads(json.dumps(options)), seconds=progress.seconds)
-                result = replace(result, removed=np.append(cleaned.removed, result.removed), notices=tuple(lines))
-                if settings.output is not None:
-                    # If another run has the same output, all the files are to be from the one that ends last.
-                    with claim(self._path(HDF5_SUFFIX)):
-                        write_results(self._path(HDF5_SUFFIX), result, files.key)
-                        if checkpoint is not None:
-                            checkpoint.discard()
-                        self._write_companions(result)
-        result = ranks.broadcast(result)
-        assert result is not None
-        return result
+            # A series would have to be read again, and most of a survey's are never looked at.
+            if result is not None and (candidates or settings.report or not isinstance(data, Series)):
+                result = replace(result, light_curve=against_time(data))
+        return result and replace(
+            result,
+            candidates=candidates,
+            outliers=np.append(cleaned.outliers, result.outliers),
+            removed=np.append(cleaned.removed, result.removed),
+            options=result.options | {"zmax": plan.zmax, "input": data.origin, "input_samples": stored},
+        )

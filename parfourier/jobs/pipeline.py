@@ -36,7 +36,7 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 
 log = logging.getLogger(__name__)
 # Seconds of unsaved searching that are worth a checkpoint before rank 0 starts to measure.
-_WORTH_SAVING = 10.0
+WORTH_SAVING = 10.0
 _NOT_STATIONARY = (
     "the noise is far from stationary, as from spikes or noisy stretches, so faint signals may be lost and rows "
     "may be false. A spectrum cannot be cleaned: search the time series instead"
@@ -128,12 +128,8 @@ def had_less_memory(result: SearchResult, budget: int, rank_count: int) -> bool:
 
 def run_search(
     ranks: Ranks, data: Data, plan: SearchPlan, settings: Settings, files: WorkFiles, progress: Progress
-) -> tuple[SearchResult | None, Checkpoint]:
-    """Transform, whiten, scan, screen, gather and measure. Collective.
-
-    Returns:
-        The result, on rank 0 only, and the checkpoint to discard once that is safely written.
-    """
+) -> SearchResult | None:
+    """Transform, whiten, scan, screen, gather and measure. Only rank 0 gets the result. Collective."""
     budget, result = Budget(plan, data, ranks.size, settings.resources.budget), None
     # Opening the spectrum of a series transforms it.
     with open_access(
@@ -173,7 +169,7 @@ def run_search(
             with progress.step("measure"), access.root_only():
                 if ranks.is_root:
                     gathered.check_complete(len(plan.sections))
-                    checkpoint.save(if_older_than=_WORTH_SAVING)
+                    checkpoint.save(if_older_than=WORTH_SAVING)
                     queue = _extract_all(extractor, gathered.detections(), searcher)
                     result = _result(data, extractor, queue, searcher, overview)
                     if gathered.has_overflowed:
@@ -181,4 +177,4 @@ def run_search(
         except (Stopped, KeyboardInterrupt):
             checkpoint.save()
             raise
-    return result, checkpoint
+    return result

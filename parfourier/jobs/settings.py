@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from parfourier.channels.options import ChannelOptions
 from parfourier.errors import InputError
 from parfourier.io.selection import Selection
 from parfourier.keywords import take
@@ -25,6 +26,7 @@ class Settings:
     timing: TimingOptions
     noise: NoiseOptions
     search: SearchOptions
+    channels: ChannelOptions
     resources: Resources
     pad: float | None
     merge: bool
@@ -50,6 +52,7 @@ class Settings:
             TimingOptions(**take(rest, TimingOptions)),
             NoiseOptions.take_from(rest, ranks),
             SearchOptions(**take(rest, SearchOptions)),
+            ChannelOptions(**take(rest, ChannelOptions)),
             Resources.take_from(rest, ranks),
             pad=None if pad is None else float(pad),
             output=None if output is None else Path(output),
@@ -57,7 +60,12 @@ class Settings:
         )
 
     @property
+    def files(self) -> list[Path]:
+        """Those beside the inputs that the options name, and that every rank reads."""
+        return [*self.timing.files, *self.channels.files]
+
+    @property
     def deciding(self) -> dict[str, Any]:
         """The settings that decide the result, by name. They are kept with it, and go into its fingerprint."""
-        groups = (self.search, self.noise, self.selection, self.timing)
+        groups = (self.search, self.noise, self.selection, self.timing, self.channels)
         return {name: value for group in groups for name, value in asdict(group).items()} | {"pad": self.pad}

@@ -68,7 +68,7 @@ def _output_names(sources: Sequence[Input]) -> list[str]:
 
 def make_jobs(ranks: Ranks, sources: Sequence[Input], settings: Settings) -> list[Job]:
     """A job for each input, or one for all of them if they are to be merged. Collective."""
-    check_same_inputs(ranks, sources, settings.timing.files)
+    check_same_inputs(ranks, sources, settings.files)
     if not sources:
         raise InputError("there is no input. Name a file to search.")
     if settings.merge:

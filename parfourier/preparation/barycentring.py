@@ -64,7 +64,8 @@ def _corrected_events(events: Events, correction: Correction, spill: Spill) -> E
     return replace(events, observation=observation, times=times, weights=weights)
 
 
-def _resampled(series: Series, correction: Correction, keep_dt: bool) -> Series:
+def resampled(series: Series, correction: Correction, keep_dt: bool) -> Series:
+    """A series on the corrected clock. `barycentred` describes `keep_dt`."""
     old = series.observation
     count = min(round(old.duration / old.dt), series.samples.size)
     times = np.linspace(0, old.duration, _DOPPLER_SAMPLES)
@@ -100,5 +101,5 @@ def corrected(data: Data, correction: Correction, spill: Spill, keep_dt: bool = 
             f"{data.origin}: a spectrum's times cannot be corrected. Give the time series, which `fft --inverse` makes."
         )
     if isinstance(data, Series):
-        return _resampled(data, correction, keep_dt)
+        return resampled(data, correction, keep_dt)
     return _corrected_events(data, correction, spill)

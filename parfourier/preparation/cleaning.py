@@ -15,15 +15,13 @@ from parfourier.preparation.pulses import MAX_SPIKE_POINTS
 from parfourier.preparation.recurrence import are_pulses
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, SPIKE, RepairedSamples
 from parfourier.preparation.resampling import ResampledSamples
-from parfourier.preparation.samples import Clock, Findings, find_repairs
+from parfourier.preparation.samples import MIN_BLOCK, Clock, Findings, block_for, find_repairs
 from parfourier.preparation.trains import PulseTrain
 from parfourier.results import OUTLIER, REMOVED
 from parfourier.sources import Data, Events, Series
 
 BURST = b"burst"
 _NOUNS = {SPIKE: "spike", DROPOUT: "dropout", BURST: "burst"}
-# Local statistics come from blocks of these many samples at least and at most, and a series has about so many.
-_SHORTEST_BLOCK, _LONGEST_BLOCK, _BLOCKS = 64, 1024, 64
 # A spike of fewer samples than this leaves the window as good as whole.
 _SHORTEST_IN_WINDOW = 32
 # A list with fewer events than this outside its bursts has nothing else to search, and keeps them.
@@ -85,7 +83,8 @@ def _removed(
     return table
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "3 spikes"."""
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
@@ -111,7 +110,7 @@ def _notices(removed: np.ndarray, lost: float, pulses: int, is_complete: bool = 
         own = removed[removed["kind"] == kind]
         # A long dropout is found in several parts.
         if count := own.size - int(np.count_nonzero(own["start"][1:] == own["stop"][:-1])):
-            parts.append(_counted(count, noun))
+            parts.append(counted(count, noun))
     noisy = removed[removed["kind"] == NOISY]
     actions = [f"removed {' and '.join(parts)}"] * bool(parts)
     if noisy.size:
@@ -119,7 +118,7 @@ def _notices(removed: np.ndarray, lost: float, pulses: int, is_complete: bool = 
     if actions:
         notices.append(f"cleaning {', and '.join(actions)}, {100 * lost:.2g}% of the data. --no-clean leaves them in.")
     if pulses:
-        notices.append(f"cleaning left in {_counted(pulses, 'outlier')} that recur like pulses")
+        notices.append(f"cleaning left in {counted(pulses, 'outlier')} that recur like pulses")
     if not is_complete:
         notices.append("there are too many outliers to remove them all, so only the strongest were")
     return tuple(notices)
@@ -136,8 +135,7 @@ def _clean_series(ranks: Ranks, series: Series, enabled: bool, may_time: bool) -
     gaps = edges.reshape(-1, 2)[edges[1::2] > edges[::2]]
     if not (enabled or gaps.size):
         return Cleaned(series)
-    block = min(max(1 << (size // _BLOCKS).bit_length() >> 1, _SHORTEST_BLOCK), _LONGEST_BLOCK)
-    found = find_repairs(ranks, series.samples, block, gaps, enabled, Clock(dt, None, may_time))
+    found = find_repairs(ranks, series.samples, block_for(size), gaps, enabled, Clock(dt, None, may_time))
     faults = found.repairs[found.repairs["kind"] != GAP]
     removed = _removed(faults["kind"], faults["start"] * dt, faults["stop"] * dt, faults["weight"])
     in_window = (faults["kind"] != SPIKE) | (faults["stop"] - faults["start"] >= _SHORTEST_IN_WINDOW)
@@ -175,7 +173,7 @@ def _clean_curve(ranks: Ranks, curve: Events, may_time: bool) -> Cleaned:
         return Cleaned(curve)
     no_gaps = np.zeros((0, 2), int)
     clock = Clock(observation.dt, times, may_time)
-    found = find_repairs(ranks, SlicedArray(curve.weights), _SHORTEST_BLOCK, no_gaps, True, clock)
+    found = find_repairs(ranks, SlicedArray(curve.weights), MIN_BLOCK, no_gaps, True, clock)
     faults = found.repairs
     faults = faults[(faults["kind"] != SPIKE) | (faults["stop"] - faults["start"] <= MAX_SPIKE_POINTS)]
     outliers, trains = _outliers_of_samples(faults, found.pulses, observation.dt, times), tuple(found.verdicts.trains)

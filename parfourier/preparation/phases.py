@@ -8,10 +8,10 @@ import numpy as np
 from parfourier.io.spill import ScratchFolder
 from parfourier.notices import Notices
 from parfourier.preparation.barycentring import corrected
-from parfourier.preparation.timing_choices import DISPERSION
 from parfourier.sources import Data
 from parfourier.timing.correction import Correction
 from parfourier.timing.dates import Date, later, seconds_between
+from parfourier.timing.dispersion import DISPERSION
 from parfourier.timing.pulsar import TimingSolution
 from parfourier.timing.scales import Dates
 from parfourier.timing.sites import TEMPO_CODES, find_site

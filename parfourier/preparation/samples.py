@@ -19,6 +19,16 @@ _PIECE, _HALO_BLOCKS = 1 << 20, 16
 _MOST_REPAIRS, _MOST_IN_A_PIECE = 1 << 17, 64
 # A noisy or flat stretch can be a pulse only if its mean is so many times the noise's rms from its surroundings.
 _PULSE_HEIGHT = 1.0
+# Local statistics come from blocks of these many samples at least and at most.
+MIN_BLOCK = 64
+_MAX_BLOCK = 1024
+# Within those limits, a series has about this many blocks.
+_BLOCKS = 64
+
+
+def block_for(count: int) -> int:
+    """The samples that local statistics are taken over, in a series of `count`."""
+    return min(max(1 << (count // _BLOCKS).bit_length() >> 1, MIN_BLOCK), _MAX_BLOCK)
 
 
 class Clock(NamedTuple):

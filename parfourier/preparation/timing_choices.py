@@ -14,6 +14,7 @@ from parfourier.observation import Observation
 from parfourier.preparation.timing_options import SCALES, TimingOptions
 from parfourier.timing.correction import Correction
 from parfourier.timing.dates import UNDATED
+from parfourier.timing.dispersion import DISPERSION
 from parfourier.timing.pulsar import TimingSolution
 from parfourier.timing.scales import Dates, tai_less_utc
 from parfourier.timing.sites import GEOCENTRE, Site, find_site, site_named
@@ -21,8 +22,6 @@ from parfourier.timing.sky import Position, parse_angle, sexagesimal
 from parfourier.timing.solar_system import Ephemeris, SolarSystem
 from parfourier.timing.spacecraft import Spacecraft
 
-# Seconds of delay at 1 MHz for a DM of 1 pc/cm^3, by the convention of pulsar timing.
-DISPERSION = 1 / 2.41e-4
 # Light crosses the Earth's radius in 21 ms, which does not matter to points that are so many seconds apart.
 _COARSE_CADENCE = 2.0
 # Positions that are further apart than this many arcseconds differ by a millisecond of delay over the year.

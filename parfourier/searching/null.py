@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parfourier.fourier.statistics import log_chance_of_any, log_noise_tail, sigma_of
+from parfourier.fourier.statistics import log_chance_of, log_chance_of_any, log_noise_tail, sigma_of
 from parfourier.fourier.track import Box, phase_terms
 from parfourier.fourier.window import Window
 from parfourier.searching.narrow_plan import NarrowStage, narrow_template
@@ -24,6 +24,8 @@ from parfourier.spectrum.photon_tail import PhotonTail
 
 # Noise never gives a detection of this rarity, which is sigma 6.7.
 CERTAIN = 25.0
+# Below this expected count of false alarms, the chance of any is the count itself.
+_RARE_COUNT = 1e-12
 # Shares of the false alarms. Pulsars crowd into the top zone, the one of slow spin and little drift.
 _TOP_ZONE_SHARE, _FIRST_ZONE_SHARE, _SUMMED_SHARE = 0.45, 0.27, 0.15
 # Most pulsars there have narrow pulses, so each narrower template gets this many times the share.
@@ -245,6 +247,17 @@ class NullModel:
         floor = _SNRS_SQUARED[above - 1]
         return low + (high - low) * (snrs * np.abs(snrs) - floor) / (_SNRS_SQUARED[above] - floor)
 
+    def matched_rarities(
+        self, zones: np.ndarray, templates: np.ndarray, counts: np.ndarray, amplitudes: np.ndarray, r: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The S/N and the rarity of detections at these r, from rows of the `counts` amplitudes that were matched."""
+        columns = amplitudes.shape[1]
+        weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
+        matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
+        snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
+        snrs /= gap_inflation(self._window, weights, r)
+        return snrs, self.rarity(zones, templates, snrs)
+
     def line_rarity(self, powers: np.ndarray) -> np.ndarray:
         """The rarities of lone sinusoids of these powers, in the outermost zone."""
         return self.rarity(int(self._shares.nonzero()[0][0]), 0, np.sqrt(2 * powers))
@@ -263,3 +276,14 @@ def sigma_of_rarity(rarity: float) -> float:
     if rarity < 0:
         return -sigma_of(-math.exp(min(-rarity, 700)))
     return sigma_of(log_chance_of_any(-rarity))
+
+
+def rarity_of_sigma(sigma: float) -> float:
+    """The inverse of `sigma_of_rarity`."""
+    expected = -log_chance_of(-sigma)
+    return -math.log(expected) if expected > _RARE_COUNT else -log_chance_of(sigma)
+
+
+def least_rarity_for(sigma: float) -> float:
+    """What a detection must reach. A bright signal raises its own noise, so a certain one counts at any --sigma."""
+    return min(rarity_of_sigma(sigma), CERTAIN)

@@ -1,13 +1,10 @@
 """Search one section: scan its tiles, screen the survivors, and note the noise under each detection."""
 
-import math
-
 import numpy as np
 
-from parfourier.fourier.statistics import log_chance_of
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow import NarrowSearcher
-from parfourier.searching.null import CERTAIN, NullModel
+from parfourier.searching.null import NullModel, least_rarity_for
 from parfourier.searching.orbits.null import OrbitNull
 from parfourier.searching.orbits.plan import OrbitStage
 from parfourier.searching.orbits.search import OrbitSearcher
@@ -39,9 +36,7 @@ class SectionSearcher:
 
     def __init__(self, plan: SearchPlan, noise: Noise) -> None:
         self.plan, self.null = plan, NullModel(plan.volume, noise.window, noise.photons)
-        expected_in_noise = max(-log_chance_of(-plan.options.sigma), 1e-300)
-        # A bright signal raises its own noise level, so a certain one is measured whatever --sigma is.
-        self.least_rarity = min(-math.log(expected_in_noise), CERTAIN)
+        self.least_rarity = least_rarity_for(plan.options.sigma)
         self._screener = Screener(plan, noise.window, self.null, self.least_rarity)
         self._scanner = scanner_for(plan, np.maximum(plan.volume.scan_thresholds, self._screener.least_useful_powers))
         self._narrow: dict[int, NarrowSearcher] = {}

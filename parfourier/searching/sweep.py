@@ -81,3 +81,14 @@ def sweep(
             with ranks.together():
                 saver.save(if_older_than=patience)
             check_signals()
+
+
+def sweep_alone(white: WhiteSpectrum, searcher: SectionSearcher, most_bytes: int) -> Detections | None:
+    """The detections in all the sections, searched by this rank. None if it is asked meanwhile to save its work."""
+    share = Share(Ranks(), searcher.plan, white, np.arange(len(searcher.plan.sections)), most_bytes)
+    parts = []
+    while share.is_ready:
+        if must_save():
+            return None
+        parts.append(searcher.search(share.next_section(), share.patches, white))
+    return Detections.join(parts)

@@ -12,7 +12,7 @@ from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 # The template number of a detection that was made by the plain sum of its powers.
 SUMMED = -1
 # A sum of powers is matched to up to so many harmonics.
-_MOST_MATCHED = 64
+MOST_MATCHED = 64
 # In turns. Neighbouring templates differ enough to be worth trying, and lose at most 1% of S/N between them.
 WIDTHS = 0.5 / 1.55 ** np.arange(10)
 # A stage is matched only to pulses that keep this much of their power in the harmonics it sums.
@@ -22,7 +22,7 @@ _LEAST_SUMMED = 0.7
 @cache
 def pulse_templates() -> np.ndarray:
     """Harmonic amplitudes of unit total power, a row for each of WIDTHS."""
-    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), _MOST_MATCHED) for width in WIDTHS])
+    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), MOST_MATCHED) for width in WIDTHS])
     return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True)
 
 

@@ -18,7 +18,7 @@ _FOLLOWED_SEGMENTS, _EFFICIENCIES = 7.5, (0.1, 0.75)
 # A peak keeps this share of its power in the first sum. So many trials there pass for each one that is followed.
 _KEPT_IN_SUM, _CLUSTER = 0.72, 1.5
 # A detection may be so much less rare than the least that is reported, since its harmonics can make that up.
-_HARMONIC_GAIN = 9.5
+HARMONIC_GAIN = 9.5
 # No fewer detections are made than for sigma 2, and no more than noise would give so many of.
 _USUAL_RARITY, _MOST_DETECTIONS = 3.8, 2000
 _POWERS = np.concatenate([np.linspace(4, 80, 77), np.geomspace(90, 1e12, 40)])
@@ -81,7 +81,7 @@ class OrbitNull:
             counts += efficiency * _peaks(stage, window, stage.fastest == fastest) * np.maximum(passing, 1e-3)
         rarities = _POWERS - np.log(counts / SHARE)
         self._rarities = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _POWERS
-        wanted = max(min(least_rarity, _USUAL_RARITY) - _HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))
+        wanted = max(min(least_rarity, _USUAL_RARITY) - HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))
         self.least_power = float(np.interp(wanted, self._rarities, _POWERS))
         self.trials = float(np.interp(self.least_power, _POWERS, counts))
 

@@ -1,0 +1,201 @@
+"""Fit a candidate's DM to the phases of its harmonics in the folded subbands, and judge whether it is interference.
+
+The pulse's shape is not known, so each harmonic's amplitude is given a Gaussian prior of the power that a pulse of
+the fitted width has there. With those amplitudes integrated out, the likelihood depends on the DM alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parfourier.channels.band import Band
+from parfourier.channels.folds import Measured, SubbandFold, applied_delays, folded_subbands
+from parfourier.channels.plan import Dispersion
+from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
+from parfourier.results import DM_CURVE
+
+# Each grid of DMs has this many points. The last one reaches this many errors either way.
+_GRID_POINTS = 65
+_REACH_IN_ERRORS = 6.0
+_MAX_GRIDS = 30
+# A harmonic's power counts as its own, and not as the pulse's, by what it has beyond this.
+_NOISE_POWER = 4.0
+# Subbands differ by more than noise if their scatter is this many standard deviations too high.
+_EXCESS_DEVIATIONS = 3.0
+# A signal is undispersed if DM 0 is within this ln likelihood of the best.
+_DM0_LOSS = 3.0
+# So is one below this DM. The nearest pulsars have over twice as much.
+_MIN_CELESTIAL_DM = 1.0
+# A signal is narrowband if this share of the band has this many times the S/N of the whole, and so 70% of its flux.
+_NARROW_SHARE = 1 / 8
+_NARROW_SNR_RATIO = 2.0
+# The curve of S/N reaches this many times as far as the peak is wide, in this many points.
+_CURVE_WIDTHS = 4.0
+_CURVE_POINTS = 129
+
+
+@dataclass(frozen=True)
+class DmFit:
+    """What the subbands say of a candidate.
+
+    Attributes:
+        gain: the power that it has at `dm` beyond that at which it was measured.
+        curve: DM_CURVE rows.
+        variance: the noise power of one spectrum's sum over the band, in counts.
+    """
+
+    dm: float
+    dm_err: float
+    gain: float
+    labels: tuple[str, ...]
+    curve: np.ndarray
+    variance: float
+
+
+class _Likelihood:
+    """That of the DM, from amplitudes by (harmonic, subband) whose noise powers sum to 1 over the band."""
+
+    def __init__(self, band: Band, signal: Measured, fold: SubbandFold) -> None:
+        row = signal.row
+        exposures = 1 - band.bandpass.masked_shares
+        members = folded_subbands(band)
+        is_live = np.array([exposures[channels].any() for channels in members])
+        members = [channels for channels, own in zip(members, is_live, strict=True) if own]
+
+        def by_subband(values: np.ndarray) -> np.ndarray:
+            return np.array([np.average(values[channels], weights=exposures[channels]) for channels in members])
+
+        delays = Dispersion(band.raw).delays
+        self.delays = by_subband(delays)
+        self._applied = by_subband(applied_delays(band, signal.dm))
+        self._inner_sweeps = np.array([np.ptp(delays[channels]) for channels in members])
+        self.shares = np.array([exposures[channels].sum() for channels in members]) / exposures.sum()
+        self.weights = np.ones(len(members))
+
+        profiles = fold.profiles[:, is_live]
+        count = fold.profile_counts.sum()
+        bins = np.fft.rfft(profiles - np.outer(fold.profile_counts, profiles.sum(axis=0) / count), axis=0)
+        # The highest harmonics of the fold lie beyond the pulse's, and show the white noise.
+        noise = max(float(np.median(np.abs(bins[len(bins) // 2 : -1]) ** 2 / self.shares)) / math.log(2), 1e-30)
+        self.variance = noise / count
+        numbers = np.arange(1, min(row.harmonics.size, len(bins) // 2) + 1)
+        self.amplitudes = bins[numbers] / math.sqrt(noise)
+        self.hertz = numbers * row.frequency
+        self._removed = band.undispersed.share_at(self.hertz)
+        pulse = mvmd_harmonics(mvmd_kappa(row.width), numbers.size) ** 2
+        own_powers = np.abs(self.amplitudes.sum(axis=1)) ** 2
+        powers = np.maximum(
+            pulse / pulse.sum() * row.snr**2 / 2,
+            np.minimum(own_powers, row.harmonics["power"][: numbers.size]) - _NOISE_POWER,
+        )
+        self.powers = np.maximum(powers, 1e-6)
+        self._priors = self.powers / np.maximum(self._kept(np.array([signal.dm]))[0], 1e-3)
+
+    def _kept(self, dms: np.ndarray) -> np.ndarray:
+        """By (DM, harmonic), the share of a signal, and of the noise power, that removing the band's mean has left."""
+        turns = np.multiply.outer(dms, self.hertz)[:, :, None]
+        seen = np.exp(2j * np.pi * turns * self.delays) * np.sinc(turns * self._inner_sweeps)
+        undispersed = np.abs(seen @ (self.weights * self.shares)) ** 2 / (self.weights**2 @ self.shares)
+        return 1 - self._removed * undispersed
+
+    def aligned(self, dms: np.ndarray) -> np.ndarray:
+        """The amplitudes as they would be at each of some DMs."""
+        lags = np.outer(dms, self.delays) - self._applied
+        return self.amplitudes * np.exp(2j * np.pi * self.hertz[:, None] * lags[:, None, :])
+
+    def sums(self, dms: np.ndarray) -> np.ndarray:
+        """Their weighted sums over the band, in unit noise."""
+        return self.aligned(dms) @ self.weights / math.sqrt(self.weights**2 @ self.shares)
+
+    def __call__(self, dms: np.ndarray) -> np.ndarray:
+        """ln of the likelihood, apart from a constant."""
+        spreads = 1 + self._priors * self._kept(dms)
+        return np.sum(np.abs(self.sums(dms)) ** 2 * self._priors / spreads - np.log(spreads), axis=1)
+
+    def matches(self, dm: float) -> np.ndarray:
+        """The part of the pulse's S/N that each subband gives. Each has noise of variance `shares`."""
+        aligned = self.aligned(np.array([dm]))[0]
+        pulse = aligned @ self.weights * self.powers / (1 + self.powers)
+        return math.sqrt(2) * (pulse.conj() @ aligned).real / max(float(np.linalg.norm(pulse)), 1e-30)
+
+    def allow_for_spectrum(self, dm: float) -> None:
+        """Weight the subbands by their flux, as far as they differ by more than noise."""
+        matches = self.matches(dm)
+        freedom = max(matches.size - 1, 1)
+        scatter = float(np.sum((matches - self.shares * matches.sum()) ** 2 / self.shares)) / freedom
+        if matches.sum() > 0 and scatter > 1 + _EXCESS_DEVIATIONS * math.sqrt(2 / freedom):
+            fluxes = matches / (self.shares * matches.sum())
+            self.weights = np.maximum(1 + (1 - 1 / scatter) * (fluxes - 1), 0)
+
+    def allow_for_misfit(self, dm: float) -> None:
+        """Take a harmonic as noisier if its phases scatter: from red noise, or a pulse that changes over the band."""
+        aligned = self.aligned(np.array([dm]))[0]
+        across = (aligned * np.exp(-1j * np.angle(aligned @ self.weights))[:, None]).imag
+        freedom = max(self.shares.size - 1, 1)
+        scatters = 2 * np.sum(across**2 / self.shares, axis=1) / freedom
+        factors = np.where(scatters > 1 + _EXCESS_DEVIATIONS * math.sqrt(2 / freedom), scatters, 1)
+        self.amplitudes = self.amplitudes / np.sqrt(factors)[:, None]
+        self.powers = self.powers / factors
+        self._priors = self._priors / factors
+
+    @property
+    def peak_width(self) -> float:
+        """The error in DM that puts one radian rms into the phases of the pulse's harmonics."""
+        weights = self.weights**2 * self.shares
+        spread = math.sqrt(np.cov(self.delays, aweights=weights, ddof=0)) + float(self._inner_sweeps.mean()) / 4
+        return 1 / (2 * np.pi * math.sqrt(np.average(self.hertz**2, weights=self.powers)) * max(spread, 1e-12))
+
+
+def _climb(likelihood: _Likelihood, dm: float) -> tuple[float, float]:
+    """The mean and the standard deviation of the DM in the peak that is nearest to this one."""
+    reach = likelihood.peak_width
+    last_reach = _REACH_IN_ERRORS * reach / math.sqrt(2 * likelihood.powers.sum())
+    for _ in range(_MAX_GRIDS):
+        dms = dm + max(reach, last_reach) * np.linspace(-1, 1, _GRID_POINTS)
+        heights = likelihood(dms)
+        best = int(heights.argmax())
+        dm = float(dms[best])
+        if abs(best - _GRID_POINTS // 2) < _GRID_POINTS // 4:
+            if reach <= last_reach:
+                break
+            reach /= 8
+    chances = np.exp(heights - heights.max())
+    return float(np.average(dms, weights=chances)), math.sqrt(np.cov(dms, aweights=chances, ddof=0))
+
+
+def _is_narrowband(likelihood: _Likelihood, dm: float) -> bool:
+    matches = likelihood.matches(dm)
+    window = np.ones(max(round(_NARROW_SHARE * matches.size), 1))
+    snrs = np.convolve(matches, window, "valid") / np.sqrt(np.convolve(likelihood.shares, window, "valid"))
+    return bool(snrs.max() > _NARROW_SNR_RATIO * matches.sum())
+
+
+def _curve(likelihood: _Likelihood, dm: float, signal: Measured) -> np.ndarray:
+    """The S/N round the peak, scaled to the candidate's where that was measured."""
+    reach = _CURVE_WIDTHS * 2 * likelihood.peak_width
+    curve = np.zeros(_CURVE_POINTS, DM_CURVE)
+    curve["dm"] = np.linspace(max(dm - reach, min(dm, 0)), dm + reach, _CURVE_POINTS)
+    shares = likelihood.powers / (1 + likelihood.powers)
+    snrs = np.sqrt(np.maximum((np.abs(likelihood.sums(np.append(curve["dm"], signal.dm))) ** 2 - 1) @ shares, 0))
+    curve["snr"] = snrs[:-1] * signal.row.snr / max(snrs[-1], 1e-30)
+    return curve
+
+
+def fit_dm(band: Band, signal: Measured, fold: SubbandFold) -> DmFit:
+    """The DM of a signal, from its fold."""
+    likelihood = _Likelihood(band, signal, fold)
+    dm, _ = _climb(likelihood, signal.dm)
+    at_zero, at_peak, as_measured = likelihood(np.array([0, dm, signal.dm]))
+    if at_zero > at_peak:
+        # This is only a side peak of something undispersed.
+        dm, _ = _climb(likelihood, 0.0)
+    gain = float(max(at_zero, at_peak) - as_measured)
+    curve = _curve(likelihood, dm, signal)
+    likelihood.allow_for_spectrum(dm)
+    is_narrowband = _is_narrowband(likelihood, dm)
+    likelihood.allow_for_misfit(dm)
+    dm, dm_err = _climb(likelihood, dm)
+    at_zero, at_peak = likelihood(np.array([0, dm]))
+    labels = {"dm0": dm < _MIN_CELESTIAL_DM or at_zero > at_peak - _DM0_LOSS, "narrowband": is_narrowband}
+    return DmFit(dm, dm_err, gain, tuple(word for word in labels if labels[word]), curve, likelihood.variance)

@@ -1,0 +1,172 @@
+"""Multi-channel radio data as one observation, from one file or from its consecutive parts."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parfourier.errors import InputError
+from parfourier.io.filterbank import read_filterbank
+from parfourier.io.packing import is_packed, open_packed
+from parfourier.io.raw_files import RawFile, Run
+from parfourier.io.selection import Selection
+from parfourier.io.signatures import FITS_MARK, SIGPROC_MARK, start_of
+from parfourier.io.sigproc import holds_channels, read_header
+from parfourier.notices import Notices
+from parfourier.observation import Observation, sampled
+from parfourier.timing.dates import later, seconds_between
+
+# PSRFITS names itself in a card within this many bytes, which is four FITS blocks.
+_PRIMARY_BYTES = 4 * 2880
+_PSRFITS_CARD = re.compile(rb"FITSTYPE= *'PSRFITS")
+# The parts of one observation agree in their sample times and frequencies to this fraction.
+_SAME_SETUP = 1e-6
+# An observation with more than this many times as much gap as data is taken to be several.
+_MAX_GAP_RATIO = 10
+
+
+@dataclass(frozen=True)
+class RawData:
+    """Spectra at even steps of time, of which some may be missing.
+
+    Attributes:
+        observation: that of a series with one sample for each spectrum.
+        megahertz: the centre of each channel, in the order of the files.
+        runs: the spectra that there are, in order of time, each with its file.
+    """
+
+    observation: Observation
+    megahertz: np.ndarray
+    runs: tuple[tuple[Run, RawFile], ...]
+    origin: str
+
+    @property
+    def channel_width(self) -> float:
+        """In MHz."""
+        return _channel_width(self.megahertz)
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        """Fill rows of float32 with the spectra from `start` on. What is missing or discarded is NaN."""
+        filled = 0
+        for run, file in self.runs:
+            first = max(run.start - start, 0)
+            end = min(run.start + run.length - start, len(out))
+            if first < end:
+                out[filled:first] = np.nan
+                file.read(run.stored + start + first - run.start, out[first:end])
+                filled = end
+        out[filled:] = np.nan
+
+
+def _channel_width(megahertz: np.ndarray) -> float:
+    steps = np.sort(np.abs(np.diff(megahertz)))
+    return float(steps[steps.size // 2])
+
+
+def is_raw(source: Any) -> bool:
+    """Whether an input is a filterbank or a PSRFITS file. One that cannot be read is left for the other readers."""
+    try:
+        path = Path(source)
+        start = start_of(path)
+        if start.startswith(FITS_MARK):
+            with open_packed(path) as file:
+                return bool(_PSRFITS_CARD.search(file.read(_PRIMARY_BYTES)))
+        if start.startswith(SIGPROC_MARK) and not is_packed(path):
+            return holds_channels(read_header(path, Notices(path, is_silent=True))[0])
+    except (TypeError, OSError, InputError):
+        return False
+    return False
+
+
+def _open_file(source: Any, polarisations: str | None, lines: list[str] | None) -> RawFile:
+    if not is_raw(source):
+        raise InputError(f"{source}: is no filterbank or search-mode PSRFITS file, or its header is damaged")
+    path = Path(source)
+    if is_packed(path):
+        raise InputError(f"{path}: is gzipped, and the ranks cannot share it. Unpack it with gunzip.")
+    if start_of(path).startswith(FITS_MARK):
+        from parfourier.io.psrfits import read_psrfits
+
+        file = read_psrfits(path, polarisations)
+    else:
+        file = read_filterbank(path, polarisations, Notices(path, lines))
+    megahertz = file.megahertz
+    if megahertz.size < 2 or not (megahertz.min() > 0 and np.isfinite(megahertz).all() and _channel_width(megahertz)):
+        raise InputError(f"{path}: needs two or more channels of different, positive frequencies. Correct its header.")
+    # This checks the sample time before anything is divided by it.
+    sampled("", 2, file.dt, path)
+    return file
+
+
+def _spectra_between(first: RawFile, other: RawFile) -> int:
+    """How many spectra after one file's epoch another's lies, if they can be parts of one observation."""
+    if other is first:
+        return 0
+    if other.megahertz.size != first.megahertz.size or not np.allclose(other.megahertz, first.megahertz, _SAME_SETUP):
+        raise InputError(f"{other.origin}: has other channels than {first.origin}. Only parts in time can be merged.")
+    if not math.isclose(other.dt, first.dt, rel_tol=_SAME_SETUP):
+        raise InputError(f"{other.origin}: has another sample time than {first.origin}, so they cannot be merged")
+    if first.epoch is None or other.epoch is None:
+        raise InputError(f"{first.origin}: it or {other.origin} has no start time, so they cannot be merged")
+    return round(seconds_between(first.epoch, other.epoch) / first.dt)
+
+
+def _band_facts(megahertz: np.ndarray) -> dict[str, Any]:
+    """The band under the names that an .inf file has for it."""
+    width = _channel_width(megahertz)
+    return {
+        "top_frequency": float(megahertz.max()),
+        "low_channel": float(megahertz.min()),
+        "bandwidth": float(np.ptp(megahertz)) + width,
+        "channels": megahertz.size,
+        "channel_width": width,
+    }
+
+
+def open_raw(sources: Sequence[Any], name: str, polarisations: str | None, lines: list[str] | None = None) -> RawData:
+    """The observation called `name`, from its files in any order. What is guessed or dropped is added to `lines`."""
+    files = [_open_file(source, polarisations, lines) for source in sources]
+    placed = [
+        (run._replace(start=run.start + _spectra_between(files[0], file)), file) for file in files for run in file.runs
+    ]
+    placed.sort(key=lambda pair: pair[0].start)
+    first_run, first_file = placed[0]
+    runs = tuple((run._replace(start=run.start - first_run.start), file) for run, file in placed)
+    ranges = [[0, first_run.length]]
+    for (_, earlier), (run, file) in pairwise(runs):
+        if run.start < ranges[-1][1]:
+            raise InputError(f"{file.origin}: overlaps {earlier.origin} in time. Give each part once.")
+        if run.start > ranges[-1][1]:
+            ranges.append([run.start, run.start])
+        ranges[-1][1] += run.length
+    count = ranges[-1][1]
+    held = sum(run.length for run, _ in runs)
+    origin = first_file.origin if len(files) == 1 else name
+    if count - held > _MAX_GAP_RATIO * held:
+        raise InputError(f"{origin}: its parts lie far apart in time, and are mostly gaps. Search each by itself.")
+    if held < count:
+        Notices(origin, lines).add(f"{count - held} of its {count} spectra are missing, and their time is a gap")
+    # The epoch is best known from the file that holds the first spectrum.
+    epoch = first_file.epoch and later(first_file.epoch, first_file.runs[0].start * first_file.dt)
+    observation = sampled(name, count, first_file.dt, origin, ranges, epoch=epoch, source=first_file.source)
+    header = {**first_file.header, **_band_facts(first_file.megahertz)}
+    observation = replace(observation, barycentred=first_file.barycentred, header=header)
+    return RawData(observation, first_file.megahertz, runs, origin)
+
+
+def open_if_raw(
+    sources: Sequence[Any], name: str, selection: Selection, polarisations: str | None, lines: list[str] | None = None
+) -> RawData | None:
+    """The same if any of the inputs has many channels, and otherwise None."""
+    if not any(map(is_raw, sources)):
+        return None
+    if given := [option for option, value in vars(selection).items() if value]:
+        raise InputError(
+            f"{sources[0]}: --{given[0].replace('_', '-')} is not for a filterbank or PSRFITS file. Leave it out."
+        )
+    return open_raw(sources, name, polarisations, lines)

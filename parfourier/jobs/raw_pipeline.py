@@ -1,0 +1,204 @@
+"""One search of raw radio data: clean the band, search every DM trial, measure the best, and fold the candidates."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from parfourier.channels.band import clean_band
+from parfourier.channels.beam import Beam, share_memory
+from parfourier.channels.dedispersion import group_trials, without_first
+from parfourier.channels.folds import Measured
+from parfourier.channels.hits import HIT, LEAD_MARGIN, MAX_HITS, HitJudge, TrialCounter
+from parfourier.channels.leads import Leads, Signal, in_order, with_penalty
+from parfourier.channels.plan import Dispersion, Trials, plan_trials
+from parfourier.channels.series import clock_of, with_fading_end
+from parfourier.fourier.window import Window
+from parfourier.io.raw import RawData
+from parfourier.jobs.forecast import coverage
+from parfourier.jobs.pipeline import WORTH_SAVING, WorkFiles
+from parfourier.jobs.raw_forecast import describe_raw_search
+from parfourier.jobs.settings import Settings
+from parfourier.jobs.trial_checkpoint import TrialCheckpoint
+from parfourier.jobs.trials import TrialSearcher
+from parfourier.notices import Notices
+from parfourier.parallel import Ranks
+from parfourier.parallel.agreement import digest_of
+from parfourier.parallel.memory import keep_freed_memory
+from parfourier.parallel.signals import Stopped, any_must_save, deferred_stop
+from parfourier.progress import Progress
+from parfourier.results import Candidate, SearchResult
+from parfourier.searching.null import NullModel, least_rarity_for
+
+log = logging.getLogger(__name__)
+# The most times that a candidate is measured again at a better DM.
+_MAX_DM_ROUNDS = 3
+_TOO_MANY = f"only the best {MAX_HITS} detections were kept. Zap the interference, or raise --sigma"
+
+
+def _detect(
+    beam: Beam, trials: Trials, searcher: TrialSearcher, checkpoint: TrialCheckpoint, every: float, progress: Progress
+) -> None:
+    """Search the trials that rank 0's checkpoint lacks, and add their hits to it. Collective."""
+    ranks, raw = beam.ranks, beam.band.raw
+    first = ranks.broadcast(checkpoint.done)
+    counter = TrialCounter(trials, float(Dispersion(raw).delays[beam.band.bandpass.is_live].std()))
+    rounds = beam.rounds(without_first(ranks.decide(lambda: group_trials(raw, trials)), first))
+    with progress.one_bar():
+        for numbers, series in progress.timed("dedisperse", rounds):
+            own = first + numbers.start + ranks.rank
+            is_done = False
+            while not is_done:
+                with progress.step("search"), deferred_stop(ranks):
+                    with ranks.together():
+                        factor = int(trials.factors[min(own, len(trials) - 1)])
+                        hits = searcher.detect(series, own, factor, counter) if series else np.zeros(0, HIT)
+                    # A rank that was asked to save gives its trial up. If no stop follows, the round is done again.
+                    is_done = all(ranks.allgather(hits is not None))
+                    gathered = ranks.gather(np.zeros(0, HIT) if hits is None else hits)
+                    patience = 0.0 if any_must_save(ranks) else every
+                    with ranks.together():
+                        if ranks.is_root:
+                            checkpoint.add(gathered[: len(numbers)] if is_done else [])
+                            checkpoint.save(if_older_than=patience)
+                    progress.update((first + numbers.stop) / len(trials))
+            del series
+
+
+def _measure(beam: Beam, searcher: TrialSearcher, dms: list[float], factors: list[int]) -> Iterator[SearchResult]:
+    """Yield on rank 0 the whole search of the series at each DM, with each channel at its best delay. Collective."""
+    ranks = beam.ranks
+    groups = ranks.decide(lambda: group_trials(beam.band.raw, Trials.exact(dms, factors)))
+    for numbers, series in beam.rounds(groups) if dms else ():
+        with ranks.together():
+            result = series and searcher.measure(with_fading_end(beam.band, series, dms[numbers[ranks.rank]]))
+        del series
+        yield from filter(None, ranks.gather(result))
+
+
+def _follow(beam: Beam, trials: Trials, searcher: TrialSearcher, leads: Leads) -> list[SearchResult]:
+    """Measure the trials that rank 0's leads ask for, until there are none. Returns their results there. Collective."""
+    results: list[SearchResult] = []
+    while chosen := beam.ranks.decide(leads.next_trials):
+        found = list(_measure(beam, searcher, trials.dms[chosen].tolist(), trials.factors[chosen].tolist()))
+        for trial, result in zip(chosen, found, strict=False):
+            leads.take(trial, result.candidates)
+            results.append(replace(result, candidates=result.candidates[:1], options={"dm": trials.dms[trial]}))
+    return results
+
+
+def _same_signal(signal: Signal, dm: float, result: SearchResult, leads: Leads) -> Signal | None:
+    """The candidate in the search at another DM that holds most of a signal."""
+    duration = result.observation.duration
+    lines = leads.lines_of(signal.row, dm, signal.factor)
+    shares = [leads.lines_of(row, dm, signal.factor).share_in(lines, duration) for row in result.candidates]
+    if max(shares, default=0) < 0.5:
+        return None
+    return replace(signal, row=with_penalty(result.candidates[int(np.argmax(shares))], signal.penalty), dm=dm)
+
+
+def _fold(beam: Beam, searcher: TrialSearcher, leads: Leads, least_sigma: float) -> list[Candidate]:
+    """Rank 0's rows with their DMs. A signal that was measured off its peak is measured there again. Collective."""
+    ranks = beam.ranks
+    rows: dict[int, Candidate] = {}
+    folded_signals: list[Signal] = []
+    for rounds_left in reversed(range(_MAX_DM_ROUNDS + 1)):
+        new = [own for own in leads.signals if id(own) not in rows and own.row.sigma >= least_sigma]
+        folded_signals += new
+        light = [replace(own, row=replace(own.row, subvectors=own.row.subvectors[:0])) for own in new]
+        measured = []
+        for own in ranks.broadcast(light):
+            series = searcher.blank(own.factor)
+            measured.append(Measured(own.row, own.dm, series.observation.duration, clock_of(series)))
+        off_peak = []
+        for own, folded in zip(new, beam.fold(measured), strict=True):
+            rows[id(own)] = replace(folded.row, subvectors=own.row.subvectors)
+            if folded.is_off_peak and rounds_left:
+                off_peak.append((own, max(folded.row.dm, 0.0)))
+        dms, factors = ranks.broadcast(([dm for _, dm in off_peak], [own.factor for own, _ in off_peak]))
+        if not dms:
+            break
+        for (own, dm), result in zip(off_peak, list(_measure(beam, searcher, dms, factors)), strict=True):
+            if better := _same_signal(own, dm, result, leads):
+                leads.add(better)
+    return [rows[id(own)] for own in leads.signals if id(own) in rows]
+
+
+def run_raw_search(
+    ranks: Ranks,
+    raw: RawData,
+    settings: Settings,
+    files: WorkFiles,
+    notices: Notices,
+    progress: Progress,
+    is_verbose: bool,
+) -> SearchResult | None:
+    """Clean, dedisperse, search, measure and fold. A search that `is_verbose` logs what it covers. Collective.
+
+    Only rank 0 gets the result.
+    """
+    trials = ranks.decide(lambda: plan_trials(raw, settings.channels, settings.search))
+    memory = share_memory(raw, trials, ranks.size, settings.resources.budget)
+    scratch = files.scratch.with_name(f"{files.scratch.stem}.{ranks.rank}.scratch")
+    # Whatever is wrong with the options should show before the data are read.
+    with ranks.together():
+        searcher = TrialSearcher(raw.observation, settings, memory.search, scratch, notices)
+        description = describe_raw_search(raw, trials, searcher, ranks.size)
+    if is_verbose:
+        log.info("%s", description)
+    keep_freed_memory(memory.search // 2)
+    band = clean_band(ranks, raw, settings.channels, settings.noise.clean, progress)
+    notices.add(*band.notices())
+    beam = Beam(ranks, band, memory)
+    searcher.observation = band.observation
+
+    checkpoint = TrialCheckpoint(
+        files.checkpoint, files.key, digest_of([trials.dms, trials.factors]), raw.observation.duration
+    )
+    if ranks.is_root:
+        checkpoint.resume()
+        if checkpoint.done:
+            log.info("%s: resuming with %d of %d DM trials done", raw.observation.name, checkpoint.done, len(trials))
+    try:
+        _detect(beam, trials, searcher, checkpoint, settings.checkpoint_every, progress)
+        with progress.step("measure"):
+            with ranks.together():
+                checkpoint.save(if_older_than=WORTH_SAVING)
+            plans = {factor: searcher.plan(searcher.blank(factor)) for factor in sorted(set(trials.factors.tolist()))}
+            nulls = {factor: NullModel(plan.volume, Window(plan.observation)) for factor, plan in plans.items()}
+            durations = {factor: plan.observation.duration for factor, plan in plans.items()}
+            hits = checkpoint.hits()
+            least = least_rarity_for(settings.search.sigma) - LEAD_MARGIN
+            leads = Leads(hits[:MAX_HITS], HitJudge(trials, nulls, durations), least, Dispersion(raw).sweep)
+            results = _follow(beam, trials, searcher, leads)
+        with progress.step("fold"):
+            rows = in_order(_fold(beam, searcher, leads, settings.search.sigma))
+    except (Stopped, KeyboardInterrupt):
+        checkpoint.save()
+        raise
+    if not ranks.is_root:
+        return None
+    finest = min(plans)
+    # The spectrum that is shown is that of the best candidate's trial.
+    shown = min(results, key=lambda own: abs(own.options["dm"] - rows[0].dm) if rows else 0, default=None)
+    result = SearchResult(
+        plans[finest].observation,
+        rows,
+        coverage(plans[finest], nulls[finest].trials),
+        options={
+            "zmax": plans[finest].zmax,
+            "input": raw.origin,
+            "input_samples": plans[finest].observation.n_samples,
+            "dm_trials": len(trials),
+        },
+        removed=band.removed,
+        notices=(
+            *dict.fromkeys(line for own in results for line in own.notices),
+            *leads.notices(),
+            *[_TOO_MANY] * (hits.size > MAX_HITS),
+        ),
+        bandpass=band.bandpass_table(),
+        mask=band.mask_picture(),
+    )
+    return replace(result, overview=shown.overview) if shown else result
