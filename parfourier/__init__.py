@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from parfourier.api.barycentre import barycenter as barycenter
     from parfourier.api.barycentre import barycentre as barycentre
     from parfourier.api.correlate import correlate as correlate
+    from parfourier.api.dedisperse import dedisperse as dedisperse
     from parfourier.api.fft import fft as fft
     from parfourier.api.info import info as info
     from parfourier.api.inspect import inspect as inspect
@@ -28,7 +29,19 @@ if TYPE_CHECKING:
     from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
 __version__ = "0.4.0"
-_FUNCTIONS = ("correlate", "fft", "info", "inspect", "limit", "periodogram", "report", "search", "sift", "simulate")
+_FUNCTIONS = (
+    "correlate",
+    "dedisperse",
+    "fft",
+    "info",
+    "inspect",
+    "limit",
+    "periodogram",
+    "report",
+    "search",
+    "sift",
+    "simulate",
+)
 _HOMES = {name: f"api.{name}" for name in _FUNCTIONS} | {
     "barycentre": "api.barycentre",
     "barycenter": "api.barycentre",

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from parfourier.api.collective import collective
+from parfourier.api.opening import Opener
 from parfourier.errors import InputError
 from parfourier.fourier.responses import Modulation
 from parfourier.io.inputs import Input
 from parfourier.parallel import Ranks
 from parfourier.spectrum.correlation import correlate_band
-from parfourier.spectrum.opening import OpenInput
 from parfourier.spectrum.ranges import r_range
 
 
@@ -46,7 +46,7 @@ def correlate(
     """
     if keep < 1 or not 1 <= oversample <= 64:
         raise InputError("`keep` must be 1 or more, and `oversample` from 1 to 64")
-    opened = OpenInput(Ranks(comm), source, options)
+    opened = Opener(Ranks(comm), source, options).open()
     low, high = r_range(opened.observation, fmin, fmax)
     with opened.whitened() as (access, noise):
         return correlate_band(access, noise.white, low, high, phase, amplitude, keep, oversample).peaks

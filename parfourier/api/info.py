@@ -4,7 +4,9 @@ from typing import Any
 
 from parfourier import __version__
 from parfourier.api.collective import collective
-from parfourier.io.inputs import Input, is_path, open_input
+from parfourier.io.inputs import Input, is_path, open_input, stem
+from parfourier.io.raw import RawData, open_if_raw
+from parfourier.io.raw_files import POLARISATION_TYPES
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
 from parfourier.io.same_input import same_input
 from parfourier.io.selection import Selection
@@ -38,6 +40,17 @@ def _facts(observation: Observation, holds: str) -> dict[str, Any]:
     }
 
 
+def _band_facts(raw: RawData) -> dict[str, Any]:
+    header = raw.observation.header
+    return {
+        "channels": raw.megahertz.size,
+        "lowest_MHz": float(raw.megahertz.min()),
+        "highest_MHz": float(raw.megahertz.max()),
+        "channel_MHz": raw.channel_width,
+        **{name: header.get(name) for name in ("bits", "polarisations", "ra", "dec")},
+    }
+
+
 @collective
 def info(source: Input | None = None, *, compile: bool = False, comm: Any = None, **reading: Any) -> dict[str, Any]:
     """What an input or a results file holds, in seconds and Hz; with none, what this installation uses.
@@ -65,6 +78,9 @@ def info(source: Input | None = None, *, compile: bool = False, comm: Any = None
         if is_path(source) and str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
             result = read_results(str(source))
             facts = _facts(result.observation, "candidates") | {"candidates": len(result.candidates)}
+        # No spectrum is read, so any kind of polarisations will do.
+        elif raw := open_if_raw([source], stem(source), Selection(**reading), POLARISATION_TYPES[0]):
+            facts = _facts(raw.observation, "channels") | _band_facts(raw)
         else:
             data = open_input(source, Selection(**reading))
             facts = _facts(data.observation, "spectrum" if isinstance(data, Spectrum) else data.observation.kind)

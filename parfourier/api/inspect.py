@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from parfourier.api.collective import collective
+from parfourier.api.opening import Opener
 from parfourier.candidates.evolution import evolution, motion_of, peak_phase
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
+from parfourier.channels.beam import MAX_DM_ROUNDS
+from parfourier.channels.folds import Measured
+from parfourier.channels.series import clock_of
 from parfourier.curves.model import CurveModel
 from parfourier.curves.nearby import fit_nearby
 from parfourier.curves.plan import needs_least_squares
@@ -23,12 +27,14 @@ from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 from parfourier.io.inputs import Input
 from parfourier.io.par import read_par
+from parfourier.io.pfd import write_pfd
+from parfourier.keywords import PathLike
 from parfourier.notices import Notices
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.quantities import in_unit
 from parfourier.results import Candidate
-from parfourier.sources import Data, Events
+from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.bright import find_seeds
 from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
 from parfourier.timing.dates import UNDATED, Date, later, seconds_between
@@ -125,39 +131,17 @@ def _absolute_phase(row: Candidate, opened: OpenInput, solution: TimingSolution,
     return float((np.average(cubic - zero - motion_of(row).turns(u), weights=shares) + peak) % 1), error
 
 
-@collective
-def inspect(
-    source: Input,
-    frequency: float | None = None,
-    fdot: float = 0.0,
-    fddot: float | None = None,
-    *,
-    numharm: int = 8,
-    refine: bool = True,
-    slices: int | None = None,
-    orbit: tuple[float, float, float] | None = None,
-    comm: Any = None,
-    **options: Any,
+def _inspect(
+    opened: OpenInput,
+    frequency: float | None,
+    fdot: float,
+    fddot: float | None,
+    numharm: int,
+    refine: bool,
+    slices: int | None,
+    orbit: tuple[float, float, float] | None,
 ) -> Inspection:
-    """Measure a signal of roughly known frequency in a series, spectrum, event list or light curve.
-
-    Args:
-        frequency: Hz at mid-observation, within about two bins. Without it, it and its derivatives come from `par`.
-        fdot: Hz/s, within about ten bins of z.
-        fddot: Hz/s^2. It is fitted only if it is given, if only as 0. That of a timing solution is kept fixed.
-        numharm: how many harmonics to measure at least, up to 64. A bright signal gets more.
-            An unevenly sampled light curve gets as many as it has evidence for.
-        refine: whether to fit the frequency and its derivatives, or to take them as exact.
-        slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
-        orbit: a guess at a circular one, to be refined: its period in seconds, a sin i in light-seconds, and the
-            seconds from the start to an ascending node. `frequency` is then the pulsar's own.
-        comm: an mpi4py communicator; None is this process alone.
-        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
-            of barycentring.
-    """
-    if frequency is None and not options.get("par"):
-        raise InputError("give the signal's --frequency, or a timing solution with --par")
-    opened = OpenInput(Ranks(comm), source, options)
+    """`inspect`, for data with one channel. Collective."""
     ranks, known_fddot, timing = opened.ranks, 0.0, None
     if frequency is None:
         solution, middle = timing = _follow_solution(opened)
@@ -169,8 +153,6 @@ def inspect(
         fdot = fdot or known_fdot
     by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency")))
     track = opened.track(frequency, fdot, known_fddot if fddot is None else fddot, has_nyquist=not by_least_squares)
-    if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
-        raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
     axes: tuple[int, ...] = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
     if by_least_squares and axes == (0, 1) and not track.z:
         # As in a search, a star is taken to keep its period.
@@ -190,4 +172,75 @@ def inspect(
         result = Inspection(observation, folded, evolution(folded, observation, slices), *phase)
     result = ranks.broadcast(result)
     assert result is not None
+    return result
+
+
+def _inspect_raw(opener: Opener, measure: Callable[[OpenInput], Inspection], refine: bool) -> Inspection:
+    """Measure at the DM that was given and fit a better one, until the signal gains no more by it. Collective."""
+    beam = opener.beam
+    assert beam is not None
+    dm = opener.dm
+    for _ in range(MAX_DM_ROUNDS):
+        opened = opener.open(dm)
+        result = measure(opened)
+        assert isinstance(opened.data, Series)
+        signal = Measured(result.candidate, dm, result.observation.duration, clock_of(opened.data))
+        (folded,) = beam.ranks.broadcast(beam.fold([signal]))
+        if not (refine and folded.is_off_peak):
+            break
+        dm = max(folded.row.dm, 0.0)
+    return replace(result, candidate=folded.row)
+
+
+@collective
+def inspect(
+    source: Input,
+    frequency: float | None = None,
+    fdot: float = 0.0,
+    fddot: float | None = None,
+    *,
+    numharm: int = 8,
+    refine: bool = True,
+    slices: int | None = None,
+    orbit: tuple[float, float, float] | None = None,
+    presto: bool = False,
+    output: PathLike = ".",
+    comm: Any = None,
+    **options: Any,
+) -> Inspection:
+    """Measure a signal of roughly known frequency in a raw file, series, spectrum, event list or light curve.
+
+    Args:
+        frequency: Hz at mid-observation, within about two bins. Without it, it and its derivatives come from `par`.
+        fdot: Hz/s, within about ten bins of z.
+        fddot: Hz/s^2. It is fitted only if it is given, if only as 0. That of a timing solution is kept fixed.
+        numharm: how many harmonics to measure at least, up to 64. A bright signal gets more.
+            An unevenly sampled light curve gets as many as it has evidence for.
+        refine: whether to fit the frequency and its derivatives, or to take them as exact.
+        slices: how many slices of time `evolution` has, up to 128; by default as the S/N allows.
+        orbit: a guess at a circular one, to be refined: its period in seconds, a sin i in light-seconds, and the
+            seconds from the start to an ascending node. `frequency` is then the pulsar's own.
+        presto: for raw radio data, write the fold as `<stem>.pfd` in the folder `output`.
+        comm: an mpi4py communicator; None is this process alone.
+        options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
+            of barycentring. For raw radio data `dm` is a guess, by default that of `par`, and `ignore_channels`,
+            `mask` and `polarisations` apply.
+    """
+    if frequency is None and not options.get("par"):
+        raise InputError("give the signal's --frequency, or a timing solution with --par")
+    if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
+        raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
+    opener = Opener(Ranks(comm), source, options)
+
+    def measure(opened: OpenInput) -> Inspection:
+        return _inspect(opened, frequency, fdot, fddot, numharm, refine, slices, orbit)
+
+    if opener.beam is None:
+        if presto:
+            raise InputError("--presto writes a fold of subbands, so it needs a filterbank or a PSRFITS file")
+        return measure(opener.open())
+    result = _inspect_raw(opener, measure, refine)
+    with opener.beam.ranks.together():
+        if presto and opener.beam.ranks.is_root:
+            write_pfd(Path(output, f"{result.observation.name}.pfd"), result.candidate, result.observation, str(source))
     return result

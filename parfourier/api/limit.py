@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parfourier.api.collective import collective
+from parfourier.api.opening import Opener
 from parfourier.errors import InputError
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fourier.statistics import detection_threshold, signal_power_exceeding
@@ -17,7 +18,6 @@ from parfourier.quantities import in_unit
 from parfourier.spectrum.access import Access
 from parfourier.spectrum.correlation import correlate_band
 from parfourier.spectrum.noise import Noise
-from parfourier.spectrum.opening import OpenInput
 from parfourier.spectrum.ranges import r_range
 
 # On a half-bin grid a signal may be a quarter of a bin from the nearest trial.
@@ -90,14 +90,14 @@ def limit(
         false_alarm: the chance of noise that the detection threshold allows.
         comm: an mpi4py communicator; None is this process alone.
         options: as for `search`: normalise, zaplist, baryv, clean, memory, scratch, and the options of input and
-            of barycentring.
+            of barycentring. Raw radio data need one `dm`, and their amplitudes are in units of a sample's noise.
     """
     if not (0 < confidence < 1 and 0 < false_alarm < 1):
         raise InputError("--confidence and --false-alarm must be between 0 and 1, such as 0.95 and 0.01")
     if frequency is not None and (fmin, fmax) != (None, None):
         raise InputError("give either --frequency or a band, not both")
     frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
-    opened = OpenInput(Ranks(comm), source, options)
+    opened = Opener(Ranks(comm), source, options).open()
     data = opened.data
     observation, duration = data.observation, data.observation.duration
     track = opened.track(frequency, fdot) if frequency is not None else Track(0, fdot * duration**2)

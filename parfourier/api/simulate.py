@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from parfourier.api.collective import collective
+from parfourier.channels.simulation import write_filterbank
 from parfourier.errors import InputError
 from parfourier.events.good_times import intersect, unite
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
 from parfourier.io.atomic import atomic_output
+from parfourier.io.sigproc import TELESCOPES
 from parfourier.notices import Notices
 from parfourier.observation import Observation, sampled
 from parfourier.parallel import Ranks
@@ -27,6 +29,7 @@ from parfourier.timing.sky import sexagesimal
 
 _FACTS: dict[str, Any] = {"epoch": (60000, 0.0), "barycentred": True, "source": "simulated"}
 _SERIES_SUFFIXES, _FITS_SUFFIXES = (".dat", ".npy", *HDF5_SUFFIXES), (".fits", ".evt")
+_USUAL_BAND = (1200.0, 1600.0, 64)
 
 
 def _good_times(gaps: Sequence[tuple[float, float]], duration: float) -> np.ndarray:
@@ -53,6 +56,17 @@ def _observer(site: Any, ra: Any, dec: Any) -> tuple[dict[str, Any], Clock]:
     correction = choose_correction(Observation("", "series", 0, 0, 0, 0, **facts), options, Notices("the simulation"))
     assert correction is not None
     return facts, correction.corrected
+
+
+def _filterbank_header(facts: dict[str, Any], dt: float) -> dict[str, Any]:
+    header = {"source_name": facts["source"], "tstart": sum(facts["epoch"]), "tsamp": dt}
+    if facts["barycentred"]:
+        return header | {"telescope_id": 0, "barycentric": 1}
+    place = facts["header"]
+    # Any other site has to be named again when the file is barycentred.
+    numbers = [number for number, name in TELESCOPES.items() if name.lower() == place["telescope"].lower()]
+    position = {"src_raj": float(place["ra"].replace(":", "")), "src_dej": float(place["dec"].replace(":", ""))}
+    return header | position | {"telescope_id": numbers[0] if numbers else 0}
 
 
 def _check_fits(ranks: Ranks, size: float) -> None:
@@ -102,13 +116,16 @@ def simulate(
     site: Any = None,
     ra: float | str | None = None,
     dec: float | str | None = None,
+    band: tuple[float, float, int] | None = None,
     comm: Any = None,
 ) -> np.ndarray | None:
-    """Make a time series in unit white noise, or an event list. The data do not depend on the rank count.
+    """Make a time series in unit white noise, a filterbank or an event list.
+
+    The data do not depend on the rank count.
 
     Args:
-        output: a .dat, .h5 or .npy series, written as it is made; or a .fits, .evt, .txt or .npy event
-            list. Without it, every rank gets the samples or the times.
+        output: a .dat, .h5 or .npy series, written as it is made; a .fil filterbank; or a .fits, .evt, .txt or .npy
+            event list. Without it, every rank gets the samples or the times.
         pulsars: the signals.
         samples: the series' length.
         dt: its sample time in seconds.
@@ -117,10 +134,11 @@ def simulate(
         gaps: (start, stop) seconds with no data.
         red_knee: the frequency in Hz at which a series' red noise has the white noise's power; 0 for none.
         red_index: the red noise falls as frequency to minus this, from 0.5 to 5.
-        dm: the dispersion measure to record in the metadata.
+        dm: the dispersion measure to record in the metadata, or that of the pulsars in a filterbank.
         seed: of the random numbers.
         site, ra, dec: make the data as an observatory would take them on MJD 60000, of a source there. Without
             these they are barycentred.
+        band: a filterbank's lowest and highest MHz, and its channels. By default 64 from 1200 to 1600 MHz.
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks, path = Ranks(comm), None if output is None else Path(output)
@@ -130,6 +148,19 @@ def simulate(
     if seed < 0 or not (0 < dt < math.inf and (duration is None or 0 < duration < 1e12)):
         raise InputError("--seed must be 0 or more, and --dt and --duration above 0")
     facts, clock = _observer(site, ra, dec)
+    if path is not None and path.suffix.lower() == ".fil":
+        if events is not None or gaps or red_knee:
+            raise InputError(f"{path}: a filterbank takes no --events, --gap or --red-knee")
+        count = sampled("", int(samples if duration is None else round(duration / dt)), dt, path).n_samples
+        with ranks.together():
+            if ranks.is_root:
+                header = _filterbank_header(facts, dt)
+                write_filterbank(
+                    path, _USUAL_BAND if band is None else band, dm or 0.0, count, pulsars, seed, clock, header
+                )
+        return None
+    if band is not None:
+        raise InputError("--band is for a filterbank, whose name must end in .fil")
     suffixes = _SERIES_SUFFIXES if events is None else (*_FITS_SUFFIXES, ".txt", ".npy")
     if path is not None and path.suffix.lower() not in suffixes:
         raise InputError(

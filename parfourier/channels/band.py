@@ -26,6 +26,8 @@ _MIN_NOISE_COUNTS = 2
 _MAX_NOISE_COUNTS = 8
 # The kernels work on squares of this many channels and times.
 _TILE = 32
+# Noise alone has a few patches masked, but less than this share of the data.
+_MIN_NOTED_SHARE = 1e-4
 _DITHER_VALUES = 1 << 12
 # The picture of the mask has at most this many slices of time, and of frequency.
 _MAX_PICTURED_TIMES = 128
@@ -78,12 +80,12 @@ class Band:
         channels = {"dead": bandpass.is_dead, "jammed": bandpass.is_jammed, "ignored": bandpass.is_ignored}
         parts = [counted(int(own.sum()), f"{word} channel") for word, own in channels.items() if own.any()]
         is_whole = bandpass.is_dead | bandpass.is_jammed | bandpass.is_ignored
-        if patches := bandpass.masked_shares[~is_whole].sum() / is_whole.size:
+        if (patches := bandpass.masked_shares[~is_whole].sum() / is_whole.size) > _MIN_NOTED_SHARE:
             parts.append(f"patches or gaps that make {100 * patches:.2g}% of the data")
         nouns = {SPIKE: "undispersed spike", DROPOUT: "dropout", NOISY: "noisy interval"}
         parts += [counted(int(np.sum(kinds == kind)), noun) for kind, noun in nouns.items() if kind in kinds]
         if (red := self.undispersed.hertz[self.undispersed.shares > 0.5]).size:
-            parts.append(f"the red noise that all channels share, up to {red.max():.2g} Hz")
+            parts.append(f"the red noise that all channels share, up to {float(format(red.max(), '.2g')):g} Hz")
         lines = [f"of its {is_whole.size} channels, cleaning removed: {'; '.join(parts)}"] if parts else []
         if self.undispersed.pulses:
             lines.append(f"cleaning left in {counted(self.undispersed.pulses, 'outlier')} that recur like pulses")

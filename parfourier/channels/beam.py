@@ -31,6 +31,8 @@ _MAX_TRIAL_BYTES = 4 << 30
 # A candidate is measured again at its fitted DM if that gains this much power, and this share of its own.
 _MIN_GAIN = 5.0
 _MIN_GAIN_SHARE = 0.02
+# The most times that one is measured and folded.
+MAX_DM_ROUNDS = 4
 
 
 class MemoryShares(NamedTuple):
@@ -108,11 +110,13 @@ class Beam:
                 doppler = self.band.observation.duration / float(
                     signal.clock(np.array([self.band.observation.duration]))[0]
                 )
+                # Hum is not dispersed, so a pulsar that only spins at its frequency is told from it.
+                labels = [word for word in signal.row.labels if word != "mains" or fit.labels]
                 row = replace(
                     signal.row,
                     dm=fit.dm * doppler,
                     dm_err=fit.dm_err,
-                    labels=(*signal.row.labels, *fit.labels),
+                    labels=(*labels, *fit.labels),
                     dm_curve=fit.curve,
                     **pictures_of(fold, self.band, fit.variance),  # type: ignore[arg-type]
                 )

@@ -19,6 +19,8 @@ from parfourier.results import DM_CURVE
 _GRID_POINTS = 65
 _REACH_IN_ERRORS = 6.0
 _MAX_GRIDS = 30
+# The share that was removed of the band's mean is only roughly known, so at least this much is taken to be left.
+_MIN_KEPT = 0.05
 # A harmonic's power counts as its own, and not as the pulse's, by what it has beyond this.
 _NOISE_POWER = 4.0
 # Subbands differ by more than noise if their scatter is this many standard deviations too high.
@@ -82,6 +84,8 @@ class _Likelihood:
         numbers = np.arange(1, min(row.harmonics.size, len(bins) // 2) + 1)
         self.amplitudes = bins[numbers] / math.sqrt(noise)
         self.hertz = numbers * row.frequency
+        # What dedispersion within each subband has left of anything undispersed.
+        self._smearing = np.sinc(np.outer(self.hertz, signal.dm * self._inner_sweeps))
         self._removed = band.undispersed.share_at(self.hertz)
         pulse = mvmd_harmonics(mvmd_kappa(row.width), numbers.size) ** 2
         own_powers = np.abs(self.amplitudes.sum(axis=1)) ** 2
@@ -90,14 +94,13 @@ class _Likelihood:
             np.minimum(own_powers, row.harmonics["power"][: numbers.size]) - _NOISE_POWER,
         )
         self.powers = np.maximum(powers, 1e-6)
-        self._priors = self.powers / np.maximum(self._kept(np.array([signal.dm]))[0], 1e-3)
+        self._priors = self.powers / self._kept(np.array([signal.dm]))[0]
 
     def _kept(self, dms: np.ndarray) -> np.ndarray:
         """By (DM, harmonic), the share of a signal, and of the noise power, that removing the band's mean has left."""
-        turns = np.multiply.outer(dms, self.hertz)[:, :, None]
-        seen = np.exp(2j * np.pi * turns * self.delays) * np.sinc(turns * self._inner_sweeps)
+        seen = np.exp(2j * np.pi * np.multiply.outer(dms, self.hertz)[:, :, None] * self.delays) * self._smearing
         undispersed = np.abs(seen @ (self.weights * self.shares)) ** 2 / (self.weights**2 @ self.shares)
-        return 1 - self._removed * undispersed
+        return np.maximum(1 - self._removed * undispersed, _MIN_KEPT)
 
     def aligned(self, dms: np.ndarray) -> np.ndarray:
         """The amplitudes as they would be at each of some DMs."""

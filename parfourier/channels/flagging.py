@@ -21,6 +21,8 @@ _MAX_NOISE_RATIO = 2.0
 _MAX_LEVEL_SHIFT = 2.0
 # The logarithm of a variance from n steps in Gaussian noise scatters by the root of this over n.
 _STEP_VARIANCE = 3.0
+# A channel is judged without its patches if they are less than this share of it.
+_MAX_PATCHED_SHARE = 0.4
 # A channel is compared with the median of this many round it.
 _NEIGHBOURS = 17
 # The least scatter that is assumed between channels: in ln of their noise, and in their other symptoms.
@@ -94,9 +96,10 @@ def judge_interval(statistics: np.ndarray, block: int) -> Interval:
         is_patch |= np.abs(shifts - finite_median(shifts)[:, None]) > _MAX_LEVEL_SHIFT
 
         # A carrier that is switched or modulated makes a channel vary more, on some time scale, than white noise does.
-        slow_scatter = finite_median(offsets**2, axis=0)
-        excesses = [finite_median(scatter / noise, axis=0) for scatter in scatters]
-        symptoms = np.log([variances, *excesses, slow_scatter])
+        # Patches are masked anyway, and count only in a channel that is mostly patches.
+        is_spared = is_patch & (is_patch.mean(axis=0) < _MAX_PATCHED_SHARE)
+        by_block = noise, *(scatter / noise for scatter in scatters), offsets**2
+        symptoms = np.log([finite_median(np.where(is_spared, np.nan, own), axis=0) for own in by_block])
     return Interval(levels, variances, is_dead, is_patch, np.where(np.isfinite(symptoms), symptoms, np.nan))
 
 

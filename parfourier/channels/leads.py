@@ -52,8 +52,8 @@ def with_penalty(row: Candidate, penalty: float) -> Candidate:
 
 
 def is_interference(row: Candidate) -> bool:
-    """Whether its labels say so. A pulsar may spin at a harmonic of the mains, but that is far rarer than hum."""
-    return not {"dm0", "mains", "narrowband"}.isdisjoint(row.labels)
+    """Whether its labels say so."""
+    return not {"dm0", "narrowband"}.isdisjoint(row.labels)
 
 
 def in_order(rows: list[Candidate]) -> tuple[Candidate, ...]:

@@ -17,6 +17,7 @@ EXAMPLES = """\
 examples:
   parfourier inspect obs.dat --frequency 6.1083 --plot pulsar.png
   parfourier inspect events.fits --frequency 205.53069909 --fdot=-4.3e-16 --json
+  parfourier inspect beam.fil --par pulsar.par --plot fold.png --presto
   parfourier inspect nicer.evt --par pulsar.par --spacecraft nicer.orb
 """
 
@@ -24,7 +25,7 @@ examples:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `parfourier inspect`, named as the keywords of its Python function."""
     add = parser.add_argument
-    add("source", metavar="INPUT", help="a series, spectrum, event list or light curve")
+    add("source", metavar="INPUT", help="a raw file, series, spectrum, event list or light curve")
     add(
         "--frequency",
         type=common.frequency,
@@ -54,7 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="slices of time for phase and amplitude (default: as the S/N allows)",
     )
     add("--plot", metavar="FILE", help="save the f-fdot plane, vector plot and profile as .png, .pdf or .svg")
+    add("--presto", action="store_true", help="for raw data, also write the fold as <stem>.pfd")
+    add("-o", "--output", default=".", metavar="DIR", help="folder for that (default: .)")
     common.add_json_option(parser)
+    common.add_channel_options(parser, is_range=False)
     common.add_timing_options(parser)
     common.add_noise_options(parser)
     common.add_input_options(parser)

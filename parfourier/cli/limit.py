@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the detection threshold (default: 0.01)",
     )
     common.add_json_option(parser)
+    common.add_channel_options(parser, is_range=False)
     common.add_timing_options(parser)
     common.add_noise_options(parser)
     common.add_input_options(parser)

@@ -22,17 +22,19 @@ if TYPE_CHECKING:
 # Each is a module here with EXAMPLES, add_arguments(parser) and run(args, ranks) -> exit status.
 COMMANDS = {
     "search": "find and measure periodic signals",
+    "dedisperse": "write the DM trials of a filterbank or PSRFITS file as series",
     "fft": "transform a time series, or invert a spectrum",
     "inspect": "measure one signal of known frequency",
     "limit": "upper limit on a signal's amplitude, and search sensitivity",
     "barycentre": "take the Earth's motion, and a known binary orbit, out of the times",
-    "simulate": "make a time series or an event list with known signals",
+    "simulate": "make a time series, a filterbank or an event list with known signals",
     "sift": "merge the candidates of many searches",
     "report": "make an HTML page of a finished search",
     "info": "describe a file, or this installation",
 }
 EXAMPLES = """\
 examples:
+  parfourier search beam.fil --dm 0 500 --report
   parfourier search obs.dat
   mpiexec -n 4 parfourier search obs.dat --zmax 100 --numharm 16 -o results
   parfourier search --help

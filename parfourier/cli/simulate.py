@@ -19,6 +19,7 @@ seconds and light-seconds; on=FROM:TO as fractions of the observation; pulsed_fr
 examples:
   parfourier simulate -o obs.dat --samples 4194304 --dt 64e-6 --pulsar frequency=173.7,snr=12,fdot=1e-4
   parfourier simulate -o binary.dat --duration 1800 --pulsar period=0.003,orbit=6000:0.01 --red-knee 1
+  parfourier simulate -o beam.fil --duration 20 --dt 128e-6 --dm 56.8 --pulsar period=0.0337,snr=15
   parfourier simulate -o x.evt --events 5000 --duration 1e4 --gap 2000 6000 --pulsar frequency=30,pulsed_fraction=0.1
 """
 
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help="a .dat, .h5 or .npy series; .fits, .evt, .txt or .npy events",
+        help="a .dat, .h5 or .npy series; a .fil filterbank; .fits, .evt, .txt or .npy events",
     )
     add(
         "--pulsar",
@@ -57,7 +58,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--red-knee", type=float, default=0.0, metavar="HZ", help="add red noise that equals the white here")
     add("--red-index", type=float, default=2.0, metavar="A", help="it falls as f^-A (default: 2)")
-    add("--dm", type=float, help="dispersion measure to record")
+    add("--dm", type=float, help="dispersion measure to record, or of a filterbank's pulsars")
+    add(
+        "--band",
+        type=float,
+        nargs=3,
+        metavar=("LOW", "HIGH", "N"),
+        help="a filterbank's MHz and channels (default: 1200 1600 64)",
+    )
     add("--site", metavar="NAME", help="make the data as this observatory would take them (default: barycentred)")
     add("--ra", metavar="ANGLE", help="the source's position for that")
     add("--dec", metavar="ANGLE", help="likewise")

@@ -15,7 +15,7 @@ from parfourier.fourier.track import Box, phase_terms
 # The chance that a Gaussian deviate exceeds x is near 1 / (1 + exp(this x)).
 _LOGISTIC = 1.7
 # The stages share many peaks, so they count as their number to this power. It was set by counting in simulated noise.
-_STAGE_OVERLAP = 0.35
+_STAGE_OVERLAP = 0.2
 
 
 def _log_beta_tail(explained: np.ndarray, count: int, freedom: float) -> np.ndarray:

@@ -164,7 +164,7 @@ def chosen_table(hdus: Any, path: Path, selection: Selection) -> Columns:
     """The event list or light curve in an open file, with its good times."""
     if str(hdus[0].header.get("FITSTYPE", "")).upper() == "PSRFITS":
         mode = printable(str(hdus[0].header.get("OBS_MODE", "unknown")))
-        raise InputError(f"{path}: is a PSRFITS file of many channels, in mode {mode}. Give a dedispersed time series.")
+        raise InputError(f"{path}: is a PSRFITS file of many channels, in mode {mode}. `dedisperse` takes search mode.")
     tables = tables_of(hdus, path)
     table = _data_table(tables, path, selection)
     table = _first_piece(table, path) if table.kind == "events" and table.columns else table

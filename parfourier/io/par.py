@@ -129,3 +129,10 @@ def read_par(path: Path) -> TimingSolution:
         raise InputError(f"{path}: has no position, spin or orbit. Is it a .par file, with lines such as `F0 29.6`?")
     zero_phase, ephemeris = _zero_phase(terms, epoch), printable(terms.values.pop("EPHEM", "")[:20])
     return TimingSolution(position, binary, spin, zero_phase, ephemeris, terms.ignored(), tuple(terms.guesses))
+
+
+def read_dm(path: Path, date: Date | None) -> float | None:
+    """The dispersion measure that a .par file gives for a date, if it has one."""
+    terms = Terms(path)
+    epoch = terms.date("PEPOCH")
+    return _dm_at(terms, date or epoch or (0, 0.0), epoch) if terms.has("DM") else None

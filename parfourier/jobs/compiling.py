@@ -99,10 +99,19 @@ def _other_inputs() -> None:
         parfourier.fft(path, barycentre=True)
 
 
+def _raw_data() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        pulsars = [parfourier.Pulsar(20.0, 30.0)]
+        parfourier.simulate(
+            path := Path(folder, "a.fil"), pulsars=pulsars, samples=_SAMPLES, dm=90, band=(1200, 1600, 16)
+        )
+        parfourier.search(path, dm=90, zmax=0)
+
+
 # The tasks of any search, longest first. `_scan` is needed only for drifts.
 _USUAL_TASKS = (_screen, _scan, _measure, _transform, _prepare)
 # The further ones also call the kernels of those.
-_TASKS = {task.__name__: task for task in (*_USUAL_TASKS, _search, _other_inputs)}
+_TASKS = {task.__name__: task for task in (*_USUAL_TASKS, _search, _other_inputs, _raw_data)}
 
 
 def _ready_mark() -> Path:

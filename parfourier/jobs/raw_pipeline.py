@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.channels.band import clean_band
-from parfourier.channels.beam import Beam, share_memory
+from parfourier.channels.beam import MAX_DM_ROUNDS, Beam, share_memory
 from parfourier.channels.dedispersion import group_trials, without_first
 from parfourier.channels.folds import Measured
 from parfourier.channels.hits import HIT, LEAD_MARGIN, MAX_HITS, HitJudge, TrialCounter
@@ -32,8 +32,6 @@ from parfourier.results import Candidate, SearchResult
 from parfourier.searching.null import NullModel, least_rarity_for
 
 log = logging.getLogger(__name__)
-# The most times that a candidate is measured again at a better DM.
-_MAX_DM_ROUNDS = 3
 _TOO_MANY = f"only the best {MAX_HITS} detections were kept. Zap the interference, or raise --sigma"
 
 
@@ -103,7 +101,7 @@ def _fold(beam: Beam, searcher: TrialSearcher, leads: Leads, least_sigma: float)
     ranks = beam.ranks
     rows: dict[int, Candidate] = {}
     folded_signals: list[Signal] = []
-    for rounds_left in reversed(range(_MAX_DM_ROUNDS + 1)):
+    for rounds_left in reversed(range(MAX_DM_ROUNDS)):
         new = [own for own in leads.signals if id(own) not in rows and own.row.sigma >= least_sigma]
         folded_signals += new
         light = [replace(own, row=replace(own.row, subvectors=own.row.subvectors[:0])) for own in new]

@@ -14,6 +14,16 @@ from parfourier.preparation.timing_options import TimingOptions
 from parfourier.sources import Data
 
 
+def correct(data: Data, timing: TimingOptions, notices: Notices, spill: Spill) -> Data:
+    """The data with the corrections that the options ask for, if any."""
+    if not timing.is_active:
+        return data
+    # Most runs have no use for ERFA, which is slow to import.
+    from parfourier.preparation.barycentring import barycentred
+
+    return barycentred(data, timing, notices, spill)
+
+
 def open_corrected(
     ranks: Ranks,
     sources: Sequence[Input],
@@ -29,14 +39,9 @@ def open_corrected(
     `open_merged` describes the last three arguments.
     """
 
-    def correct(data: Data, notices: Notices, spill: Spill) -> Data:
-        if not timing.is_active:
-            return data
-        # Most runs have no use for ERFA, which is slow to import.
-        from parfourier.preparation.barycentring import barycentred
-
-        return barycentred(data, timing, notices, spill)
+    def corrected(data: Data, notices: Notices, spill: Spill) -> Data:
+        return correct(data, timing, notices, spill)
 
     return open_together(
-        ranks, lambda spill: open_merged(sources, selection, name, lines, level, spill, correct), scratch
+        ranks, lambda spill: open_merged(sources, selection, name, lines, level, spill, corrected), scratch
     )

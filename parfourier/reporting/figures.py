@@ -11,7 +11,7 @@ from parfourier.errors import InputError
 from parfourier.io.atomic import atomic_output
 from parfourier.notation import Units
 from parfourier.observation import Observation
-from parfourier.reporting import plots
+from parfourier.reporting import band_plots, plots
 from parfourier.results import Candidate, SearchResult
 
 _FORMATS = ("png", "pdf", "svg")
@@ -22,7 +22,13 @@ def candidate_figure(candidate: Candidate, observation: Observation, points: np.
     has_orbit = bool(candidate.motion.size)
     figure = Figure(figsize=(13, 6.8 + 3.2 * has_orbit))
     margins = {"left": 0.075, "right": 0.985, "bottom": 0.08, "top": 0.94, "wspace": 0.36, "hspace": 0.42}
-    axes = figure.subplot_mosaic("OOOO;" * has_orbit + "AABC;DEFG", gridspec_kw=margins)
+    panels = "ABHI;DCFG" if candidate.cube.size else "AABC;DEFG"
+    axes = figure.subplot_mosaic("OOOO;" * has_orbit + panels, gridspec_kw=margins)
+    if candidate.cube.size:
+        band_plots.plot_phase_frequency(axes["H"], candidate, observation)
+        band_plots.plot_snr_against_dm(axes["I"], candidate)
+    else:
+        plots.plot_vectors(axes["E"], candidate)
     if has_orbit:
         plots.plot_orbit(axes["O"], candidate, observation)
     plots.plot_profile(axes["A"], candidate, observation, points)
@@ -32,9 +38,28 @@ def candidate_figure(candidate: Candidate, observation: Observation, points: np.
     x, y, width, height = axes["D"].get_position().bounds
     axes["D"].set_position((x, y, width / 1.22, height / 1.22))
     plots.plot_ffdot(axes["D"], candidate)
-    plots.plot_vectors(axes["E"], candidate)
     plots.plot_phase(axes["F"], candidate, observation)
     plots.plot_amplitude(axes["G"], candidate, observation)
+    return figure
+
+
+def glance_figure(candidate: Candidate, observation: Observation) -> Figure:
+    """The four plots by which people judge a candidate from raw data."""
+    figure = Figure(figsize=(13, 3), layout="constrained")
+    profile, by_time, by_frequency, by_dm = figure.subplots(1, 4)
+    plots.plot_profile(profile, candidate, observation)
+    plots.plot_phase_time(by_time, candidate, observation)
+    band_plots.plot_phase_frequency(by_frequency, candidate, observation)
+    band_plots.plot_snr_against_dm(by_dm, candidate)
+    return figure
+
+
+def mask_figure(result: SearchResult) -> Figure:
+    """What was masked in raw data, beside the bandpass."""
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    mask, bandpass = figure.subplots(1, 2, width_ratios=(4, 1))
+    band_plots.plot_mask(mask, result)
+    band_plots.plot_bandpass(bandpass, result)
     return figure
 
 

@@ -47,6 +47,8 @@ _WORDS = {
 _MAX_LISTED_OUTLIERS = 50
 _LABELS = {
     "mains": "lies on a harmonic of 50 or 60 Hz",
+    "dm0": "fits as well undispersed, as interference does",
+    "narrowband": "fills little of the band, as interference does",
     "orbit": "lies on a harmonic of a spacecraft's orbit",
     "day": "lies on a harmonic of the day",
     "window": "lies where the gaps repeat",
@@ -193,6 +195,16 @@ def _settings(result: SearchResult) -> str:
     return f'<section id="settings"><h2>Settings</h2>{_table(headings, stages)}{_facts(options | times)}</section>'
 
 
+def _glance(result: SearchResult) -> str:
+    """The best candidate's picture, for the first screen of a search of raw data."""
+    if not (result.candidates and result.candidates[0].cube.size):
+        return ""
+    best = result.candidates[0]
+    title = f"{cell(best, 'frequency')} Hz at DM {cell(best, 'dm')}, sigma {best.sigma:.1f} {' '.join(best.labels)}"
+    picture = _picture("best candidate", lambda figures: figures.glance_figure(best, result.observation))
+    return f'<div id="best"><h2>Best: {escape(title)}</h2>{picture}</div>'
+
+
 def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None:
     """Write the report, with plots of the `top` best candidates."""
     observation, folder, units = result.observation, files("parfourier.reporting"), Units.of(result.observation)
@@ -210,6 +222,10 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
         "barycentred": {True: "yes", False: "no", None: None}[observation.barycentred],
         "DM": observation.dm,
     }
+    if result.bandpass.size:
+        low, high = result.bandpass["frequency"][[0, -1]]
+        facts["channels"] = f"{result.bandpass.size}, from {low:.6g} to {high:.6g} MHz"
+        facts["DM"] = "{:g} to {:g}, in {} trials".format(*result.options["dm"], result.options["dm_trials"])
     sections = (
         _candidate_section(result, number, candidate) for number, candidate in enumerate(result.candidates[:top], 1)
     )
@@ -222,6 +238,10 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
     curve = (
         _picture("light curve", lambda figures: figures.light_curve_figure(result)) if result.light_curve.size else ""
     )
+    mask = _picture("mask", lambda figures: figures.mask_figure(result)) if result.mask.size else ""
+    # Raw data with no detection have no one trial whose spectrum could be shown.
+    has_spectrum = result.overview.size or not result.mask.size
+    spectrum = _picture("whitened spectrum", lambda figures: figures.spectrum_figure(result)) if has_spectrum else ""
     write_text(
         path,
         f"""<!DOCTYPE html>
@@ -229,8 +249,8 @@ def write_page(path: Path, result: SearchResult, top: int = DEFAULT_TOP) -> None
 <title>{escape(observation.name)}: candidates</title><link rel="icon" href="data:,">
 <style>{(folder / "page.css").read_text("utf-8")}</style></head>
 <body><h1>{escape(observation.name)}</h1>{_facts(facts)}
-{notices}{_candidate_table(result, top)}
-{curve}{_picture("whitened spectrum", lambda figures: figures.spectrum_figure(result))}
+{_glance(result)}{notices}{_candidate_table(result, top)}
+{curve}{spectrum}{mask}
 {cleaning}{_outlier_table(result)}{"".join(sections)}{_settings(result)}
 <p class="note">Made by parfourier {__version__}.</p>
 <script>{(folder / "page.js").read_text("utf-8")}</script></body></html>

@@ -13,8 +13,8 @@ from parfourier.notation import Units
 from parfourier.observation import Observation
 from parfourier.results import FOLD_SLICES, Candidate, SearchResult
 
-INK, _ACCENT, _FAINT = "#1f4e79", "#c8501e", "#9aa5b1"
-_CLEANING_COLOURS = {"noisy": "#5a6775", "dropout": INK, "spike": _ACCENT, "burst": "#7b3294"}
+INK, ACCENT, _FAINT = "#1f4e79", "#c8501e", "#9aa5b1"
+_CLEANING_COLOURS = {"noisy": "#5a6775", "dropout": INK, "spike": ACCENT, "burst": "#7b3294"}
 _R_REACH, _Z_REACH = 5.0, 25.0
 # A fold is drawn over so many turns, so that no pulse is cut in two.
 _TURNS = np.arange(2)
@@ -47,7 +47,7 @@ def plot_ffdot(axes: Axes, candidate: Candidate) -> None:
     """Contours of summed power round the candidate, with a cut through the peak along each edge."""
     r, z, power = _plane(candidate)
     axes.contourf(r, z, power, np.linspace(0, power.max(), 11), cmap="Blues")
-    axes.errorbar(0, 0, candidate.z_err, candidate.r_err, color=_ACCENT, marker="+")
+    axes.errorbar(0, 0, candidate.z_err, candidate.r_err, color=ACCENT, marker="+")
     axes.set(xlabel=f"r − {candidate.r:.2f}", ylabel=f"z − ({candidate.z:.2f})", xlim=r[[0, -1]], ylim=z[[0, -1]])
     above, beside = (
         axes.inset_axes((0, 1.02, 1, 0.2), sharex=axes),
@@ -66,7 +66,7 @@ def plot_vectors(axes: Axes, candidate: Candidate) -> None:
     strongest = int(candidate.harmonics["power"].argmax())
     for parts, label, colour in (
         (candidate.plain_subvectors, "plain FFT", _FAINT),
-        (candidate.subvectors[strongest], "corrected", _ACCENT),
+        (candidate.subvectors[strongest], "corrected", ACCENT),
     ):
         path = np.append(0, np.cumsum(parts))
         axes.plot(
@@ -107,7 +107,7 @@ def plot_profile(
         axes.set(title=f"Profile from {harmonics}", ylabel="input less its mean")
         return
     level = np.nanmean(fold["value"] - folded_profile(candidate, fold["phase"]))
-    axes.plot(turns, model + level, color=_ACCENT, linewidth=1, label=f"fit of {harmonics}", zorder=3)
+    axes.plot(turns, model + level, color=ACCENT, linewidth=1, label=f"fit of {harmonics}", zorder=3)
     values, errors = np.tile(fold["value"], _TURNS.size), np.tile(fold["error"], _TURNS.size)
     axes.errorbar(np.add.outer(_TURNS, fold["phase"]).ravel(), values, errors, fmt=".", color=INK, label="folded data")
     if observation is not None and points is not None:
@@ -152,11 +152,8 @@ def _phase_time(candidate: Candidate) -> np.ma.MaskedArray:
     return masked - masked.mean(axis=1, keepdims=True) if is_full else masked
 
 
-def plot_phase_time(axes: Axes, candidate: Candidate, observation: Observation) -> None:
-    """The fold as an image of phase against time, in which a real signal is a vertical stripe."""
-    units, image = Units.of(observation), _phase_time(candidate)
-    colours = "viridis_r" if observation.header.get("is_magnitude") else "viridis"
-    extent = (0.0, 2.0, 0.0, observation.duration / units.seconds)
+def show_fold(axes: Axes, image: np.ma.MaskedArray, bottom: float, top: float, colours: str = "viridis") -> None:
+    """Draw rows of profiles over two turns, from `bottom` to `top` on the vertical axis."""
     low, high = np.quantile(image.compressed(), (0.005, 0.998))
     axes.imshow(
         np.ma.hstack([image] * _TURNS.size),
@@ -164,11 +161,19 @@ def plot_phase_time(axes: Axes, candidate: Candidate, observation: Observation) 
         aspect="auto",
         interpolation="nearest",
         origin="lower",
-        extent=extent,
+        extent=(0.0, 2.0, bottom, top),
         vmin=low,
         vmax=high,
     )
-    axes.set(title="Fold against time", xlabel="phase (turns)", ylabel=units.heading("time"))
+    axes.set_xlabel("phase (turns)")
+
+
+def plot_phase_time(axes: Axes, candidate: Candidate, observation: Observation) -> None:
+    """The fold as an image of phase against time, in which a real signal is a vertical stripe."""
+    units = Units.of(observation)
+    colours = "viridis_r" if observation.header.get("is_magnitude") else "viridis"
+    show_fold(axes, _phase_time(candidate), 0.0, observation.duration / units.seconds, colours)
+    axes.set(title="Fold against time", ylabel=units.heading("time"))
 
 
 def _time_axis(axes: Axes, observation: Observation) -> float:
@@ -209,7 +214,7 @@ def plot_orbit(axes: Axes, candidate: Candidate, observation: Observation) -> No
     leads = np.angle(np.exp(1j * np.diff(table["phase"]))) / (2 * np.pi * steps)
     errors = np.hypot(table["phase_err"][1:], table["phase_err"][:-1]) / (2 * np.pi * steps)
     curve, points = ((track.r + orbit.shifts(own)) / duration - candidate.frequency for own in (u, middles / duration))
-    axes.plot(u * duration / unit, 1e3 * curve, color=_ACCENT, label="fitted orbit")
+    axes.plot(u * duration / unit, 1e3 * curve, color=ACCENT, label="fitted orbit")
     # A slice with no signal still has a best phase, which means nothing.
     is_on = table["amplitude"] > _MIN_DRAWN_SNR * table["amplitude_err"]
     drawn = is_on[1:] & is_on[:-1]
@@ -237,7 +242,7 @@ def plot_harmonics(axes: Axes, candidate: Candidate) -> None:
     """Each harmonic's normalised power. Those outside the fit are grey."""
     table = candidate.harmonics
     axes.bar(table["number"], table["power"], color=[INK if used else _FAINT for used in table["used"]])
-    axes.axhline(1, color=_ACCENT, linewidth=1)
+    axes.axhline(1, color=ACCENT, linewidth=1)
     axes.set(
         title="Harmonic powers (noise is 1)",
         xlabel="harmonic",
@@ -266,10 +271,10 @@ def plot_spectrum(axes: Axes, result: SearchResult) -> None:
     axes.set_ylim(0, highest * (2.5 if highest > _LINEAR_POWER else 1.15))
     for number, candidate in enumerate(result.candidates[:_MOST_MARKED], 1):
         place = candidate.frequency * units.seconds
-        axes.plot(place, 0.97, "v", color=_ACCENT, transform=axes.get_xaxis_transform())
+        axes.plot(place, 0.97, "v", color=ACCENT, transform=axes.get_xaxis_transform())
         if number < 10:
             axes.annotate(
-                str(number), (place, 0.97), (5, -4), axes.get_xaxis_transform(), "offset points", color=_ACCENT
+                str(number), (place, 0.97), (5, -4), axes.get_xaxis_transform(), "offset points", color=ACCENT
             )
 
 
@@ -296,7 +301,7 @@ def plot_outliers(axes: Axes, result: SearchResult) -> None:
     outliers, unit = result.outliers, _time_axis(axes, result.observation)
     widths = np.maximum(outliers["width"], outliers["width"][outliers["width"] > 0].min(initial=1.0))
     sizes = 12 + 12 * np.log(widths / widths.min(initial=np.inf))
-    for label, colour, rows in (("removed", _ACCENT, outliers["removed"]), ("left in", _FAINT, ~outliers["removed"])):
+    for label, colour, rows in (("removed", ACCENT, outliers["removed"]), ("left in", _FAINT, ~outliers["removed"])):
         if rows.any():
             axes.scatter(outliers["time"][rows] / unit, outliers["strength"][rows], sizes[rows], colour, label=label)
     axes.set(title="Outliers", ylabel="S/N", yscale="asinh", xlim=(0, result.observation.duration / unit))

@@ -11,14 +11,14 @@ from parfourier.errors import InputError
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
 from parfourier.io.inputs import Input
-from parfourier.io.same_input import same_input
+from parfourier.io.same_input import check_same_files, same_input
 from parfourier.io.selection import Selection
 from parfourier.io.spill import ScratchFolder
 from parfourier.keywords import take
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
-from parfourier.preparation.opening import open_corrected
+from parfourier.preparation.opening import correct, open_corrected
 from parfourier.preparation.timing_options import TimingOptions
 from parfourier.progress import Progress
 from parfourier.quantities import in_unit
@@ -40,6 +40,7 @@ class OpenInput:
     """One input, opened with the `**options` of `inspect`, `limit` or `correlate`. Every method is collective.
 
     Opening is quick, so that a request can be checked against `observation` before `whitened` does the work.
+    The source may be a `Series` that every rank has made for itself.
     """
 
     def __init__(self, ranks: Ranks, source: Input, options: dict[str, Any]) -> None:
@@ -49,8 +50,15 @@ class OpenInput:
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
         name = ScratchFolder.new_name(self.resources.scratch)
-        source = same_input(ranks, source, selection.kind, self.timing.files)
-        data, _ = open_corrected(ranks, [source], selection, self.timing, name)
+        if isinstance(source, Series):
+            check_same_files(ranks, self.timing.files)
+            with ranks.together():
+                corrected = correct(source, self.timing, Notices(source.origin), ScratchFolder(name))
+            assert isinstance(corrected, Series)
+            data: Data = padded_series(corrected, 1)
+        else:
+            source = same_input(ranks, source, selection.kind, self.timing.files)
+            data, _ = open_corrected(ranks, [source], selection, self.timing, name)
         self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
         self.observation = self.data.observation
 

@@ -1,0 +1,66 @@
+"""Open the one input of `inspect`, `limit` or `correlate`. Raw radio data are dedispersed at one DM."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from parfourier.channels.band import clean_band
+from parfourier.channels.beam import Beam, share_memory
+from parfourier.channels.options import ChannelOptions
+from parfourier.channels.plan import plan_trials
+from parfourier.errors import InputError
+from parfourier.io.inputs import Input, is_path, stem
+from parfourier.io.par import read_dm
+from parfourier.io.raw import open_if_raw
+from parfourier.io.same_input import check_same_inputs
+from parfourier.io.selection import Selection
+from parfourier.keywords import take
+from parfourier.notices import Notices
+from parfourier.parallel import Ranks
+from parfourier.parallel.memory import memory_budget
+from parfourier.progress import Progress
+from parfourier.spectrum.opening import OpenInput
+
+
+class Opener:
+    """Opens an input with the `**options` of those commands. Every method is collective.
+
+    Attributes:
+        beam: the cleaned band, if the input has many channels.
+        dm: the dispersion measure that the options or their timing solution give for it.
+    """
+
+    def __init__(self, ranks: Ranks, source: Input, options: dict[str, Any]) -> None:
+        self._ranks = ranks
+        self._source = source
+        self._options = dict(options)
+        self.beam: Beam | None = None
+        self.dm = 0.0
+        channels = ChannelOptions(**take(self._options, ChannelOptions))
+        with ranks.together():
+            selection = Selection(**take(dict(options), Selection))
+            raw = open_if_raw([source], stem(source), selection, channels.polarisations)
+        # Ranks that differ on this see different files, which the usual check then names.
+        if raw is None or not all(ranks.allgather(raw is not None)):
+            channels.refuse_for(source if is_path(source) else "the array")
+            return
+        check_same_inputs(ranks, [source], channels.files)
+        if channels.dm is None and options.get("par"):
+            channels = replace(channels, dm=ranks.decide(lambda: read_dm(Path(options["par"]), raw.observation.epoch)))
+        if channels.dm is None or channels.dm[0] != channels.dm[1]:
+            raise InputError(f"{raw.origin}: has {raw.megahertz.size} channels. Give one --dm, or a --par that has DM.")
+        self.dm = channels.dm[0]
+        memory = share_memory(
+            raw, plan_trials(raw, channels, None), ranks.size, memory_budget(ranks, options.get("memory"))
+        )
+        band = clean_band(ranks, raw, channels, options.get("clean", True), Progress(raw.observation.name))
+        Notices(raw.origin).add(*band.notices())
+        self.beam = Beam(ranks, band, memory)
+
+    def open(self, dm: float | None = None) -> OpenInput:
+        """The input, or for raw data its series at a DM, which is by default that of the options."""
+        if self.beam is None:
+            return OpenInput(self._ranks, self._source, dict(self._options))
+        # What stands out of a dedispersed series, once the band is clean, is from the sky.
+        options = self._options | {"clean": False}
+        return OpenInput(self._ranks, self.beam.series_at(self.dm if dm is None else dm), options)
