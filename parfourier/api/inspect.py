@@ -14,7 +14,7 @@ from parfourier.api.opening import Opener
 from parfourier.candidates.evolution import evolution, motion_of, peak_phase
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
-from parfourier.channels.beam import MAX_DM_ROUNDS
+from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SHARE, Beam
 from parfourier.channels.folds import Measured
 from parfourier.channels.series import clock_of
 from parfourier.curves.model import CurveModel
@@ -175,13 +175,11 @@ def _inspect(
     return result
 
 
-def _inspect_raw(opener: Opener, measure: Callable[[OpenInput], Inspection], refine: bool) -> Inspection:
+def _inspect_raw(opener: Opener, beam: Beam, measure: Callable[[OpenInput], Inspection], refine: bool) -> Inspection:
     """Measure at the DM that was given and fit a better one, until the signal gains no more by it. Collective."""
-    beam = opener.beam
-    assert beam is not None
     dm = opener.dm
     for _ in range(MAX_DM_ROUNDS):
-        opened = opener.open(dm)
+        opened = opener.open_series(beam.series_at(dm))
         result = measure(opened)
         assert isinstance(opened.data, Series)
         signal = Measured(result.candidate, dm, result.observation.duration, clock_of(opened.data))
@@ -239,7 +237,10 @@ def inspect(
         if presto:
             raise InputError("--presto writes a fold of subbands, so it needs a filterbank or a PSRFITS file")
         return measure(opener.open())
-    result = _inspect_raw(opener, measure, refine)
+    result = _inspect_raw(opener, opener.beam, measure, refine)
+    if opener.beam.may_have_eaten(result.candidate):
+        plain = _inspect_raw(opener, opener.beam.unfiltered(), measure, refine)
+        result = plain if plain.candidate.snr > MIN_UNFILTERED_SHARE * result.candidate.snr else result
     with opener.beam.ranks.together():
         if presto and opener.beam.ranks.is_root:
             write_pfd(Path(output, f"{result.observation.name}.pfd"), result.candidate, result.observation, str(source))

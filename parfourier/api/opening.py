@@ -19,6 +19,7 @@ from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import memory_budget
 from parfourier.progress import Progress
+from parfourier.sources import Series
 from parfourier.spectrum.opening import OpenInput
 
 
@@ -57,10 +58,12 @@ class Opener:
         Notices(raw.origin).add(*band.notices())
         self.beam = Beam(ranks, band, memory)
 
-    def open(self, dm: float | None = None) -> OpenInput:
-        """The input, or for raw data its series at a DM, which is by default that of the options."""
+    def open_series(self, series: Series) -> OpenInput:
+        """A dedispersed series. What stands out of it, once the band is clean, is from the sky and is left in."""
+        return OpenInput(self._ranks, series, self._options | {"clean": False})
+
+    def open(self) -> OpenInput:
+        """The input, or for raw data its series at `dm`."""
         if self.beam is None:
             return OpenInput(self._ranks, self._source, dict(self._options))
-        # What stands out of a dedispersed series, once the band is clean, is from the sky.
-        options = self._options | {"clean": False}
-        return OpenInput(self._ranks, self.beam.series_at(self.dm if dm is None else dm), options)
+        return self.open_series(self.beam.series_at(self.dm))

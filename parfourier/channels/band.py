@@ -88,7 +88,9 @@ class Band:
             parts.append(f"the red noise that all channels share, up to {float(format(red.max(), '.2g')):g} Hz")
         lines = [f"of its {is_whole.size} channels, cleaning removed: {'; '.join(parts)}"] if parts else []
         if self.undispersed.pulses:
-            lines.append(f"cleaning left in {counted(self.undispersed.pulses, 'outlier')} that recur like pulses")
+            lines.append(
+                f"cleaning left in {counted(self.undispersed.pulses, 'outlier')} that keep time or are dispersed"
+            )
         return lines
 
     def bandpass_table(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from parfourier.channels.bandpass import bandpass_bytes
 from parfourier.channels.dedispersion import Group, dedispersed, group_trials, slab_bounds, window_bytes
 from parfourier.channels.dm_fit import fit_dm
 from parfourier.channels.folds import FOLD_BYTES, Measured, fold_signals, pictures_of
+from parfourier.channels.leads import is_interference
 from parfourier.channels.plan import Trials
 from parfourier.channels.series import trial_series, with_fading_end
 from parfourier.channels.undispersed import UNDISPERSED_BYTES
@@ -33,6 +34,10 @@ _MIN_GAIN = 5.0
 _MIN_GAIN_SHARE = 0.02
 # The most times that one is measured and folded.
 MAX_DM_ROUNDS = 4
+# From this S/N up, the changes in a pulsar's pulses can pass for red noise.
+_MIN_SNR_OF_RED = 20.0
+# Its measurement with the red noise left in is the truer one, unless that has less than this share of the S/N.
+MIN_UNFILTERED_SHARE = 0.95
 
 
 class MemoryShares(NamedTuple):
@@ -47,9 +52,9 @@ def share_memory(raw: RawData, trials: Trials, rank_count: int, budget: int) -> 
     """Divide each rank's `budget`, or refuse one that is too small."""
     count = raw.observation.n_samples
     slab = 2 * int(slab_bounds(raw, rank_count)[1])
-    # A fold may be at any DM up to the highest. Every rank holds the undispersed series, and one whole trial.
+    # A fold may be at any DM up to the highest. Every rank holds two undispersed series and a whole trial.
     window = window_bytes(raw, group_trials(raw, Trials.exact([0, trials.dms[-1]], [int(trials.factors[-1]), 1])))
-    held = 2 * count + count * raw.megahertz.size // 1000 + 2 * count * (rank_count > 1)
+    held = 4 * count + count * raw.megahertz.size // 1000 + 2 * count * (rank_count > 1)
     cleaning = max(bandpass_bytes(raw), UNDISPERSED_BYTES * min(count / (1 << 20), 1))
     needed = held + max(cleaning, slab + max(window, _MIN_SEARCH_BYTES))
     if needed > budget:
@@ -89,6 +94,15 @@ class Beam:
             )
             del counts
 
+    def unfiltered(self) -> "Beam":
+        """The same with the red noise that all channels share left in."""
+        return replace(self, band=replace(self.band, undispersed=self.band.undispersed.faults_only()))
+
+    def may_have_eaten(self, row: Candidate) -> bool:
+        """Whether a pulsar is so bright that some of that red noise may have been its own. This is not collective."""
+        removed = self.band.undispersed.share_at(row.harmonics["frequency"][: row.numharm])
+        return row.snr > _MIN_SNR_OF_RED and bool(removed.any()) and not is_interference(row)
+
     def series_at(self, dm: float) -> Series:
         """The series at one DM, on every rank."""
         groups = group_trials(self.band.raw, Trials.exact([dm], [1]))
@@ -116,6 +130,7 @@ class Beam:
                     signal.row,
                     dm=fit.dm * doppler,
                     dm_err=fit.dm_err,
+                    snr=fit.snr,
                     labels=(*labels, *fit.labels),
                     dm_curve=fit.curve,
                     **pictures_of(fold, self.band, fit.variance),  # type: ignore[arg-type]

@@ -4,8 +4,8 @@ Neighbouring trials share their subbands. Each rank makes its own slab of time o
 exchange those so that each has whole trials. The sums are of whole numbers, so they do not depend on the ranks.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -167,14 +167,14 @@ def _batches(groups: list[Group], slab_length: int, most_bytes: int) -> Iterator
         yield batch
 
 
-def without_first(groups: list[Group], count: int) -> list[Group]:
-    """The same groups less their first `count` trials. The others keep their delays."""
-    firsts = np.cumsum([0, *(len(group.between) for group in groups)])
-    rest = (
-        Group(own.within, own.between[max(count - first, 0) :], own.factor)
-        for own, first in zip(groups, firsts, strict=False)
-    )
-    return [group for group in rest if len(group.between)]
+def selected(groups: list[Group], numbers: Sequence[int]) -> list[Group]:
+    """The same groups with only the trials of these numbers, which keep their delays."""
+    is_wanted = np.zeros(sum(len(group.between) for group in groups), bool)
+    is_wanted[numbers] = True
+    by_group = np.split(is_wanted, np.cumsum([len(group.between) for group in groups[:-1]], dtype=int))
+    return [
+        replace(group, between=group.between[own]) for group, own in zip(groups, by_group, strict=True) if own.any()
+    ]
 
 
 def dedispersed(

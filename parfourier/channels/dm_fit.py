@@ -32,6 +32,11 @@ _MIN_CELESTIAL_DM = 1.0
 # A signal is narrowband if this share of the band has this many times the S/N of the whole, and so 70% of its flux.
 _NARROW_SHARE = 1 / 8
 _NARROW_SNR_RATIO = 2.0
+# A pulsar's own noise is left out of its S/N from this S/N up, if it is no wider than this many turns.
+_MIN_SELF_NOISE_SNR = 15.0
+_MAX_SELF_NOISE_WIDTH = 0.15
+# That has to raise it by this factor, since two measures of one S/N differ by a few per cent.
+_MIN_SELF_NOISE_GAIN = 1.05
 # The curve of S/N reaches this many times as far as the peak is wide, in this many points.
 _CURVE_WIDTHS = 4.0
 _CURVE_POINTS = 129
@@ -43,6 +48,7 @@ class DmFit:
 
     Attributes:
         gain: the power that it has at `dm` beyond that at which it was measured.
+        snr: its S/N where it was measured.
         curve: DM_CURVE rows.
         variance: the noise power of one spectrum's sum over the band, in counts.
     """
@@ -50,6 +56,7 @@ class DmFit:
     dm: float
     dm_err: float
     gain: float
+    snr: float
     labels: tuple[str, ...]
     curve: np.ndarray
     variance: float
@@ -174,14 +181,39 @@ def _is_narrowband(likelihood: _Likelihood, dm: float) -> bool:
     return bool(snrs.max() > _NARROW_SNR_RATIO * matches.sum())
 
 
-def _curve(likelihood: _Likelihood, dm: float, signal: Measured) -> np.ndarray:
-    """The S/N round the peak, scaled to the candidate's where that was measured."""
+def _off_pulse_snr(likelihood: _Likelihood, signal: Measured, fold: SubbandFold) -> float:
+    """A bright pulsar's S/N in the noise between its pulses, or else that which the search gave it.
+
+    The search measures the noise beside each harmonic, where the changes from pulse to pulse add to it.
+    """
+    row = signal.row
+    if row.snr < _MIN_SELF_NOISE_SNR or row.width > _MAX_SELF_NOISE_WIDTH:
+        return row.snr
+    # Bins as wide as the pulse feel any red noise as much as it does.
+    slices, bins, _ = fold.cube.shape
+    joined = 1 << max(round(math.log2(row.width * bins)), 0)
+    sums = fold.cube.sum(axis=2).reshape(slices, -1, joined).sum(axis=2)
+    counts = np.maximum(fold.cube_counts.reshape(slices, -1, joined).sum(axis=2), 1)
+    profile = sums.sum(axis=0) / counts.sum(axis=0)
+    nearby = np.max([np.roll(profile, shift) for shift in (-1, 0, 1)], axis=0)
+    quiet = np.argsort(nearby)[: profile.size // 2]
+    means = (sums / counts)[:, quiet]
+    variance = (
+        np.mean((means - means.mean(axis=1, keepdims=True)) ** 2 * counts[:, quiet]) * quiet.size / (quiet.size - 1)
+    )
+    powers = np.abs(likelihood.sums(np.array([signal.dm]))[0, : row.numharm]) ** 2
+    snr = math.sqrt(max(2 * np.sum(powers - 1), 0) / max(variance / likelihood.variance, 1))
+    return snr if snr > _MIN_SELF_NOISE_GAIN * row.snr else row.snr
+
+
+def _curve(likelihood: _Likelihood, dm: float, measured_dm: float, snr: float) -> np.ndarray:
+    """The S/N round the peak, scaled to the candidate's `snr` where that was measured."""
     reach = _CURVE_WIDTHS * 2 * likelihood.peak_width
     curve = np.zeros(_CURVE_POINTS, DM_CURVE)
     curve["dm"] = np.linspace(max(dm - reach, min(dm, 0)), dm + reach, _CURVE_POINTS)
     shares = likelihood.powers / (1 + likelihood.powers)
-    snrs = np.sqrt(np.maximum((np.abs(likelihood.sums(np.append(curve["dm"], signal.dm))) ** 2 - 1) @ shares, 0))
-    curve["snr"] = snrs[:-1] * signal.row.snr / max(snrs[-1], 1e-30)
+    snrs = np.sqrt(np.maximum((np.abs(likelihood.sums(np.append(curve["dm"], measured_dm))) ** 2 - 1) @ shares, 0))
+    curve["snr"] = snrs[:-1] * snr / max(snrs[-1], 1e-30)
     return curve
 
 
@@ -194,11 +226,12 @@ def fit_dm(band: Band, signal: Measured, fold: SubbandFold) -> DmFit:
         # This is only a side peak of something undispersed.
         dm, _ = _climb(likelihood, 0.0)
     gain = float(max(at_zero, at_peak) - as_measured)
-    curve = _curve(likelihood, dm, signal)
+    snr = _off_pulse_snr(likelihood, signal, fold)
+    curve = _curve(likelihood, dm, signal.dm, snr)
     likelihood.allow_for_spectrum(dm)
     is_narrowband = _is_narrowband(likelihood, dm)
     likelihood.allow_for_misfit(dm)
     dm, dm_err = _climb(likelihood, dm)
     at_zero, at_peak = likelihood(np.array([0, dm]))
     labels = {"dm0": dm < _MIN_CELESTIAL_DM or at_zero > at_peak - _DM0_LOSS, "narrowband": is_narrowband}
-    return DmFit(dm, dm_err, gain, tuple(word for word in labels if labels[word]), curve, likelihood.variance)
+    return DmFit(dm, dm_err, gain, snr, tuple(word for word in labels if labels[word]), curve, likelihood.variance)

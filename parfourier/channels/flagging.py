@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 # A value is an outlier beyond this many standard deviations.
 _OUTLIER_DEVIATIONS = 5.0
 # The standard deviation of Gaussian noise over its median absolute deviation.
-_DEVIATION_PER_MAD = 1.4826
+DEVIATION_PER_MAD = 1.4826
 # A patch is compared with a group of channels, which is an eighth of the band within these limits.
 _MIN_GROUP = 8
 _MAX_GROUP = 32
@@ -56,7 +56,7 @@ def finite_median(values: np.ndarray, axis: int = -1) -> np.ndarray:
 
 def _deviation(offsets: np.ndarray) -> float:
     """The standard deviation of the bulk of some offsets from 0."""
-    return _DEVIATION_PER_MAD * float(finite_median(np.abs(offsets).ravel()))
+    return DEVIATION_PER_MAD * float(finite_median(np.abs(offsets).ravel()))
 
 
 def _among_neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,6 +88,10 @@ def judge_interval(statistics: np.ndarray, block: int) -> Interval:
         levels = finite_median(means, axis=0)
         variances = finite_median(noise, axis=0)
         shifts = (means - levels) / np.sqrt(variances)
+        # While the whole band drifts, a few patches move a channel's median far. Its neighbours show by how much.
+        biases = np.nan_to_num(finite_median(shifts - _among_neighbours(shifts)[0], axis=0))
+        levels += biases * np.sqrt(variances)
+        shifts -= biases
         log_ratios = np.log(noise / variances)
 
         has_odd_level, offsets = _stands_out(shifts, block**-0.5)

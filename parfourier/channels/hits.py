@@ -32,8 +32,8 @@ HIT = np.dtype(
 )
 # Of the hits within one of these cells of r, z and w, in bins, only the best is kept.
 _CELL = (1.0, 4.0, 40.0)
-# A hit is followed from this many nats below the threshold, since exact dedispersion may raise it.
-LEAD_MARGIN = 1.0
+# A hit is followed from this many nats below the threshold, since subtracting other signals may raise it.
+LEAD_MARGIN = 0.5
 # The most hits that are kept.
 MAX_HITS = 20_000
 # A line gives a hit's harmonic up to this many times its amplitude, which allows for noise in both.

@@ -78,7 +78,7 @@ class Leads:
         self._failures = 0
         self.signals: list[Signal] = []
 
-    def lines_of(self, row: Candidate, dm: float, factor: int) -> Lines:
+    def _lines_of(self, row: Candidate, dm: float, factor: int) -> Lines:
         """Those of a candidate in a series of this DM and downsampling."""
         return Lines.of_row(row, dm, self._band_sweep, self._judge.durations[factor])
 
@@ -109,21 +109,36 @@ class Leads:
         return sorted(trials)
 
     def _is_same(self, stronger: Signal, weaker: Signal) -> bool:
-        first, second = (self.lines_of(own.row, own.dm, own.factor) for own in (stronger, weaker))
+        first, second = (self._lines_of(own.row, own.dm, own.factor) for own in (stronger, weaker))
         # One frequency is one signal, even if it is stronger at a wrong DM than the envelope allows.
         is_at_same_frequency = abs(stronger.row.frequency - weaker.row.frequency) * self._judge.duration < 0.5
         return is_at_same_frequency or first.share_in(second, self._judge.duration) > _MIN_SHARED_POWER
 
-    def add(self, signal: Signal) -> bool:
-        """Keep a signal unless it is part of a stronger one, and drop any that are parts of it. Says if it is kept."""
+    def _add(self, signal: Signal) -> None:
+        """Keep a signal unless it is part of a stronger one, and drop any that are parts of it."""
         if any(known.row.snr >= signal.row.snr and self._is_same(known, signal) for known in self.signals):
-            return False
+            return
         parts = [known for known in self.signals if known.row.snr < signal.row.snr and self._is_same(signal, known)]
         self.signals = [known for known in self.signals if not any(known is part for part in parts)] + [signal]
         self._hits = self._best_first(
-            self._judge.without(self._hits, self.lines_of(signal.row, signal.dm, signal.factor))
+            self._judge.without(self._hits, self._lines_of(signal.row, signal.dm, signal.factor))
         )
-        return True
+
+    def measured_again(self, signal: Signal, dm: float, rows: tuple[Candidate, ...]) -> Signal | None:
+        """The one of another series' candidates that holds most of a signal, if any does."""
+        lines = self._lines_of(signal.row, dm, signal.factor)
+        shares = [self._lines_of(row, dm, signal.factor).share_in(lines, self._judge.duration) for row in rows]
+        if max(shares, default=0) < _MIN_SHARED_POWER:
+            return None
+        return replace(signal, row=with_penalty(rows[int(np.argmax(shares))], signal.penalty), dm=dm)
+
+    def distinct(self, signals: list[Signal]) -> list[Signal]:
+        """Those that are no part of a stronger one. Two can turn out to be one when they are measured again."""
+        kept: list[Signal] = []
+        for signal in sorted(signals, key=lambda own: -own.row.snr):
+            if not any(self._is_same(known, signal) for known in kept):
+                kept.append(signal)
+        return kept
 
     def take(self, trial: int, rows: tuple[Candidate, ...]) -> None:
         """Take those of a trial's candidates that its leads were part of. The others are better at other DMs."""
@@ -132,10 +147,10 @@ class Leads:
         leads = self._followed[self._followed["trial"] == trial]
         count = len(self.signals)
         for row in rows:
-            is_claimed = self._judge.without(leads, self.lines_of(row, dm, factor))["rarity"] < self._least
+            is_claimed = self._judge.without(leads, self._lines_of(row, dm, factor))["rarity"] < self._least
             if is_claimed.any():
                 penalty = float(leads["penalty"][is_claimed][0])
-                self.add(Signal(with_penalty(row, penalty), dm, factor, penalty))
+                self._add(Signal(with_penalty(row, penalty), dm, factor, penalty))
                 leads = leads[~is_claimed]
         self._failures += len(self.signals) <= count
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from parfourier.channels.band import clean_band
-from parfourier.channels.beam import MAX_DM_ROUNDS, Beam, share_memory
-from parfourier.channels.dedispersion import group_trials, without_first
+from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SHARE, Beam, share_memory
+from parfourier.channels.dedispersion import Group, group_trials, selected
 from parfourier.channels.folds import Measured
 from parfourier.channels.hits import HIT, LEAD_MARGIN, MAX_HITS, HitJudge, TrialCounter
-from parfourier.channels.leads import Leads, Signal, in_order, with_penalty
+from parfourier.channels.leads import Leads, Signal, in_order
 from parfourier.channels.plan import Dispersion, Trials, plan_trials
 from parfourier.channels.series import clock_of, with_fading_end
 from parfourier.fourier.window import Window
@@ -36,13 +36,19 @@ _TOO_MANY = f"only the best {MAX_HITS} detections were kept. Zap the interferenc
 
 
 def _detect(
-    beam: Beam, trials: Trials, searcher: TrialSearcher, checkpoint: TrialCheckpoint, every: float, progress: Progress
+    beam: Beam,
+    trials: Trials,
+    groups: list[Group],
+    searcher: TrialSearcher,
+    checkpoint: TrialCheckpoint,
+    every: float,
+    progress: Progress,
 ) -> None:
     """Search the trials that rank 0's checkpoint lacks, and add their hits to it. Collective."""
     ranks, raw = beam.ranks, beam.band.raw
     first = ranks.broadcast(checkpoint.done)
     counter = TrialCounter(trials, float(Dispersion(raw).delays[beam.band.bandpass.is_live].std()))
-    rounds = beam.rounds(without_first(ranks.decide(lambda: group_trials(raw, trials)), first))
+    rounds = beam.rounds(selected(groups, range(first, len(trials))))
     with progress.one_bar():
         for numbers, series in progress.timed("dedisperse", rounds):
             own = first + numbers.start + ranks.rank
@@ -64,63 +70,77 @@ def _detect(
             del series
 
 
-def _measure(beam: Beam, searcher: TrialSearcher, dms: list[float], factors: list[int]) -> Iterator[SearchResult]:
-    """Yield on rank 0 the whole search of the series at each DM, with each channel at its best delay. Collective."""
+def _measure(beam: Beam, searcher: TrialSearcher, groups: list[Group], dms: list[float]) -> Iterator[SearchResult]:
+    """Yield on rank 0 the whole search of each trial in some groups, which have these DMs. Collective."""
     ranks = beam.ranks
-    groups = ranks.decide(lambda: group_trials(beam.band.raw, Trials.exact(dms, factors)))
-    for numbers, series in beam.rounds(groups) if dms else ():
+    for numbers, series in beam.rounds(groups):
         with ranks.together():
             result = series and searcher.measure(with_fading_end(beam.band, series, dms[numbers[ranks.rank]]))
         del series
         yield from filter(None, ranks.gather(result))
 
 
-def _follow(beam: Beam, trials: Trials, searcher: TrialSearcher, leads: Leads) -> list[SearchResult]:
+def _follow(
+    beam: Beam, trials: Trials, groups: list[Group], searcher: TrialSearcher, leads: Leads
+) -> list[SearchResult]:
     """Measure the trials that rank 0's leads ask for, until there are none. Returns their results there. Collective."""
     results: list[SearchResult] = []
     while chosen := beam.ranks.decide(leads.next_trials):
-        found = list(_measure(beam, searcher, trials.dms[chosen].tolist(), trials.factors[chosen].tolist()))
+        found = list(_measure(beam, searcher, selected(groups, chosen), trials.dms[chosen].tolist()))
         for trial, result in zip(chosen, found, strict=False):
             leads.take(trial, result.candidates)
             results.append(replace(result, candidates=result.candidates[:1], options={"dm": trials.dms[trial]}))
     return results
 
 
-def _same_signal(signal: Signal, dm: float, result: SearchResult, leads: Leads) -> Signal | None:
-    """The candidate in the search at another DM that holds most of a signal."""
-    duration = result.observation.duration
-    lines = leads.lines_of(signal.row, dm, signal.factor)
-    shares = [leads.lines_of(row, dm, signal.factor).share_in(lines, duration) for row in result.candidates]
-    if max(shares, default=0) < 0.5:
-        return None
-    return replace(signal, row=with_penalty(result.candidates[int(np.argmax(shares))], signal.penalty), dm=dm)
+def _measure_again(beam: Beam, searcher: TrialSearcher, leads: Leads, signals: list[Signal]) -> list[Signal | None]:
+    """Rank 0's folded signals, each measured at the DM that was fitted to it, or None if it is lost. Collective."""
+    wanted = Trials.exact([max(own.row.dm, 0.0) for own in signals], [own.factor for own in signals])
+    groups, dms = beam.ranks.decide(lambda: (group_trials(beam.band.raw, wanted), wanted.dms.tolist()))
+    results = list(_measure(beam, searcher, groups, dms))
+    return [
+        leads.measured_again(own, dm, result.candidates) for own, dm, result in zip(signals, dms, results, strict=False)
+    ]
 
 
-def _fold(beam: Beam, searcher: TrialSearcher, leads: Leads, least_sigma: float) -> list[Candidate]:
-    """Rank 0's rows with their DMs. A signal that was measured off its peak is measured there again. Collective."""
-    ranks = beam.ranks
-    rows: dict[int, Candidate] = {}
-    folded_signals: list[Signal] = []
+def _fold(beam: Beam, searcher: TrialSearcher, leads: Leads, signals: list[Signal]) -> list[Signal]:
+    """Rank 0's signals with their folds and DMs. One that was off its peak is measured again. Collective."""
+    signals = list(signals)
+    pending = list(range(len(signals)))
     for rounds_left in reversed(range(MAX_DM_ROUNDS)):
-        new = [own for own in leads.signals if id(own) not in rows and own.row.sigma >= least_sigma]
-        folded_signals += new
-        light = [replace(own, row=replace(own.row, subvectors=own.row.subvectors[:0])) for own in new]
         measured = []
-        for own in ranks.broadcast(light):
+        for own in beam.ranks.broadcast([signals[number] for number in pending]):
             series = searcher.blank(own.factor)
             measured.append(Measured(own.row, own.dm, series.observation.duration, clock_of(series)))
-        off_peak = []
-        for own, folded in zip(new, beam.fold(measured), strict=True):
-            rows[id(own)] = replace(folded.row, subvectors=own.row.subvectors)
-            if folded.is_off_peak and rounds_left:
-                off_peak.append((own, max(folded.row.dm, 0.0)))
-        dms, factors = ranks.broadcast(([dm for _, dm in off_peak], [own.factor for own, _ in off_peak]))
-        if not dms:
+        if not measured:
             break
-        for (own, dm), result in zip(off_peak, list(_measure(beam, searcher, dms, factors)), strict=True):
-            if better := _same_signal(own, dm, result, leads):
-                leads.add(better)
-    return [rows[id(own)] for own in leads.signals if id(own) in rows]
+        off_peak = []
+        for number, folded in zip(pending, beam.fold(measured), strict=True):
+            signals[number] = replace(signals[number], row=folded.row)
+            if folded.is_off_peak and rounds_left:
+                off_peak.append(number)
+        pending = []
+        for number, again in zip(
+            off_peak, _measure_again(beam, searcher, leads, [signals[own] for own in off_peak]), strict=True
+        ):
+            if again is not None:
+                signals[number] = again
+                pending.append(number)
+    return signals
+
+
+def _rows(beam: Beam, searcher: TrialSearcher, leads: Leads, least_sigma: float) -> tuple[Candidate, ...]:
+    """Rank 0's finished candidates. A bright pulsar is also tried with the band's red noise left in. Collective."""
+    signals = _fold(beam, searcher, leads, [own for own in leads.signals if own.row.sigma >= least_sigma])
+    bright = [number for number, own in enumerate(signals) if beam.may_have_eaten(own.row)]
+    if beam.ranks.broadcast(bool(bright)):
+        plain = beam.unfiltered()
+        again = _measure_again(plain, searcher, leads, [signals[number] for number in bright])
+        found = {number: own for number, own in zip(bright, again, strict=True) if own is not None}
+        for number, own in zip(found, _fold(plain, searcher, leads, list(found.values())), strict=True):
+            if own.row.snr > MIN_UNFILTERED_SHARE * signals[number].row.snr:
+                signals[number] = own
+    return in_order([own.row for own in leads.distinct(signals) if own.row.sigma >= least_sigma])
 
 
 def run_raw_search(
@@ -137,6 +157,7 @@ def run_raw_search(
     Only rank 0 gets the result.
     """
     trials = ranks.decide(lambda: plan_trials(raw, settings.channels, settings.search))
+    groups = ranks.decide(lambda: group_trials(raw, trials))
     memory = share_memory(raw, trials, ranks.size, settings.resources.budget)
     scratch = files.scratch.with_name(f"{files.scratch.stem}.{ranks.rank}.scratch")
     # Whatever is wrong with the options should show before the data are read.
@@ -159,7 +180,7 @@ def run_raw_search(
         if checkpoint.done:
             log.info("%s: resuming with %d of %d DM trials done", raw.observation.name, checkpoint.done, len(trials))
     try:
-        _detect(beam, trials, searcher, checkpoint, settings.checkpoint_every, progress)
+        _detect(beam, trials, groups, searcher, checkpoint, settings.checkpoint_every, progress)
         with progress.step("measure"):
             with ranks.together():
                 checkpoint.save(if_older_than=WORTH_SAVING)
@@ -169,9 +190,9 @@ def run_raw_search(
             hits = checkpoint.hits()
             least = least_rarity_for(settings.search.sigma) - LEAD_MARGIN
             leads = Leads(hits[:MAX_HITS], HitJudge(trials, nulls, durations), least, Dispersion(raw).sweep)
-            results = _follow(beam, trials, searcher, leads)
+            results = _follow(beam, trials, groups, searcher, leads)
         with progress.step("fold"):
-            rows = in_order(_fold(beam, searcher, leads, settings.search.sigma))
+            rows = _rows(beam, searcher, leads, settings.search.sigma)
     except (Stopped, KeyboardInterrupt):
         checkpoint.save()
         raise
