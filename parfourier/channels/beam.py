@@ -124,8 +124,9 @@ class Beam:
                 doppler = self.band.observation.duration / float(
                     signal.clock(np.array([self.band.observation.duration]))[0]
                 )
-                # Hum is not dispersed, so a pulsar that only spins at its frequency is told from it.
-                labels = [word for word in signal.row.labels if word != "mains" or fit.labels]
+                # A pulse that is dispersed over the whole band is no hum, even if it has the frequency of one.
+                may_be_hum = fit.labels or signal.row.numharm == 1
+                labels = [word for word in signal.row.labels if word != "mains" or may_be_hum]
                 row = replace(
                     signal.row,
                     dm=fit.dm * doppler,

@@ -29,7 +29,7 @@ _EXCESS_DEVIATIONS = 3.0
 _DM0_LOSS = 3.0
 # So is one below this DM. The nearest pulsars have over twice as much.
 _MIN_CELESTIAL_DM = 1.0
-# A signal is narrowband if this share of the band has this many times the S/N of the whole, and so 70% of its flux.
+# A signal is narrowband if this share of the subbands has this many times the S/N of the whole, and so 70% of its flux.
 _NARROW_SHARE = 1 / 8
 _NARROW_SNR_RATIO = 2.0
 # A pulsar's own noise is left out of its S/N from this S/N up, if it is no wider than this many turns.
@@ -176,9 +176,9 @@ def _climb(likelihood: _Likelihood, dm: float) -> tuple[float, float]:
 
 def _is_narrowband(likelihood: _Likelihood, dm: float) -> bool:
     matches = likelihood.matches(dm)
-    window = np.ones(max(round(_NARROW_SHARE * matches.size), 1))
-    snrs = np.convolve(matches, window, "valid") / np.sqrt(np.convolve(likelihood.shares, window, "valid"))
-    return bool(snrs.max() > _NARROW_SNR_RATIO * matches.sum())
+    brightest = np.argsort(-matches / likelihood.shares)[: max(round(_NARROW_SHARE * matches.size), 1)]
+    snr = matches[brightest].sum() / math.sqrt(likelihood.shares[brightest].sum())
+    return bool(snr > _NARROW_SNR_RATIO * matches.sum())
 
 
 def _off_pulse_snr(likelihood: _Likelihood, signal: Measured, fold: SubbandFold) -> float:

@@ -53,7 +53,7 @@ def with_penalty(row: Candidate, penalty: float) -> Candidate:
 
 def is_interference(row: Candidate) -> bool:
     """Whether its labels say so."""
-    return not {"dm0", "narrowband"}.isdisjoint(row.labels)
+    return not {"dm0", "mains", "narrowband"}.isdisjoint(row.labels)
 
 
 def in_order(rows: list[Candidate]) -> tuple[Candidate, ...]:

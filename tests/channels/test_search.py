@@ -95,7 +95,7 @@ def test_a_tone_in_one_channel_is_narrowband(tmp_path):
 def test_errors_in_dm_are_true_for_any_spectrum(tmp_path):
     random, pulls = np.random.default_rng(5), []
     for seed in range(5):
-        frequencies, dms = np.array([17.3, 23.9, 30.1, 39.4, 55.7, 66.2, 83.5, 110.9]), random.uniform(38, 42, 8)
+        frequencies, dms = np.array([17.3, 23.9, 30.1, 39.4, 55.7, 66.2, 87.9, 104.3]), random.uniform(38, 42, 8)
         spectrum = np.exp(-seed * np.linspace(0, 1, 64)).astype("f4")
         values = noise(seed, 1 << 14)
         values += (
