@@ -25,6 +25,8 @@ _MIN_KEPT = 0.05
 _NOISE_POWER = 4.0
 # Subbands differ by more than noise if their scatter is this many standard deviations too high.
 _EXCESS_DEVIATIONS = 3.0
+# The spread of the flux over the band is noisy, so it is taken to be at least this share of what the weights assume.
+_MIN_SEEN_SPREAD = 0.25
 # A signal is undispersed if DM 0 is within this ln likelihood of the best.
 _DM0_LOSS = 3.0
 # So is one below this DM. The nearest pulsars have over twice as much.
@@ -130,13 +132,38 @@ class _Likelihood:
         return math.sqrt(2) * (pulse.conj() @ aligned).real / max(float(np.linalg.norm(pulse)), 1e-30)
 
     def allow_for_spectrum(self, dm: float) -> None:
-        """Weight the subbands by their flux, as far as they differ by more than noise."""
+        """Weight the subbands by their flux, as far as they differ by more than noise.
+
+        Each scale in frequency is judged alone. Otherwise a steep spectrum would let noise pass for flux at the
+        faint end of the band, which has the most hold on the DM.
+        """
+        from scipy.fft import dct, idct
+
         matches = self.matches(dm)
-        freedom = max(matches.size - 1, 1)
-        scatter = float(np.sum((matches - self.shares * matches.sum()) ** 2 / self.shares)) / freedom
-        if matches.sum() > 0 and scatter > 1 + _EXCESS_DEVIATIONS * math.sqrt(2 / freedom):
-            fluxes = matches / (self.shares * matches.sum())
-            self.weights = np.maximum(1 + (1 - 1 / scatter) * (fluxes - 1), 0)
+        if matches.sum() <= 0:
+            return
+        deviations = (matches - self.shares * matches.sum()) / np.sqrt(self.shares)
+        ripples = dct(deviations, norm="ortho")
+        for octave in np.split(ripples, 1 << np.arange((ripples.size - 1).bit_length())):
+            scatter = float(np.mean(octave**2))
+            is_real = scatter > 1 + _EXCESS_DEVIATIONS * math.sqrt(2 / octave.size)
+            octave *= 1 - 1 / scatter if is_real else 0
+        excess = idct(ripples, norm="ortho") / (np.sqrt(self.shares) * matches.sum())
+        self.weights = np.maximum(1 + excess, 0)
+
+    def error_factor(self, dm: float) -> float:
+        """How much less well the DM is known if the flux spreads less widely over the band than the weights assume."""
+        assumed = self.weights**2 * self.shares
+        seen = self.weights * self.matches(dm)
+        if seen.sum() <= 0:
+            return 1.0
+        assumed_spread, seen_spread = (
+            np.average((self.delays - np.average(self.delays, weights=own)) ** 2, weights=own)
+            for own in (assumed, seen)
+        )
+        if seen_spread >= assumed_spread:
+            return 1.0
+        return math.sqrt(assumed_spread / max(seen_spread, _MIN_SEEN_SPREAD * assumed_spread, 1e-60))
 
     def allow_for_misfit(self, dm: float) -> None:
         """Take a harmonic as noisier if its phases scatter: from red noise, or a pulse that changes over the band."""
@@ -229,9 +256,13 @@ def fit_dm(band: Band, signal: Measured, fold: SubbandFold) -> DmFit:
     snr = _off_pulse_snr(likelihood, signal, fold)
     curve = _curve(likelihood, dm, signal.dm, snr)
     likelihood.allow_for_spectrum(dm)
+    # The first weights were found at a DM that suffered from the lack of them.
+    dm, _ = _climb(likelihood, dm)
+    likelihood.allow_for_spectrum(dm)
     is_narrowband = _is_narrowband(likelihood, dm)
     likelihood.allow_for_misfit(dm)
     dm, dm_err = _climb(likelihood, dm)
+    dm_err *= likelihood.error_factor(dm)
     at_zero, at_peak = likelihood(np.array([0, dm]))
     labels = {"dm0": dm < _MIN_CELESTIAL_DM or at_zero > at_peak - _DM0_LOSS, "narrowband": is_narrowband}
     return DmFit(dm, dm_err, gain, snr, tuple(word for word in labels if labels[word]), curve, likelihood.variance)
