@@ -47,7 +47,8 @@ def dedispersion(path, folder):
     print(f"{2 * DEDISPERSED} series: parfourier dedisperse {mine}")
     if program := peer("dedisperse_all_fil"):
         trials = "--dms", 0, "--ddm", STEP, "--ndm", 2 * DEDISPERSED
-        print("  PulsarX", run([program, "-t", 1, *trials, "--format", "presto", "-o", folder / "x", "-f", path]))
+        outputs = "--format", "presto", "--rootname", folder / "x"
+        print("  PulsarX", run([program, "-t", 1, *trials, *outputs, "-f", path]))
 
 
 if __name__ == "__main__":

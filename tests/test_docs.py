@@ -31,6 +31,9 @@ def frequencies(path):
 @pytest.mark.long
 def test_the_radio_guide(tmp_path):
     run_examples(DOCS / "radio.md", "sh", tmp_path)
+    assert frequencies(tmp_path / "beam.candidates.csv")[0] == 29.7
+    assert float(read_csv(tmp_path / "beam.candidates.csv")[0]["dm"]) == pytest.approx(56.8, abs=1)
+    assert (tmp_path / "beam_cand1.pfd").exists() and len(list(tmp_path.glob("series/*.dat"))) == 4
     assert frequencies(tmp_path / "obs.candidates.csv")[:2] == [50, 173.7]
     assert frequencies(tmp_path / "results/obs.candidates.csv")[0] == 173.7
     assert [row["dm"] for row in read_csv(tmp_path / "trials/sifted.csv") if not row["flags"]] == ["30.0"]

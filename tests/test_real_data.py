@@ -228,3 +228,24 @@ def test_survey_tables(data, name, period):
 
 def test_a_light_curve_whose_good_times_are_chopped_up(data):
     assert parfourier.info(data / "survey-tables/xmm-pn.lc")["samples"] == 226
+
+
+@pytest.mark.parametrize("name", ["burst.fil", "burst.fits"])
+def test_a_real_burst_survives_cleaning_and_dedispersion(data, name, tmp_path):
+    def strongest_pulse(dm):
+        (path,) = parfourier.dedisperse(data / "channels" / name, tmp_path, dm=dm)
+        samples = np.fromfile(path, "f4")
+        sums = np.convolve(samples - np.median(samples), np.ones(2), "valid")
+        return sums.max() / (1.4826 * np.median(np.abs(sums)))
+
+    assert strongest_pulse(475) > 11
+    assert strongest_pulse(400) < 6
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4])
+def test_parkes_files_of_few_bits_give_the_series_of_their_original(data, bits, tmp_path):
+    def steps(name):
+        (path,) = parfourier.dedisperse(data / "channels" / name, tmp_path, dm=20, clean=False)
+        return np.diff(np.fromfile(path, "f4"))
+
+    assert np.corrcoef(steps(f"parkes_{bits}bit.fil"), steps("parkes_8bit_1.fil"))[0, 1] > 0.6

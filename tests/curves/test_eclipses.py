@@ -95,7 +95,8 @@ def test_a_noise_peak_lends_its_sigma_to_no_other():
 def test_the_daily_alias_of_a_trend_is_labelled():
     random = np.random.default_rng(2)
     days = nights(random, 400)
-    mag = 14 + 0.05 * np.sin(2 * np.pi * 1.6 * (days - days[0]) / 1500) + 0.02 * random.standard_normal(400)
+    # One cycle in the data is too few to be searched as a period.
+    mag = 14 + 0.05 * np.sin(2 * np.pi * (days - days[0]) / 1500) + 0.02 * random.standard_normal(400)
     rows = parfourier.search(
         {"mjd": days, "mag": mag}, fmin=0.5 / DAY, fmax=1.5 / DAY, sigma=3.5, normalise="variance"
     ).candidates

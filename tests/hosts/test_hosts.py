@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import raw_data
 from signals import noise, pulses, sinusoid, write_dat
 
 import parfourier
@@ -92,3 +93,20 @@ def test_unlike_cpus_search_every_orbit_once(tmp_path, run):
     for name in ("frequency", "orbit_period", "sigma"):
         rows = [[getattr(row, name) for row in result.candidates] for result in (alone, together)]
         assert rows[1] == pytest.approx(rows[0], rel=1e-3)
+
+
+def test_a_raw_search_that_is_stopped_resumes_with_the_rows_of_one_rank(tmp_path, run):
+    shape = (1 << 16, 64)
+    sky = raw_data.noise(1, *shape) + raw_data.pulsar(shape, 31.7, 56.8, 25) + raw_data.pulsar(shape, 7.7, 140, 15)
+    path = raw_data.write_filterbank(tmp_path / "a.fil", raw_data.interfere(sky, 1), 8)
+    search = ("search", path, "--dm", 0, 200, "--zmax", 0, "--sigma=0")
+    run(*search, "-o", tmp_path)
+    arguments = (*search, "--checkpoint-every", 0, "-o", tmp_path / "out")
+    process = subprocess.Popen([sys.executable, "-m", "parfourier", *map(str, arguments)])
+    while not (tmp_path / "out/a.checkpoint.h5").exists():
+        assert process.poll() is None
+        time.sleep(0.005)
+    process.terminate()
+    assert process.wait(60) == 128 + signal.SIGTERM
+    assert "resuming with" in finish(on_hosts(4, *arguments))
+    assert has_the_rows_of_one_rank(tmp_path / "out", path)

@@ -146,7 +146,7 @@ def test_the_par_file_takes_the_orbit_out_and_the_report_draws_it(tmp_path, run)
     assert "circular orbits" in run("search", path, *flags, "--dry-run").stdout
     run("search", path, *flags, "--report")
     row, par = read_csv(tmp_path / "a.candidates.csv")[0], tmp_path / "a.candidate-1.par"
-    assert list(row)[-6::2] == ["orbit_period", "orbit_radius", "orbit_epoch"]
+    assert list(row)[-8:-2:2] == ["orbit_period", "orbit_radius", "orbit_epoch"]
     assert read_par(par).ignored == ()
     steady = parfourier.inspect(path, par=par, refine=False).candidate
     assert steady.snr == pytest.approx(float(row["snr"]), rel=0.02)
