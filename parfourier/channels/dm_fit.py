@@ -1,7 +1,7 @@
 """Fit a candidate's DM to the phases of its harmonics in the folded subbands, and judge whether it is interference.
 
 The pulse's shape is not known, so each harmonic's amplitude is given a Gaussian prior of the power that a pulse of
-the fitted width has there. With those amplitudes integrated out, the likelihood depends on the DM alone.
+some width has there. With those amplitudes and the width integrated out, the likelihood depends on the DM alone.
 """
 
 import math
@@ -17,12 +17,15 @@ from parfourier.results import DM_CURVE
 
 # Each grid of DMs has this many points. The last one reaches this many errors either way.
 _GRID_POINTS = 65
-_REACH_IN_ERRORS = 6.0
+_REACH_IN_ERRORS = 10.0
 _MAX_GRIDS = 30
 # The share that was removed of the band's mean is only roughly known, so at least this much is taken to be left.
 _MIN_KEPT = 0.05
 # A harmonic's power counts as its own, and not as the pulse's, by what it has beyond this.
 _NOISE_POWER = 4.0
+# The widths that are tried, over the fitted one. Noise can make a faint pulse look narrow, and its DM too well known.
+_WIDTH_FACTORS = (1.0, 1.4, 2.0)
+_SINUSOID_WIDTH = 0.5
 # Subbands differ by more than noise if their scatter is this many standard deviations too high.
 _EXCESS_DEVIATIONS = 3.0
 # The spread of the flux over the band is noisy, so it is taken to be at least this share of what the weights assume.
@@ -96,14 +99,14 @@ class _Likelihood:
         # What dedispersion within each subband has left of anything undispersed.
         self._smearing = np.sinc(np.outer(self.hertz, signal.dm * self._inner_sweeps))
         self._removed = band.undispersed.share_at(self.hertz)
-        pulse = mvmd_harmonics(mvmd_kappa(row.width), numbers.size) ** 2
-        own_powers = np.abs(self.amplitudes.sum(axis=1)) ** 2
-        powers = np.maximum(
-            pulse / pulse.sum() * row.snr**2 / 2,
-            np.minimum(own_powers, row.harmonics["power"][: numbers.size]) - _NOISE_POWER,
-        )
-        self.powers = np.maximum(powers, 1e-6)
-        self._priors = self.powers / self._kept(np.array([signal.dm]))[0]
+        widths = np.minimum(row.width * np.array(_WIDTH_FACTORS), max(row.width, _SINUSOID_WIDTH))
+        pulses = np.array([mvmd_harmonics(mvmd_kappa(width), numbers.size) ** 2 for width in widths])
+        pulses *= row.snr**2 / 2 / pulses.sum(axis=1, keepdims=True)
+        # A pulse with several peaks has harmonics that none of those shapes expects.
+        own_powers = np.minimum(np.abs(self.amplitudes.sum(axis=1)) ** 2, row.harmonics["power"][: numbers.size])
+        self.powers = np.maximum(np.maximum(pulses[0], own_powers - _NOISE_POWER), 1e-6)
+        # By (shape, harmonic).
+        self._priors = np.vstack([self.powers, pulses]) / self._kept(np.array([signal.dm]))
 
     def _kept(self, dms: np.ndarray) -> np.ndarray:
         """By (DM, harmonic), the share of a signal, and of the noise power, that removing the band's mean has left."""
@@ -122,8 +125,10 @@ class _Likelihood:
 
     def __call__(self, dms: np.ndarray) -> np.ndarray:
         """ln of the likelihood, apart from a constant."""
-        spreads = 1 + self._priors * self._kept(dms)
-        return np.sum(np.abs(self.sums(dms)) ** 2 * self._priors / spreads - np.log(spreads), axis=1)
+        priors = self._priors[:, None, :]
+        spreads = 1 + priors * self._kept(dms)
+        by_shape = np.sum(np.abs(self.sums(dms)) ** 2 * priors / spreads - np.log(spreads), axis=2)
+        return np.logaddexp.reduce(by_shape, axis=0)
 
     def matches(self, dm: float) -> np.ndarray:
         """The part of the pulse's S/N that each subband gives. Each has noise of variance `shares`."""
