@@ -15,11 +15,12 @@ import numpy as np
 from parfourier.observation import sampled
 from parfourier.searching.options import SearchOptions
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.scan import Scanner
+from parfourier.searching.sections import scanner_for
 bins = np.random.default_rng(1).normal(0, 0.5**0.5, 1 << 17).astype("f4").view("c8")
-plan = SearchPlan(sampled("x", 1 << 16, 1.0, "x"), SearchOptions(200, 0, 4))
-for row in Scanner(plan, plan.volume.scan_thresholds).scan(bins, np.full(9, 4096), range(1)).tolist():
-    print(*row)
+for zmax in (0, 200):
+    plan = SearchPlan(sampled("x", 1 << 16, 1.0, "x"), SearchOptions(zmax, 0, 4))
+    for row in scanner_for(plan, plan.volume.scan_thresholds).scan(bins, np.full(9, 4096), range(1)).tolist():
+        print(*row)
 """
 
 
