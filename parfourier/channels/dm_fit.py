@@ -68,7 +68,16 @@ class DmFit:
 
 
 class _Likelihood:
-    """That of the DM, from amplitudes by (harmonic, subband) whose noise powers sum to 1 over the band."""
+    """The likelihood of a signal's DM, from the subbands of its fold that hold any data.
+
+    Attributes:
+        delays: each subband's seconds of delay for one unit of DM.
+        shares: each subband's share of the unmasked data, and so of the noise power. They sum to 1.
+        weights: what each subband counts for in a sum over the band. All are 1 until the spectrum is allowed for.
+        amplitudes: the fold's Fourier amplitudes by (harmonic, subband). Summed over the band, their noise power is 1.
+        hertz, powers: each harmonic's frequency, and the power that the signal is expected to have there.
+        variance: as in `DmFit`.
+    """
 
     def __init__(self, band: Band, signal: Measured, fold: SubbandFold) -> None:
         row = signal.row
@@ -91,6 +100,7 @@ class _Likelihood:
         count = fold.profile_counts.sum()
         bins = np.fft.rfft(profiles - np.outer(fold.profile_counts, profiles.sum(axis=0) / count), axis=0)
         # The highest harmonics of the fold lie beyond the pulse's, and show the white noise.
+        # The median of noise powers is ln 2 times their mean.
         noise = max(float(np.median(np.abs(bins[len(bins) // 2 : -1]) ** 2 / self.shares)) / math.log(2), 1e-30)
         self.variance = noise / count
         numbers = np.arange(1, min(row.harmonics.size, len(bins) // 2) + 1)
