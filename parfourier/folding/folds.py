@@ -1,8 +1,10 @@
 """Fold the samples, photons or points on the tracks of the best candidates."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from parfourier.parallel import Ranks
 from parfourier.results import FOLD, FOLD_SLICES, Candidate
 from parfourier.sources import Data, Events, Series
 
+_running_sums = Kernel("folding.kernels", "running_sums")
 _fold_samples = Kernel("folding.kernels", "fold_samples")
 # As many candidates are folded as a report plots by default.
 MOST_FOLDED = 30
@@ -21,9 +24,10 @@ MOST_FOLDED = 30
 _QUICK_SAMPLES, _FEWEST_FOLDED = 1 << 25, 3
 # Bins of phase: so many across the pulse's width, within these limits, and a light curve's points in each.
 _BINS_A_WIDTH, _FEWEST_BINS, _MOST_BINS, _POINTS_A_BIN = 6, 16, 128, 4
-_BLOCK = 1 << 15
-# The kernel sums each bin in this many columns, a power of two. Its values are real parts, and weights imaginary.
-_COLUMNS = 4
+# The samples that are read at once, whose running sums then stay in the L2 cache.
+_BLOCK_SAMPLES = 1 << 15
+# The phase is taken to be linear in time for as long as that is true to this fraction of a bin.
+_MAX_PHASE_ERROR_BINS = 1e-4
 
 
 def folds_affordable(observation: Observation) -> int:
@@ -56,51 +60,99 @@ def _scatter(squares: float, sums: np.ndarray, weights: np.ndarray, count: int) 
     return max(squares - np.sum(sums[is_filled] ** 2 / weights[is_filled]), 0) / max(count - int(is_filled.sum()), 1)
 
 
-def _orbit_terms(motion: Motion) -> np.ndarray:
-    """An orbit as the kernel takes it."""
-    rows = [
-        (*own, float(own.turns(0.5)) - own.cosine + own.mean_shift / 2, -own.mean_shift)
-        for own in (motion.orbit.harmonics if motion.orbit else ())
+class _Phase(NamedTuple):
+    """A motion as the kernel takes it.
+
+    Attributes:
+        r, z, w: its track, without what the orbit adds to the mean frequency.
+        orbit: a row of (cycles, cosine, sine) for each harmonic of its orbit.
+        offset: the turns that make the phase 0 at the start.
+        steady_samples: how many samples the phase is linear over.
+    """
+
+    r: float
+    z: float
+    w: float
+    orbit: np.ndarray
+    offset: float
+    steady_samples: int
+
+    @classmethod
+    def of(cls, motion: Motion, bins: int, step: float) -> "_Phase":
+        """For a fold in `bins` bins of samples that are each `step` of the observation."""
+        r, z, w = map(float, motion.track)
+        circles = motion.orbit.harmonics if motion.orbit else []
+        curvature = abs(z) + abs(w) / 2 + sum((2 * math.pi * own.cycles) ** 2 * own.amplitude for own in circles)
+        # A chord of length L lies within curvature L**2 / 8 of its arc.
+        longest = math.sqrt(8 * _MAX_PHASE_ERROR_BINS / (bins * curvature)) if curvature else 1.0
+        return cls(
+            r=r - sum(own.mean_shift for own in circles),
+            z=z,
+            w=w,
+            orbit=np.reshape(circles, (-1, 3)).astype(float),
+            offset=sum((float(own.turns(0.5)) - own.cosine + own.mean_shift / 2 for own in circles), 0.0),
+            steady_samples=max(int(min(longest / step, _BLOCK_SAMPLES)), 1),
+        )
+
+
+def _blocks(size: int) -> list[tuple[int, int, int]]:
+    """The slice of time, the first sample and the end of each block of a series."""
+    bounds = np.linspace(0, size, FOLD_SLICES + 1).astype(int).tolist()
+    return [
+        (part, start, min(start + _BLOCK_SAMPLES, stop))
+        for part, (first, stop) in enumerate(itertools.pairwise(bounds))
+        for start in range(first, stop, _BLOCK_SAMPLES)
     ]
-    return np.reshape(rows, (-1, 5)).astype(float)
+
+
+def _weigh_samples(values: np.ndarray, start: int, observation: Observation) -> np.ndarray:
+    """The weights of the samples from number `start` on. Their `values` become weighted deviations."""
+    edges, heights = observation.coverage
+    middles = (start + np.arange(values.size) + 0.5) * observation.dt
+    weights = np.concatenate([[0], heights, [0]])[np.searchsorted(edges, middles)]
+    # Cleaning has scaled the samples about their baseline, and not about 0.
+    values -= (1 - weights) * values.mean()
+    values *= weights > 0
+    return weights
 
 
 def _fold_series(ranks: Ranks, series: Series, tracks: Sequence[Motion], bins: Sequence[int]) -> list[np.ndarray]:
-    observation, step = series.observation, series.observation.dt / series.observation.duration
-    size, (edges, heights) = min(round(1 / step), series.samples.size), observation.coverage
-    bounds = np.linspace(0, size, FOLD_SLICES + 1).astype(int).tolist()
-    blocks = [
-        (part, start, min(start + _BLOCK, stop))
-        for part, (first, stop) in enumerate(itertools.pairwise(bounds))
-        for start in range(first, stop, _BLOCK)
-    ]
-    cells, squares = [np.zeros((FOLD_SLICES, count, _COLUMNS), complex) for count in bins], 0.0
-    room, ones, places = np.empty(_BLOCK), np.ones(_BLOCK), np.empty(_BLOCK, np.int32)
+    """The FOLD tables on rank 0. Collective."""
+    observation = series.observation
+    step = observation.dt / observation.duration
+    blocks = _blocks(min(round(1 / step), series.samples.size))
+    phases = [_Phase.of(track, count, step) for track, count in zip(tracks, bins, strict=True)]
+    # The sums of the values are the real parts, and those of their weights the imaginary parts.
+    cells = [np.zeros((FOLD_SLICES, count), complex) for count in bins]
+    squares = 0.0
+    room = np.empty(_BLOCK_SAMPLES)
+    ones = np.ones(_BLOCK_SAMPLES)
+    running = np.empty(_BLOCK_SAMPLES + 1, complex)
     with ranks.together():
-        series.samples.read(0, room[: blocks[0][2]])
-        offset = float(room[: blocks[0][2]].mean())
+        first_block = room[: blocks[0][2]]
+        series.samples.read(0, first_block)
+        offset = float(first_block.mean())
         for part, start, stop in (blocks[index] for index in ranks.share(len(blocks))):
-            values, weights = room[: stop - start], ones[: stop - start]
+            values = room[: stop - start]
             series.samples.read(start, values)
             values -= offset
             if observation.exposure < observation.duration:
-                middles = (np.arange(start, stop) + 0.5) * observation.dt
-                weights = np.concatenate([[0], heights, [0]])[np.searchsorted(edges, middles)]
-                # Cleaning has scaled the samples about their baseline, and not about 0.
-                values -= (1 - weights) * values.mean()
-                values *= weights > 0
+                weights = _weigh_samples(values, start, observation)
                 squares += float(values @ (values / np.where(weights > 0, weights, 1)))
             else:
+                weights = ones[: values.size]
                 squares += float(values @ values)
-            for track, own in zip(tracks, cells, strict=True):
-                _fold_samples(values, weights, start * step, step, *track.track, _orbit_terms(track), places, own[part])
-    parts = ranks.gather((squares, cells))
-    tables, real = [], round(sum(stop - start for start, stop in observation.intervals) / observation.dt)
-    for of_ranks in zip(*(part[1] for part in parts), strict=True):
-        totals = np.sum(of_ranks, axis=(0, 3))
-        sums, weights = totals.real, totals.imag
-        variance = _scatter(sum(part[0] for part in parts), sums, weights, real)
-        tables.append(fold_table(sums, weights, variance * weights.sum(axis=0), offset))
+            sums = running[: values.size + 1]
+            _running_sums(values, weights, sums)
+            for phase, own in zip(phases, cells, strict=True):
+                _fold_samples(sums, start * step, step, phase, own[part])
+    all_squares = sum(ranks.gather(squares))
+    real_samples = round(sum(stop - start for start, stop in observation.intervals) / observation.dt)
+    tables = []
+    for of_ranks in zip(*ranks.gather(cells), strict=True):
+        totals = np.sum(of_ranks, axis=0)
+        variance = _scatter(all_squares, totals.real, totals.imag, real_samples)
+        tables.append(fold_table(totals.real, totals.imag, variance * totals.imag.sum(axis=0), offset))
     return tables
 
 

@@ -10,6 +10,8 @@ from parfourier.sources import Data, Events, Series
 _MOST_POINTS, _BINS = 20_000, 1000
 # A series is read again for this only if it has at most so many samples.
 _MOST_SAMPLES = 1 << 21
+# The samples of this many bins stay in the L2 cache.
+_BINS_AT_ONCE = 50
 # A bin of events holds about so many of them, and needs this much of it to be good time.
 _EVENTS_A_BIN, _LEAST_EXPOSED = 50, 0.2
 
@@ -33,12 +35,17 @@ def _of_series(series: Series) -> np.ndarray:
     observation = series.observation
     size = min(round(observation.duration / observation.dt), series.samples.size)
     width = -(-size // _BINS)
-    rows = np.empty((size // width, width))
-    series.samples.read(0, rows.reshape(-1))
-    starts = np.arange(len(rows)) * width * observation.dt
+    means, errors = np.empty((2, size // width))
+    for first in range(0, means.size, _BINS_AT_ONCE):
+        own = slice(first, first + _BINS_AT_ONCE)
+        rows = np.empty((means[own].size, width))
+        series.samples.read(first * width, rows.reshape(-1))
+        means[own] = rows.mean(axis=1)
+        rows -= means[own, None]
+        errors[own] = np.sqrt(np.einsum("ij,ij->i", rows, rows)) / width
+    starts = np.arange(means.size) * width * observation.dt
     kept = covered_fraction(np.array(observation.intervals), starts, starts + width * observation.dt) > _LEAST_EXPOSED
-    errors = rows.std(axis=1) / np.sqrt(width) if width > 1 else np.nan
-    return _table(starts + (width - 1) * observation.dt / 2, rows.mean(axis=1), errors)[kept]
+    return _table(starts + (width - 1) * observation.dt / 2, means, errors if width > 1 else np.nan)[kept]
 
 
 def _of_events(events: Events) -> np.ndarray:

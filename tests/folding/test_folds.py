@@ -5,6 +5,13 @@ import pytest
 from signals import noise, photons, pulses, rms, sinusoid, turns
 
 import parfourier
+from parfourier.folding.folds import _fold_series
+from parfourier.fourier.orbit import Motion, Orbit
+from parfourier.fourier.track import Track
+from parfourier.io.storage import SlicedArray
+from parfourier.observation import sampled
+from parfourier.parallel import Ranks
+from parfourier.sources import Series
 
 N = 1 << 16
 SAMPLES = 5 + noise(N, 1) + pulses(N, 40, 0.1, 700.3, 6)
@@ -19,7 +26,7 @@ def test_a_series_with_a_gap():
     is_gap = np.abs(np.arange(N) - 20_000) < 5000
     row = parfourier.search(np.ma.array(SAMPLES, mask=is_gap), dt=1, zmax=20).candidates[0]
     values, errors = folded_by_hand(row, SAMPLES, ~is_gap)
-    assert row.fold["value"] == pytest.approx(values)
+    assert row.fold["value"] == pytest.approx(values, abs=0.1 * errors.min())
     assert row.fold["error"] == pytest.approx(errors, rel=0.03)
     assert np.isnan(row.fold["by_time"][:, 9]).all()
 
@@ -27,7 +34,19 @@ def test_a_series_with_a_gap():
 @pytest.mark.mpi
 def test_the_ranks_share_a_fold(comm):
     row = parfourier.search(SAMPLES, dt=1, zmax=20, comm=comm).candidates[0]
-    assert row.fold["value"] == pytest.approx(folded_by_hand(row, SAMPLES)[0])
+    values, errors = folded_by_hand(row, SAMPLES)
+    assert row.fold["value"] == pytest.approx(values, abs=0.1 * errors.min())
+
+
+@pytest.mark.parametrize("r", [3.7, 700.3, 5000.1, 31_000.9])
+@pytest.mark.parametrize("z, w, orbit", [(0, 0, None), (-2.5, 4, None), (0, 0, Orbit(2.3, 0.1, -0.07))])
+def test_slow_and_fast_signals_put_each_sample_in_its_own_bin(r, z, w, orbit):
+    motion = Motion(Track(r, z, w), orbit)
+    series = Series(sampled("a", N, 1.0, ""), SlicedArray(SAMPLES), "a")
+    (fold,) = _fold_series(Ranks(), series, [motion], [37])
+    bins = (motion.turns(np.arange(N) / N) % 1 * 37).astype(int)
+    expected = np.bincount(bins, SAMPLES) / np.bincount(bins)
+    assert fold["value"] == pytest.approx(expected, abs=0.1 * fold["error"].min())
 
 
 def test_photons_of_few_turns_are_divided_by_the_exposure_of_each_phase():
