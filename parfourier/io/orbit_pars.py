@@ -1,6 +1,5 @@
 """A .par file for each candidate that has an orbit, which `--par`, PINT and TEMPO2 read."""
 
-import glob
 import math
 import re
 from collections.abc import Sequence
@@ -67,14 +66,22 @@ def format_par(candidate: Candidate, observation: Observation) -> str:
     return _FIRST_LINE + "".join(f"{line}\n" for line in lines)
 
 
-def write_pars(stem: Path, result: SearchResult, inputs: Sequence[Path]) -> None:
-    """Write `<stem>.candidate-N.par`, and remove any that an earlier search left. No input is touched."""
+def pars_in(folder: Path) -> dict[str, list[Path]]:
+    """The candidates' .par files in a folder, by the name of their search."""
+    found: dict[str, list[Path]] = {}
+    for path in folder.glob("*.candidate-*.par"):
+        found.setdefault(path.name.rpartition(".candidate-")[0], []).append(path)
+    return found
+
+
+def write_pars(stem: Path, result: SearchResult, earlier: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Write `<stem>.candidate-N.par`, and remove any that an `earlier` search left. No input is touched."""
     texts = {
         stem.with_name(f"{stem.name}.candidate-{number}.par"): format_par(row, result.observation)
         for number, row in enumerate(result.candidates, 1)
         if not math.isnan(row.orbit_period)
     }
-    for path in sorted({*texts, *stem.parent.glob(f"{glob.escape(stem.name)}.candidate-*.par")}):
+    for path in sorted({*texts, *earlier}):
         old = path.read_bytes() if path.is_file() else b""
         if old and any(own.exists() and own.samefile(path) for own in inputs):
             continue

@@ -108,7 +108,8 @@ class Job:
         table, text = self._path(CSV_SUFFIX), format_csv(result)
         if not table.exists() or table.read_bytes() != text.encode():
             write_text(table, text)
-        write_pars(self._path(""), result, self.settings.timing.files)
+        earlier = self.settings.earlier_pars.get(self.name, [])
+        write_pars(self._path(""), result, earlier, self.settings.timing.files)
         if self.settings.presto:
             from parfourier.io.accel import write_accel
             from parfourier.io.pfd import write_pfds

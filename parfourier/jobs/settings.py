@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from parfourier.channels.options import ChannelOptions
 from parfourier.errors import InputError
+from parfourier.io.orbit_pars import pars_in
 from parfourier.io.selection import Selection
 from parfourier.keywords import take
 from parfourier.parallel import Ranks
@@ -64,7 +66,12 @@ class Settings:
         """Those beside the inputs that the options name, and that every rank reads."""
         return [*self.timing.files, *self.channels.files]
 
-    @property
+    @cached_property
+    def earlier_pars(self) -> dict[str, list[Path]]:
+        """The .par files in the output folder. It is listed once, since a survey may put thousands of files there."""
+        return {} if self.output is None else pars_in(self.output)
+
+    @cached_property
     def deciding(self) -> dict[str, Any]:
         """The settings that decide the result, by name. They are kept with it, and go into its fingerprint."""
         groups = (self.search, self.noise, self.selection, self.timing, self.channels)
