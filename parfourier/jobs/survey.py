@@ -26,6 +26,9 @@ log = logging.getLogger(__name__)
 _ALWAYS_SMALL = 1 << 20
 # A rank needs about this many times the size of a file to search it alone, in memory.
 _MEMORY_PER_BYTE = 4
+_MAX_READ_AHEAD_BYTES = 64 << 20
+# Linux reads ahead no more than about this in one call.
+_READ_AHEAD_STEP = 1 << 20
 # Room for a million long paths.
 _MAX_LIST_CHARACTERS = 256 << 20
 
@@ -92,6 +95,17 @@ def _small_jobs(jobs: Sequence[Job], ranks: int) -> list[int]:
     return sorted((index for index, size in enumerate(sizes) if size <= most), key=lambda index: -sizes[index])
 
 
+def _read_ahead(job: Job) -> None:
+    """Ask the system to read a small job's files in one sweep. The search starts with excerpts from all over them."""
+    if not hasattr(os, "posix_fadvise") or _size(job) > _MAX_READ_AHEAD_BYTES:
+        return
+    for source in job.sources:
+        if is_path(source) and os.path.isfile(source):
+            with suppress(OSError), open(source, "rb") as file:
+                for start in range(0, os.fstat(file.fileno()).st_size, _READ_AHEAD_STEP):
+                    os.posix_fadvise(file.fileno(), start, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
+
+
 @contextmanager
 def _warning_allowed(group: Ranks) -> Iterator[None]:
     """The command line silences all ranks but the first. One that has a file to itself must still warn."""
@@ -124,6 +138,8 @@ def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Generator[tuple[int, Search
         for indices, group in ((sorted(set(range(len(jobs))) - set(small)), ranks), (dealt, Ranks())):
             for index in indices:
                 outcome: SearchResult | str
+                if group.size == 1:
+                    _read_ahead(jobs[index])
                 try:
                     with _warning_allowed(group):
                         outcome = jobs[index].run(group, is_verbose=False)
