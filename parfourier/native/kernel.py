@@ -31,7 +31,7 @@ def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 def _address(array: np.ndarray) -> int:
     try:
         # This way is three times faster than .ctypes.data, but needs some writable memory.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):
         if not array.flags.c_contiguous:
             raise TypeError("kernels take C-contiguous arrays") from None
@@ -94,12 +94,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> int:
         words: list[int] = []
-        signature = tuple(
-            [
-                self._flattened(place, argument, words) if isinstance(argument, tuple) else _flatten(argument, words)
-                for place, argument in enumerate(arguments)
-            ]
-        )
+        signature = self._flattened(arguments, words)
         if signature not in self._loaded:
             self._loaded[signature] = self._load(signature)
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
@@ -108,13 +103,19 @@ class Kernel:
             raise RuntimeError(f"kernel {self._name} raised an exception")
         return result.value
 
-    def _flattened(self, place: int, argument: Any, words: list[int]) -> Any:
-        """Named tuples hold many arrays and rarely change, so the last in each place is remembered."""
-        if place not in self._tuples or self._tuples[place][0] is not argument:
-            own: list[int] = []
-            self._tuples[place] = argument, _flatten(argument, own), own
-        words += self._tuples[place][2]
-        return self._tuples[place][1]
+    def _flattened(self, arguments: tuple[Any, ...], words: list[int]) -> tuple[Any, ...]:
+        """`_flatten` for each argument. Named tuples hold many arrays and rarely change, so they are remembered."""
+        kinds = []
+        for place, argument in enumerate(arguments):
+            if not isinstance(argument, tuple):
+                kinds.append(_flatten(argument, words))
+                continue
+            if place not in self._tuples or self._tuples[place][0] is not argument:
+                own: list[int] = []
+                self._tuples[place] = argument, _flatten(argument, own), own
+            words += self._tuples[place][2]
+            kinds.append(self._tuples[place][1])
+        return tuple(kinds)
 
     def _load(self, signature: tuple[Any, ...]) -> tuple[Callable[..., int], object]:
         import llvmlite.binding as llvm

@@ -7,6 +7,7 @@ They are measured on the residual, so a signal that has been subtracted does not
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -39,6 +40,14 @@ class Levels(NamedTuple):
 
     log_level: np.ndarray
     bins_behind: np.ndarray
+
+
+def _along_slopes(rows: np.ndarray, middles: np.ndarray, indices: np.ndarray) -> Levels:
+    """The noise at some bins, from their cells' rows of (log level, slope, bins behind it) and middle bins."""
+    level, slope, behind = rows.T
+    distance = np.log(indices / middles)
+    # Below the middle of the first cell the level is an extrapolation, and soon a poor one.
+    return Levels(level + slope * distance, behind / (1 + (4 * np.minimum(distance, 0)) ** 2))
 
 
 class View(NamedTuple):
@@ -132,6 +141,9 @@ class WhiteSpectrum:
         """Fill arrays with residual bins, and with zeros where they are zapped, at bin 0 and beyond the spectrum."""
         inside = []
         for start, out in requests:
+            if 0 < start < start + out.size <= self.chunks.n_bins:
+                inside.append((start, out))
+                continue
             first, last = (min(max(edge - start, 0), out.size) for edge in (1, self.chunks.n_bins))
             out[:first] = out[last:] = 0
             if last > first:
@@ -140,9 +152,11 @@ class WhiteSpectrum:
         for start, out in inside:
             if self._edge_model is not None:
                 self._edge_model.subtract(start, out)
-            self.residual.put_back(view.restored, start, out)
-            for low, high in [] if view.unzapped else self.zaps_in(start, start + out.size):
-                out[max(low - start, 0) : high - start] = 0
+            if view.restored:
+                self.residual.put_back(view.restored, start, out)
+            if self._zaps and not view.unzapped:
+                for low, high in self.zaps_in(start, start + out.size):
+                    out[max(low - start, 0) : high - start] = 0
 
     def _measure(self, chunk: int, raw: np.ndarray) -> np.ndarray:
         """Rows of (log level, slope, bins behind it) for the chunk's cells."""
@@ -215,7 +229,8 @@ class WhiteSpectrum:
             return
 
         def levels_of(bins: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-            return np.exp(self._levels_in(0, self._measure(0, bins), numbers).log_level)
+            rows, middles = self._cells_at(0, self._measure(0, bins), numbers)
+            return np.exp(_along_slopes(rows, middles, numbers).log_level)
 
         raw, before, self._edge_model = np.empty(self.chunks.bounds(0)[1], np.complex64), self._edge_model, None
         self.fetch_raw([(0, raw)])
@@ -288,36 +303,29 @@ class WhiteSpectrum:
             self.chunk_levels(chunk, raw)
         return self._levels[chunk]
 
-    def _levels_in(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> Levels:
-        edges = self.edges(chunk) + chunk * self.chunks.size
-        cells = np.searchsorted(edges, indices, side="right") - 1
-        level, slope, behind = levels[cells].T
-        distance = np.log(2 * indices / (edges[cells] + edges[cells + 1] - 1))
-        # Below the middle of the first cell the level is an extrapolation, and soon a poor one.
-        return Levels(level + slope * distance, behind / (1 + (4 * np.minimum(distance, 0)) ** 2))
+    def _cells_at(self, chunk: int, levels: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some bins of one chunk, the rows of `levels` of their cells, and the bins at those cells' middles."""
+        start = chunk * self.chunks.size
+        edges = self.edges(chunk)
+        cells = edges.searchsorted(indices - start, "right") - 1
+        return levels[cells], start + (edges[cells] + edges[cells + 1] - 1) / 2
 
     def levels_at(self, indices: np.ndarray) -> Levels:
         """The noise at an array of bins."""
         self.refresh()
-        out, indices = np.empty((2, indices.size)), np.clip(indices, 1, self.chunks.n_bins - 1)
+        indices = np.minimum(np.maximum(indices, 1), self.chunks.n_bins - 1)
         chunks = np.minimum(indices // self.chunks.size, self.chunks.last)
-        order = np.argsort(chunks, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1) if indices.size else []
-        self._recall_levels(int(chunks[members[0]]) for members in groups)
-        for members in groups:
-            chunk = int(chunks[members[0]])
-            out[:, members] = self._levels_in(chunk, self._known_levels(chunk), indices[members])
-        return Levels(*out)
-
-    def _level_at(self, index: int) -> tuple[float, float]:
-        """`levels_at` for one bin, at a tenth of its cost."""
-        index = min(max(index, 1), self.chunks.n_bins - 1)
-        chunk = self.chunks.of(index)
-        edges, start = self.edges(chunk), chunk * self.chunks.size
-        cell = int(edges.searchsorted(index - start, "right")) - 1
-        level, slope, behind = self._known_levels(chunk)[cell].tolist()
-        distance = math.log(2 * index / (2 * start + int(edges[cell] + edges[cell + 1]) - 1))
-        return level + slope * distance, behind / (1 + (4 * min(distance, 0)) ** 2)
+        order = chunks.argsort(kind="stable")
+        counts = Counter(chunks[order].tolist())
+        self._recall_levels(counts)
+        rows = np.empty((indices.size, 3))
+        middles = np.empty(indices.size)
+        first = 0
+        for chunk, count in counts.items():
+            members = order[first : first + count]
+            rows[members], middles[members] = self._cells_at(chunk, self._known_levels(chunk), indices[members])
+            first += count
+        return _along_slopes(rows, middles, indices)
 
     def stretches(
         self, centres: Sequence[int], length: int, view: View = SEARCHED
@@ -336,8 +344,7 @@ class WhiteSpectrum:
         for row in mirrored:
             starts[row] += 1
         self.fetch_raw(list(zip(starts, bins, strict=True)), view, keep=True)
-        self._recall_levels(map(self.chunks.of, centres))
-        log_levels, behind = np.array([self._level_at(centre) for centre in centres]).T
+        log_levels, behind = self.levels_at(np.array(centres))
         scales = np.exp(-0.5 * log_levels).astype(np.float32)
         # Below 4/5 of the centre a steep spectrum is far higher.
         steep = [(row, starts[row], 4 * centre // 5) for row, centre in enumerate(centres) if scales[row]]
