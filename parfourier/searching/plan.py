@@ -104,9 +104,10 @@ class SearchPlan:
         if max(stop for _, stop in self.covered) > _MOST_BINS:
             raise InputError(f"{observation.name}: --fmax lies beyond bin 2^46. Lower it, or search a shorter span.")
         tile_cost = self.tile_bins * self.geometry.cost(self.numharm)
-        self.section_tiles = max(
-            1, int(min(_SECTION_POINTS / tile_cost, _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins))
-        )
+        # Where the whole spectrum is small, a section reads no more than that however long it is.
+        is_small = max(observation.n_bins, self.covered[-1][1]) <= _SECTION_BINS and self.geometry.is_steady
+        most_tiles = math.inf if is_small else _SECTION_BINS / (2 * self.numharm + 1) / self.tile_bins
+        self.section_tiles = max(1, int(min(_SECTION_POINTS / tile_cost, most_tiles)))
         self.narrow: tuple[NarrowStage, ...] = ()
         if options.numharm > MOST_SUMMED:
             self.narrow = asked_stages(options.numharm, self.boxes[0], self.nyquist, self.fill)
