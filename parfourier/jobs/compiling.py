@@ -120,14 +120,16 @@ def _ready_mark() -> Path:
 
 
 def _help(names: list[str]) -> None:
-    """Do those of some tasks that nobody else is doing."""
+    """Do those of some tasks that nobody else is doing, and end the process."""
     logging.disable()
     # The compiler makes millions of objects, and looking through them takes a fifth of its time.
-    gc.set_threshold(1_000_000)
+    gc.disable()
     for name in names:
         with is_first_to_take(_ready_mark().with_suffix(f".{name}.lock")) as is_taken:
             if is_taken:
                 _TASKS[name]()
+    # Freeing all those objects would take another second.
+    os._exit(0)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import llvmlite.binding as llvm
 import numba
 import numba.extending
 from numba import types
+from numba.core.codegen import CPUCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
@@ -21,6 +22,8 @@ from parfourier.native.frames import Frame
 intrinsic: Any = numba.extending.intrinsic
 # The methods by which numba loads what it has compiled.
 _LOADING = ("_add_module", "set_env")
+# Those by which it optimises each function, and each library of them.
+_OPTIMISING = ("_optimize_functions", "_optimize_final_module")
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -53,6 +56,9 @@ def _only_lowering() -> Iterator[None]:
         if all(hasattr(generator, name) for name in _LOADING):
             for name in _LOADING:
                 stack.enter_context(patch.object(generator, name, lambda *_: None))
+        for name in _OPTIMISING:
+            if hasattr(CPUCodeLibrary, name):
+                stack.enter_context(patch.object(CPUCodeLibrary, name, lambda *_: None))
         yield
 
 
@@ -71,7 +77,7 @@ def compile_kernel(module: str, name: str, signature: tuple[Any, ...], entry_nam
         if not symbol.is_declaration and symbol.name != entry_name:
             symbol.linkage = "internal"
     machine = target_machine()
-    tuning = llvm.create_pipeline_tuning_options(3)
+    tuning = llvm.create_pipeline_tuning_options(2)
     tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = True
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(code, builder)

@@ -31,7 +31,7 @@ def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 def _address(array: np.ndarray) -> int:
     try:
         # This way is three times faster than .ctypes.data, but needs some writable memory.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):
         if not array.flags.c_contiguous:
             raise TypeError("kernels take C-contiguous arrays") from None

@@ -61,10 +61,12 @@ def match_shapes(amplitudes: Any, shapes: Any, snrs: Any, angles: Any) -> None:
             height = slope = stiffness = 0.0
             for index in range(count):
                 cosine, sine = scalar_phasor((index + 1) * angles[shape] / _TWO_PI)
-                aligned = weights[index] * amplitudes[index] * complex(cosine, sine)
-                height += aligned.real
-                slope += (index + 1) * aligned.imag
-                stiffness += (index + 1) ** 2 * aligned.real
+                # A complex product would add a function of numba's to what must be compiled.
+                real = weights[index] * (amplitudes[index].real * cosine - amplitudes[index].imag * sine)
+                imag = weights[index] * (amplitudes[index].real * sine + amplitudes[index].imag * cosine)
+                height += real
+                slope += (index + 1) * imag
+                stiffness += (index + 1) ** 2 * real
             snrs[shape] = math.sqrt(2) * height
             angles[shape] += 0 if is_last else min(max(slope / max(stiffness, 1e-9), -1 / count), 1 / count)
 

@@ -180,7 +180,8 @@ def whiten_cells(bins: Any, start: int, edges: Any, levels: Any, peaks: Any) -> 
         scale = np.float32(math.exp(-0.5 * levels[cell, 0]))
         if abs(slope) * part.size > _FLAT_CELL * centre:
             for index in range(part.size):
-                part[index] *= np.float32(scale * ((first + index) / centre) ** (-0.5 * slope))
+                own = np.float32(scale * ((first + index) / centre) ** (-0.5 * slope))
+                part[index] = complex(part[index].real * own, part[index].imag * own)
             scale = np.float32(1)
         peak = np.int32(0)
         for index in range(part.size):
