@@ -87,6 +87,17 @@ def middle(timings: list[Timing]) -> Timing:
     return sorted(timings, key=lambda timing: timing.seconds)[(len(timings) - 1) // 2]
 
 
+def middle_pair(pairs: list[tuple[Timing, Timing]]) -> tuple[Timing, Timing]:
+    """Of runs of ours and a peer's that took turns, the two with the median ratio. The machine's speed drifts."""
+    return sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[(len(pairs) - 1) // 2]
+
+
+def ratio(pairs: list[tuple[Timing, Timing]]) -> str:
+    """How many times faster ours was: in the middle pair, and in the worst and best."""
+    ratios = sorted(theirs.seconds / mine.seconds for mine, theirs in pairs)
+    return f"{ratios[(len(ratios) - 1) // 2]:.1f} times ({ratios[0]:.1f} to {ratios[-1]:.1f})"
+
+
 def peer(name: str) -> str | None:
     if (path := shutil.which(name)) is None:
         print(f"{name} is not on PATH, so it is left out")

@@ -6,7 +6,7 @@ import sys
 from ctypes.util import find_library
 from pathlib import Path
 
-from common import arguments, launcher, median, ours, peer, run, series, start
+from common import arguments, launcher, median, middle_pair, ours, peer, ratio, run, series, start
 
 DUCC = """
 import sys, ducc0, numpy
@@ -56,9 +56,19 @@ def engines():
     ]
 
 
+def beside_realfft(path: Path, repeats: int):
+    if not (realfft := peer("realfft")):
+        return
+    out = path.with_suffix(".fft")
+    commands = ours("fft", path, "-o", out, ranks=2), [realfft, "-mem", path]
+    pairs = [tuple(median(command, 1, fresh=out) for command in commands) for _ in range(repeats)]
+    mine, theirs = middle_pair(pairs)
+    print(f"parfourier on two ranks {mine}; realfft -mem {theirs}; {ratio(pairs)}", flush=True)
+    out.unlink()
+
+
 def file_to_file(path: Path, repeats: int):
     out = path.with_suffix(".fft")
-    run(ours("fft", series(path.parent, "warm_series", 1 << 16), "-o", path.parent / "warm_series.fft"))
     print("cp:", median(["cp", path, out], repeats, fresh=out))
     for engine in engines():
         for ranks, options in ((1, ()), (2, ()), (2, ("--memory", "256M"))):
@@ -94,11 +104,14 @@ def transform_alone(samples: int, repeats: int):
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--power", type=int, default=28, help="log2 of the samples")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=("files", "alone"))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--only", choices=("peer", "files", "alone"))
     args = parser.parse_args()
     start(args.work)
-    if args.only != "alone":
-        file_to_file(series(args.work, f"series{args.power}", 1 << args.power), args.repeats)
-    if args.only != "files":
-        transform_alone(1 << args.power, args.repeats)
+    run(ours("info", "--compile"))
+    if args.only in (None, "peer"):
+        beside_realfft(series(args.work, f"series{args.power}", 1 << args.power), args.repeats)
+    if args.only in (None, "files"):
+        file_to_file(series(args.work, f"series{args.power}", 1 << args.power), min(args.repeats, 3))
+    if args.only in (None, "alone"):
+        transform_alone(1 << args.power, min(args.repeats, 3))

@@ -1,10 +1,11 @@
 """Time whole searches beside PRESTO's accelsearch, then their scaling and their cost on dirty data."""
 
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DT, arguments, middle, ours, peer, run, series, spectrum, start, step_seconds
+from common import DT, arguments, middle, middle_pair, ours, peer, ratio, run, series, spectrum, start, step_seconds
 
 import parfourier
 from parfourier import Pulsar
@@ -33,7 +34,7 @@ def search(work, paths, options, ranks=1):
 
 
 def beside_the_peer(work, repeats, names):
-    """Ours and the peer take turns, since the machine's speed drifts. The pair of the median ratio is given."""
+    """Time each named work in pairs of runs, and return the middle pair of each."""
     accelsearch, rows = peer("accelsearch"), []
     for name in names:
         power, files, pulsars, options = WORK[name]
@@ -58,8 +59,8 @@ def beside_the_peer(work, repeats, names):
             runs = [run([accelsearch, *flags, path]) for path in paths]
             theirs = replace(runs[0], seconds=sum(timing.seconds for timing in runs))
             pairs.append((run(search(work, paths, options)), theirs))
-        mine, theirs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[(repeats - 1) // 2]
-        print(f"{name}: parfourier {mine}; accelsearch {theirs}; {theirs.seconds / mine.seconds:.1f} times", flush=True)
+        mine, theirs = middle_pair(pairs)
+        print(f"{name}: parfourier {mine}; accelsearch {theirs}; {ratio(pairs)}", flush=True)
         rows.append((name, mine.seconds, theirs.seconds))
     return rows
 
@@ -95,6 +96,16 @@ def dirty(work, repeats):
     print(f"  {len(found)} candidates; the S/N 10 pulsar: {faint or 'not found'}")
 
 
+def first_search(work, repeats):
+    """A default search on two ranks that must compile its kernels."""
+    path = series(work, "first", 1 << 20, pulsars=faint_pulsars(10, 0))
+    timings = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            timings.append(run(search(work, [path], {}, ranks=2), {"PARFOURIER_CACHE": cache}))
+    print("first search:", ", ".join(f"{seconds:.1f} s" for seconds in sorted(timing.seconds for timing in timings)))
+
+
 def plot(rows, path):
     from matplotlib.figure import Figure
 
@@ -116,7 +127,7 @@ if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--repeats", type=int, default=5, help="of each run, whose median is given")
     parser.add_argument("--names", nargs="+", choices=WORK, default=list(WORK), help="the work to time beside the peer")
-    parser.add_argument("--only", choices=("peer", "scaling", "dirty"))
+    parser.add_argument("--only", choices=("peer", "scaling", "dirty", "first"))
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     start(args.work)
@@ -127,3 +138,5 @@ if __name__ == "__main__":
         scaling(args.work, min(args.repeats, 3))
     if args.only in (None, "dirty"):
         dirty(args.work, args.repeats)
+    if args.only in (None, "first"):
+        first_search(args.work, args.repeats)
