@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parfourier.fourier.orbit import EccentricOrbit, Motion, Orbit
+from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
@@ -27,7 +27,7 @@ def motion_of(candidate: Candidate) -> Motion:
     if not candidate.motion.size:
         return Motion(Track(candidate.r, candidate.z, candidate.w))
     r, *orbit = candidate.motion.tolist()
-    return Motion(Track(r), Orbit(*orbit) if len(orbit) == len(Orbit._fields) else EccentricOrbit(*orbit))
+    return Motion(Track(r), Orbit.of_parameters(orbit))
 
 
 def evolution(candidate: Candidate, observation: Observation, slices: int | None = None) -> np.ndarray:

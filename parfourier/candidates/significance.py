@@ -10,7 +10,7 @@ from parfourier.fitting.fit import Fit, Fitter
 from parfourier.fitting.pulses import best_matches
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY
-from parfourier.fourier.orbit import AnyOrbit
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.statistics import discounted
 from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
@@ -86,7 +86,7 @@ def rarity_among_rivals(
     return rarity
 
 
-def orbit_trials(orbit: AnyOrbit) -> float:
+def orbit_trials(orbit: Orbit) -> float:
     """About ln of the number of orbits that are no wider and no faster, which a binary's rarity must pay for."""
     radians = 2 * math.pi * orbit.amplitude * min(orbit.cycles, 1) ** 2
     return math.log((1 + _PEAKS_A_RADIAN * radians) ** 2 * (1 + _PEAKS_A_RADIAN * radians * orbit.cycles))

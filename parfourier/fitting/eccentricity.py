@@ -7,7 +7,7 @@ import numpy as np
 from parfourier.fitting.orbit_fit import climb_orbit, nearest_motion, power_along, slices_for
 from parfourier.fitting.stretches import Harmonics, phasors
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY
-from parfourier.fourier.orbit import MAX_ECCENTRICITY, EccentricOrbit, Motion, Orbit
+from parfourier.fourier.orbit import MAX_ECCENTRICITY, Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 
@@ -104,7 +104,7 @@ def _touching_changes(orbit: Orbit, u: np.ndarray, parts: np.ndarray) -> np.ndar
 def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np.ndarray) -> list[Motion]:
     """The ellipses of those changes to a circle's turns that hold most power, in stretches or in the whole."""
     track, orbit = circle
-    assert isinstance(orbit, Orbit)
+    assert orbit is not None
     if not changes.size:
         return []
     starts = np.unique(np.linspace(0, u.size, math.ceil(orbit.cycles / _STRETCH_ORBITS), endpoint=False).astype(int))
@@ -117,7 +117,7 @@ def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np
     to_beat = np.sum(np.abs(np.add.reduceat(parts, starts)) ** 2) + MIN_POWER_AT_KNOWN_FREQUENCY / starts.size
     best = {row for row in best if in_stretches[row] > to_beat}
     own_turns = circle.turns(u) - track.r * u
-    flat = EccentricOrbit(*orbit, 0.0, 0.0)
+    flat = orbit._replace(laplace=(0.0, 0.0))
     fitted = [nearest_motion(own_turns + changes[row], flat, u, np.ones(u.size)) for row in sorted(best)]
     return [Motion(Track(track.r + own.track.r), own.orbit) for own in fitted]
 
@@ -125,12 +125,12 @@ def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np
 def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Motion:
     """The best ellipse near a circular orbit of one line, if that has clearly more power; otherwise the circle."""
     orbit = circle.orbit
-    if not isinstance(orbit, Orbit) or orbit.cycles < _MIN_CYCLES or orbit.amplitude < _MIN_SWING_TURNS:
+    if orbit is None or orbit.is_eccentric or orbit.cycles < _MIN_CYCLES or orbit.amplitude < _MIN_SWING_TURNS:
         return circle
     on_circle = series.in_orbit(orbit)
     u, shares = window.slices(min(4 * slices_for(orbit), series.times.size))
     parts = on_circle.subvectors(on_circle.derotated(circle.track), u.size)[0]
-    starts = [Motion(circle.track, EccentricOrbit(*orbit, 0.0, 0.0))]
+    starts = [Motion(circle.track, orbit._replace(laplace=(0.0, 0.0)))]
     starts += _best_ellipses(circle, parts, u, _even_changes(orbit, u))
     starts += _best_ellipses(circle, parts, u, _touching_changes(orbit, u, parts))
     has_trials = len(starts) > 1

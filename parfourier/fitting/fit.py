@@ -136,7 +136,9 @@ class Fit:
     @property
     def score(self) -> float:
         """ln of how much likelier it makes the data than noise alone does, less what its parameters cost."""
-        parameters = max(len(self.hypothesis.axes) - 1, 0) + len(self.motion.orbit or ())
+        parameters = max(len(self.hypothesis.axes) - 1, 0)
+        if self.motion.orbit:
+            parameters += len(self.motion.orbit.parameters)
         cost = parameters * _MOTION_COST + parameter_cost(max(self.comb.nats, 0), parameters)
         return self.comb.nats + self.variation.nats - cost
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from parfourier.fitting.orbit_fit import orbit_slopes, slices_for
 from parfourier.fitting.orbit_rivals import MAX_LOSS, Rivals
-from parfourier.fourier.orbit import AnyOrbit, EccentricOrbit, Motion
+from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.window import Window
 from parfourier.observation import Observation
 from parfourier.results import OTHER_ORBIT, Candidate
@@ -21,20 +21,20 @@ _MAX_RADIUS_ERROR = 0.15
 _MIN_ERRORS_APART = 5.0
 _MAX_LISTED = 8
 # Of r and an orbit, gives some numbers.
-Function = Callable[[float, AnyOrbit], tuple]
+Function = Callable[[float, Orbit], tuple]
 
 
 def _with_errors(function: Function, motion: Motion, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some functions of r and the orbit, and their errors. `root` times its transpose is the covariance."""
     orbit = motion.orbit
     assert orbit is not None
-    centre = np.array([0, *orbit[1:], orbit.cycles])
+    centre = np.array([0, *orbit.parameters[1:], orbit.cycles])
     # Each column is one independent error. A small fraction of it keeps the functions linear.
     fractions = 1e-3 / np.maximum(np.abs(root[3:]).max(axis=0) / min(orbit.cycles, 1), 1)
 
     def at(offset: np.ndarray) -> np.ndarray:
         r, *numbers, cycles = (centre + offset).tolist()
-        return np.array(function(motion.track.r + r, type(orbit)(cycles, *numbers)))
+        return np.array(function(motion.track.r + r, Orbit.of_parameters([cycles, *numbers])))
 
     changes = [
         (at(own * column) - at(-own * column)) / (2 * own) for own, column in zip(fractions, root.T, strict=True)
@@ -62,7 +62,7 @@ def _listed(
     return np.array([(r / duration, *rest) for r, *rest in kept], OTHER_ORBIT)
 
 
-def _root_covariance(steady: Candidate, orbit: AnyOrbit, window: Window, on: np.ndarray) -> np.ndarray:
+def _root_covariance(steady: Candidate, orbit: Orbit, window: Window, on: np.ndarray) -> np.ndarray:
     """For the phase, r and the orbit's numbers, of a signal that is on with these probabilities in time."""
     u, shares = window.slices(slices_for(orbit))
     slopes = orbit_slopes(orbit, u)
@@ -85,13 +85,13 @@ def with_orbit(
     root = _root_covariance(steady, fitted, window, rivals.on)
     orbits_before = math.floor(fitted.node * fitted.cycles)
 
-    def elements(r: float, orbit: AnyOrbit) -> tuple:
+    def elements(r: float, orbit: Orbit) -> tuple:
         own, turned = r - orbit.mean_shift, (orbit.node - 0.5) * orbit.cycles
         # The node must stay the same one when the fit is nudged.
         turned += round((fitted.node - 0.5) * fitted.cycles - turned) - orbits_before
         return own, duration / orbit.cycles, orbit.amplitude * duration / own, duration * (0.5 + turned / orbit.cycles)
 
-    def drifts(r: float, orbit: AnyOrbit) -> tuple:
+    def drifts(r: float, orbit: Orbit) -> tuple:
         z = -sum(own.cosine * (2 * math.pi * own.cycles) ** 2 for own in orbit.harmonics)
         w = -sum(own.sine * (2 * math.pi * own.cycles) ** 3 for own in orbit.harmonics)
         middle = r + float(orbit.shifts(0.5))
@@ -122,7 +122,7 @@ def with_orbit(
     period, table = 1 / columns["frequency"], steady.harmonics.copy()
     table["frequency"] = table["number"] / period
     table["phase_err"] = np.hypot(table["phase_err"], 2 * np.pi * table["number"] * np.linalg.norm(root[0, 2:]))
-    labels = {PARTIAL: not is_fixed, "ambiguous": listed.size > 1, "eccentric": isinstance(fitted, EccentricOrbit)}
+    labels = {PARTIAL: not is_fixed, "ambiguous": listed.size > 1, "eccentric": fitted.is_eccentric}
     return replace(
         steady,
         **columns,
@@ -131,6 +131,6 @@ def with_orbit(
         phase_err=float(table["phase_err"][0]),
         harmonics=table,
         labels=tuple(name for name, applies in labels.items() if applies),
-        motion=np.array([track.r, *fitted]),
+        motion=np.array([track.r, *fitted.parameters]),
         other_orbits=listed[: listed.size * (listed.size > 1)],
     )

@@ -7,7 +7,7 @@ import numpy as np
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN
 from parfourier.fitting.tracks import SLICES
-from parfourier.fourier.orbit import MAX_ECCENTRICITY, AnyOrbit, Motion, Orbit
+from parfourier.fourier.orbit import MAX_ECCENTRICITY, Motion, Orbit
 from parfourier.fourier.track import Track, phase_terms
 from parfourier.fourier.window import Window
 
@@ -20,7 +20,7 @@ _ELLIPSE_ROUNDS = 2
 _SLICES_AN_ORBIT = 8
 
 
-def slices_for(orbit: AnyOrbit) -> int:
+def slices_for(orbit: Orbit) -> int:
     """How many slices of time resolve an orbit."""
     return 1 << math.ceil(math.log2(max(_SLICES_AN_ORBIT * orbit.cycles, SLICES)))
 
@@ -30,28 +30,29 @@ def power_along(series: Harmonics, motion: Motion) -> float:
     return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
 
 
-def orbit_slopes(orbit: AnyOrbit, u: np.ndarray) -> np.ndarray:
+def orbit_slopes(orbit: Orbit, u: np.ndarray) -> np.ndarray:
     """Columns of the turns that are added by one more of the phase, r, cosine, sine, any eps1 and eps2, and cycles."""
     columns = [np.ones(u.size), u]
-    steps = {"cosine": 1e-3, "sine": 1e-3, "eps1": 1e-4, "eps2": 1e-4, "cycles": 1e-4 * min(orbit.cycles, 1)}
-    for name in (*orbit._fields[1:], "cycles"):
-        above, below = (orbit._replace(**{name: getattr(orbit, name) + side * steps[name]}) for side in (1, -1))
-        columns.append((above.turns(u) - below.turns(u)) / (2 * steps[name]))
+    parameters = np.array(orbit.parameters)
+    nudges = np.diag([1e-4 * min(orbit.cycles, 1), 1e-3, 1e-3, 1e-4, 1e-4][: parameters.size])
+    for nudge in np.roll(nudges, -1, axis=0):
+        above, below = (Orbit.of_parameters((parameters + side * nudge).tolist()) for side in (1, -1))
+        columns.append((above.turns(u) - below.turns(u)) / (2 * nudge.max()))
     return np.column_stack(columns)
 
 
-def _moved(orbit: AnyOrbit, steps: np.ndarray) -> AnyOrbit:
+def _moved(orbit: Orbit, steps: np.ndarray) -> Orbit:
     """An orbit after steps in its numbers other than the cycles, which come after those in the phase and r."""
-    numbers = np.add(orbit[1:], steps[2 : len(orbit) + 1])
+    numbers = np.add(orbit.parameters[1:], steps[2 : len(orbit.parameters) + 1])
     numbers[2:] *= min(1, MAX_ECCENTRICITY / (np.linalg.norm(numbers[2:]) + 1e-300))
-    return type(orbit)(orbit.cycles, *numbers.tolist())
+    return Orbit.of_parameters([orbit.cycles, *numbers.tolist()])
 
 
-def nearest_motion(turns: np.ndarray, near: AnyOrbit, u: np.ndarray, weights: np.ndarray) -> Motion:
+def nearest_motion(turns: np.ndarray, near: Orbit, u: np.ndarray, weights: np.ndarray) -> Motion:
     """The orbit that best follows a phase, of the kind and the cycles of one that is `near` it."""
     roots, r = np.sqrt(weights), 0.0
     # The phase of a circle is linear in its numbers.
-    for _ in range(1 if isinstance(near, Orbit) else _ELLIPSE_ROUNDS):
+    for _ in range(_ELLIPSE_ROUNDS if near.is_eccentric else 1):
         terms = orbit_slopes(near, u)[:, :-1] * roots[:, None]
         steps = np.linalg.lstsq(terms, (turns - near.turns(u)) * roots, rcond=1e-11)[0]
         near, r = _moved(near, steps), float(steps[1])

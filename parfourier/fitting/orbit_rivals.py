@@ -11,7 +11,7 @@ import numpy as np
 
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.stretches import phasors
-from parfourier.fourier.orbit import Motion, Orbit
+from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
 
@@ -188,9 +188,9 @@ def rival_orbits(fit: Fit, window: Window) -> Rivals:
     likelihoods = explorer.weigh(trials)[0]
     losses = max(likelihoods.max(), own_likelihood) - likelihoods
     order = np.argsort(losses)[: np.count_nonzero(losses < MAX_LOSS)]
-    circle = Orbit(*orbit[:3])
+    circle = orbit.circle
     motions = []
     for _, r, cosine, sine, cycles in trials[order].tolist():
         other = orbit._replace(cycles=cycles, cosine=cosine, sine=sine)
-        motions.append(Motion(Track(track.r - circle.mean_shift + r + Orbit(*other[:3]).mean_shift), other))
+        motions.append(Motion(Track(track.r - circle.mean_shift + r + other.circle.mean_shift), other))
     return Rivals(on, motions, losses[order])

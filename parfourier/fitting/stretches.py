@@ -10,7 +10,7 @@ from parfourier.fitting.model import Model
 from parfourier.fitting.modes import Modes, modes_for
 from parfourier.fitting.pulses import Pulse, match_pulse
 from parfourier.fitting.tracks import SLICES
-from parfourier.fourier.orbit import AnyOrbit
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel
@@ -57,7 +57,7 @@ class Harmonics:
     times: np.ndarray
     levels: np.ndarray
     level_bins: np.ndarray
-    orbit: AnyOrbit | None = None
+    orbit: Orbit | None = None
     _known: dict[tuple[str, Track], np.ndarray] = field(default_factory=dict, init=False, repr=False)
     _pulses: dict[Track, Pulse] = field(default_factory=dict, init=False, repr=False)
 
@@ -69,7 +69,7 @@ class Harmonics:
         numbers: np.ndarray,
         margin: float,
         view: View = SEARCHED,
-        orbit: AnyOrbit | None = None,
+        orbit: Orbit | None = None,
     ) -> "Harmonics":
         """Read at least `margin` bins beyond each harmonic's sweep, and take out any orbit."""
         fill = white.observation.fill
@@ -81,7 +81,7 @@ class Harmonics:
         offsets = np.array([(centre - length // 2) * fill for centre in centres])
         return cls(numbers, samples, offsets, _times(length, fill), levels, level_bins).in_orbit(orbit)
 
-    def in_orbit(self, orbit: AnyOrbit | None) -> "Harmonics":
+    def in_orbit(self, orbit: Orbit | None) -> "Harmonics":
         """The same rid of another orbit, or of none."""
         if orbit == self.orbit:
             return self

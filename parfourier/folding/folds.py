@@ -89,7 +89,7 @@ class _Phase(NamedTuple):
             r=r - sum(own.mean_shift for own in circles),
             z=z,
             w=w,
-            orbit=np.reshape(circles, (-1, 3)).astype(float),
+            orbit=np.reshape([own.parameters for own in circles], (-1, 3)).astype(float),
             offset=sum((float(own.turns(0.5)) - own.cosine + own.mean_shift / 2 for own in circles), 0.0),
             steady_samples=max(int(min(longest / step, _BLOCK_SAMPLES)), 1),
         )

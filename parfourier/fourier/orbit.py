@@ -1,6 +1,7 @@
 """The phase that an orbit adds to a track."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,28 +17,87 @@ _KEPLER_HARMONICS = 24
 _KEPLER_POINTS = 128
 # Those of fewer turns than this are left out.
 _MIN_HARMONIC_TURNS = 1e-7
+# A fit goes no further, since those harmonics would no longer be enough.
 MAX_ECCENTRICITY = 0.6
+# Danby's first guess at the eccentric anomaly lies this many times the eccentricity from the mean anomaly.
+_DANBY_START = 0.85
+# From there Newton's method needs at most 12 steps, up to an eccentricity of 0.999.
+_MAX_KEPLER_STEPS = 30
+_KEPLER_TOLERANCE_RADIANS = 1e-14
+
+
+def eccentric_anomaly(mean: np.ndarray, eccentricity: np.ndarray | float) -> np.ndarray:
+    """The solution of Kepler's equation, in radians."""
+    anomaly = mean + _DANBY_START * eccentricity * np.sign(np.sin(mean))
+    for _ in range(_MAX_KEPLER_STEPS):
+        step = (anomaly - eccentricity * np.sin(anomaly) - mean) / (1 - eccentricity * np.cos(anomaly))
+        anomaly = anomaly - step
+        if np.abs(step).max(initial=0) < _KEPLER_TOLERANCE_RADIANS:
+            break
+    return anomaly
+
+
+@lru_cache(maxsize=64)
+def _kepler_harmonics(eps1: float, eps2: float) -> np.ndarray:
+    """c[h - 1] such that an orbit's delay over a sin i is the sum of Re(c exp(i h longitude)), from the node."""
+    e = math.hypot(eps1, eps2)
+    omega = math.atan2(eps1, eps2)
+    # Even steps in the eccentric anomaly need no solution of Kepler's equation.
+    anomalies = np.arange(_KEPLER_POINTS) * (2 * np.pi / _KEPLER_POINTS)
+    delays = math.sin(omega) * np.cos(anomalies) + math.cos(omega) * math.sqrt(1 - e * e) * np.sin(anomalies)
+    longitudes = anomalies - e * np.sin(anomalies) + omega
+    step_lengths = 1 - e * np.cos(anomalies)
+    waves = np.exp(-1j * np.outer(np.arange(1, _KEPLER_HARMONICS + 1), longitudes))
+    return waves @ (delays * step_lengths) * 2 / _KEPLER_POINTS
 
 
 class Orbit(NamedTuple):
-    """A phase of cosine cos(angle) + sine sin(angle) turns, where the angle is 0 at mid-observation.
+    """The phase that a binary orbit adds to a signal, as a search fits it.
+
+    A circle adds cosine cos(angle) + sine sin(angle) turns, where the angle is 0 at mid-observation. An ellipse is a
+    sum of circles at multiples of its frequency.
 
     The straight line between its ends is left to the track, whose r is then still the cycles in the data. That keeps r
     well measured when the data hold too little of the orbit to tell the pulsar's own frequency.
 
     Attributes:
         cycles: the orbits in the observation.
+        cosine, sine: in turns. For an ellipse they are those of the circle of its size and its ascending node.
+        laplace: e sin(omega) and e cos(omega), which the ELL1 timing model calls EPS1 and EPS2. It is empty for a
+            circle, and a fit then leaves the eccentricity out.
     """
 
     cycles: float
     cosine: float
     sine: float
+    laplace: tuple[float, ...] = ()
 
     @classmethod
     def of_elements(cls, frequency: float, duration: float, period: float, radius: float, node: float) -> "Orbit":
-        """From Hz, seconds, a sin i in light-seconds, and the seconds from the start to the ascending node."""
+        """A circle from Hz, seconds, a sin i in light-seconds, and the seconds from the start to the ascending node."""
         angle = 2 * math.pi * (node - duration / 2) / period
         return cls(duration / period, frequency * radius * math.sin(angle), -frequency * radius * math.cos(angle))
+
+    @classmethod
+    def of_parameters(cls, parameters: Sequence[float]) -> "Orbit":
+        """The inverse of `parameters`."""
+        cycles, cosine, sine, *laplace = parameters
+        return cls(cycles, cosine, sine, tuple(laplace))
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        """The numbers that a fit varies: cycles, cosine and sine, and for an ellipse two more."""
+        return self.cycles, self.cosine, self.sine, *self.laplace
+
+    @property
+    def is_eccentric(self) -> bool:
+        """Whether it has an eccentricity, even if that is 0 for now."""
+        return bool(self.laplace)
+
+    @property
+    def circle(self) -> "Orbit":
+        """The same with no eccentricity."""
+        return self._replace(laplace=())
 
     @property
     def amplitude(self) -> float:
@@ -50,124 +110,65 @@ class Orbit(NamedTuple):
         return 0.5 + math.atan2(self.cosine, -self.sine) / (2 * math.pi * self.cycles)
 
     @property
-    def mean_shift(self) -> float:
-        """The bins by which the track's r exceeds the pulsar's own."""
-        return 2 * self.sine * math.sin(math.pi * self.cycles)
+    def harmonics(self) -> list["Orbit"]:
+        """The circles, at multiples of its frequency, whose phases add up to its own."""
+        if not self.is_eccentric:
+            return [self]
+        numbers = np.arange(1, _KEPLER_HARMONICS + 1)
+        node_angle = math.atan2(self.cosine, -self.sine)
+        terms = -self.amplitude * _kepler_harmonics(*self.laplace) * np.exp(-1j * numbers * node_angle)
+        # The second harmonic carries the eccentricity, so a fit needs it however small it is.
+        kept = numbers[(np.abs(terms) > _MIN_HARMONIC_TURNS) | (numbers <= 2)].tolist()
+        return [Orbit(number * self.cycles, terms[number - 1].real, -terms[number - 1].imag) for number in kept]
 
     @property
-    def harmonics(self) -> list["Orbit"]:
-        """The circles whose phases add up to its own."""
-        return [self]
+    def mean_shift(self) -> float:
+        """The bins by which the track's r exceeds the pulsar's own."""
+        if self.is_eccentric:
+            return sum(circle.mean_shift for circle in self.harmonics)
+        return 2 * self.sine * math.sin(math.pi * self.cycles)
 
     def turns(self, u: ArrayLike) -> np.ndarray:
         """The phase gained by fraction `u` of the observation."""
+        if self.is_eccentric:
+            return np.sum([circle.turns(u) for circle in self.harmonics], axis=0)
         u = np.asarray(u, float)
-        angle, half = 2 * np.pi * self.cycles * (u - 0.5), math.pi * self.cycles
-        wave = self.cosine * (np.cos(angle) - math.cos(half)) + self.sine * (np.sin(angle) + math.sin(half))
+        angle = 2 * np.pi * self.cycles * (u - 0.5)
+        end_angle = math.pi * self.cycles
+        wave = self.cosine * (np.cos(angle) - math.cos(end_angle)) + self.sine * (np.sin(angle) + math.sin(end_angle))
         return wave - self.mean_shift * u
 
     def shifts(self, u: ArrayLike) -> np.ndarray:
         """The bins by which the frequency then lies above the track's."""
+        if self.is_eccentric:
+            return np.sum([circle.shifts(u) for circle in self.harmonics], axis=0)
         rate = 2 * np.pi * self.cycles
         angle = rate * (np.asarray(u, float) - 0.5)
         return rate * (self.sine * np.cos(angle) - self.cosine * np.sin(angle)) - self.mean_shift
 
     def sweep(self, beyond: float = 0.0) -> float:
         """The most bins that the frequency strays from the track, in the data and so far `beyond` their ends."""
+        if self.is_eccentric:
+            first, *higher = self.harmonics
+            bounds = (2 * math.pi * circle.cycles * circle.amplitude + abs(circle.mean_shift) for circle in higher)
+            return first.sweep(beyond) + sum(bounds)
         half = min(0.5 + beyond, 0.5 / self.cycles)
-        # The last sidebands lie a little beyond the fastest speed.
-        spill = self.cycles * (2 + (2 * np.pi * self.amplitude) ** (1 / 3)) * (self.cycles > 1)
-        return float(np.abs(self.shifts(0.5 + np.linspace(-half, half, _SWEEP_TIMES))).max()) + spill
+        fastest = float(np.abs(self.shifts(0.5 + np.linspace(-half, half, _SWEEP_TIMES))).max())
+        if self.cycles <= 1:
+            return fastest
+        # Sideband n has the Bessel function J_n(swing), which dies away over swing**(1/3) orders beyond the swing.
+        return fastest + self.cycles * (2 + (2 * np.pi * self.amplitude) ** (1 / 3))
 
     def times(self, factor: float) -> "Orbit":
-        """That of a harmonic."""
-        return Orbit(self.cycles, self.cosine * factor, self.sine * factor)
-
-
-@lru_cache(maxsize=64)
-def _kepler_harmonics(eps1: float, eps2: float) -> np.ndarray:
-    """c[h - 1] such that an orbit's delay over a sin i is the sum of Re(c exp(i h longitude)), from the node."""
-    e, omega = math.hypot(eps1, eps2), math.atan2(eps1, eps2)
-    anomalies = np.arange(_KEPLER_POINTS) * (2 * np.pi / _KEPLER_POINTS)
-    delays = math.sin(omega) * np.cos(anomalies) + math.cos(omega) * math.sqrt(1 - e * e) * np.sin(anomalies)
-    # Even steps in the eccentric anomaly need no solution of Kepler's equation.
-    longitudes, lengths = anomalies - e * np.sin(anomalies) + omega, 1 - e * np.cos(anomalies)
-    return (
-        np.exp(-1j * np.outer(np.arange(1, _KEPLER_HARMONICS + 1), longitudes))
-        @ (delays * lengths)
-        * 2
-        / _KEPLER_POINTS
-    )
-
-
-class EccentricOrbit(NamedTuple):
-    """The same for an ellipse. `cosine` and `sine` are those of the circle of its size and its ascending node.
-
-    Attributes:
-        eps1, eps2: e sin(omega) and e cos(omega), as in the ELL1 timing model.
-    """
-
-    cycles: float
-    cosine: float
-    sine: float
-    eps1: float
-    eps2: float
-
-    @property
-    def circle(self) -> Orbit:
-        """The orbit with no eccentricity."""
-        return Orbit(self.cycles, self.cosine, self.sine)
-
-    @property
-    def amplitude(self) -> float:
-        """In turns: the frequency times a sin i."""
-        return self.circle.amplitude
-
-    @property
-    def node(self) -> float:
-        """As for a circle."""
-        return self.circle.node
-
-    @property
-    def harmonics(self) -> list[Orbit]:
-        """The circles, at multiples of its frequency, whose phases add up to its own."""
-        numbers = np.arange(1, _KEPLER_HARMONICS + 1)
-        node = math.atan2(self.cosine, -self.sine)
-        terms = -self.amplitude * _kepler_harmonics(self.eps1, self.eps2) * np.exp(-1j * numbers * node)
-        kept = numbers[(np.abs(terms) > _MIN_HARMONIC_TURNS) | (numbers < 3)].tolist()
-        return [Orbit(number * self.cycles, terms[number - 1].real, -terms[number - 1].imag) for number in kept]
-
-    @property
-    def mean_shift(self) -> float:
-        """The bins by which the track's r exceeds the pulsar's own."""
-        return sum(own.mean_shift for own in self.harmonics)
-
-    def turns(self, u: ArrayLike) -> np.ndarray:
-        """The phase gained by fraction `u` of the observation."""
-        return np.sum([own.turns(u) for own in self.harmonics], axis=0)
-
-    def shifts(self, u: ArrayLike) -> np.ndarray:
-        """The bins by which the frequency then lies above the track's."""
-        return np.sum([own.shifts(u) for own in self.harmonics], axis=0)
-
-    def sweep(self, beyond: float = 0.0) -> float:
-        """At least the most bins that the frequency strays from the track."""
-        first, *rest = self.harmonics
-        return first.sweep(beyond) + sum(2 * math.pi * own.cycles * own.amplitude + abs(own.mean_shift) for own in rest)
-
-    def times(self, factor: float) -> "EccentricOrbit":
-        """That of a harmonic."""
-        return self._replace(cosine=self.cosine * factor, sine=self.sine * factor)
-
-
-AnyOrbit = Orbit | EccentricOrbit
+        """That of a harmonic of the signal."""
+        return Orbit(self.cycles, self.cosine * factor, self.sine * factor, self.laplace)
 
 
 class Motion(NamedTuple):
     """A signal's whole phase: its track, and its orbit if it has one."""
 
     track: Track
-    orbit: AnyOrbit | None = None
+    orbit: Orbit | None = None
 
     def turns(self, u: ArrayLike) -> np.ndarray:
         """The phase gained by fraction `u` of the observation."""

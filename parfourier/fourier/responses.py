@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parfourier.fourier.orbit import eccentric_anomaly
 from parfourier.fourier.track import Track, half_sweep
 
 # A function of the fraction u of the observation: phase in turns, or relative amplitude.
@@ -18,8 +19,8 @@ Modulation = Callable[[np.ndarray], np.ndarray]
 _NODES = 12
 # Below this |z| the Fresnel integrals cancel to nothing.
 _TINY_Z = 1e-3
-# An orbit's top speed over c, up to which three rounds find the time of emission; and Kepler's equation's tolerance.
-_FASTEST_ORBIT, _ANOMALY_RADIANS = 0.1, 1e-12
+# An orbit's top speed over c, up to which three rounds find the time of emission.
+_FASTEST_ORBIT = 0.1
 
 
 def sinc_response(offset: ArrayLike) -> np.ndarray:
@@ -104,12 +105,7 @@ def orbit_phase(
 
     def delay(time: np.ndarray) -> np.ndarray:
         mean = (2 * np.pi * (time - node) / period - omega) % (2 * np.pi)
-        anomaly = np.full_like(mean, np.pi) if eccentricity else mean
-        for _ in range(30 if eccentricity else 0):
-            step = (anomaly - eccentricity * np.sin(anomaly) - mean) / (1 - eccentricity * np.cos(anomaly))
-            anomaly = anomaly - step
-            if np.abs(step).max(initial=0) < _ANOMALY_RADIANS:
-                break
+        anomaly = eccentric_anomaly(mean, eccentricity) if eccentricity else mean
         across = math.sqrt(1 - eccentricity**2) * math.cos(omega) * np.sin(anomaly)
         return radius * (math.sin(omega) * (np.cos(anomaly) - eccentricity) + across)
 

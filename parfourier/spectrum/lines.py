@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.fourier.orbit import AnyOrbit
+from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import phase_terms
 from parfourier.native import Kernel
 from parfourier.observation import Observation
@@ -44,7 +44,7 @@ class Lines(NamedTuple):
     amplitudes: np.ndarray
     noise: np.ndarray
     envelopes: Sequence[np.ndarray] = ()
-    orbits: Sequence[AnyOrbit] = ()
+    orbits: Sequence[Orbit] = ()
 
 
 class Piece(NamedTuple):
@@ -87,7 +87,7 @@ def _components(tracks: np.ndarray, fill: float) -> tuple[np.ndarray, np.ndarray
     )
 
 
-def _orbit_envelope(orbit: AnyOrbit, fill: float) -> np.ndarray:
+def _orbit_envelope(orbit: Orbit, fill: float) -> np.ndarray:
     """An orbit's changes of phase as an envelope."""
     fade = 2.0 ** -min(int(math.log(1 + orbit.sweep() / _FADE_BINS, 4)) + 1, 6)
     points = 1 << math.ceil(math.log2(4 * (_FADE_BINS / fade + _ORBIT_SPILL * orbit.sweep(fade)) / fill))

@@ -5,24 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parfourier.fourier.orbit import eccentric_anomaly
 from parfourier.timing.dates import Date, seconds_between
 
-# Newton's method from Danby's start is exact after this many steps, up to an eccentricity of 0.999.
-_KEPLER_STEPS = 12
 # Each round of the way back to the time of emission gains a factor of v / c, which is below 0.1.
 _MAX_EMISSION_ROUNDS = 12
 _EMISSION_TOLERANCE_SECONDS = 1e-10
-
-
-def eccentric_anomaly(mean: np.ndarray, eccentricity: np.ndarray | float) -> np.ndarray:
-    """The solution of Kepler's equation, in radians."""
-    anomaly = mean + 0.85 * eccentricity * np.sign(np.sin(mean))
-    for _ in range(_KEPLER_STEPS):
-        step = (anomaly - eccentricity * np.sin(anomaly) - mean) / (1 - eccentricity * np.cos(anomaly))
-        anomaly = anomaly - step
-        if np.abs(step).max(initial=0) < 1e-14:
-            break
-    return anomaly
 
 
 @dataclass(frozen=True)
@@ -50,7 +38,9 @@ class Shapiro:
 
 @dataclass(frozen=True)
 class Binary:
-    """An orbit. Rates are per second, and angles in radians.
+    """An orbit as a timing solution gives it. `fourier.orbit.Orbit` is the simpler one that a search fits.
+
+    Rates are per second, and angles in radians.
 
     Attributes:
         period: in seconds, at the epoch.

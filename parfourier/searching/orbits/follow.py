@@ -179,6 +179,6 @@ class Follower:
     def track_of(self, motion: Motion) -> np.ndarray:
         """The reverse, as an array of one row."""
         assert motion.orbit is not None
-        r, (cycles, cosine, sine) = motion.track.r / self._fill, motion.orbit[:3]
+        r, (cycles, cosine, sine) = motion.track.r / self._fill, motion.orbit.circle.parameters
         rate = r - motion.orbit.mean_shift / self._fill
         return np.array([(rate, cosine, sine, 2 * np.pi * cycles / self._fill, 0, r)], TRACK)

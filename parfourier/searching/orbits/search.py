@@ -143,5 +143,6 @@ class OrbitSearcher:
         motions, ones = [self._follower.motion_of(track) for track in found], np.ones(found.size, int)
         amplitudes, levels = np.zeros((found.size, width), np.complex64), np.ones((found.size, width))
         amplitudes[:, 0] = np.sqrt(found["power"])
-        tracks, orbits = (np.reshape([motion[field] for motion in motions], (-1, 3)) for field in (0, 1))
+        tracks = np.reshape([motion.track for motion in motions], (-1, 3))
+        orbits = np.reshape([motion.orbit.parameters for motion in motions if motion.orbit], (-1, 3))
         return Detections(0 * ones, 0 * ones, ones, tracks, amplitudes, levels, levels, orbits)
