@@ -9,7 +9,11 @@ import numpy as np
 
 from parfourier.errors import InputError
 
-SECONDS_PER_DAY, JD_OF_MJD_ZERO = 86400.0, 2400000.5
+SECONDS_PER_DAY = 86400.0
+# The Julian year, in which astronomers give proper motions and other slow rates.
+DAYS_PER_YEAR = 365.25
+SECONDS_PER_YEAR = DAYS_PER_YEAR * SECONDS_PER_DAY
+JD_OF_MJD_ZERO = 2400000.5
 # A sample time outside these seconds comes from a damaged header.
 _SHORTEST_DT, _LONGEST_DT = 1e-15, 1e12
 # A larger number is no MJD, and no Julian date either.

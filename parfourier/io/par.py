@@ -8,7 +8,7 @@ from parfourier.errors import InputError
 from parfourier.io.par_orbits import MAX_PERIOD, MIN_PERIOD, binary_of
 from parfourier.io.par_terms import Terms
 from parfourier.io.text import printable, standard_spelling
-from parfourier.observation import SECONDS_PER_DAY
+from parfourier.observation import SECONDS_PER_DAY, SECONDS_PER_YEAR
 from parfourier.timing.dates import Date, seconds_between
 from parfourier.timing.pulsar import TimingSolution, ZeroPhase
 from parfourier.timing.sky import Position, parse_angle
@@ -20,7 +20,6 @@ _MAX_MILLIARCSECONDS = 1e6
 _MAX_ORDER = 40
 # No pulsar doubles its period in fewer seconds than this. A P1 that says so is in TEMPO's units of 1e-15.
 _MIN_SPIN_DOWN_SECONDS = 1e6
-_DAYS_A_YEAR = 365.25
 
 
 def _position(terms: Terms, spin_epoch: Date | None) -> Position | None:
@@ -102,7 +101,7 @@ def _spin(terms: Terms, epoch: Date | None) -> Spin | None:
 
 
 def _dm_at(terms: Terms, date: Date, spin_epoch: Date | None) -> float:
-    years = seconds_between(terms.date("DMEPOCH") or spin_epoch or date, date) / (_DAYS_A_YEAR * SECONDS_PER_DAY)
+    years = seconds_between(terms.date("DMEPOCH") or spin_epoch or date, date) / SECONDS_PER_YEAR
     orders = [int(number) for number in terms.numbered("DM") if int(number) <= _MAX_ORDER]
     dm = terms.number("DM") + sum(terms.number(f"DM{order}") * years**order / math.factorial(order) for order in orders)
     for number in terms.numbered("DMX_"):

@@ -7,12 +7,11 @@ from dataclasses import replace
 from parfourier.errors import InputError
 from parfourier.io.par_terms import Terms
 from parfourier.io.text import to_number
-from parfourier.observation import SECONDS_PER_DAY
+from parfourier.observation import SECONDS_PER_DAY, SECONDS_PER_YEAR
 from parfourier.timing.binary import Binary, Shapiro
 from parfourier.timing.sky import Position
 
 _MODELS = re.compile(r"ELL1[HK]?|BTX?|DD(GR|H|K|S|FWHE)?|T2|MSS")
-_SECONDS_A_YEAR = 365.25 * SECONDS_PER_DAY
 # The Sun's mass times G / c^3, in seconds.
 _SOLAR_MASS = 4.925490947e-6
 # An orbit that is faster than this fraction of the speed of light has a mistake in its units.
@@ -54,7 +53,7 @@ def _with_proper_motion(binary: Binary, terms: Terms, position: Position | None)
     inclination, node = (math.radians(terms.number(name)) for name in ("KIN", "KOM"))
     if position is None or terms.word("K96") in ("N", "0") or abs(math.sin(inclination)) < 1e-3:
         return binary
-    east, north = (math.radians(own / 3.6e6) / _SECONDS_A_YEAR for own in position.motion)
+    east, north = (math.radians(own / 3.6e6) / SECONDS_PER_YEAR for own in position.motion)
     tilt, twist = north * math.cos(node) - east * math.sin(node), east * math.cos(node) + north * math.sin(node)
     radius_rate = binary.radius_rate + binary.radius * tilt / math.tan(inclination)
     return replace(binary, radius_rate=radius_rate, omega_rate=binary.omega_rate + twist / math.sin(inclination))
@@ -116,7 +115,7 @@ def binary_of(terms: Terms, position: Position | None) -> Binary | None:
         frequency_rates=tuple(frequency_rates),
         radius_rate=_rate(terms, "A1DOT"),
         eccentricity_rate=_rate(terms, "EDOT", -1),
-        omega_rate=math.radians(terms.number("OMDOT", -1) + terms.number("XOMDOT", -1)) / _SECONDS_A_YEAR,
+        omega_rate=math.radians(terms.number("OMDOT", -1) + terms.number("XOMDOT", -1)) / SECONDS_PER_YEAR,
         is_advance_uneven=not model.startswith("BT"),
         laplace_rates=(_rate(terms, "EPS1DOT", -1), _rate(terms, "EPS2DOT", -1)),
         gamma=terms.number("GAMMA", 1),

@@ -3,9 +3,8 @@
 import re
 from typing import NamedTuple
 
-from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
+from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY, SECONDS_PER_YEAR
 
-_YEAR = 365.25 * SECONDS_PER_DAY
 _SPELLINGS = {
     1e-9: "ns",
     1e-6: "us usec microseconds",
@@ -15,8 +14,8 @@ _SPELLINGS = {
     1e3: "ks ksec",
     3600.0: "h hr hrs hour hours",
     SECONDS_PER_DAY: "d day days",
-    _YEAR: "a yr yrs year years",
-    100 * _YEAR: "cy",
+    SECONDS_PER_YEAR: "a yr yrs year years",
+    100 * SECONDS_PER_YEAR: "cy",
 }
 _SECONDS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
 # The MJD at which each count of days is 0. BTJD is TESS's and BKJD Kepler's.

@@ -12,6 +12,7 @@ from parfourier.events.spectrum import EventSpectrum
 from parfourier.events.stored import StoredColumn
 from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
+from parfourier.observation import SECONDS_PER_YEAR
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD, hosts
 from parfourier.progress import format_duration
@@ -33,7 +34,6 @@ _SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 10e-9
 _LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 21, 0.4
 # A light curve's tile takes about so many bytes for each trial frequency.
 _BYTES_A_TRIAL = 64
-_SECONDS_A_YEAR = 3.156e7
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _orbit_seconds(plan: SearchPlan) -> float:
 
 def refuse_endless(plan: SearchPlan, ranks: int) -> None:
     """Refuse a search for orbits that so many ranks would not finish within a year."""
-    if (years := _orbit_seconds(plan) / ranks / _SECONDS_A_YEAR) > 1:
+    if (years := _orbit_seconds(plan) / ranks / SECONDS_PER_YEAR) > 1:
         raise InputError(
             f"{plan.observation.name}: this search for orbits would take about {years:.2g} years on {ranks} "
             f"rank{'s' * (ranks > 1)}. The time goes about as the cube of --fmax and the squares of --orbit-radius "

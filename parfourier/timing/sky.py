@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.observation import DAYS_PER_YEAR
 
-_MILLIARCSECOND, _DAYS_A_YEAR = math.radians(1 / 3.6e6), 365.25
+_MILLIARCSECOND = math.radians(1 / 3.6e6)
 # The tilt of the ecliptic in radians, by the IERS Conventions (2010), as timing programs take it.
 _OBLIQUITY = math.radians(84381.406 / 3600)
 _NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
@@ -64,7 +65,7 @@ class Position:
         east = np.array([-math.sin(lon), math.cos(lon), 0])
         start = np.array([math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)])
         a_year = _MILLIARCSECOND * (self.motion[0] * east + self.motion[1] * np.cross(start, east))
-        vectors = start + np.outer((mjd - self.epoch) / _DAYS_A_YEAR, a_year)
+        vectors = start + np.outer((mjd - self.epoch) / DAYS_PER_YEAR, a_year)
         if self.is_ecliptic:
             cosine, sine = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
             vectors = vectors @ np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]])
