@@ -41,6 +41,8 @@ ORDER = [
         "__main__",
     ),
 ]
+# The same within io/, whose own modules come last.
+IO_ORDER = ["disk", "tables", "formats"]
 
 
 def imports():
@@ -68,6 +70,16 @@ def test_imports_follow_the_flow_of_the_data():
     assert [
         (module, used) for module, all_used in imports().items() for used in all_used if place(used) > place(module)
     ] == []
+
+
+def test_the_parts_of_io_import_one_way():
+    def place(module):
+        part = module.split(".")[1]
+        return IO_ORDER.index(part) if part in IO_ORDER else len(IO_ORDER)
+
+    pairs = [(module, used) for module, all_used in imports().items() for used in all_used]
+    within = [pair for pair in pairs if all(name.startswith("io.") for name in pair)]
+    assert [(module, used) for module, used in within if place(used) > place(module)] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():

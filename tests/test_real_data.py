@@ -6,7 +6,7 @@ import pytest
 import parfourier
 from parfourier import fourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 
 
 def z_squared(found, count):

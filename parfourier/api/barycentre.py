@@ -12,14 +12,14 @@ import numpy as np
 from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
-from parfourier.io.columns import Columns, naming_table
+from parfourier.io.disk.spill import ScratchFolder
+from parfourier.io.formats.par import read_par
 from parfourier.io.inputs import Input, open_input, open_table, protect_inputs, stem
-from parfourier.io.par import read_par
 from parfourier.io.same_input import same_input
-from parfourier.io.selection import Selection
-from parfourier.io.spill import ScratchFolder
-from parfourier.io.tabular import layout_of, roles_of
-from parfourier.io.timing_facts import ORBIT_KEYWORD, timing_facts
+from parfourier.io.tables.columns import Columns, naming_table
+from parfourier.io.tables.selection import Selection
+from parfourier.io.tables.tabular import layout_of, roles_of
+from parfourier.io.tables.timing_facts import ORBIT_KEYWORD, timing_facts
 from parfourier.keywords import PathLike
 from parfourier.notices import Notices
 from parfourier.observation import Observation
@@ -72,7 +72,7 @@ def _keywords(correction: Correction) -> dict[str, Any]:
 
 
 def _write_table(table: Columns, output: Path, selection: Selection, options: TimingOptions, hdus: Any) -> None:
-    from parfourier.io.retimed_fits import Retiming, copy_retimed, write_retimed
+    from parfourier.io.formats.retimed_fits import Retiming, copy_retimed, write_retimed
 
     if output.suffix.lower() in (".dat", ".gz", ".txt", ".csv", ".npy", *HDF5_SUFFIXES):
         raise InputError(

@@ -11,10 +11,10 @@ import numpy as np
 from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output, scratch_name
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.inputs import Input, is_path, protect_inputs
 from parfourier.io.same_input import same_input
-from parfourier.io.selection import Selection
-from parfourier.io.spill import ScratchFolder
+from parfourier.io.tables.selection import Selection
 from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, hosts, memory_budget

@@ -4,12 +4,12 @@ from typing import Any
 
 from parfourier import __version__
 from parfourier.api.collective import collective
+from parfourier.io.formats.raw_files import POLARISATION_TYPES
 from parfourier.io.inputs import Input, is_path, open_input, stem
 from parfourier.io.raw import RawData, open_if_raw
-from parfourier.io.raw_files import POLARISATION_TYPES
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, read_results
 from parfourier.io.same_input import same_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.jobs.compiling import compile_ahead
 from parfourier.native.cache import cache_folder
 from parfourier.native.cpu import cpu, vector_bits

@@ -25,9 +25,9 @@ from parfourier.folding.folds import with_folds
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
+from parfourier.io.formats.par import read_par
+from parfourier.io.formats.pfd import write_pfd
 from parfourier.io.inputs import Input
-from parfourier.io.par import read_par
-from parfourier.io.pfd import write_pfd
 from parfourier.keywords import PathLike
 from parfourier.notices import Notices
 from parfourier.observation import Observation

@@ -9,11 +9,11 @@ from parfourier.channels.beam import Beam, share_memory
 from parfourier.channels.options import ChannelOptions
 from parfourier.channels.plan import plan_trials
 from parfourier.errors import InputError
+from parfourier.io.formats.par import read_dm
 from parfourier.io.inputs import Input, is_path, stem
-from parfourier.io.par import read_dm
 from parfourier.io.raw import open_if_raw
 from parfourier.io.same_input import check_same_inputs
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.keywords import take
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks

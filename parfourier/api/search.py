@@ -5,8 +5,8 @@ from typing import Any
 
 from parfourier.api.collective import collective
 from parfourier.errors import InputError
+from parfourier.io.formats.objects import as_input, is_many
 from parfourier.io.inputs import Input
-from parfourier.io.objects import as_input, is_many
 from parfourier.jobs.compiling import compile_ahead
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, run_survey

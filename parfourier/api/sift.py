@@ -13,10 +13,10 @@ from typing import Any
 from parfourier.api.collective import collective
 from parfourier.candidates.sifting import Hit, Signal, group
 from parfourier.errors import InputError, describe
-from parfourier.io.atomic import write_text
+from parfourier.io.disk.atomic import write_text
+from parfourier.io.disk.text import printable
 from parfourier.io.results import CSV_COLUMNS, HDF5_SUFFIX, format_cell, format_row, read_results, results_path
 from parfourier.io.same_input import check_same_files, check_same_results
-from parfourier.io.text import printable
 from parfourier.jobs.roster import inputs_without_result
 from parfourier.parallel import Ranks
 from parfourier.parallel.agreement import check_same_values

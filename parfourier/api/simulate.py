@@ -14,8 +14,8 @@ from parfourier.channels.simulation import write_filterbank
 from parfourier.errors import InputError
 from parfourier.events.good_times import intersect, unite
 from parfourier.io.array_output import HDF5_SUFFIXES, array_output
-from parfourier.io.atomic import atomic_output
-from parfourier.io.sigproc import TELESCOPES
+from parfourier.io.disk.atomic import atomic_output
+from parfourier.io.formats.sigproc import TELESCOPES
 from parfourier.notices import Notices
 from parfourier.observation import Observation, sampled
 from parfourier.parallel import Ranks
@@ -88,7 +88,7 @@ def _write_series(ranks: Ranks, path: Path, maker: SeriesMaker, observation: Obs
 
 def _write_events(path: Path, times: np.ndarray, good: np.ndarray, duration: float, facts: dict[str, Any]) -> None:
     if path.suffix.lower() in _FITS_SUFFIXES:
-        from parfourier.io.fits import write_events
+        from parfourier.io.formats.fits import write_events
 
         observation = Observation(
             path.stem, "events", duration, duration, times.size, 0, tuple(map(tuple, good)), **facts

@@ -11,8 +11,8 @@ import numpy as np
 from parfourier.channels.flagging import Interval, find_jammed, judge_interval
 from parfourier.channels.options import ChannelOptions
 from parfourier.errors import InputError
+from parfourier.io.formats.rfifind import read_mask
 from parfourier.io.raw import RawData
-from parfourier.io.rfifind import read_mask
 from parfourier.native import Kernel, aligned_empty
 from parfourier.observation import SECONDS_PER_DAY
 from parfourier.parallel import Ranks, even_bounds

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.raw_files import POLARISATION_TYPES
+from parfourier.io.formats.raw_files import POLARISATION_TYPES
 from parfourier.quantities import in_unit
 
 _DM_UNIT = "pc/cm3"

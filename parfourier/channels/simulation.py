@@ -9,8 +9,8 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.fourier.profiles import mvmd_harmonics
-from parfourier.io.atomic import atomic_output
-from parfourier.io.sigproc import format_header
+from parfourier.io.disk.atomic import atomic_output
+from parfourier.io.formats.sigproc import format_header
 from parfourier.simulation import Clock, Pulsar
 from parfourier.timing.dispersion import DISPERSION
 

@@ -16,8 +16,8 @@ import numpy as np
 from parfourier.channels.bandpass import Bandpass
 from parfourier.channels.plan import Dispersion
 from parfourier.channels.red_noise import red_part, red_shares
+from parfourier.io.disk.storage import SlicedArray
 from parfourier.io.raw import RawData
-from parfourier.io.storage import SlicedArray
 from parfourier.native import Kernel, aligned_empty
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.preparation.repairs import NOISY, SPIKE, RepairedSamples, runs_of

@@ -6,9 +6,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from parfourier.io.selection import KINDS
-from parfourier.io.text import printable
-from parfourier.io.time_units import SECONDS, parse_time_unit
+from parfourier.io.disk.text import printable
+from parfourier.io.tables.selection import KINDS
+from parfourier.io.tables.time_units import SECONDS, parse_time_unit
 from parfourier.spectrum.options import NORMALISATIONS
 
 

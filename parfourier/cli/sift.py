@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parfourier.api.sift import TABLE, sift
 from parfourier.cli import common
-from parfourier.io.text import printable
+from parfourier.io.disk.text import printable
 from parfourier.notation import measured
 from parfourier.parallel import Ranks
 

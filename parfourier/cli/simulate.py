@@ -7,7 +7,7 @@ from typing import Any
 from parfourier.api.simulate import simulate
 from parfourier.cli import common
 from parfourier.errors import InputError
-from parfourier.io.text import to_number
+from parfourier.io.disk.text import to_number
 from parfourier.parallel import Ranks
 from parfourier.simulation import Pulsar
 

@@ -1,1 +1,1 @@
-"""One module per file format."""
+"""Inputs and outputs. The modules here open or write any of them, by way of `formats/`, `tables/` and `disk/`."""

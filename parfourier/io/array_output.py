@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from parfourier.errors import InputError
-from parfourier.io.atomic import publish, write_text, writing
-from parfourier.io.claims import claim, partial_name
-from parfourier.io.inf import format_inf, must_write_inf
-from parfourier.io.joint_file import JointFile
-from parfourier.io.storage import FileArray, reserve
+from parfourier.io.disk.atomic import publish, write_text, writing
+from parfourier.io.disk.claims import claim, partial_name
+from parfourier.io.disk.joint_file import JointFile
+from parfourier.io.disk.storage import FileArray, reserve
+from parfourier.io.formats.inf import format_inf, must_write_inf
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
@@ -81,7 +81,7 @@ def scratch_name(scratch: Path | None, output: Path) -> Path:
 def _write_header(partial: Path, suffix: str, observation: Observation, dtype: np.dtype, size: int) -> int:
     """Start a file of `size` values in the format that `suffix` names, and return the byte where they begin."""
     if suffix in HDF5_SUFFIXES:
-        from parfourier.io.hdf5 import create_array_file
+        from parfourier.io.formats.hdf5 import create_array_file
 
         # Check that a file this long is allowed, since HDF5 does not survive finding that it is not.
         os.truncate(partial, size * dtype.itemsize + _HDF5_HEADER)

@@ -15,12 +15,8 @@ from parfourier.errors import EmptyInputError, InputError
 from parfourier.events.collecting import MOST_HELD, Collector, Spill
 from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
-from parfourier.io.columns import Columns
-from parfourier.io.objects import ORIGIN, Array, as_input, columns_of_records, in_pieces, rows_as_columns
-from parfourier.io.packing import is_packed
-from parfourier.io.presto import read_presto
-from parfourier.io.selection import Selection
-from parfourier.io.signatures import (
+from parfourier.io.disk.packing import is_packed
+from parfourier.io.disk.signatures import (
     FITS_MARK,
     HDF5_MARK,
     NPY_MARK,
@@ -29,12 +25,16 @@ from parfourier.io.signatures import (
     refuse_unknown,
     start_of,
 )
-from parfourier.io.sigproc import read_tim
-from parfourier.io.spill import ScratchFolder
-from parfourier.io.storage import FileArray, SlicedArray
-from parfourier.io.tabular import data_of
-from parfourier.io.text import printable
-from parfourier.io.text_data import read_text_columns
+from parfourier.io.disk.spill import ScratchFolder
+from parfourier.io.disk.storage import FileArray, SlicedArray
+from parfourier.io.disk.text import printable
+from parfourier.io.formats.objects import ORIGIN, Array, as_input, columns_of_records, in_pieces, rows_as_columns
+from parfourier.io.formats.presto import read_presto
+from parfourier.io.formats.sigproc import read_tim
+from parfourier.io.formats.text_data import read_text_columns
+from parfourier.io.tables.columns import Columns
+from parfourier.io.tables.selection import Selection
+from parfourier.io.tables.tabular import data_of
 from parfourier.notices import Notices
 from parfourier.observation import sampled
 from parfourier.sources import Data, Events, Series, Spectrum
@@ -169,7 +169,7 @@ def open_table(source: Input, selection: Selection) -> Iterator[tuple[Columns | 
     if not isinstance(opened, Array | Columns):
         origin, form = str(opened), _format_of(path := Path(opened))
         if form == "fits":
-            from parfourier.io.fits import chosen_table, open_fits
+            from parfourier.io.formats.fits import chosen_table, open_fits
 
             with open_fits(path) as hdus:
                 yield chosen_table(hdus, path, selection), hdus
@@ -182,7 +182,7 @@ def open_table(source: Input, selection: Selection) -> Iterator[tuple[Columns | 
 
 def _from_file(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
     if (suffix := _format_of(path)) == "fits":
-        from parfourier.io.fits import read_fits
+        from parfourier.io.formats.fits import read_fits
 
         return read_fits(path, name, selection, notices, spill)
     if suffix == ".npy" and (array := _load_npy(path)).values.dtype.names:
@@ -193,7 +193,7 @@ def _from_file(path: Path, name: str, selection: Selection, notices: Notices, sp
         return data_of(read_text_columns(path, selection), name, selection, notices, spill)
     selection.refuse_event_options(path)
     if suffix in HDF5_SUFFIXES:
-        from parfourier.io.hdf5 import read_hdf5
+        from parfourier.io.formats.hdf5 import read_hdf5
 
         return read_hdf5(path, name, selection.dt, selection.column)
     return read_tim(path, name, notices) if suffix == ".tim" else read_presto(path, name, notices)

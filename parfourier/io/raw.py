@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.filterbank import read_filterbank
-from parfourier.io.packing import is_packed, open_packed
-from parfourier.io.raw_files import RawFile, Run
-from parfourier.io.selection import Selection
-from parfourier.io.signatures import FITS_MARK, SIGPROC_MARK, start_of
-from parfourier.io.sigproc import holds_channels, read_header
+from parfourier.io.disk.packing import is_packed, open_packed
+from parfourier.io.disk.signatures import FITS_MARK, SIGPROC_MARK, start_of
+from parfourier.io.formats.filterbank import read_filterbank
+from parfourier.io.formats.raw_files import RawFile, Run
+from parfourier.io.formats.sigproc import holds_channels, read_header
+from parfourier.io.tables.selection import Selection
 from parfourier.notices import Notices
 from parfourier.observation import Observation, sampled
 from parfourier.timing.dates import later, seconds_between
@@ -90,7 +90,7 @@ def _open_file(source: Any, polarisations: str | None, lines: list[str] | None) 
     if is_packed(path):
         raise InputError(f"{path}: is gzipped, and the ranks cannot share it. Unpack it with gunzip.")
     if start_of(path).startswith(FITS_MARK):
-        from parfourier.io.psrfits import read_psrfits
+        from parfourier.io.formats.psrfits import read_psrfits
 
         file = read_psrfits(path, polarisations)
     else:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.atomic import atomic_output
-from parfourier.io.hdf5 import (
+from parfourier.io.disk.atomic import atomic_output
+from parfourier.io.formats.hdf5 import (
     creating,
     read_json,
     read_observation,

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parfourier.errors import InputError
+from parfourier.io.formats.objects import Opened, arrays_of, as_input
 from parfourier.io.inputs import Input, files_of, is_path
-from parfourier.io.objects import Opened, arrays_of, as_input
 from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.parallel.agreement import check_same_values, digest_of

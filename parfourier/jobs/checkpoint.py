@@ -13,11 +13,11 @@ import numpy as np
 
 from parfourier import __version__
 from parfourier.errors import InputError
-from parfourier.io.atomic import atomic_output
-from parfourier.io.claims import claim
-from parfourier.io.hdf5 import creating, reading
+from parfourier.io.disk.atomic import atomic_output
+from parfourier.io.disk.claims import claim
+from parfourier.io.formats.hdf5 import creating, reading
+from parfourier.io.formats.objects import arrays_of
 from parfourier.io.inputs import Input, files_of
-from parfourier.io.objects import arrays_of
 from parfourier.parallel.agreement import digest_of
 from parfourier.searching.detections import Detections, Gathered
 

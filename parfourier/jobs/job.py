@@ -16,13 +16,13 @@ from parfourier.errors import InputError, describe
 from parfourier.folding.folds import MOST_FOLDED, folds_affordable, with_folds
 from parfourier.folding.light_curve import against_time
 from parfourier.io.array_output import scratch_name
-from parfourier.io.atomic import check_writable, write_text
-from parfourier.io.claims import claim
+from parfourier.io.disk.atomic import check_writable, write_text
+from parfourier.io.disk.claims import claim
+from parfourier.io.disk.spill import ScratchFolder
+from parfourier.io.formats.orbit_pars import write_pars
 from parfourier.io.inputs import Input, is_path, protect_inputs
-from parfourier.io.orbit_pars import write_pars
 from parfourier.io.raw import RawData, open_if_raw
 from parfourier.io.results import CSV_SUFFIX, HDF5_SUFFIX, finished_result, format_csv, write_results
-from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.checkpoint import discard_checkpoint, fingerprint
 from parfourier.jobs.forecast import Forecast, describe_search, doubts, forecast, refuse_endless
 from parfourier.jobs.pipeline import WorkFiles, had_less_memory, run_search
@@ -111,8 +111,8 @@ class Job:
         earlier = self.settings.earlier_pars.get(self.name, [])
         write_pars(self._path(""), result, earlier, self.settings.timing.files)
         if self.settings.presto:
-            from parfourier.io.accel import write_accel
-            from parfourier.io.pfd import write_pfds
+            from parfourier.io.formats.accel import write_accel
+            from parfourier.io.formats.pfd import write_pfds
 
             write_accel(table.parent, result)
             write_pfds(table.parent, result)

@@ -5,8 +5,8 @@ import numpy as np
 from parfourier.channels.beam import share_memory
 from parfourier.channels.dedispersion import group_trials, slab_bounds
 from parfourier.channels.plan import Dispersion, Trials, plan_trials
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.raw import RawData
-from parfourier.io.spill import ScratchFolder
 from parfourier.jobs.budget import Budget
 from parfourier.jobs.forecast import Forecast, describe_search, forecast, refuse_endless
 from parfourier.jobs.settings import Settings

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parfourier.errors import InputError
-from parfourier.io.atomic import write_text
+from parfourier.io.disk.atomic import write_text
 from parfourier.io.inputs import is_path
 from parfourier.io.results import HDF5_SUFFIX
 from parfourier.jobs.job import Job

@@ -8,8 +8,8 @@ from typing import Any
 
 from parfourier.channels.options import ChannelOptions
 from parfourier.errors import InputError
-from parfourier.io.orbit_pars import pars_in
-from parfourier.io.selection import Selection
+from parfourier.io.formats.orbit_pars import pars_in
+from parfourier.io.tables.selection import Selection
 from parfourier.keywords import take
 from parfourier.parallel import Ranks
 from parfourier.preparation.timing_options import TimingOptions

@@ -9,10 +9,10 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from parfourier.errors import InputError, describe
+from parfourier.io.disk.text import read_lines
+from parfourier.io.formats.objects import arrays_of
 from parfourier.io.inputs import Input, is_path, stem
-from parfourier.io.objects import arrays_of
 from parfourier.io.same_input import check_same_inputs
-from parfourier.io.text import read_lines
 from parfourier.jobs.job import Job
 from parfourier.jobs.roster import Roster
 from parfourier.jobs.settings import Settings

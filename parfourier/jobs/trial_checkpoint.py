@@ -8,9 +8,9 @@ import numpy as np
 
 from parfourier.channels.hits import HIT, MAX_HITS, best_hits
 from parfourier.errors import InputError
-from parfourier.io.atomic import atomic_output
-from parfourier.io.claims import claim
-from parfourier.io.hdf5 import creating, reading
+from parfourier.io.disk.atomic import atomic_output
+from parfourier.io.disk.claims import claim
+from parfourier.io.formats.hdf5 import creating, reading
 from parfourier.jobs.checkpoint import other_origin
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ import numpy as np
 
 from parfourier.channels.hits import LEAD_MARGIN, TrialCounter, best_hits, hits_of
 from parfourier.channels.series import downsampled
-from parfourier.io.storage import SlicedArray
+from parfourier.io.disk.storage import SlicedArray
 from parfourier.jobs.budget import Budget
 from parfourier.jobs.pipeline import WorkFiles, run_search
 from parfourier.jobs.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parfourier.events.stored import rows_at, without_rows
-from parfourier.io.storage import SlicedArray
+from parfourier.io.disk.storage import SlicedArray
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.preparation.bursts import find_bursts

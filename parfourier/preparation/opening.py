@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parfourier.events.collecting import Spill
+from parfourier.io.disk.sharing import open_together
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.inputs import Input, open_merged
-from parfourier.io.selection import Selection
-from parfourier.io.sharing import open_together
-from parfourier.io.spill import ScratchFolder
+from parfourier.io.tables.selection import Selection
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.preparation.timing_options import TimingOptions

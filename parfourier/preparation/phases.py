@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parfourier.io.spill import ScratchFolder
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.notices import Notices
 from parfourier.preparation.barycentring import corrected
 from parfourier.sources import Data

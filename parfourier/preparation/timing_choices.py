@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.missions import mission_of
-from parfourier.io.par import read_par
-from parfourier.io.text import printable, to_number
+from parfourier.io.disk.text import printable, to_number
+from parfourier.io.formats.par import read_par
+from parfourier.io.tables.missions import mission_of
 from parfourier.notices import Notices
 from parfourier.observation import Observation
 from parfourier.preparation.timing_options import SCALES, TimingOptions
@@ -54,7 +54,7 @@ def _observer(observation: Observation, options: TimingOptions, notices: Notices
             notices.add(f"its times are {'geo' if place == 'GEO' else 'helio'}centric, so the observer is not needed")
         return GEOCENTRE if place == "GEO" else None
     if options.spacecraft:
-        from parfourier.io.orbit_files import read_spacecraft
+        from parfourier.io.formats.orbit_files import read_spacecraft
 
         return read_spacecraft([Path(name) for name in options.spacecraft], observation)
     if options.site:

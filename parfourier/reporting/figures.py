@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from parfourier.candidates.sifting import Signal
 from parfourier.errors import InputError
-from parfourier.io.atomic import atomic_output
+from parfourier.io.disk.atomic import atomic_output
 from parfourier.notation import Units
 from parfourier.observation import Observation
 from parfourier.reporting import band_plots, plots

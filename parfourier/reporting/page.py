@@ -14,7 +14,7 @@ import numpy as np
 from parfourier import __version__
 from parfourier.candidates.evolution import verdict
 from parfourier.display import SHOWN, applies, cell, shown_columns
-from parfourier.io.atomic import write_text
+from parfourier.io.disk.atomic import write_text
 from parfourier.notation import Units
 from parfourier.progress import format_duration
 from parfourier.results import Candidate, SearchResult

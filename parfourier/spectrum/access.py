@@ -10,7 +10,7 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.io.array_output import array_output, claimed
-from parfourier.io.hdf5 import read_hdf5
+from parfourier.io.formats.hdf5 import read_hdf5
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.memory import hosts
 from parfourier.parallel.shared_array import Requests, Service, SharedArray

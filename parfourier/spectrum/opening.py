@@ -10,10 +10,10 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.io.array_output import scratch_name
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.inputs import Input
 from parfourier.io.same_input import check_same_files, same_input
-from parfourier.io.selection import Selection
-from parfourier.io.spill import ScratchFolder
+from parfourier.io.tables.selection import Selection
 from parfourier.keywords import take
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from parfourier.errors import InputError
-from parfourier.io.zaplist import read_zaplist
+from parfourier.io.formats.zaplist import read_zaplist
 from parfourier.keywords import PathLike, take
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks

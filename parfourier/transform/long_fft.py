@@ -8,8 +8,8 @@ import numpy as np
 
 from parfourier.errors import InputError
 from parfourier.io.array_output import check_space, shared_file
-from parfourier.io.joint_file import JointFile
-from parfourier.io.storage import FileArray
+from parfourier.io.disk.joint_file import JointFile
+from parfourier.io.disk.storage import FileArray
 from parfourier.parallel import Ranks
 from parfourier.parallel.shared_array import SharedArray
 from parfourier.sources import Series, Spectrum, Storage

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from parfourier.io.joint_file import JointFile
+from parfourier.io.disk.joint_file import JointFile
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.parallel.exchange import exchange
 from parfourier.parallel.memory import give_back

@@ -11,8 +11,8 @@ from raw_data import DT, START, centres, digitised, noise, write_filterbank, wri
 import parfourier
 from parfourier import InputError
 from parfourier.channels.options import ChannelOptions
+from parfourier.io.formats.rfifind import read_mask
 from parfourier.io.raw import open_raw
-from parfourier.io.rfifind import read_mask
 
 
 def values_in(*paths, polarisations=None):

@@ -14,7 +14,7 @@ import parfourier
 from parfourier.events.dense import BLOCK_BINS, dense_block
 from parfourier.events.stored import StoredColumn
 from parfourier.io.inputs import open_input, open_merged
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
 
@@ -62,7 +62,7 @@ def test_weights_that_start_as_ones(times, tmp_path):
 
 
 def test_a_text_file_of_several_blocks_and_its_line_numbers(times, tmp_path, monkeypatch):
-    monkeypatch.setattr("parfourier.io.text_data._BLOCK_BYTES", 1000)
+    monkeypatch.setattr("parfourier.io.formats.text_data._BLOCK_BYTES", 1000)
     lines = ["# a title", "time (s); weight", *(f"{time:.9f};0.5".replace(".", ",") for time in times[::2000])]
     (path := tmp_path / "a.txt").write_text("\r\n".join(lines))
     events = open_input(path, Selection())

@@ -11,9 +11,9 @@ from parfourier.events import good_times
 from parfourier.events.assemble import Clock, make_events
 from parfourier.events.collecting import Collector
 from parfourier.events.spectrum import EventSpectrum
+from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
-from parfourier.io.spill import ScratchFolder
+from parfourier.io.tables.selection import Selection
 from parfourier.notices import Notices
 
 

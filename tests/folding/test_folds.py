@@ -8,7 +8,7 @@ import parfourier
 from parfourier.folding.folds import _fold_series
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
-from parfourier.io.storage import SlicedArray
+from parfourier.io.disk.storage import SlicedArray
 from parfourier.observation import sampled
 from parfourier.parallel import Ranks
 from parfourier.sources import Series

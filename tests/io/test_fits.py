@@ -7,7 +7,7 @@ from signals import noise, photons
 
 import parfourier
 from parfourier.io.inputs import open_input, open_merged
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 
 TIMES = photons(400, 100, 1)
 

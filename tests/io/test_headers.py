@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from signals import write_dat
 
 from parfourier import InputError
-from parfourier.io.inf import format_inf, read_inf
+from parfourier.io.formats.inf import format_inf, read_inf
+from parfourier.io.formats.zaplist import read_zaplist
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
-from parfourier.io.zaplist import read_zaplist
+from parfourier.io.tables.selection import Selection
 
 INF = """\
  Data file name without suffix          =  obs

@@ -9,8 +9,8 @@ import pytest
 from signals import noise, write_dat
 
 import parfourier
-from parfourier.io.par import read_par
-from parfourier.io.zaplist import read_zaplist
+from parfourier.io.formats.par import read_par
+from parfourier.io.formats.zaplist import read_zaplist
 from parfourier.jobs.survey import read_input_list
 
 MUTANTS = 300

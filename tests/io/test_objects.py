@@ -13,7 +13,7 @@ from signals import noise, photons, sinusoid
 
 import parfourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 
 DAYS, FLUX = np.arange(100) / 48, 10 + noise(100, 1)
 IS_BAD = np.arange(100) % 10 == 3

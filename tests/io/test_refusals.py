@@ -85,7 +85,7 @@ def test_a_long_light_curve_is_the_same_in_blocks(tmp_path, monkeypatch):
     rows = "".join(f"{2458000 + time:.9f},{np.sin(time):.4f}\n" for time in TIMES)
     (path := tmp_path / "a.csv").write_text("bjd,flux\n" + rows)
     whole = parfourier.periodogram(path)
-    monkeypatch.setattr("parfourier.io.text_data._BLOCK_BYTES", 500)
+    monkeypatch.setattr("parfourier.io.formats.text_data._BLOCK_BYTES", 500)
     assert parfourier.periodogram(path)["power"] == pytest.approx(whole["power"], abs=1e-4)
 
 

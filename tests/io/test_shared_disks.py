@@ -13,7 +13,7 @@ from signals import noise, sinusoid, write_dat
 
 import parfourier
 from parfourier.io.array_output import array_output
-from parfourier.io.claims import claim
+from parfourier.io.disk.claims import claim
 from parfourier.io.results import format_csv
 from parfourier.observation import sampled
 from parfourier.parallel import Ranks
@@ -64,7 +64,7 @@ def test_every_output_is_on_the_disk_before_it_has_its_name(tmp_path, monkeypatc
 
 
 def test_an_output_that_another_run_is_writing_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("parfourier.io.claims._PATIENCE", 0.1)
+    monkeypatch.setattr("parfourier.io.disk.claims._PATIENCE", 0.1)
     with claim(tmp_path / "array.candidates.h5"), pytest.raises(parfourier.InputError, match="another run"):
         parfourier.search(SAMPLES, tmp_path, dt=1)
     with claim(tmp_path / "a.fft"), pytest.raises(parfourier.InputError, match="another run"):

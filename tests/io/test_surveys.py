@@ -8,7 +8,7 @@ import pytest
 
 import parfourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 
 RANDOM = np.random.default_rng(0)
 MJD = (58000 + np.sort(RANDOM.uniform(0, 900, 40))).round(5)

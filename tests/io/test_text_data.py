@@ -9,7 +9,7 @@ from signals import noise, photons
 
 from parfourier import InputError
 from parfourier.io.inputs import open_input, stem
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 
 TIMES, VALUES = 100 + 0.25 * np.arange(40), np.round(noise(40, 1), 4)
 ROWS = [f"{time:.2f},{value:.4f}" for time, value in zip(TIMES, VALUES, strict=True)]

@@ -6,7 +6,7 @@ from signals import gaussian_pulses, interfered, noise, photons, pulses, red_noi
 
 import parfourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.parallel import Ranks
 from parfourier.preparation.cleaning import clean
 

@@ -5,7 +5,7 @@ import pytest
 from signals import noise
 
 import parfourier
-from parfourier.io.par_terms import Terms
+from parfourier.io.formats.par_terms import Terms
 
 N, DT = 1 << 17, 0.01
 T = N * DT

@@ -10,7 +10,7 @@ from topocentric import write_observed
 
 import parfourier
 from parfourier.fourier import false_candidates
-from parfourier.io.par import read_par
+from parfourier.io.formats.par import read_par
 from parfourier.results import COLUMNS
 
 N, DT = 1 << 17, 0.064

@@ -6,7 +6,7 @@ from signals import noise, sinusoid, turns, write_dat
 
 import parfourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.spectrum.lines import Lines, pieces_of
 from parfourier.spectrum.response import WindowResponse
 

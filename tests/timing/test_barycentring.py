@@ -12,7 +12,7 @@ from topocentric import DEC, MJD, RA, at_barycentre, delays, seconds_after, writ
 
 import parfourier
 from parfourier.io.inputs import open_input
-from parfourier.io.selection import Selection
+from parfourier.io.tables.selection import Selection
 from parfourier.results import COLUMNS
 
 # Five hours. The Earth's turning drifts this frequency by 2 bins, and moves its phase by 0.2 turns from a line.

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from topocentric import DEC, GBT, MJD, RA, delays
 
 import parfourier
-from parfourier.io.par import read_par
+from parfourier.io.formats.par import read_par
 from parfourier.timing.sky import parse_angle
 
 

@@ -7,7 +7,7 @@ from astropy.table import Table
 from astropy.time import Time, TimeDelta
 
 import parfourier
-from parfourier.io.par import read_par
+from parfourier.io.formats.par import read_par
 
 DAY = 53456
 PULSAR = "RAJ 07:37:51; DECJ -30:39:40; UNITS TDB; F0 444.054069392744; F1 -3.4156e-15; PEPOCH 53156; "

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from signals import noise, write_dat
 
 import parfourier
-from parfourier.io.joint_file import JointFile
-from parfourier.io.storage import FileArray
+from parfourier.io.disk.joint_file import JointFile
+from parfourier.io.disk.storage import FileArray
 from parfourier.native import Kernel
 from parfourier.parallel import Ranks
 from parfourier.transform.layout import Layout, factorise, fast_length

@@ -1,0 +1,1 @@
+"""What a table's columns, times and units mean, whatever format it was read from."""
