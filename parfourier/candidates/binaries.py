@@ -52,7 +52,7 @@ def _harmonic_evidence(amplitudes: np.ndarray, photons: float) -> float:
 
 
 def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int) -> tuple[Motion, float, float]:
-    """A detection as the residual now has it: its best motion, its fundamental's power, and its rarity."""
+    """A detection as the residual now has it: its best motion, its fundamental's power, and its significance."""
     white, photons = measurer.noise.white, measurer.noise.photons
     series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
     if abs(series.amplitudes(motion.track)[0]) ** 2 < null.least_power - _REREAD:
@@ -62,7 +62,11 @@ def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int)
     series = Harmonics.read(white, track, np.arange(1, count + 1), SHORT_MARGIN_BINS, orbit=orbit)
     amplitudes = discounted(series.amplitudes(track), series.level_bins)
     power = max(abs(amplitudes[0]) ** 2, 1e-9)
-    return motion, power, null.rarity(power + _harmonic_evidence(amplitudes, photons.count if photons else math.inf))
+    return (
+        motion,
+        power,
+        null.significance(power + _harmonic_evidence(amplitudes, photons.count if photons else math.inf)),
+    )
 
 
 def _simplest(motion: Motion, power: float, extractor: Extractor) -> Hypothesis:
@@ -76,16 +80,16 @@ def _simplest(motion: Motion, power: float, extractor: Extractor) -> Hypothesis:
 
 
 def extract_binaries(
-    extractor: Extractor, queue: Queue, found: Detections, null: OrbitNull, least: float, numharm: int
+    extractor: Extractor, queue: Queue, found: Detections, null: OrbitNull, min_significance: float, numharm: int
 ) -> None:
-    """Take out those that reach the `least` rarity, and tell the `queue` of the ordinary detections."""
+    """Take out those that reach `min_significance`, and tell the `queue` of the ordinary detections."""
     for row in np.argsort(-np.abs(found.amplitudes[:, 0]), kind="stable").tolist():
         start = Motion(Track(*found.tracks[row].tolist()), Orbit(*found.orbits[row].tolist()))
-        motion, power, rarity = _measured(start, extractor.measurer, null, numharm)
-        if rarity >= least:
+        motion, power, significance = _measured(start, extractor.measurer, null, numharm)
+        if significance >= min_significance:
             noise = extractor.measurer.noise
             hypothesis = _simplest(refine_orbit(motion, noise.white, noise.window), power, extractor)
             # The ordinary search would have needed fewer trials for it.
             is_ordinary = not hypothesis.motion.orbit and extractor.widest.holds(hypothesis.motion.track, slack=1)
-            extractor.extract(Lead(hypothesis, least, None if is_ordinary else rarity))
+            extractor.extract(Lead(hypothesis, min_significance, None if is_ordinary else significance))
             queue.note_changes()

@@ -25,10 +25,10 @@ class Part(IntEnum):
 
 @dataclass(frozen=True)
 class Entry:
-    """A signal that has been judged: its fit, and its rarity as `searching.null` defines it."""
+    """A signal that has been judged: its fit, and its significance as `searching.null` defines it."""
 
     fit: Fit
-    rarity: float
+    significance: float
 
 
 class Catalogue:

@@ -80,9 +80,12 @@ class Extractor:
         self._examine_urgent()
         return self.catalogue.heir_of(key)
 
-    def lower_threshold(self, least: float) -> None:
-        """Once the search is over, a signal that fades must stay down to this rarity, or it would be lost."""
-        self._leads = {key: lead._replace(least=min(lead.least, least)) for key, lead in self._leads.items()}
+    def lower_threshold(self, min_significance: float) -> None:
+        """Once the search is over, a signal that fades must stay down to this significance, or it would be lost."""
+        self._leads = {
+            key: lead._replace(min_significance=min(lead.min_significance, min_significance))
+            for key, lead in self._leads.items()
+        }
 
     def polish(self) -> None:
         """Fit again the signals that later ones have been subtracted from under."""
@@ -217,7 +220,7 @@ class Extractor:
             model = Model(hypothesis.motion, np.ones(1, int), np.array([line.amplitude]), noise)
             other = catalogue.new_key(hypothesis.is_zapped)
             catalogue.subtract(other, Part.STEADY, model)
-            self._leads[other] = Lead(hypothesis, lead.least, is_neighbour=True)
+            self._leads[other] = Lead(hypothesis, lead.min_significance, is_neighbour=True)
             self._split_off[key].append(other)
         self._urgent += [key, *self._split_off[key]]
 

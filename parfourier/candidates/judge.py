@@ -8,8 +8,8 @@ import numpy as np
 from parfourier.candidates.catalogue import Entry
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.overlaps import varying_round
-from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
-from parfourier.fitting.cycles import max_rarity
+from parfourier.candidates.significance import orbit_trials, significance_among_rivals
+from parfourier.fitting.cycles import max_significance
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.thresholds import LOG_UNLIKELY, MIN_POWER_AT_KNOWN_FREQUENCY, MIN_RESOLVED_BINS
 from parfourier.fourier.orbit import Motion
@@ -22,7 +22,7 @@ _MIN_CYCLES_FOR_DRIFT = 32
 _SAME_PERIOD = 1e-3
 # A signal with no more harmonics than this is a line, and not a comb that noise could have lined up.
 _MAX_LINE_HARMONICS = 2
-# A fit's rarity is about this much below the search's for the same peak, since it has one noise level for each stretch.
+# A fit has one noise level for each stretch, so its significance is about this much below the search's.
 _REMEASURED_LOSS = 1.0
 
 
@@ -31,15 +31,15 @@ class Lead(NamedTuple):
 
     Attributes:
         hypothesis: where to start.
-        least: the rarity that the signal must reach to stay.
-        detected: the rarity that the search gave it, if any.
+        min_significance: the significance that the signal must reach to stay.
+        detected: the significance that the search gave it, if any.
         is_in_doubt: whether a subtraction or a move has changed it since.
         is_neighbour: whether it is a line that was split off another signal.
         bump_bins: the width of the rise in the noise level that led to it, if one did.
     """
 
     hypothesis: Hypothesis
-    least: float
+    min_significance: float
     detected: float | None = None
     is_in_doubt: bool = False
     is_neighbour: bool = False
@@ -70,14 +70,14 @@ class Judge:
         self._null = null
         self._boxes = boxes
         self._log_trials = math.log(max(null.trials[0], 1))
-        self._clear_line_rarity = float(null.line_rarity(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
+        self._clear_line_significance = float(null.line_significance(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
         self._event_noise = 1.0
         self._chance_r: list[float] = []
 
     def max_pulse_noise(self, but_for: int | None = None) -> float:
         """The most that one signal's pulses, or separate events, raise the noise of a sum of harmonics."""
         entries = self._measurer.catalogue.entries
-        certain = (entry.fit for key, entry in entries.items() if key != but_for and entry.rarity > CERTAIN)
+        certain = (entry.fit for key, entry in entries.items() if key != but_for and entry.significance > CERTAIN)
         return max([self._event_noise, *(fit.variation.pulse_noise for fit in certain)])
 
     def is_chance_period(self, track: Track) -> bool:
@@ -86,51 +86,56 @@ class Judge:
 
     def is_more_events(self, fit: Fit, lead: Lead) -> bool:
         """Whether a fit fails to repeat, as others have. Trying its longer periods too would be slow and in vain."""
-        return bool(self._chance_r) and max_rarity(fit, self._measurer.fitter.exposure, self._log_trials) < lead.least
+        return (
+            bool(self._chance_r)
+            and max_significance(fit, self._measurer.fitter.exposure, self._log_trials) < lead.min_significance
+        )
 
-    def _rarity(self, key: int, fit: Fit, lead: Lead) -> float:
-        """Near the threshold the search's own rarity stands, since that is what the null model counts.
+    def _significance(self, key: int, fit: Fit, lead: Lead) -> float:
+        """Near the threshold the search's own significance stands, since that is what the null model counts.
 
         A bright signal is scored afresh, and one that has changed must stand up when it is measured.
         """
         fitter = self._measurer.fitter
-        rarity = rarity_among_rivals(fit, fitter, self._null, self._boxes, self.max_pulse_noise(but_for=key))
+        significance = significance_among_rivals(
+            fit, fitter, self._null, self._boxes, self.max_pulse_noise(but_for=key)
+        )
         if fit.motion.orbit:
-            rarity -= orbit_trials(fit.motion.orbit)
-        if lead.detected is not None and rarity < CERTAIN:
-            is_plain = _is_as_detected(lead, fit, rarity)
-            rarity = lead.detected if is_plain else min(lead.detected, rarity + _REMEASURED_LOSS)
-        if rarity < lead.least:
-            return rarity
-        by_repeats = max_rarity(fit, fitter.exposure, self._log_trials)
-        if by_repeats < lead.least:
+            significance -= orbit_trials(fit.motion.orbit)
+        if lead.detected is not None and significance < CERTAIN:
+            is_plain = _is_as_detected(lead, fit, significance)
+            significance = lead.detected if is_plain else min(lead.detected, significance + _REMEASURED_LOSS)
+        if significance < lead.min_significance:
+            return significance
+        by_repeats = max_significance(fit, fitter.exposure, self._log_trials)
+        if by_repeats < lead.min_significance:
             self._event_noise = max(self._event_noise, fit.variation.pulse_noise)
             self._chance_r.append(fit.track.r)
-        return min(rarity, by_repeats)
+        return min(significance, by_repeats)
 
     def verdict(self, key: int, fit: Fit, lead: Lead) -> Entry:
-        """The fit to report for a signal that is subtracted, and its rarity."""
+        """The fit to report for a signal that is subtracted, and its significance."""
         measurer = self._measurer
         catalogue = measurer.catalogue
-        rarity = self._rarity(key, fit, lead)
+        significance = self._significance(key, fit, lead)
         if fit.track.r < _MIN_CYCLES_FOR_DRIFT and abs(fit.track.z) > 1:
             undrifting = measurer.measure_rival(key, fit.hypothesis.moved_to(Motion(Track(fit.track.r)), 1), fit)
-            rarity = min(rarity, self._rarity(key, undrifting, lead))
+            significance = min(significance, self._significance(key, undrifting, lead))
         if varying := varying_round(key, fit, catalogue):
             # Others' variations are noise to it, and subtracting them has taken some of its amplitude.
             fit = measurer.measure(key, fit.hypothesis, climbs=False, variations_of=varying)
-            rarity = min(rarity, self._rarity(key, fit, lead))
+            significance = min(significance, self._significance(key, fit, lead))
             # Refitted with it out, they give up more and more of their power to it. That is no new evidence.
             earlier = catalogue.entries.get(key)
-            if earlier and earlier.rarity < CERTAIN:
-                rarity = min(rarity, earlier.rarity)
-        return Entry(fit, rarity)
+            if earlier and earlier.significance < CERTAIN:
+                significance = min(significance, earlier.significance)
+        return Entry(fit, significance)
 
     def stays(self, entry: Entry, lead: Lead) -> bool:
         """Whether a signal stays subtracted. A clear line does even with no row, or it would be found many times."""
-        if entry.rarity >= lead.least or entry.fit.hypothesis.is_zapped:
+        if entry.significance >= lead.min_significance or entry.fit.hypothesis.is_zapped:
             return True
         # A seed that is in doubt is left for the search, which counts its trials.
         is_seed = lead.detected is None and not lead.is_neighbour
         is_line = entry.fit.pulse.highest <= _MAX_LINE_HARMONICS
-        return is_line and not is_seed and entry.rarity >= self._clear_line_rarity
+        return is_line and not is_seed and entry.significance >= self._clear_line_significance

@@ -11,7 +11,7 @@ from parfourier.candidates.measure import Measurer, harmonics_to_measure
 from parfourier.candidates.overlaps import varying_round
 from parfourier.candidates.rows import row_of
 from parfourier.candidates.seeds import extract_bright
-from parfourier.candidates.significance import orbit_trials, rarity_among_rivals
+from parfourier.candidates.significance import orbit_trials, significance_among_rivals
 from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
@@ -21,7 +21,7 @@ from parfourier.fourier.interpolation import bend
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track, separation
 from parfourier.results import Candidate
-from parfourier.searching.null import NullModel, Volume, sigma_of_rarity
+from parfourier.searching.null import NullModel, Volume, sigma_of_significance
 from parfourier.spectrum.bright import Seed
 from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.whitening import WhiteSpectrum
@@ -36,8 +36,8 @@ _MOST_SUMMED = 8
 _NEIGHBOUR_Z = 20.0
 # Two sidebands lie equally far from their signal to within this many bins.
 _PAIRED_BINS = 0.5
-# No rarity is given below this, where the null model's formulae no longer hold.
-_MIN_RARITY = -3.0
+# No significance is given below this, where the null model's formulae no longer hold.
+_MIN_SIGNIFICANCE = -3.0
 # A search has up to this many stages.
 _MAX_STAGES = 6
 
@@ -73,10 +73,10 @@ def _local_sigma(fit: Fit, measurer: Measurer) -> float:
     count = fit.powers.size
     stages = min(max(count.bit_length() - 1, 2), _MAX_STAGES) if count > 1 else 1
     boxes = (Box(Track(*(fit.track - reach)), Track(*(fit.track + reach))),) * stages
-    rarity = rarity_among_rivals(fit, measurer.fitter, _null_model(boxes, measurer.noise), boxes)
+    significance = significance_among_rivals(fit, measurer.fitter, _null_model(boxes, measurer.noise), boxes)
     if axes and (orbit := fit.motion.orbit):
-        rarity -= min(orbit_trials(orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(orbit.cycles, 1)))
-    return sigma_of_rarity(max(rarity, _MIN_RARITY))
+        significance -= min(orbit_trials(orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(orbit.cycles, 1)))
+    return sigma_of_significance(max(significance, _MIN_SIGNIFICANCE))
 
 
 def _put_back_sidebands(catalogue: Catalogue, key: int) -> None:

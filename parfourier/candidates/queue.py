@@ -44,19 +44,19 @@ class Queue:
     """Yields the detections that stay significant as signals are subtracted.
 
     Attributes:
-        first_rarities: what the search gave each detection.
+        first_significances: what the search gave each detection.
         parents: for each, the key of the signal that has most changed the spectrum under it, if any.
         explained: the key of the signal that accounts for a detection, by its row.
     """
 
-    def __init__(self, detections: Detections, extractor: Extractor, null: NullModel, least_rarity: float) -> None:
+    def __init__(self, detections: Detections, extractor: Extractor, null: NullModel, min_significance: float) -> None:
         self.detections = detections
         self.parents: list[int | None] = [None] * len(detections)
         self.explained: dict[int, int] = {}
         self._catalogue = extractor.catalogue
         self._extractor = extractor
         self._null = null
-        self._least_rarity = least_rarity
+        self._min_significance = min_significance
         self._amplitudes = detections.amplitudes.copy()
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
         # Those that have too little left once the lines of known signals are struck out.
@@ -73,16 +73,20 @@ class Queue:
         self._columns = columns[order]
         self._r, z, w = (detections.tracks[self._rows] * (self._columns + 1)[:, None]).T
         self._sweeps = half_sweep(z, w)
-        self.first_rarities = self._rarities(np.arange(len(detections)))
-        rarities = enumerate(self.first_rarities.tolist())
-        self._heap = sorted((-rarity, row) for row, rarity in rarities if rarity >= least_rarity)
+        self.first_significances = self._significances(np.arange(len(detections)))
+        significances = enumerate(self.first_significances.tolist())
+        self._heap = sorted(
+            (-significance, row) for row, significance in significances if significance >= min_significance
+        )
         self.note_changes()
 
-    def _rarities(self, rows: np.ndarray) -> np.ndarray:
+    def _significances(self, rows: np.ndarray) -> np.ndarray:
         found = self.detections.select(rows)
         amplitudes = discounted(self._amplitudes[rows], found.level_bins) / np.sqrt(self._pulse_noise[rows, None])
-        _, rarities = self._null.matched_rarities(found.zones, found.templates, found.counts, amplitudes, found.r)
-        return np.where(Track(*found.tracks.T).is_possible, rarities, -np.inf)
+        _, significances = self._null.matched_significances(
+            found.zones, found.templates, found.counts, amplitudes, found.r
+        )
+        return np.where(Track(*found.tracks.T).is_possible, significances, -np.inf)
 
     def harmonics(self, row: int) -> int:
         """How many a detection was matched over."""
@@ -127,7 +131,7 @@ class Queue:
         is_line &= np.abs(self._amplitudes[rows, columns]) < expected + _MIN_LOSS
         self._amplitudes[rows[is_line], columns[is_line]] = 0
         struck = np.flatnonzero(np.bincount(rows[is_line]))
-        self._is_spent[struck] = self._rarities(struck) < self._least_rarity
+        self._is_spent[struck] = self._significances(struck) < self._min_significance
 
     def note_changes(self) -> None:
         """Take account of what the catalogue has subtracted since the last call."""
@@ -155,7 +159,7 @@ class Queue:
         return next((key for key in keys if self._is_echo(row, entries[key].fit)), None)
 
     def _refresh(self, row: int) -> float:
-        """A detection's rarity with its stale harmonics cut down to what the residual still holds."""
+        """A detection's significance with its stale harmonics cut down to what the residual still holds."""
         is_narrow = self._is_narrow[row]
         if is_narrow and (echoed := self._echoed_signal(row)) is not None:
             self.parents[row] = echoed
@@ -177,32 +181,32 @@ class Queue:
         exposure = self._extractor.measurer.fitter.exposure
         self._pulse_noise[row] = pulse_noise_in(series, track, numbers > 0, exposure, self._max_pulse_noise)
         self._is_stale[row] = False
-        return float(self._rarities(np.array([row]))[0])
+        return float(self._significances(np.array([row]))[0])
 
     def __iter__(self) -> Iterator[tuple[int, float]]:
-        """Each detection's row and present rarity. One that has faded is put down to its parent."""
+        """Each detection's row and present significance. One that has faded is put down to its parent."""
         while self._heap:
             score, row = heapq.heappop(self._heap)
             if not self._is_stale[row].any():
                 yield row, -score
-            elif not self._is_spent[row] and (rarity := self._refresh(row)) >= self._least_rarity:
-                heapq.heappush(self._heap, (-rarity, row))
+            elif not self._is_spent[row] and (significance := self._refresh(row)) >= self._min_significance:
+                heapq.heappush(self._heap, (-significance, row))
             elif (parent := self.parents[row]) is not None:
                 self.explained[row] = parent
 
-    def retry(self, row: int, rarity: float) -> None:
+    def retry(self, row: int, significance: float) -> None:
         """Give a detection that led to some other signal one more turn, if that signal does not explain it."""
-        heapq.heappush(self._heap, (-rarity, row))
+        heapq.heappush(self._heap, (-significance, row))
 
 
-def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None:
-    """Take out the signals behind the queue's detections, down to the `least` rarity."""
+def extract_detections(extractor: Extractor, queue: Queue, min_significance: float) -> None:
+    """Take out the signals behind the queue's detections, down to `min_significance`."""
     catalogue = extractor.catalogue
     retried: set[int] = set()
     # By parent, the detections that gave no new signal.
     failures: Counter[int | None] = Counter()
     skipped = 0
-    for row, rarity in queue:
+    for row, significance in queue:
         parent = queue.parents[row]
         if failures[parent] >= (_MAX_FAILURES_ELSEWHERE if parent is None else _MAX_FAILURES_BESIDE_SIGNAL):
             skipped += 1
@@ -211,8 +215,10 @@ def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None
         if extractor.widest.high.w:
             start = main_peak(catalogue.white, start, queue.harmonics(row), extractor.widest)
         known = len(catalogue.entries)
-        is_in_doubt = rarity < queue.first_rarities[row] - 1
-        key = extractor.extract(Lead(extractor.hypothesis_at(start, queue.harmonics(row)), least, rarity, is_in_doubt))
+        is_in_doubt = significance < queue.first_significances[row] - 1
+        key = extractor.extract(
+            Lead(extractor.hypothesis_at(start, queue.harmonics(row)), min_significance, significance, is_in_doubt)
+        )
         queue.note_changes()
         is_new = len(catalogue.entries) > known
         if not is_new:
@@ -220,7 +226,7 @@ def extract_detections(extractor: Extractor, queue: Queue, least: float) -> None
         has_moved = key is not None and separation(start, catalogue.entries[key].fit.track) > MIN_RESOLVED_BINS
         if is_new and has_moved and row not in retried:
             retried.add(row)
-            queue.retry(row, rarity)
+            queue.retry(row, significance)
         elif (owner := parent if key is None else key) is not None:
             queue.explained[row] = owner
     extractor.polish()

@@ -7,7 +7,7 @@ from parfourier.fitting.fit import Fit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
 from parfourier.results import RELATIVE
-from parfourier.searching.null import NullModel, sigma_of_rarity
+from parfourier.searching.null import NullModel, sigma_of_significance
 
 _MOST_RELATIVES, _MOST_ALIASES = 60, 4
 # Tracks that differ by less than this in r and in their sweep, in bins, are the signal itself as another stage saw it.
@@ -32,30 +32,30 @@ def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
 
 
 def relatives_of(
-    fit: Fit, rows: list[int], queue: Queue, null: NullModel, window: Window, duration: float, least: float
+    fit: Fit, rows: list[int], queue: Queue, null: NullModel, window: Window, duration: float, min_significance: float
 ) -> np.ndarray:
-    """RELATIVE rows, best first, for the peaks that reach the `least` rarity or would have if it had been left in.
+    """RELATIVE rows, best first, of the peaks that reach `min_significance`, or would with the signal left in.
 
     `rows` are those of the queue's detections that the signal explained.
     """
     track, powers = fit.track, fit.powers
-    peaks = [(queue.first_rarities[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in rows]
+    peaks = [(queue.first_significances[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in rows]
     offsets = np.outer(window.aliases[:_MOST_ALIASES], (-1, 1)).ravel()
     lines = [(b"harmonic", track.times(number)) for number in range(2, powers.size + 1)]
     lines += [(b"alias", track._replace(r=track.r + offset)) for offset in offsets]
-    rarities = null.line_rarity(np.append(powers[1:], powers[0] * window.response(np.abs(offsets)) ** 2))
-    peaks += [(rarity, *line) for rarity, line in zip(rarities, lines, strict=True)]
+    significances = null.line_significance(np.append(powers[1:], powers[0] * window.response(np.abs(offsets)) ** 2))
+    peaks += [(significance, *line) for significance, line in zip(significances, lines, strict=True)]
     table: list[tuple] = []
     seen = set()
-    for rarity, relation, own in sorted(peaks, key=lambda peak: -peak[0]):
+    for significance, relation, own in sorted(peaks, key=lambda peak: -peak[0]):
         relation = relation or _relation(own, track, not window.is_plain)
         if (
             relation
-            and rarity >= least
+            and significance >= min_significance
             and own.r > 0
             and (relation, round(own.r)) not in seen
             and len(table) < _MOST_RELATIVES
         ):
             seen.add((relation, round(own.r)))
-            table.append((relation, (own.r - own.w / 24) / duration, *own, sigma_of_rarity(rarity)))
+            table.append((relation, (own.r - own.w / 24) / duration, *own, sigma_of_significance(significance)))
     return np.array(table, RELATIVE)

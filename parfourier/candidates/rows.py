@@ -22,7 +22,7 @@ from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
 from parfourier.fourier.statistics import H_HARMONICS
 from parfourier.fourier.track import Box
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_rarity
+from parfourier.searching.null import CERTAIN, sigma_of_significance
 from parfourier.searching.sections import SectionSearcher
 from parfourier.sources import Events
 
@@ -99,7 +99,7 @@ def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
     slack = 1 + lines * speed
     is_inside = (lines > band.low.r - slack) & (lines < band.high.r + slack)
     power_inside = np.sum(fit.powers - 1, where=is_inside & (fit.pulse.model > 0))
-    return bool(is_inside[0] or searcher.null.line_rarity(np.array(max(power_inside, 0))) >= CERTAIN)
+    return bool(is_inside[0] or searcher.null.line_significance(np.array(max(power_inside, 0))) >= CERTAIN)
 
 
 def _name_outsiders(outside: list[Fit], duration: float) -> str:
@@ -128,7 +128,7 @@ def make_rows(
     fits = {
         key: entry.fit
         for key, entry in catalogue.entries.items()
-        if not catalogue.is_zapped(key) and sigma_of_rarity(entry.rarity) >= plan.options.sigma
+        if not catalogue.is_zapped(key) and sigma_of_significance(entry.significance) >= plan.options.sigma
     }
     photons = _photons_of(measurer)
     aliases = {} if photons is None else photon_aliases(fits, photons)
@@ -144,13 +144,15 @@ def make_rows(
         if not _is_in_band(fit, searcher):
             outside.append(fit)
             continue
-        rarity = catalogue.entries[key].rarity
+        significance = catalogue.entries[key].significance
         window = measurer.noise.window
-        relatives = relatives_of(fit, explained[key], queue, searcher.null, window, duration, searcher.least_rarity)
-        row = replace(row_of(key, fit, measurer, plan.boxes[0]), sigma=sigma_of_rarity(rarity), relatives=relatives)
+        relatives = relatives_of(fit, explained[key], queue, searcher.null, window, duration, searcher.min_significance)
+        row = replace(
+            row_of(key, fit, measurer, plan.boxes[0]), sigma=sigma_of_significance(significance), relatives=relatives
+        )
         if plan.orbits and not fit.motion.orbit:
             row = _with_partial_orbit(row)
-        ranked.append((min(rarity, CERTAIN), row))
+        ranked.append((min(significance, CERTAIN), row))
     # An uncertain noise level caps sigma, so among the signals that are certain it is S/N that ranks them.
     ranked.sort(key=lambda pair: (-pair[0], -pair[1].snr))
 

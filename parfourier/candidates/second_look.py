@@ -13,7 +13,7 @@ from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.statistics import log_chance_of, sigma_of
 from parfourier.fourier.track import Track
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_rarity
+from parfourier.searching.null import CERTAIN, sigma_of_significance
 from parfourier.sources import Events
 from parfourier.timing.dates import later
 
@@ -114,5 +114,5 @@ def joined(rows: Sequence[Candidate], others: Sequence[Found]) -> tuple[Candidat
         is_slower = all(round(row.frequency / other.frequency) > 1 for row in same)
         if not same or (is_apart and is_stronger) or (fixes_period and is_slower):
             kept = [*(row for row in kept if not any(row is own for own in same)), other]
-    certain = sigma_of_rarity(CERTAIN)
+    certain = sigma_of_significance(CERTAIN)
     return tuple(sorted(kept, key=lambda row: (-min(row.sigma, certain), -row.snr)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_rarity
+from parfourier.searching.null import CERTAIN, sigma_of_significance
 
 # The frequency ratios under which a weaker candidate is taken for a harmonic of a stronger one.
 _RATIOS = np.array(
@@ -77,7 +77,7 @@ def group(hits: Sequence[Hit], zero_dm: float) -> list[Signal]:
     )
     is_free, signals, widest = np.ones(len(hits), bool), [], error.max(initial=0)
     # Sigma is capped for a bright signal, so beyond certainty S/N ranks the hits, as it does a search's rows.
-    for index in np.lexsort((-snr, -np.minimum(sigma, sigma_of_rarity(CERTAIN)))).tolist():
+    for index in np.lexsort((-snr, -np.minimum(sigma, sigma_of_significance(CERTAIN)))).tolist():
         if not is_free[index]:
             continue
         bin_width, targets = 1 / hits[index].duration, _RATIOS * frequency[index]

@@ -1,4 +1,4 @@
-"""The rarity of a signal as it was finally measured, which may differ from that of the detection that led to it."""
+"""The significance of a signal as it was finally measured, which may differ from that of its detection."""
 
 import math
 from dataclasses import replace
@@ -26,8 +26,8 @@ MIN_PULSE_NOISE = 1.5
 _MIN_CYCLES_TO_AVERAGE = 1000
 
 
-def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
-    """The rarity of a fit in the best class that could have held it. Beyond the search, that is the outermost zone."""
+def measured_significance(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
+    """The significance of a fit in the best class that could hold it; beyond the search, in the outermost zone."""
     if not fit.track.is_possible:
         return -math.inf
     amplitudes = discounted(fit.harmonics.amplitudes(fit.track), fit.harmonics.level_bins)
@@ -38,14 +38,14 @@ def measured_rarity(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> float:
     shapes = truncated(pulse_templates()[: template_count(zone, null.stages)], count)
     matches = best_matches(amplitudes[:count], -shapes if fit.pulse.is_dip else shapes)[0]
     snrs = np.append(matches, math.sqrt(2) * np.linalg.norm(amplitudes[: 1 << zone]))
-    rarity = float(null.rarity(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
+    significance = float(null.significance(zone, np.append(np.arange(len(shapes)), SUMMED), snrs).max())
     for zone, stage in null.narrow.items():
         if stage.box.holds(fit.track, slack=1) and 2 * amplitudes.size >= stage.harmonics:
             count = min(stage.harmonics, amplitudes.size)
             match = best_matches(stage.sign * amplitudes[:count], narrow_template(stage.harmonics)[None, :count])[0]
-            rarity = max(rarity, float(null.rarity(zone, 0, match)[0]))
+            significance = max(significance, float(null.significance(zone, 0, match)[0]))
     # One line of a pulse that is narrower than any template could have been found by itself.
-    return max(rarity, float(null.line_rarity(np.abs(amplitudes) ** 2).max()))
+    return max(significance, float(null.line_significance(np.abs(amplitudes) ** 2).max()))
 
 
 def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: Window, most: float) -> float:
@@ -60,33 +60,33 @@ def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: 
     return min(scatter, most) if scatter > MIN_PULSE_NOISE else 1.0
 
 
-def rarity_among_rivals(
+def significance_among_rivals(
     fit: Fit, fitter: Fitter, null: NullModel, boxes: tuple[Box, ...], max_pulse_noise: float = 1.0
 ) -> float:
-    """A fit's rarity, given that what lies beside it may be a bump in the noise or other pulsars' pulses."""
+    """A fit's significance, given that what lies beside it may be a bump in the noise or other pulsars' pulses."""
 
     if fit.track.r > _MIN_CYCLES_TO_AVERAGE and not null.has_photons:
         # So many pulses would average out, so its own fast changes are spikes. Photons are, but the null allows for it.
         max_pulse_noise = max(max_pulse_noise, fit.variation.pulse_noise)
 
-    def rarity_of(own: Fit) -> float:
+    def significance_of(own: Fit) -> float:
         noise = pulse_noise_in(own.harmonics, own.track, own.pulse.model > 0, fitter.exposure, max_pulse_noise)
         own = replace(own, harmonics=own.harmonics.with_noise(np.full(own.powers.size, noise)))
-        return measured_rarity(own, null, boxes)
+        return measured_significance(own, null, boxes)
 
-    rarity = rarity_of(fit)
+    significance = significance_of(fit)
     variation = fit.variation
     advantage = max(variation.nats - variation.bump_nats, 0)
     # A transient has most of its evidence in its variation. One sharp event has too, but is no narrower than the modes.
     is_narrow = fit.pulse.snr**2 / 2 > MIN_POWER_AT_KNOWN_FREQUENCY * variation.pulse_noise
     if is_narrow and not fit.fitted.all():
-        rarity += advantage
+        significance += advantage
     if variation.bump_nats:
-        rarity = min(rarity, rarity_of(fitter.as_steady_line_in_bumps(fit)) + advantage)
-    return rarity
+        significance = min(significance, significance_of(fitter.as_steady_line_in_bumps(fit)) + advantage)
+    return significance
 
 
 def orbit_trials(orbit: Orbit) -> float:
-    """About ln of the number of orbits that are no wider and no faster, which a binary's rarity must pay for."""
+    """About ln of the number of orbits that are no wider and no faster, which a binary's significance must pay for."""
     radians = 2 * math.pi * orbit.amplitude * min(orbit.cycles, 1) ** 2
     return math.log((1 + _PEAKS_A_RADIAN * radians) ** 2 * (1 + _PEAKS_A_RADIAN * radians * orbit.cycles))

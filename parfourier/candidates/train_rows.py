@@ -14,7 +14,7 @@ from parfourier.fourier.track import Track, phase_terms
 from parfourier.observation import Observation
 from parfourier.preparation.trains import PulseTrain
 from parfourier.results import HARMONIC, Candidate
-from parfourier.searching.null import sigma_of_rarity
+from parfourier.searching.null import sigma_of_significance
 
 # A drift is fitted only to this many pulses or more.
 _MIN_PULSES_FOR_DRIFT = 6
@@ -95,7 +95,7 @@ def row_of_train(train: PulseTrain, observation: Observation) -> Candidate:
     }
     numbers_of_row: dict[str, Any] = {name: float(value) for name, value in columns.items()}
     return Candidate(
-        sigma=sigma_of_rarity(train.rarity),
+        sigma=sigma_of_significance(train.significance),
         numharm=pulse.highest,
         power=float(table["power"][table["used"]].sum()),
         snr=float(pulse.snr),

@@ -23,11 +23,11 @@ from parfourier.searching.orbits.null import HARMONIC_GAIN
 from parfourier.searching.sections import SectionSearcher
 from parfourier.searching.templates import MOST_MATCHED, SUMMED, pulse_templates
 
-# One detection. `rarity` counts the DM trials, which have cost it `penalty`. `sweep` is how far its fundamental can
+# One detection. `significance` counts the DM trials, which cost it `penalty`. `sweep` is how far its fundamental can
 # stray, in Hz. Its `amplitudes` are whitened, and `noise` is the amplitude that each was divided by, per sample.
 HIT = np.dtype(
     [(name, "i8") for name in ("trial", "zone", "template", "count")]
-    + [(name, "f8") for name in ("frequency", "z", "w", "sweep", "rarity", "penalty")]
+    + [(name, "f8") for name in ("frequency", "z", "w", "sweep", "significance", "penalty")]
     + [("has_orbit", "?"), ("amplitudes", "c8", MOST_MATCHED), ("noise", "f4", MOST_MATCHED)]
 )
 # Of the hits within one of these cells of r, z and w, in bins, only the best is kept.
@@ -92,14 +92,16 @@ def hits_of(
     width = found.amplitudes.shape[1]
     has_orbit = found.orbits[:, 0] > 0
     amplitudes = discounted(found.amplitudes, found.level_bins)
-    snrs, rarities = searcher.null.matched_rarities(found.zones, found.templates, found.counts, amplitudes, found.r)
-    rarities[~Track(*found.tracks.T).is_possible] = -np.inf
+    snrs, significances = searcher.null.matched_significances(
+        found.zones, found.templates, found.counts, amplitudes, found.r
+    )
+    significances[~Track(*found.tracks.T).is_possible] = -np.inf
     sweeps = half_sweep(found.tracks[:, 1], found.tracks[:, 2])
     for row in np.flatnonzero(has_orbit):
         assert searcher.orbit_null is not None
         orbit = Orbit(*found.orbits[row])
         # Its harmonics are counted only when it is measured.
-        rarities[row] = searcher.orbit_null.rarity(snrs[row] ** 2 / 2) + HARMONIC_GAIN
+        significances[row] = searcher.orbit_null.significance(snrs[row] ** 2 / 2) + HARMONIC_GAIN
         sweeps[row] = orbit.sweep()
     hits = np.zeros(len(found), HIT)
     hits["trial"] = trial
@@ -111,7 +113,7 @@ def hits_of(
     hits["w"] = found.tracks[:, 2]
     hits["sweep"] = sweeps / observation.duration
     hits["penalty"] = counter.penalty(factor, snrs, hits["frequency"] * _rms_harmonics(found, searcher.null))
-    hits["rarity"] = rarities - hits["penalty"]
+    hits["significance"] = significances - hits["penalty"]
     hits["has_orbit"] = has_orbit
     hits["amplitudes"][:, :width] = amplitudes
     # The searches for orbits and for narrow pulses do not give the level that they whitened by.
@@ -122,7 +124,7 @@ def hits_of(
 
 def best_hits(hits: np.ndarray, duration: float) -> np.ndarray:
     """The best in each cell of r, z and w, best first. The choice does not depend on the order that they came in."""
-    hits = hits[np.lexsort((hits["frequency"], hits["trial"], -hits["rarity"]))]
+    hits = hits[np.lexsort((hits["frequency"], hits["trial"], -hits["significance"]))]
     cells = np.rint(np.column_stack([hits["frequency"] * duration, hits["z"], hits["w"]]) / _CELL).astype(np.int64)
     order = np.lexsort(cells.T)
     is_first = np.any(np.diff(cells[order], axis=0, prepend=-1 << 60) != 0, axis=1)
@@ -218,13 +220,13 @@ class HitJudge:
         amplitudes = hits["amplitudes"][:, :width]
         before = amplitudes.copy()
         amplitudes *= np.maximum(1 - most / np.maximum(np.abs(amplitudes), 1e-30), 0)
-        # An orbit is found by one harmonic, whose power is its rarity apart from a constant.
+        # An orbit is found by one harmonic, whose power is its significance apart from a constant.
         lost = np.abs(before[:, 0]) ** 2 - np.abs(amplitudes[:, 0]) ** 2
-        hits["rarity"] -= np.where(hits["has_orbit"], lost, 0)
+        hits["significance"] -= np.where(hits["has_orbit"], lost, 0)
         for factor, null in self.nulls.items():
             rows = np.flatnonzero((factors == factor) & ~hits["has_orbit"])
             classes = hits["zone"][rows], hits["template"][rows], hits["count"][rows]
             r = hits["frequency"][rows] * self.duration
-            old, new = (null.matched_rarities(*classes, own[rows], r)[1] for own in (before, amplitudes))
-            hits["rarity"][rows] -= np.maximum(old - new, 0)
+            old, new = (null.matched_significances(*classes, own[rows], r)[1] for own in (before, amplitudes))
+            hits["significance"][rows] -= np.maximum(old - new, 0)
         return hits

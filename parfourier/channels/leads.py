@@ -11,7 +11,7 @@ import numpy as np
 from parfourier.channels.hits import HitJudge, Lines
 from parfourier.fourier.track import separation
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, rarity_of_sigma, sigma_of_rarity
+from parfourier.searching.null import CERTAIN, sigma_of_significance, significance_of_sigma
 
 # The most trials that are measured after one pass over the data.
 _MAX_VISITS_AT_ONCE = 32
@@ -35,7 +35,7 @@ class Signal:
 
     Attributes:
         dm, factor: the series' DM and downsampling.
-        penalty: what the DM trials cost its rarity.
+        penalty: what the DM trials cost its significance.
     """
 
     row: Candidate
@@ -47,8 +47,10 @@ class Signal:
 def with_penalty(row: Candidate, penalty: float) -> Candidate:
     """A candidate of one series, as one of a search that is exp(penalty) times as large."""
     relatives = row.relatives.copy()
-    relatives["sigma"] = [sigma_of_rarity(rarity_of_sigma(sigma) - penalty) for sigma in relatives["sigma"].tolist()]
-    return replace(row, sigma=sigma_of_rarity(rarity_of_sigma(row.sigma) - penalty), relatives=relatives)
+    relatives["sigma"] = [
+        sigma_of_significance(significance_of_sigma(sigma) - penalty) for sigma in relatives["sigma"].tolist()
+    ]
+    return replace(row, sigma=sigma_of_significance(significance_of_sigma(row.sigma) - penalty), relatives=relatives)
 
 
 def is_interference(row: Candidate) -> bool:
@@ -58,12 +60,12 @@ def is_interference(row: Candidate) -> bool:
 
 def in_order(rows: list[Candidate]) -> tuple[Candidate, ...]:
     """Strongest first, with interference last. Among those that are certain, S/N decides."""
-    certain = sigma_of_rarity(CERTAIN)
+    certain = sigma_of_significance(CERTAIN)
     return tuple(sorted(rows, key=lambda row: (is_interference(row), -min(row.sigma, certain), -row.snr)))
 
 
 class Leads:
-    """The hits that are still to be followed, if they keep the `least` rarity, and the signals found so far.
+    """The hits that are still to be followed, if they keep the `least` significance, and the signals found so far.
 
     Args:
         band_sweep: the seconds across the band for one unit of DM.
@@ -83,8 +85,8 @@ class Leads:
         return Lines.of_row(row, dm, self._band_sweep, self._judge.durations[factor])
 
     def _best_first(self, hits: np.ndarray) -> np.ndarray:
-        hits = hits[hits["rarity"] >= self._least]
-        return hits[np.argsort(-hits["rarity"], kind="stable")]
+        hits = hits[hits["significance"] >= self._least]
+        return hits[np.argsort(-hits["significance"], kind="stable")]
 
     def _apart_from(self, hits: np.ndarray, hit: np.void) -> np.ndarray:
         """Those that are not the same peak as this one."""
@@ -147,7 +149,7 @@ class Leads:
         leads = self._followed[self._followed["trial"] == trial]
         count = len(self.signals)
         for row in rows:
-            is_claimed = self._judge.without(leads, self._lines_of(row, dm, factor))["rarity"] < self._least
+            is_claimed = self._judge.without(leads, self._lines_of(row, dm, factor))["significance"] < self._least
             if is_claimed.any():
                 penalty = float(leads["penalty"][is_claimed][0])
                 self._add(Signal(with_penalty(row, penalty), dm, factor, penalty))

@@ -1,4 +1,4 @@
-"""Choose the signal behind a light curve's best peaks, which are mostly each other's aliases, and give its rarity."""
+"""Choose the signal behind a light curve's best peaks, which are mostly aliases, and give its significance."""
 
 import math
 from dataclasses import replace
@@ -42,7 +42,7 @@ class PeakChooser:
     """Compares the peaks in what a model leaves of a light curve.
 
     Attributes:
-        null: the rarities of the whole search's peaks.
+        null: the significances of the whole search's peaks.
     """
 
     def __init__(self, plan: CurvePlan, model: CurveModel) -> None:
@@ -50,12 +50,12 @@ class PeakChooser:
         self._model = model
         self.null = CurveNull(plan, model.noise.weights, plan.boxes)
 
-    def _peak_rarities(self, peaks: np.ndarray) -> np.ndarray:
-        rarities = np.empty(peaks.size)
+    def _peak_significances(self, peaks: np.ndarray) -> np.ndarray:
+        significances = np.empty(peaks.size)
         for count in self._plan.harmonics:
             rows = peaks["harmonics"] == count
-            rarities[rows] = self.null.rarity(peaks["explained"][rows], count, self._model.parameters)
-        return rarities
+            significances[rows] = self.null.significance(peaks["explained"][rows], count, self._model.parameters)
+        return significances
 
     def _fits(self, tracks: list[Track], values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The r of the peak nearest each track, and rows of what the first 1 to `count` harmonics explain there."""
@@ -98,67 +98,71 @@ class PeakChooser:
         return best
 
     def _best_of(self, peaks: np.ndarray, values: np.ndarray, least: float) -> Wave | None:
-        """The signal behind the rarest peaks, if they reach the `least` rarity."""
+        """The signal behind the rarest peaks, if they reach the `least` significance."""
         if not peaks.size:
             return None
-        rarities = self._peak_rarities(peaks)
-        order = np.argsort(-rarities, kind="stable")
+        significances = self._peak_significances(peaks)
+        order = np.argsort(-significances, kind="stable")
         rows = order[_distinct(peaks["track"][order], _MAX_COMPARED_PEAKS)]
         tracks = [Track(*track) for track in peaks["track"][rows].tolist()]
-        as_sinusoids = self._rarities_of_sinusoids(tracks, values, self.null, self._model.parameters)
-        rarities = np.maximum(rarities[rows], as_sinusoids)
-        if rarities.max() < least:
+        as_sinusoids = self._significances_of_sinusoids(tracks, values, self.null, self._model.parameters)
+        significances = np.maximum(significances[rows], as_sinusoids)
+        if significances.max() < least:
             return None
         # The values may choose only among the peaks that their order leaves in the running.
-        running = np.flatnonzero(rarities > rarities.max() - abs(rarities.max()) / 2 + LOG_UNLIKELY)
+        running = np.flatnonzero(significances > significances.max() - abs(significances.max()) / 2 + LOG_UNLIKELY)
         wave = Wave(tracks[0], 1, self._plan.axes)
-        chosen = self.choose_alias(wave, [tracks[row] for row in running], values, rarities[running] >= least)
-        # The peak that they choose may have nothing to do with the rarest, so it keeps its own rarity.
-        wave.rarity = float(rarities[running[chosen]])
+        chosen = self.choose_alias(wave, [tracks[row] for row in running], values, significances[running] >= least)
+        # The peak that they choose may have nothing to do with the rarest, so it keeps its own significance.
+        wave.significance = float(significances[running[chosen]])
         return wave
 
-    def _rarities_of_sinusoids(
+    def _significances_of_sinusoids(
         self, tracks: list[Track], values: np.ndarray, null: CurveNull, parameters: int
     ) -> np.ndarray:
         """The order of a few points cannot show how well a sinusoid fits. Their values can, and count for half."""
         explained = self._fits(tracks, values, 1)[1][:, 0]
-        rarities = null.rarity(explained, 1, parameters)
-        return np.minimum(rarities, rarities / 2 + LOG_UNLIKELY / 2)
+        significances = null.significance(explained, 1, parameters)
+        return np.minimum(significances, significances / 2 + LOG_UNLIKELY / 2)
 
-    def rarity_of(self, wave: Wave, values: np.ndarray, null: CurveNull) -> float:
-        """A signal's rarity in some values, at the best of the stages."""
+    def significance_of(self, wave: Wave, values: np.ndarray, null: CurveNull) -> float:
+        """A signal's significance in some values, at the best of the stages."""
         model = self._model
         noise = model.noise_of(values, model.noise)
         other_parameters = model.parameters - (wave.parameters(model.points) if wave in model.waves else 0)
         if noise.red:
-            return self._rarity_in_red_noise(wave, tamed(values), noise, null, other_parameters)
+            return self._significance_in_red_noise(wave, tamed(values), noise, null, other_parameters)
         sample = normal_sample(values, noise)
         r, z, w = wave.track
-        rarities = [self._rarities_of_sinusoids([wave.track], values, null, other_parameters)[0]]
+        significances = [self._significances_of_sinusoids([wave.track], values, null, other_parameters)[0]]
         for count in self._plan.harmonics:
             explained = climb(self._plan, sample, np.array([r]), z, w, count)[1][:, -1]
-            rarities.append(null.rarity(explained, count, other_parameters)[0])
-        return float(max(rarities))
+            significances.append(null.significance(explained, count, other_parameters)[0])
+        return float(max(significances))
 
-    def _rarity_in_red_noise(
+    def _significance_in_red_noise(
         self, wave: Wave, values: np.ndarray, noise: CurveNoise, null: CurveNull, other_parameters: int
     ) -> float:
         """Red noise can stand in for a signal, so the noise is fitted both with the signal and without it."""
         stages = self._plan.harmonics
         needed = next((count for count in stages if count >= wave.count), stages[-1])
-        rarities = []
+        significances = []
         for count in {needed, max(needed // 2, 1)}:
             alone = self._model.alone(Wave(wave.track, count, wave.axes), values, noise)
             gain = alone.noise.log_likelihood(alone.residuals) - noise.log_likelihood(values)
             explained = -math.expm1(-2 * max(gain, 0) / values.size)
-            rarities.append(null.rarity(np.array([explained]), count, other_parameters)[0])
-        return float(max(rarities))
+            significances.append(null.significance(np.array([explained]), count, other_parameters)[0])
+        return float(max(significances))
 
     def best(self, samples: list[Sample], found: list[np.ndarray], least: float) -> Wave | None:
-        """The best sum of harmonics among the PEAK rows `found` in each sample, if it has the `least` rarity."""
+        """The best sum of harmonics among the PEAK rows `found` in each sample, if it has the `least` significance."""
         model = self._model
         if not model.noise.red:
             return self._best_of(found[0], model.left_over, least)
         waves = [self._best_of(peaks, sample.values, -math.inf) for peaks, sample in zip(found, samples, strict=True)]
-        scored = [replace(wave, rarity=self.rarity_of(wave, model.left_over, self.null)) for wave in waves if wave]
-        return max((wave for wave in scored if wave.rarity >= least), key=lambda wave: wave.rarity, default=None)
+        scored = [
+            replace(wave, significance=self.significance_of(wave, model.left_over, self.null)) for wave in waves if wave
+        ]
+        return max(
+            (wave for wave in scored if wave.significance >= least), key=lambda wave: wave.significance, default=None
+        )

@@ -76,12 +76,12 @@ class DipPeak:
 
     Attributes:
         dips: the phase in turns from the start, and the half width, of each of its one or two dips.
-        rarity: -ln of the number of peaks as good that noise gives.
+        significance: -ln of the number of peaks as good that noise gives.
     """
 
     r: float
     dips: tuple[tuple[float, float], ...]
-    rarity: float
+    significance: float
 
 
 def _lows_of(u: np.ndarray, values: np.ndarray, reach: float) -> _Lows:
@@ -150,8 +150,8 @@ class DipSearch:
         )
         return np.vstack([pairs * (np.arange(7) < 6), pairs])
 
-    def _rarities(self, trials: np.ndarray, may_climb: bool) -> np.ndarray:
-        """The rarity of each trial, which is first moved to its peak if it `may_climb`."""
+    def _significances(self, trials: np.ndarray, may_climb: bool) -> np.ndarray:
+        """The significance of each trial, which is first moved to its peak if it `may_climb`."""
         least = np.clip(_MIN_DURATION * trials[:, 0] / (2 * self._high), _MIN_HALF_WIDTH, _MAX_HALF_WIDTH / 2)
         limits = np.column_stack([least, np.full(least.size, _MAX_HALF_WIDTH)])
         odds, work = np.empty(len(trials)), np.empty((2, self._lows.times.size))
@@ -160,11 +160,11 @@ class DipSearch:
         return odds - np.log(frequencies) - _FIRST_DIP_COST - _SECOND_DIP_COST * (trials[:, 6] > 0)
 
     def _climbed(self, trials: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The best few of some trials at their peaks, and their rarities, best first."""
-        trials = trials[np.argsort(-self._rarities(trials, may_climb=False), kind="stable")[:count]]
-        rarities = self._rarities(trials, may_climb=True)
-        order = np.argsort(-rarities, kind="stable")
-        return trials[order], rarities[order]
+        """The best few of some trials at their peaks, and their significances, best first."""
+        trials = trials[np.argsort(-self._significances(trials, may_climb=False), kind="stable")[:count]]
+        significances = self._significances(trials, may_climb=True)
+        order = np.argsort(-significances, kind="stable")
+        return trials[order], significances[order]
 
     def best(self) -> DipPeak | None:
         """The rarest peak, if there are points enough and the band has periods long enough."""
@@ -174,14 +174,14 @@ class DipSearch:
         if not any(r.size for r in found):
             return None
         half_widths = np.repeat(2 / 2.0 ** np.array(_BIN_BITS), [r.size for r in found]).clip(max=_MAX_HALF_WIDTH)
-        trials, rarities = self._climbed(self._guesses(np.concatenate(found), half_widths), _CLIMBED)
+        trials, significances = self._climbed(self._guesses(np.concatenate(found), half_widths), _CLIMBED)
         r, half_widths = (np.outer(trials[:_REVIEWED, column], 1 / np.array([1, *_MULTIPLES])) for column in (0, 2))
         is_inside = (r >= self._low) & (r <= self._high)
         guesses = self._guesses(r[is_inside], half_widths[is_inside].clip(_MIN_HALF_WIDTH, _MAX_HALF_WIDTH))
-        trials, rarities = self._climbed(np.vstack([trials[:1], guesses]), _CLIMBED)
+        trials, significances = self._climbed(np.vstack([trials[:1], guesses]), _CLIMBED)
         best_r = float(trials[0, 0])
         # The kernels count phases from the middle of the data.
         dips = [
             ((phase + best_r / 2) % 1, width) for phase, width, height in trials[0, 1:].reshape(2, 3).tolist() if height
         ]
-        return DipPeak(best_r, tuple(dips), float(rarities[0]))
+        return DipPeak(best_r, tuple(dips), float(significances[0]))

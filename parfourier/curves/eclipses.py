@@ -121,7 +121,7 @@ def _best_form(model: CurveModel, peak: DipPeak, values: np.ndarray, highest: fl
     if abs((guesses[-1].phase - guesses[0].phase + 0.5) % 1 - 0.5) < 2 * (guesses[0].width + guesses[-1].width):
         # One wide dip was taken as two.
         guesses = guesses[:1]
-    wave = Wave(track, 1, (0,), peak.rarity, eclipses=tuple(guesses))
+    wave = Wave(track, 1, (0,), peak.significance, eclipses=tuple(guesses))
     fitted = model.alone(wave, values, model.noise)
     if len(guesses) == 2 and 2 * peak.r < highest and (halved := _at_half_the_period(wave)):
         wave, fitted = halved, model.alone(halved, values, model.noise)

@@ -14,15 +14,15 @@ from parfourier.fourier.track import RADIANS_PER_BIN
 MAX_HARMONIC_LEAP = 4
 # How many of the strongest signals have their harmonics and periods reviewed.
 MAX_REVIEWED = 8
-# One signal dominates another if it has this many times the rarity.
+# One signal dominates another if it has this many times the significance.
 DOMINANCE = 2.0
 # The most times that everything is fitted again after one signal has changed.
 _MAX_REFITS = 4
 
 
 def _least_power(wave: Wave) -> float:
-    """The power that a signal must have, to have reached its rarity."""
-    return max(wave.rarity, 0) + MIN_POWER_AT_KNOWN_FREQUENCY
+    """The power that a signal must have, to have reached its significance."""
+    return max(wave.significance, 0) + MIN_POWER_AT_KNOWN_FREQUENCY
 
 
 def largest_error(wave: Wave) -> float:
@@ -35,12 +35,12 @@ def _join_eclipses(model: CurveModel, wave: Wave, scanned_harmonics: int) -> Non
     for other in [other for other in model.waves if other.parent is None and not other.is_named]:
         number = harmonic_number(other.track.r, wave.track.r)
         ratio_either_way = max(number, harmonic_number(wave.track.r, other.track.r))
-        draws_eclipses = other.count > scanned_harmonics and other.rarity > DOMINANCE * wave.rarity
+        draws_eclipses = other.count > scanned_harmonics and other.significance > DOMINANCE * wave.significance
         if (other.eclipses or draws_eclipses) and 0 < ratio_either_way <= MAX_HARMONIC_LEAP:
             wave.parent = other
         elif not other.eclipses and 0 < number <= model.most_harmonics(wave):
             wave.count = min(max(wave.count, number * other.count), model.most_harmonics(wave))
-            wave.rarity = max(wave.rarity, other.rarity)
+            wave.significance = max(wave.significance, other.significance)
             model.waves = [own for own in model.waves if other not in (own, own.parent)]
 
 

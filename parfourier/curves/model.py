@@ -25,8 +25,8 @@ _MAX_BAND_PARAMETERS = 200
 _MAX_AMPLITUDE = 3.0
 # Wild points are eclipses or flares of a signal if the mean of their phasors has this length, at one or two a turn.
 _MIN_LENGTH_IN_PHASE = 0.7
-# That holds only for a signal of this rarity or more.
-_MIN_RARITY_OF_WILD = 12.0
+# That holds only for a signal of this significance or more.
+_MIN_SIGNIFICANCE_OF_WILD = 12.0
 # The variance of an outlier is taken to be this many times its own.
 _OUTLIER_VARIANCE = 1e10
 # The misfits of an eclipse that are tried, as fractions of its depth.
@@ -134,7 +134,9 @@ class CurveModel:
         self.is_outlier = np.zeros(self.u.size, bool)
         # A marginal peak may owe itself to a few wild points, and fitting them would put a signal into the residuals.
         smooth = [
-            wave for wave in self.waves if not wave.eclipses and (wave.rarity > _MIN_RARITY_OF_WILD or wave.is_named)
+            wave
+            for wave in self.waves
+            if not wave.eclipses and (wave.significance > _MIN_SIGNIFICANCE_OF_WILD or wave.is_named)
         ]
         for side in (excess < 0, excess > 0):
             lengths = (np.abs(wave.phasors(self.u[side], 2).mean(axis=1)).max() for wave in smooth)

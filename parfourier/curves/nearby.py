@@ -71,6 +71,6 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
     # Beside its alias a fitted amplitude is far noisier. Only what the other signals cannot explain counts.
     rest = model.of([replace(own) for own in model.waves if wave not in (own, own.parent)])
     null = CurveNull(plan, model.noise.weights, boxes)
-    wave.rarity = max(search.chooser.rarity_of(wave, rest.left_over, null), -3.0)
+    wave.significance = max(search.chooser.significance_of(wave, rest.left_over, null), -3.0)
     row = row_of(wave, model, _window(model))
     return replace(row, labels=row.labels + ("not-significant",) * (row.sigma < MIN_SIGNIFICANT_SIGMA))

@@ -30,7 +30,7 @@ def _log_beta_tail(explained: np.ndarray, count: int, freedom: float) -> np.ndar
 
 
 class CurveNull:
-    """The rarities of peaks in one light curve, for points of these `weights` and stages that cover these `boxes`.
+    """The significances of peaks in one light curve, for points of these `weights` and stages that cover these `boxes`.
 
     Attributes:
         trials: about how many independent ones each stage has.
@@ -55,7 +55,7 @@ class CurveNull:
         margins = np.outer(heights, np.sqrt((1 - alike) / (1 + alike)))
         return 1 + 2 * np.sum(1 / (1 + np.exp(np.minimum(_LOGISTIC * margins, 50))), axis=1)
 
-    def rarity(self, explained: np.ndarray, count: int, parameters: int) -> np.ndarray:
+    def significance(self, explained: np.ndarray, count: int, parameters: int) -> np.ndarray:
         """-ln of the number of noise peaks as good, for `count` harmonics beside so many other `parameters`."""
         freedom = max(self._plan.u.size - parameters - 2 * count, 1)
         explained = np.clip(explained, 1e-12, 1 - 1e-12)

@@ -29,12 +29,12 @@ def _reconsider(model: CurveModel, chooser: PeakChooser, wave: Wave, least: floa
     if (count := model.evidence_for(wave)[0]) < wave.count:
         wave.count = count
         model.fit()
-    rarity = chooser.rarity_of(wave, model.without(wave), chooser.null)
-    if rarity < least + LOG_UNLIKELY and not any(other.parent is wave for other in model.waves):
+    significance = chooser.significance_of(wave, model.without(wave), chooser.null)
+    if significance < least + LOG_UNLIKELY and not any(other.parent is wave for other in model.waves):
         model.waves.remove(wave)
         model.fit()
-    elif wave.rarity > CERTAIN:
-        wave.rarity = max(rarity, wave.rarity)
+    elif wave.significance > CERTAIN:
+        wave.significance = max(significance, wave.significance)
 
 
 def _lengthen_period(model: CurveModel, wave: Wave, factor: int, trials: float) -> bool:
@@ -75,7 +75,7 @@ def _lengthen_period(model: CurveModel, wave: Wave, factor: int, trials: float) 
     wave.track = longer.track
     wave.count = longer.count
     wave.rivals = [r / factor for r in wave.rivals]
-    wave.rarity = max(own.rarity for own in together)
+    wave.significance = max(own.significance for own in together)
     model.waves = [other for other in model.waves if other not in parts and other.parent not in parts]
     settle(model, wave, may_shrink=True)
     return True
@@ -85,19 +85,19 @@ def _varying_signal(model: CurveModel, wave: Wave) -> Wave | None:
     """A far stronger signal that this one is only a slow change in, as from starspots."""
     for other in model.waves:
         misses = (abs(wave.track.r - number * other.track.r) for number in (1, 2)[: other.count])
-        if other.rarity > DOMINANCE * max(wave.rarity, 1) and min(misses) < _MAX_BINS_OF_VARIATION:
+        if other.significance > DOMINANCE * max(wave.significance, 1) and min(misses) < _MAX_BINS_OF_VARIATION:
             return other.parent or other
     return None
 
 
 def review(model: CurveModel, chooser: PeakChooser, least: float) -> None:
-    """Revise a model's signals. Those that have fallen well below the `least` rarity are dropped."""
+    """Revise a model's signals. Those that have fallen well below the `least` significance are dropped."""
     waves = model.waves
     if len(waves) > 1:
         for wave in [wave for wave in waves if not wave.eclipses]:
             _reconsider(model, chooser, wave, least)
     for wave in waves[:MAX_REVIEWED]:
-        if wave in model.waves and wave.rarity > CERTAIN and wave.parent is None and not wave.eclipses:
+        if wave in model.waves and wave.significance > CERTAIN and wave.parent is None and not wave.eclipses:
             for factor in (2, 3):
                 if _lengthen_period(model, wave, factor, chooser.null.trials[0]):
                     break

@@ -16,7 +16,7 @@ from parfourier.fourier.track import LOWEST_R
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
-from parfourier.searching.null import sigma_of_rarity
+from parfourier.searching.null import sigma_of_significance
 from parfourier.spectrum.noise import mean_flux
 
 # A gap of this part of a turn in the phases of the points leaves the shape of the curve open.
@@ -142,7 +142,7 @@ def row_of(wave: Wave, model: CurveModel, window: Window, highest: float = math.
     plain = terms[strongest] * np.exp(2j * np.pi * line._replace(r=line.r - round(line.r)).turns(u))
     columns |= {name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")}
     columns |= {"pulsed_fraction": columns["amplitude"] / mean, "pulsed_fraction_err": columns["amplitude_err"] / mean}
-    sigma = sigma_of_rarity(wave.rarity)
+    sigma = sigma_of_significance(wave.significance)
     aliases = [(b"alias", r / observation.duration, r, *wave.track[1:], math.nan) for r in wave.rivals]
     candidate = Candidate(
         sigma=sigma,

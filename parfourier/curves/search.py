@@ -19,8 +19,8 @@ from parfourier.spectrum.overview import Overview
 
 # The search stops after so many signals, since each costs a whole scan.
 MOST_SIGNALS = 100
-# A signal of this rarity with no more harmonics than this is no set of narrow dips, and is taken out before them.
-_MIN_RARITY_OF_SMOOTH = 50.0
+# A signal of this significance with no more harmonics than this is no set of narrow dips, and is taken out before them.
+_MIN_SIGNIFICANCE_OF_SMOOTH = 50.0
 _MAX_SMOOTH_HARMONICS = 3
 # A dip of this half width in turns takes over 30 harmonics to draw.
 _MAX_NARROW_HALF_WIDTH = 0.04
@@ -74,16 +74,18 @@ class CurveSearch:
         """The rarer of the best sum of harmonics and the best narrow dips."""
         model = self.model
         wave = self.chooser.best(samples, found, least)
-        is_smooth = wave is not None and wave.rarity > _MIN_RARITY_OF_SMOOTH and wave.count <= _MAX_SMOOTH_HARMONICS
+        is_smooth = (
+            wave is not None and wave.significance > _MIN_SIGNIFICANCE_OF_SMOOTH and wave.count <= _MAX_SMOOTH_HARMONICS
+        )
         if is_smooth or not self._may_hold_dips:
             return wave
         box = self._plan.boxes[0]
         peak = best_dips(model, model.left_over, box.low.r, box.high.r)
-        if peak is not None and wave is not None and peak.rarity > CERTAIN and _is_poor_fit_to(peak, wave):
-            peak = replace(peak, rarity=max(peak.rarity, wave.rarity))
-        if peak is None or peak.rarity < max(least, wave.rarity if wave else least):
+        if peak is not None and wave is not None and peak.significance > CERTAIN and _is_poor_fit_to(peak, wave):
+            peak = replace(peak, significance=max(peak.significance, wave.significance))
+        if peak is None or peak.significance < max(least, wave.significance if wave else least):
             # Only the removal of a strong signal can bring dips to light.
-            self._may_hold_dips = wave is not None and wave.rarity > CERTAIN
+            self._may_hold_dips = wave is not None and wave.significance > CERTAIN
             return wave
         model.is_outlier = np.zeros(model.u.size, bool)
         return fitted_eclipses(model, peak, model.left_over, box.high.r)
@@ -93,7 +95,7 @@ class CurveSearch:
         add_wave(self.model, wave, self._plan.harmonics[-1])
 
     def run(self, least: float, overview: Overview | None = None) -> None:
-        """Add signals to the model until none reaches the `least` rarity. Collective."""
+        """Add signals to the model until none reaches the `least` significance. Collective."""
         ranks = self._ranks
         goes_on = True
         for _ in range(MOST_SIGNALS):

@@ -126,7 +126,7 @@ class Wave:
     track: Track
     count: int
     axes: tuple[int, ...]
-    rarity: float = -math.inf
+    significance: float = -math.inf
     amplitudes: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     band_count: int = 0
     eclipses: tuple[Eclipse, ...] = ()

@@ -101,8 +101,8 @@ def _periodic_nats(heights: np.ndarray, shares: np.ndarray, strong: int) -> floa
     return float(max(scattered[0], unequal))
 
 
-def max_rarity(fit: Fit, exposure: Window, log_trials: float) -> float:
-    """The most rarity that a signal's repeats can support, in a search of exp(log_trials) trials."""
+def max_significance(fit: Fit, exposure: Window, log_trials: float) -> float:
+    """The most significance that a signal's repeats can support, in a search of exp(log_trials) trials."""
     if not _has_resolved_cycles(fit):
         return math.inf
     heights, shares = _cycle_heights(fit, exposure)

@@ -14,7 +14,7 @@ from parfourier.jobs.forecast import coverage
 from parfourier.parallel import Ranks
 from parfourier.progress import Progress
 from parfourier.results import OUTLIER, REMOVED, SearchResult
-from parfourier.searching.null import CERTAIN, least_rarity_for
+from parfourier.searching.null import CERTAIN, min_significance_for
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 from parfourier.spectrum.overview import Overview
@@ -29,7 +29,7 @@ def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overvie
         for wave in model.waves
         if wave.parent is None and not any(low <= wave.track.r / duration <= high for low, high in zaps)
     ]
-    rows = [(min(wave.rarity, CERTAIN), row_of(wave, model, window, plan.boxes[0].high.r)) for wave in listed]
+    rows = [(min(wave.significance, CERTAIN), row_of(wave, model, window, plan.boxes[0].high.r)) for wave in listed]
     rows.sort(key=lambda row: (-row[0], -row[1].power))
     if model.noise.red:
         notices.append("the noise is correlated from point to point, which the sigmas and errors allow for")
@@ -63,7 +63,7 @@ def run_curve_search(
     Returns:
         On rank 0, the result, and the curve with the weights that its points had in the fit.
     """
-    least = least_rarity_for(plan.options.sigma)
+    least = min_significance_for(plan.options.sigma)
     overview = Overview(plan.boxes[0].low.r, plan.boxes[0].high.r)
     with progress.step("search"):
         search = CurveSearch(ranks, plan, CurveModel(curve, options))

@@ -86,12 +86,14 @@ def _subtract_bright(access: Access, white: WhiteSpectrum, seeds: dict[int, list
 
 def _extract_all(extractor: Extractor, found: Detections, searcher: SectionSearcher) -> Queue:
     """Binaries go first, since the ordinary search sees a piece of each. Returns the queue of its detections."""
-    least, has_orbit = searcher.least_rarity, found.orbits[:, 0] > 0
-    extractor.lower_threshold(least)
-    queue = Queue(found.select(~has_orbit), extractor, searcher.null, least)
+    min_significance, has_orbit = searcher.min_significance, found.orbits[:, 0] > 0
+    extractor.lower_threshold(min_significance)
+    queue = Queue(found.select(~has_orbit), extractor, searcher.null, min_significance)
     if searcher.orbit_null is not None:
-        extract_binaries(extractor, queue, found.select(has_orbit), searcher.orbit_null, least, searcher.plan.numharm)
-    extract_detections(extractor, queue, least)
+        extract_binaries(
+            extractor, queue, found.select(has_orbit), searcher.orbit_null, min_significance, searcher.plan.numharm
+        )
+    extract_detections(extractor, queue, min_significance)
     return queue
 
 

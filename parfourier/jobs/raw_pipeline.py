@@ -29,7 +29,7 @@ from parfourier.parallel.memory import keep_freed_memory
 from parfourier.parallel.signals import Stopped, any_must_save, deferred_stop
 from parfourier.progress import Progress
 from parfourier.results import Candidate, SearchResult
-from parfourier.searching.null import NullModel, least_rarity_for
+from parfourier.searching.null import NullModel, min_significance_for
 
 log = logging.getLogger(__name__)
 _TOO_MANY = f"only the best {MAX_HITS} detections were kept. Zap the interference, or raise --sigma"
@@ -188,7 +188,7 @@ def run_raw_search(
             nulls = {factor: NullModel(plan.volume, Window(plan.observation)) for factor, plan in plans.items()}
             durations = {factor: plan.observation.duration for factor, plan in plans.items()}
             hits = checkpoint.hits()
-            least = least_rarity_for(settings.search.sigma) - LEAD_MARGIN
+            least = min_significance_for(settings.search.sigma) - LEAD_MARGIN
             leads = Leads(hits[:MAX_HITS], HitJudge(trials, nulls, durations), least, Dispersion(raw).sweep)
             results = _follow(beam, trials, groups, searcher, leads)
         with progress.step("fold"):

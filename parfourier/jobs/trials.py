@@ -92,7 +92,9 @@ class TrialSearcher:
         if found is None:
             return None
         hits = hits_of(found, trial, factor, noise.floor, searcher, counter)
-        return best_hits(hits[hits["rarity"] >= searcher.least_rarity - LEAD_MARGIN], self.observation.duration)
+        return best_hits(
+            hits[hits["significance"] >= searcher.min_significance - LEAD_MARGIN], self.observation.duration
+        )
 
     def measure(self, series: Series) -> SearchResult:
         """The whole search of a trial, whose sigmas do not count the other trials."""

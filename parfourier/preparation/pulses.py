@@ -20,8 +20,8 @@ _MIN_BRIEF_PULSES = 5
 _MAX_SPORADIC_SHARE = 0.25
 # A train of more pulses than this is not timed. The search of the spectrum does as well.
 _MAX_TIMED_PULSES = 300
-# A train counts from this rarity up. That is a sigma of 2.5, so that chance seldom keeps spikes in the data.
-_MIN_RARITY = 5.0
+# A train counts from this significance up. That is a sigma of 2.5, so that chance seldom keeps spikes in the data.
+_MIN_SIGNIFICANCE = 5.0
 # This many trains are sought among the peaks, and as many among the dips.
 _MAX_TRAINS = 2
 # Pulses that fill less than this fraction of a turn have more harmonics than the search of the spectrum takes.
@@ -115,7 +115,9 @@ def _shines_between(outliers: Outliers, members: np.ndarray, period: float) -> b
     return bool(np.median(excesses) > _MIN_STEADY_SNR * 1.25 * error)
 
 
-def _train(outliers: Outliers, members: np.ndarray, turns: np.ndarray, rarity: float, is_removed: bool) -> PulseTrain:
+def _train(
+    outliers: Outliers, members: np.ndarray, turns: np.ndarray, significance: float, is_removed: bool
+) -> PulseTrain:
     ranges = list(zip(outliers.starts[members].tolist(), outliers.stops[members].tolist(), strict=True))
     excesses = [outliers.read(*own) - level for own, level in zip(ranges, outliers.baselines[members], strict=True)]
     widths = (outliers.stops[members] - outliers.starts[members]) * outliers.dt
@@ -123,7 +125,9 @@ def _train(outliers: Outliers, members: np.ndarray, turns: np.ndarray, rarity: f
     errors = np.hypot(widths / (2 * np.abs(outliers.heights[members])), outliers.dt**2 / widths / np.sqrt(12))
     times = outliers.seconds(np.concatenate([np.arange(*own) for own in ranges]))
     arrivals = outliers.seconds(outliers.centres[members])
-    return PulseTrain(turns, arrivals, errors, rarity, times, np.concatenate(excesses), outliers.noise, is_removed)
+    return PulseTrain(
+        turns, arrivals, errors, significance, times, np.concatenate(excesses), outliers.noise, is_removed
+    )
 
 
 def _with_unlike_eclipses(timing: Timing, depths: np.ndarray) -> Timing:
@@ -171,7 +175,7 @@ def judge_outliers(outliers: Outliers, may_time: bool) -> Verdicts:
                 if rest.size <= _MAX_TIMED_PULSES
                 else None
             )
-            if timing is None or timing.rarity < _MIN_RARITY:
+            if timing is None or timing.significance < _MIN_SIGNIFICANCE:
                 break
             if outliers.heights[rest[0]] < 0:
                 timing = _with_unlike_eclipses(timing, outliers.heights[rest])
@@ -179,5 +183,5 @@ def judge_outliers(outliers: Outliers, may_time: bool) -> Verdicts:
             period = np.ptp(times[pulses]) / timing.turns[-1]
             stays_out = may_time and _stays_out(outliers, pulses, period, int(goes_back[rest].sum()))
             goes_back[pulses], is_free[pulses] = not stays_out, False
-            trains.append(_train(outliers, pulses, timing.turns, timing.rarity, stays_out))
+            trains.append(_train(outliers, pulses, timing.turns, timing.significance, stays_out))
     return Verdicts(goes_back, trains, radar_periods)

@@ -34,7 +34,7 @@ class PulseTrain:
     Attributes:
         turns: the number of each pulse's turn, from the first. A secondary eclipse has half a turn more.
         arrivals, arrival_errors: the middle of each, and how well noise lets that be known.
-        rarity: -ln of the number of trains as good that outliers at random times give.
+        significance: -ln of the number of trains as good that outliers at random times give.
         times, excesses: the samples that the pulses cover, and how far each is from the baseline, in the input's units.
         noise: the standard deviation of a sample.
         is_removed: whether the pulses were left out of the data that are searched.
@@ -43,7 +43,7 @@ class PulseTrain:
     turns: np.ndarray
     arrivals: np.ndarray
     arrival_errors: np.ndarray
-    rarity: float
+    significance: float
     times: np.ndarray
     excesses: np.ndarray
     noise: float
@@ -51,14 +51,14 @@ class PulseTrain:
 
 
 class Timing(NamedTuple):
-    """Which outliers keep a period, the number of each one's turn from the first, and the rarity of that."""
+    """Which outliers keep a period, the number of each one's turn from the first, and the significance of that."""
 
     members: np.ndarray
     turns: np.ndarray
-    rarity: float
+    significance: float
 
 
-def _rarities(misses: np.ndarray, resolution: np.ndarray | float, turns: np.ndarray | float) -> np.ndarray:
+def _significances(misses: np.ndarray, resolution: np.ndarray | float, turns: np.ndarray | float) -> np.ndarray:
     """How seldom the 1, 2, ... outliers that miss a clock least would do so well with any clock.
 
     Args:
@@ -68,8 +68,8 @@ def _rarities(misses: np.ndarray, resolution: np.ndarray | float, turns: np.ndar
     total, counts = misses.shape[-1], np.arange(1, misses.shape[-1] + 1)
     log_choices = np.cumsum(np.log((total + 1 - counts) / counts)) + 2 * np.log(counts)
     log_chances = (counts - 2) * np.log(np.minimum(2 * misses + resolution, 1))
-    rarities = -(log_chances + log_choices + np.log(turns) + _LOG_FURTHER_TRIALS)
-    return np.where(counts < _MIN_PULSES, -np.inf, rarities)
+    significances = -(log_chances + log_choices + np.log(turns) + _LOG_FURTHER_TRIALS)
+    return np.where(counts < _MIN_PULSES, -np.inf, significances)
 
 
 def _trial_clocks(times: np.ndarray, shortest: float, resolution: float) -> list[tuple[float, float]]:
@@ -82,7 +82,7 @@ def _trial_clocks(times: np.ndarray, shortest: float, resolution: float) -> list
             if counts.size:
                 turns = counts * ((times - times[first]) / baseline).astype(np.float32)
                 misses = np.sort(np.abs(turns - np.rint(turns)))
-                scores = _rarities(misses, counts * np.float32(resolution / baseline), counts).max(axis=1)
+                scores = _significances(misses, counts * np.float32(resolution / baseline), counts).max(axis=1)
                 found += [(scores[row], baseline / (row + 1), times[first]) for row in np.argsort(-scores)[:2]]
     return [(period, start) for _, period, start in sorted(found, reverse=True)[:_REFITTED]]
 
@@ -95,8 +95,8 @@ def _refitted(times: np.ndarray, period: float, start: float, resolution: float)
         by_turn = np.lexsort((misses, turns))
         misses[by_turn[1:][np.diff(turns[by_turn]) == 0]] = 0.5
         order = np.argsort(misses, kind="stable")
-        rarities = _rarities(misses[order], resolution / period, max(np.ptp(turns), 1))
-        members = np.sort(order[: 1 + int(rarities.argmax())])
+        significances = _significances(misses[order], resolution / period, max(np.ptp(turns), 1))
+        members = np.sort(order[: 1 + int(significances.argmax())])
         if np.ptp(turns[members]) == 0 or misses[members].max() == 0.5:
             return Timing(members, turns[members], -math.inf)
         if refits_left:
@@ -108,7 +108,7 @@ def _refitted(times: np.ndarray, period: float, start: float, resolution: float)
         else members
     )
     own = turns[members] - turns[members[0]]
-    return Timing(members, own // np.gcd.reduce(own), float(rarities.max()))
+    return Timing(members, own // np.gcd.reduce(own), float(significances.max()))
 
 
 def timed(times: np.ndarray, widths: np.ndarray, heights: np.ndarray, resolution: float) -> Timing | None:
@@ -117,4 +117,6 @@ def timed(times: np.ndarray, widths: np.ndarray, heights: np.ndarray, resolution
         return None
     strongest = np.sort(np.argsort(-np.abs(heights), kind="stable")[:_MAX_SEARCHED])
     clocks = _trial_clocks(times[strongest], _MIN_PERIOD_WIDTHS * float(np.median(widths[strongest])), resolution)
-    return max((_refitted(times, *clock, resolution) for clock in clocks), key=lambda own: own.rarity, default=None)
+    return max(
+        (_refitted(times, *clock, resolution) for clock in clocks), key=lambda own: own.significance, default=None
+    )

@@ -17,8 +17,8 @@ from parfourier.searching.screening import Screener, bending_basis
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _fold_tile, _confirm = Kernel("searching.kernels.folds", "fold_tile"), Kernel("searching.kernels.folds", "confirm")
-# A trial survives at this fraction of the S/N of a detection of the second number's rarity, which is sigma 2.
-_SURVIVING, _USUAL_RARITY = 0.62, 3.8
+# A trial survives at this fraction of the S/N of a detection of the second number's significance, which is sigma 2.
+_SURVIVING, _USUAL_SIGNIFICANCE = 0.62, 3.8
 # A harmonic counts for at most this amplitude, plus twice its share of the pulse. Any more is another signal's line.
 _NOISE_AMPLITUDE = 3.0
 # A section keeps so many detections. A bright pulsar gives one at every simple ratio of its frequency.
@@ -85,10 +85,16 @@ class NarrowSearcher:
     """
 
     def __init__(
-        self, stage: NarrowStage, zone: int, screener: Screener, window: Window, null: NullModel, least_rarity: float
+        self,
+        stage: NarrowStage,
+        zone: int,
+        screener: Screener,
+        window: Window,
+        null: NullModel,
+        min_significance: float,
     ) -> None:
         self._stage, self._zone, self._screener, self._window = stage, zone, screener, window
-        self._floor, count, fill = null.snr_for(zone, 0, least_rarity), stage.harmonics, stage.fill
+        self._floor, count, fill = null.snr_for(zone, 0, min_significance), stage.harmonics, stage.fill
         self._template, tops = narrow_template(count), range(8, count + 1, 8)
         stretches = [stage.stretch(top) for top in tops]
         lengths = [*sorted(set(stretches)), 2 * count]
@@ -103,7 +109,7 @@ class NarrowSearcher:
             fill=fill,
             step=stage.step / fill,
             middle=middle,
-            threshold=_SURVIVING * null.snr_for(zone, 0, _USUAL_RARITY),
+            threshold=_SURVIVING * null.snr_for(zone, 0, _USUAL_SIGNIFICANCE),
             trials=stage.tile_trials,
             numbers=numbers,
             drifts=stage.drifts,

@@ -6,7 +6,7 @@ with what found it: one of the pulse templates, or the plain sum of powers. Each
 of the false alarms. Each coherent stage is one more zone, with one class.
 
 A detection is a local maximum of a smooth random field, so the expected number above a level follows from
-the field's Euler characteristic. Its rarity is -ln of the number of equally good detections that noise should
+the field's Euler characteristic. Its significance is -ln of the number of equally good detections that noise should
 give in all the classes together.
 """
 
@@ -22,7 +22,7 @@ from parfourier.searching.narrow_plan import NarrowStage, narrow_template
 from parfourier.searching.templates import SUMMED, WIDTHS, matched_harmonics, pulse_templates, template_count, truncated
 from parfourier.spectrum.photon_tail import PhotonTail
 
-# Noise never gives a detection of this rarity, which is sigma 6.7.
+# Noise never gives a detection of this significance, which is sigma 6.7.
 CERTAIN = 25.0
 # Below this expected count of false alarms, the chance of any is the count itself.
 _RARE_COUNT = 1e-12
@@ -46,7 +46,7 @@ _PHOTON_SHARING = 20
 _ON_GRID, _GRID_NOISE, _OFF_TEMPLATE = 0.8, 1.0, 0.3
 # The fractions of peaks that are unshared, or that pass the scan, are never taken to be below this.
 _LEAST_FRACTION = 0.05
-# The S/N at which rarities are tabulated.
+# The S/N at which significances are tabulated.
 _SNRS = np.concatenate([np.linspace(1.5, 12, 106), np.geomspace(12.5, 1e7, 120)])
 _SNRS_SQUARED = _SNRS**2
 
@@ -88,7 +88,7 @@ class Volume:
 
 
 class NullModel:
-    """The rarity of detections in noise. `photons` gives the skewed tails of few events.
+    """The significance of detections in noise. `photons` gives the skewed tails of few events.
 
     Attributes:
         trials: the independent (r, z, w) that each stage covers.
@@ -105,16 +105,16 @@ class NullModel:
         spread = np.cov(phase_terms(centres), aweights=shares, bias=True) + 1e-14 * np.eye(3)
         # Radians of phase per bin of r, z and w, leaving out what the earlier ones can mimic.
         self._scales = 2 * math.pi * np.diag(np.linalg.cholesky(spread))
-        # SUMMED indexes the last template. A class that is not used has no rarity at any S/N.
-        self._rarities = np.full((len(self._boxes), WIDTHS.size + 1, _SNRS.size), -1e30)
+        # SUMMED indexes the last template. A class that is not used has no significance at any S/N.
+        self._significances = np.full((len(self._boxes), WIDTHS.size + 1, _SNRS.size), -1e30)
         self.trials = [
             float(self._cells(stage, 1.0, (box.low.r, box.high.r), 1.0)) for stage, box in enumerate(self._boxes)
         ]
         self._tabulate()
-        self._rarities += math.log1p(-sum(stage.share for stage in volume.narrow))
+        self._significances += math.log1p(-sum(stage.share for stage in volume.narrow))
         for zone, stage in self.narrow.items():
             self._keep(zone, 0, math.log(stage.share) - self._log_narrow_peaks(zone, narrow_template(stage.harmonics)))
-        self._rarities += math.log(volume.share)
+        self._significances += math.log(volume.share)
 
     def _cells(self, stage: int, sharpness: np.ndarray | float, r_range: tuple, efficiency: float) -> np.ndarray:
         """The resolution elements in a stage's box between two r, with `efficiency` of those along z and along w."""
@@ -215,7 +215,7 @@ class NullModel:
         return shares / shares.sum()
 
     def _tabulate(self) -> None:
-        """Fill the table of rarity against S/N for every class."""
+        """Fill the table of significance against S/N for every class."""
         self._shares = zone_shares = self._zone_shares()
         with_sums = self.stages > 1 and (self._photons is None or self._photons.count >= _PHOTONS_FOR_SUMS)
         for zone in range(self.stages):
@@ -236,54 +236,54 @@ class NullModel:
                 share = zone_shares[zone] * (1 - _SUMMED_SHARE * with_sums) * tilt[template] / tilt.sum()
                 self._keep(zone, template, math.log(share) - log_count)
 
-    def _keep(self, zone: int, template: int, rarities: np.ndarray) -> None:
+    def _keep(self, zone: int, template: int, significances: np.ndarray) -> None:
         # The formulae hold in the tail. Below it, a lower peak must never come out rarer than a higher one.
-        self._rarities[zone, template] = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _SNRS
+        self._significances[zone, template] = np.minimum.accumulate(significances[::-1])[::-1] + 1e-9 * _SNRS
 
-    def rarity(self, zones: np.ndarray | int, templates: np.ndarray | int, snrs: np.ndarray) -> np.ndarray:
-        """The rarities of matches of these S/N, or of summed powers of snr**2 / 2."""
+    def significance(self, zones: np.ndarray | int, templates: np.ndarray | int, snrs: np.ndarray) -> np.ndarray:
+        """The significances of matches of these S/N, or of summed powers of snr**2 / 2."""
         above = _SNRS[1:-1].searchsorted(snrs) + 1
-        low, high = self._rarities[zones, templates, above - 1], self._rarities[zones, templates, above]
+        low, high = self._significances[zones, templates, above - 1], self._significances[zones, templates, above]
         floor = _SNRS_SQUARED[above - 1]
         return low + (high - low) * (snrs * np.abs(snrs) - floor) / (_SNRS_SQUARED[above] - floor)
 
-    def matched_rarities(
+    def matched_significances(
         self, zones: np.ndarray, templates: np.ndarray, counts: np.ndarray, amplitudes: np.ndarray, r: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The S/N and the rarity of detections at these r, from rows of the `counts` amplitudes that were matched."""
+        """The S/N and significance of detections at these r, from rows of the `counts` amplitudes that were matched."""
         columns = amplitudes.shape[1]
         weights = pulse_templates()[templates, :columns] * (np.arange(columns) < counts[:, None])
         matched = np.sum(weights * amplitudes.real, axis=1) / np.sqrt(np.sum(weights**2, axis=1))
         snrs = math.sqrt(2) * np.where(templates == SUMMED, np.linalg.norm(amplitudes, axis=1), matched)
         snrs /= gap_inflation(self._window, weights, r)
-        return snrs, self.rarity(zones, templates, snrs)
+        return snrs, self.significance(zones, templates, snrs)
 
-    def line_rarity(self, powers: np.ndarray) -> np.ndarray:
-        """The rarities of lone sinusoids of these powers, in the outermost zone."""
-        return self.rarity(int(self._shares.nonzero()[0][0]), 0, np.sqrt(2 * powers))
+    def line_significance(self, powers: np.ndarray) -> np.ndarray:
+        """The significances of lone sinusoids of these powers, in the outermost zone."""
+        return self.significance(int(self._shares.nonzero()[0][0]), 0, np.sqrt(2 * powers))
 
     def has_zone(self, stage: int) -> bool:
         """Whether a stage covers anything that the next does not."""
         return bool(self._shares[stage])
 
-    def snr_for(self, zone: int, template: int, rarity: float) -> float:
+    def snr_for(self, zone: int, template: int, significance: float) -> float:
         """The least S/N that is so rare."""
-        return math.sqrt(np.interp(rarity, self._rarities[zone, template], _SNRS_SQUARED))
+        return math.sqrt(np.interp(significance, self._significances[zone, template], _SNRS_SQUARED))
 
 
-def sigma_of_rarity(rarity: float) -> float:
+def sigma_of_significance(significance: float) -> float:
     """The one-sided Gaussian equivalent of the chance that noise gives anything so rare."""
-    if rarity < 0:
-        return -sigma_of(-math.exp(min(-rarity, 700)))
-    return sigma_of(log_chance_of_any(-rarity))
+    if significance < 0:
+        return -sigma_of(-math.exp(min(-significance, 700)))
+    return sigma_of(log_chance_of_any(-significance))
 
 
-def rarity_of_sigma(sigma: float) -> float:
-    """The inverse of `sigma_of_rarity`."""
+def significance_of_sigma(sigma: float) -> float:
+    """The inverse of `sigma_of_significance`."""
     expected = -log_chance_of(-sigma)
     return -math.log(expected) if expected > _RARE_COUNT else -log_chance_of(sigma)
 
 
-def least_rarity_for(sigma: float) -> float:
+def min_significance_for(sigma: float) -> float:
     """What a detection must reach. A bright signal raises its own noise, so a certain one counts at any --sigma."""
-    return min(rarity_of_sigma(sigma), CERTAIN)
+    return min(significance_of_sigma(sigma), CERTAIN)

@@ -127,13 +127,13 @@ def _spread_angles(count: int) -> np.ndarray:
 
 
 class Screener:
-    """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `least_rarity` or more.
+    """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `min_significance` or more.
 
     Attributes:
         least_useful_powers: for each stage, the summed power below which a survivor has no hope of that.
     """
 
-    def __init__(self, plan: SearchPlan, window: Window, null: NullModel, least_rarity: float) -> None:
+    def __init__(self, plan: SearchPlan, window: Window, null: NullModel, min_significance: float) -> None:
         stages = range(plan.stages)
         slices = _SLICES << max(0, math.ceil(math.log2(_USUAL_FILL / plan.fill)))
         lengths = [length for length in LENGTHS if length % slices == 0 and length <= plan.longest_stretch]
@@ -149,7 +149,7 @@ class Screener:
         angles = _spread_angles(max(16, 8 * plan.numharm))
         numbers = np.arange(1, width + 1, dtype=np.float32)
         basis, to_track, lead = bending_basis(window, plan.boxes[0], plan.fill, slices)
-        floors = np.array([[null.snr_for(zone, t, least_rarity) for t in range(len(templates))] for zone in stages])
+        floors = np.array([[null.snr_for(zone, t, min_significance) for t in range(len(templates))] for zone in stages])
         self.bank = Bank(
             fill=plan.fill,
             nyquist=plan.nyquist,
@@ -168,7 +168,7 @@ class Screener:
             cosines=np.cos(np.outer(numbers, angles)).astype(np.float32),
             sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
             snr_floors=floors,
-            power_floors=np.array([null.snr_for(stage, SUMMED, least_rarity) ** 2 / 2 for stage in stages]),
+            power_floors=np.array([null.snr_for(stage, SUMMED, min_significance) ** 2 / 2 for stage in stages]),
             rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
         )
         self._buffers = self.new_buffers(width)

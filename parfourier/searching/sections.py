@@ -4,7 +4,7 @@ import numpy as np
 
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow import NarrowSearcher
-from parfourier.searching.null import NullModel, least_rarity_for
+from parfourier.searching.null import NullModel, min_significance_for
 from parfourier.searching.orbits.null import OrbitNull
 from parfourier.searching.orbits.plan import OrbitStage
 from parfourier.searching.orbits.search import OrbitSearcher
@@ -30,18 +30,18 @@ class SectionSearcher:
 
     Attributes:
         null: how often that noise gives detections.
-        least_rarity: what a detection must reach to be kept.
+        min_significance: what a detection must reach to be kept.
         orbit_null: the same as `null` for orbits, if they are searched.
     """
 
     def __init__(self, plan: SearchPlan, noise: Noise) -> None:
         self.plan, self.null = plan, NullModel(plan.volume, noise.window, noise.photons)
-        self.least_rarity = least_rarity_for(plan.options.sigma)
-        self._screener = Screener(plan, noise.window, self.null, self.least_rarity)
+        self.min_significance = min_significance_for(plan.options.sigma)
+        self._screener = Screener(plan, noise.window, self.null, self.min_significance)
         self._scanner = scanner_for(plan, np.maximum(plan.volume.scan_thresholds, self._screener.least_useful_powers))
         self._narrow: dict[int, NarrowSearcher] = {}
         self._window = noise.window
-        self.orbit_null = OrbitNull(plan.orbits, noise.window, self.least_rarity) if plan.orbits else None
+        self.orbit_null = OrbitNull(plan.orbits, noise.window, self.min_significance) if plan.orbits else None
         self._orbits: OrbitSearcher | None = None
 
     def _orbit_searcher(self, stage: OrbitStage) -> OrbitSearcher:
@@ -63,7 +63,7 @@ class SectionSearcher:
         if stage := self.plan.narrow_stage(section):
             if zone not in self._narrow:
                 self._narrow[zone] = NarrowSearcher(
-                    stage, zone, self._screener, self._window, self.null, self.least_rarity
+                    stage, zone, self._screener, self._window, self.null, self.min_significance
                 )
             origins = patches.origins(needs, stage.harmonics + 1)
             return self._narrow[zone].search(patches.bins, origins, tiles, white, width)

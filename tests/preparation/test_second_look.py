@@ -51,12 +51,12 @@ def test_a_radar_is_named_and_has_no_row():
     assert not result.candidates and "every 0.211 s that is taken for a radar" in result.notices[-1]
 
 
-def test_spikes_at_random_times_keep_to_their_rarity():
+def test_spikes_at_random_times_keep_to_their_significance():
     random = np.random.default_rng(4)
-    rarities = [
-        timed(np.sort(random.uniform(0, 60, 8)), np.full(8, 0.003), np.ones(8), 5e-4).rarity for _ in range(200)
+    significances = [
+        timed(np.sort(random.uniform(0, 60, 8)), np.full(8, 0.003), np.ones(8), 5e-4).significance for _ in range(200)
     ]
-    assert 0.15 < np.mean(np.array(rarities) > 1.5) / np.exp(-1.5) < 1.4
+    assert 0.15 < np.mean(np.array(significances) > 1.5) / np.exp(-1.5) < 1.4
 
 
 @pytest.mark.parametrize(("second", "labels"), [(30, ("dip", "maybe-half")), (12, ("dip",))])

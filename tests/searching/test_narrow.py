@@ -7,7 +7,7 @@ from signals import noise, photons, pulses, rms, sinusoid
 import parfourier
 from parfourier.fourier import false_candidates
 from parfourier.results import COLUMNS
-from parfourier.searching.null import sigma_of_rarity
+from parfourier.searching.null import sigma_of_significance
 
 N = 1 << 17
 
@@ -72,8 +72,8 @@ def test_false_alarms_in_red_noise(monkeypatch):
     sigmas = []
 
     def count(extractor, queue, least):
-        rows = {round(queue.detections.r[row]): rarity for row, rarity in reversed(list(queue))}
-        sigmas.extend(map(sigma_of_rarity, rows.values()))
+        rows = {round(queue.detections.r[row]): significance for row, significance in reversed(list(queue))}
+        sigmas.extend(map(sigma_of_significance, rows.values()))
 
     # Measuring them all would take a minute.
     monkeypatch.setattr("parfourier.jobs.pipeline.extract_detections", count)

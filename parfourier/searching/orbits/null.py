@@ -20,7 +20,7 @@ _KEPT_IN_SUM, _CLUSTER = 0.72, 1.5
 # A detection may be so much less rare than the least that is reported, since its harmonics can make that up.
 HARMONIC_GAIN = 9.5
 # No fewer detections are made than for sigma 2, and no more than noise would give so many of.
-_USUAL_RARITY, _MOST_DETECTIONS = 3.8, 2000
+_USUAL_SIGNIFICANCE, _MOST_DETECTIONS = 3.8, 2000
 _POWERS = np.concatenate([np.linspace(4, 80, 77), np.geomspace(90, 1e12, 40)])
 _NODES, _ANGLES = 4, np.linspace(0, np.pi, 8, endpoint=False)
 
@@ -63,14 +63,14 @@ def sum_threshold(stage: OrbitStage, least_power: float) -> float:
 
 
 class OrbitNull:
-    """The rarity of orbits in noise.
+    """The significance of orbits in noise.
 
     Attributes:
-        least_power: what the fundamental needs to be a detection, if the rows need the `least_rarity`.
+        least_power: what the fundamental needs to be a detection, if the rows need the `min_significance`.
         trials: about how many independent orbits and frequencies there are.
     """
 
-    def __init__(self, stages: Sequence[OrbitStage], window: Window, least_rarity: float) -> None:
+    def __init__(self, stages: Sequence[OrbitStage], window: Window, min_significance: float) -> None:
         fastest, counts = max(stage.fastest for stage in stages), np.zeros(_POWERS.size)
         for stage in stages:
             segments = stage.segments.numbers.size
@@ -79,12 +79,12 @@ class OrbitNull:
             passing = np.array([math.erfc(x / math.sqrt(2)) / 2 for x in deviations])
             efficiency = np.clip(_FOLLOWED_SEGMENTS / segments, *_EFFICIENCIES)
             counts += efficiency * _peaks(stage, window, stage.fastest == fastest) * np.maximum(passing, 1e-3)
-        rarities = _POWERS - np.log(counts / SHARE)
-        self._rarities = np.minimum.accumulate(rarities[::-1])[::-1] + 1e-9 * _POWERS
-        wanted = max(min(least_rarity, _USUAL_RARITY) - HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))
-        self.least_power = float(np.interp(wanted, self._rarities, _POWERS))
+        significances = _POWERS - np.log(counts / SHARE)
+        self._significances = np.minimum.accumulate(significances[::-1])[::-1] + 1e-9 * _POWERS
+        wanted = max(min(min_significance, _USUAL_SIGNIFICANCE) - HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))
+        self.least_power = float(np.interp(wanted, self._significances, _POWERS))
         self.trials = float(np.interp(self.least_power, _POWERS, counts))
 
-    def rarity(self, power: float) -> float:
+    def significance(self, power: float) -> float:
         """Of a peak of this power."""
-        return float(np.interp(power, _POWERS, self._rarities))
+        return float(np.interp(power, _POWERS, self._significances))
