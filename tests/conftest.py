@@ -13,6 +13,7 @@ os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1"
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 # Tests run side by side, and the threads of a linear algebra library would only fight over the cores.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+NO_DATA = "PARFOURIER_TEST_DATA is not set"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -22,7 +23,7 @@ def data():
     """The folder of real observations."""
     folder = os.environ.get("PARFOURIER_TEST_DATA")
     if not folder:
-        pytest.skip("PARFOURIER_TEST_DATA is not set")
+        pytest.skip(NO_DATA)
     return Path(folder).resolve()
 
 
@@ -84,9 +85,21 @@ def engine(request, monkeypatch):
     return request.param
 
 
+def lacks_data(report):
+    return NO_DATA in str(report.longrepr)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and os.environ.get("CI") and not lacks_data(report):
         report.outcome, report.longrepr = "failed", f"CI allows no skips: {report.longrepr}"
     return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = [report for report in terminalreporter.stats.get("skipped", []) if lacks_data(report)]
+    if skipped:
+        terminalreporter.section(f"skipped, since {NO_DATA}")
+        for name in sorted({report.nodeid.partition("[")[0] for report in skipped}):
+            terminalreporter.line(name)
