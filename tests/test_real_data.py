@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import parfourier
 from parfourier import fourier
@@ -110,6 +111,14 @@ def test_removing_an_orbit_recovers_a_binary_pulsar(data):
     assert total == pytest.approx(60, abs=4)
 
 
+def events_in_good_time(path):
+    with fits.open(path) as hdus:
+        times = hdus[1].data["TIME"][:, None]
+        tables = [hdu.data for hdu in hdus if "GTI" in hdu.name]
+        is_good = [((times >= good["START"]) & (times <= good["STOP"])).any(axis=1) for good in tables]
+        return np.count_nonzero(np.all(is_good, axis=0))
+
+
 def test_every_fits_file_opens(data):
     paths = sorted((data / "formats-fits").iterdir())
     kinds = {path.name: parfourier.info(path)["holds"] for path in paths}
@@ -118,7 +127,10 @@ def test_every_fits_file_opens(data):
         name for name in kinds if "curve" in name.lower() or "tess" in name
     }
     for path in paths:
-        assert parfourier.search(path, fmax=0.2, zmax=4).stages
+        result = parfourier.search(path, fmax=0.2, zmax=4, sigma=4, clean=False)
+        assert result.candidates == ()
+        if kinds[path.name] == "events":
+            assert result.observation.n_samples == events_in_good_time(path)
     plain, shifted = (parfourier.info(data / f"formats-fits/monol_testA{end}.evt") for end in ("", "_timezero"))
     assert (shifted["start_mjd"] - plain["start_mjd"]) * 86400 == pytest.approx(0.2, abs=1e-5)
 

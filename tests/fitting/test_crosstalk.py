@@ -1,0 +1,28 @@
+"""Gaps that keep step with a signal leak its harmonics into each other."""
+
+import numpy as np
+import pytest
+from signals import noise
+
+import parfourier
+
+N = 1 << 16
+GAPS = 200
+AMPLITUDES = np.array([1.0, 0.5, 0.33, 0.25, 0.2, 0.16])
+
+
+@pytest.mark.parametrize("frequency", [GAPS / 2 + 0.5, GAPS / 3 + 0.3, 0.61 * GAPS])
+@pytest.mark.parametrize("kind", ["lightcurve"])
+def test_a_sawtooth_seen_through_regular_gaps(kind, frequency):
+    """The gaps are not daily, which would send a light curve to the least-squares search."""
+    u = np.arange(N) / N
+    numbers = np.arange(1, AMPLITUDES.size + 1)
+    values = AMPLITUDES @ np.sin(2 * np.pi * frequency * np.outer(numbers, u)) + noise(N, 1)
+    is_seen = u * GAPS % 1 < 0.5
+    if kind == "series":
+        result = parfourier.search(np.ma.array(values, mask=~is_seen), dt=1 / N, zmax=0, sigma=4)
+    else:
+        result = parfourier.search({"time": u[is_seen], "flux": values[is_seen]}, time_unit="s", zmax=0, sigma=4)
+    (row,) = result.candidates
+    assert row.frequency == pytest.approx(frequency, abs=0.03)
+    assert row.harmonics["amplitude"][: AMPLITUDES.size] == pytest.approx(AMPLITUDES, abs=0.025)
