@@ -14,7 +14,10 @@ _MEDIAN_PRECISION = 1.02
 
 @compiled
 def _capped_by_median(powers: Any, noise: Any, mean: float, max_ratio: float) -> float:
-    """A mean power, or `max_ratio` times the mean that the median implies if that is less."""
+    """A mean power, or `max_ratio` times the mean that the median implies if that is less.
+
+    The median of noise powers is ln 2 times their mean. It is found by bisection, since a kernel cannot allocate.
+    """
     high = mean * math.log(2) / max_ratio
     low = 0.0
     trial = high
@@ -57,38 +60,38 @@ def falling_levels(
     powers: Any, noise: Any, edges: Any, band_costs: Any, cost: float, max_ratio: float, work: Any, nats: Any,
     levels: Any,
 ) -> None:  # fmt: skip
-    """Fill `nats` and `levels` as `fitting.evidence.Evidence` has them. `noise` has one row, or one for each.
+    """Fill `nats` and `levels` as `fitting.evidence.Evidence` has them. `noise` has one row, or one a row.
 
     Band b is columns edges[b] to edges[b + 1]. If `max_ratio` is not 0, it caps each band's mean by its median.
     """
     for row in range(powers.shape[0]):
-        own_noise = noise[row % noise.shape[0]]
+        row_noise = noise[row % noise.shape[0]]
         for band in range(band_costs.size):
             first, end = edges[band], edges[band + 1]
             total = count = 0.0
             for column in range(first, end):
                 total += powers[row, column]
-                count += own_noise[column]
+                count += row_noise[column]
             work[_SUMS, band] = work[_FILLING, band] = total
             work[_COUNTS, band] = count
             if max_ratio and total > count:
-                mean = _capped_by_median(powers[row, first:end], own_noise[first:end], total / count, max_ratio)
+                mean = _capped_by_median(powers[row, first:end], row_noise[first:end], total / count, max_ratio)
                 work[_FILLING, band] = mean * count
         _pool_rising_bands(work)
 
         # The bands that pay are chosen by what fills them, and are then credited with all their power.
-        used = 0
-        best = cost
+        bands_used = 0
+        best_filled = cost
         filled = explained = nats[row] = 0.0
         for band in range(band_costs.size):
             level = work[_LEVELS, band]
             price = work[_COUNTS, band] * math.log(level) + band_costs[band]
             filled += work[_FILLING, band] * (1 - 1 / level) - price
             explained += work[_SUMS, band] * (1 - 1 / level) - price
-            if filled > best:
-                used = band + 1
-                best = filled
+            if filled > best_filled:
+                bands_used = band + 1
+                best_filled = filled
                 nats[row] = explained - cost
         for band in range(band_costs.size):
             for column in range(edges[band], edges[band + 1]):
-                levels[row, column] = work[_LEVELS, band] if band < used else 1.0
+                levels[row, column] = work[_LEVELS, band] if band < bands_used else 1.0
