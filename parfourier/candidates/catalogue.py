@@ -36,7 +36,7 @@ class Catalogue:
 
     Attributes:
         steady: the steady model of every signal that is subtracted. Read it, and change it through `subtract`.
-        entries: those that have been judged. Change it through `record`.
+        entries: the signals that have been judged. Change it through `record`.
     """
 
     def __init__(self, white: WhiteSpectrum) -> None:
@@ -116,8 +116,8 @@ class Catalogue:
 
     def beside(self, key: int, part: Part = Part.STEADY) -> list[int]:
         """The other signals that have this part in the chunks of spectrum which a signal reaches."""
-        held = self._residual.keys_beside((key, Part.STEADY))
-        return [other for other in self._models[part] if (other, part) in held and other != key]
+        nearby = self._residual.keys_beside((key, Part.STEADY))
+        return [other for other in self._models[part] if (other, part) in nearby and other != key]
 
     def read(
         self,
@@ -127,15 +127,16 @@ class Catalogue:
         keys: Collection[int] = (),
         variations_of: Collection[int] = (),
     ) -> tuple[Harmonics, Harmonics]:
-        """The stretches round some harmonics with these signals put back, and the same as the residual has them.
+        """The stretches round some harmonics with these signals put back, and then as the residual has them.
 
         Args:
             variations_of: other signals whose variations are put back in both, since they are noise to this one.
         """
-        view = View([(key, Part.VARIATION) for key in variations_of], any(map(self.is_zapped, keys)))
-        left = Harmonics.read(self.white, motion.track, numbers, margin, view, motion.orbit)
-        series = left
+        is_zapped = any(map(self.is_zapped, keys))
+        view = View([(key, Part.VARIATION) for key in variations_of], unzapped=is_zapped)
+        residual = Harmonics.read(self.white, motion.track, numbers, margin, view, motion.orbit)
+        series = residual
         for key, part in itertools.product(keys, Part):
             if model := self._models[part].get(key):
                 series = series.with_model(model, motion.track.r, self._residual.response.window)
-        return series, left
+        return series, residual

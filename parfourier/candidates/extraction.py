@@ -65,7 +65,7 @@ class Extractor:
         self._out_of_moves: set[int] = set()
 
     def hypothesis_at(self, track: Track, count: int, is_zapped: bool = False) -> Hypothesis:
-        """One with the search's axes, and with z too if its track has one."""
+        """A hypothesis of `count` harmonics with the search's axes, and with z too if its track has one."""
         axes = (0, 1) if track.z and 1 not in self.axes else self.axes
         return Hypothesis(Motion(track), axes, harmonics_to_measure(count), is_zapped)
 
@@ -112,6 +112,7 @@ class Extractor:
         return key in self._stale and key in self.catalogue.entries and self._examinations[key] < _MAX_EXAMINATIONS
 
     def _examine_urgent(self) -> None:
+        """Examine the signals that cannot wait, and any that this adds to them."""
         catalogue = self.catalogue
         while self._urgent:
             key = self._urgent.pop()
@@ -132,6 +133,7 @@ class Extractor:
             fit = measurer.settle(key, fit.hypothesis)
         if may_move and self._leads[key].detected is not None and fit.track.is_possible:
             may_move = not self.judge.is_more_events(fit, self._leads[key])
+        # The r of the fundamental before each move.
         left_behind: list[float] = []
         while may_move and fit.track.is_possible:
             move = better_fundamental(key, fit, measurer, left_behind) or self._better_account(key, fit)
@@ -218,10 +220,10 @@ class Extractor:
             hypothesis = self.hypothesis_at(line.track, 1, bool(catalogue.white.zaps_in(centre, centre + 1)))
             noise = self.measurer.noise_amplitudes(split.fit.white.levels[[line.row]])
             model = Model(hypothesis.motion, np.ones(1, int), np.array([line.amplitude]), noise)
-            other = catalogue.new_key(hypothesis.is_zapped)
-            catalogue.subtract(other, Part.STEADY, model)
-            self._leads[other] = Lead(hypothesis, lead.min_significance, is_neighbour=True)
-            self._split_off[key].append(other)
+            line_key = catalogue.new_key(hypothesis.is_zapped)
+            catalogue.subtract(line_key, Part.STEADY, model)
+            self._leads[line_key] = Lead(hypothesis, lead.min_significance, is_neighbour=True)
+            self._split_off[key].append(line_key)
         self._urgent += [key, *self._split_off[key]]
 
     def _conclude(self, key: int, fit: Fit, before: Model | None) -> None:

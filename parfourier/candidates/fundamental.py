@@ -49,12 +49,14 @@ _MAX_CHANCE_OF_RATIO = 0.3
 _GLANCE_BINS = 8
 # The bins by which a line that has only just been split off may be out.
 _UNFITTED_BINS = 0.5
-# A comb holds a signal if it has this share of its power.
-_MIN_HELD_SHARE = 0.8
+# A comb can take over a signal if it keeps this share of its power.
+_MIN_KEPT_SHARE = 0.8
 # Lines are counted within this factor of a signal's frequency to see how crowded they are.
 _DENSITY_RANGE = 4.0
 # The most times that a signal hops to a higher alias.
 _MAX_ALIAS_HOPS = 4
+# The power that the harmonics must gain on another alias, which is the mean power of noise.
+_MIN_ALIAS_GAIN = 1
 
 
 class Move(NamedTuple):
@@ -65,6 +67,7 @@ class Move(NamedTuple):
 
 
 def _scaled(hypothesis: Hypothesis, factor: float, count: float) -> Hypothesis:
+    """A hypothesis whose fundamental is `factor` times as high, with about `count` harmonics."""
     return hypothesis._replace(motion=hypothesis.motion.times(factor), numharm=harmonics_to_measure(math.ceil(count)))
 
 
@@ -72,8 +75,9 @@ def _line_density(fit: Fit, catalogue: Catalogue) -> float:
     """The chance that a bin near a signal holds another's line. Among a star's many modes, coincidences are cheap."""
     line = fit.strongest * fit.track.r
     lines = np.array([model.strongest * model.motion.track.r for model in catalogue.steady.values()])
-    others = np.count_nonzero((lines > line / _DENSITY_RANGE) & (lines < line * _DENSITY_RANGE)) - 1
-    return max(others / (line * (_DENSITY_RANGE - 1 / _DENSITY_RANGE)), MIN_LINE_DENSITY)
+    neighbours = np.count_nonzero((lines > line / _DENSITY_RANGE) & (lines < line * _DENSITY_RANGE)) - 1
+    bins = line * (_DENSITY_RANGE - 1 / _DENSITY_RANGE)
+    return max(neighbours / bins, MIN_LINE_DENSITY)
 
 
 def _ascent(fit: Fit, catalogue: Catalogue) -> Move | None:
@@ -92,29 +96,31 @@ def _ascent(fit: Fit, catalogue: Catalogue) -> Move | None:
 
 
 class _Ratios:
-    """The frequencies of all the signals that are subtracted, and how well they are known."""
+    """Compares one signal's frequency with those of the others that are subtracted, whose `keys` it holds."""
 
     def __init__(self, catalogue: Catalogue, key: int, fit: Fit) -> None:
         self.keys = [other for other in catalogue.steady if other != key and not catalogue.is_zapped(other)]
-        self._tracks = [catalogue.steady[other].motion.track for other in self.keys]
-        self._r = np.array([track.r for track in self._tracks])
-        self._own = fit.track
-        self._own_error = fit.r_doubt
+        self._other_tracks = [catalogue.steady[other].motion.track for other in self.keys]
+        self._other_r = np.array([track.r for track in self._other_tracks])
+        self._track = fit.track
+        self._error = fit.max_r_error
         entries = catalogue.entries
-        self._errors = np.array([entries[own].fit.r_doubt if own in entries else _UNFITTED_BINS for own in self.keys])
+        self._other_errors = np.array(
+            [entries[other].fit.max_r_error if other in entries else _UNFITTED_BINS for other in self.keys]
+        )
 
     def on_comb(self, divisors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By (divisor, signal), which harmonic of that fraction of the frequency it is, and the chance of such a match.
 
         The harmonic is 0 where it is none.
         """
-        spacings = self._own.r / divisors
-        numbers = np.rint(self._r / spacings)
-        tolerances = self._errors + numbers / divisors * self._own_error
+        spacings = self._track.r / divisors
+        numbers = np.rint(self._other_r / spacings)
+        tolerances = self._other_errors + numbers / divisors * self._error
         tolerances = np.where(numbers == divisors, MIN_RESOLVED_BINS, tolerances)
-        is_match = (np.abs(self._r - numbers * spacings) < tolerances) & (numbers <= MAX_HARMONICS)
+        is_match = (np.abs(self._other_r - numbers * spacings) < tolerances) & (numbers <= MAX_HARMONICS)
         for place in zip(*np.nonzero(is_match & (numbers == divisors)), strict=True):
-            is_match[place] = separation(self._tracks[place[-1]], self._own) < MIN_RESOLVED_BINS
+            is_match[place] = separation(self._other_tracks[place[-1]], self._track) < MIN_RESOLVED_BINS
         return np.where(is_match, numbers, 0).astype(int), tolerances * divisors / spacings
 
     def suggested_divisors(self) -> list[int]:
@@ -122,7 +128,7 @@ class _Ratios:
         if not self.keys:
             return []
         small = np.repeat(np.arange(1, _MAX_SUGGESTED_DIVISOR + 1)[:, None], len(self.keys), axis=1)
-        whole = np.clip(np.rint(self._own.r / self._r), 1, MAX_HARMONICS).astype(int)
+        whole = np.clip(np.rint(self._track.r / self._other_r), 1, MAX_HARMONICS).astype(int)
         divisors = np.vstack([small, whole])
         numbers, chances = self.on_comb(divisors)
         if not numbers.any():
@@ -139,35 +145,41 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
     """The usual divisors whose further harmonics hold some power."""
     highest = fit.pulse.highest
     nyquist_number = measurer.observation.nyquist_r / fit.track.r
-    trials = [
-        (divisor, number / divisor)
-        for divisor in (_LINE_DIVISORS if highest == 1 else _PULSE_DIVISORS)
-        for number in range(1, min(divisor * max(highest, 2), MAX_HARMONICS // 2))
-        if number % divisor and number < divisor * nyquist_number and fit.track.r >= divisor * _MIN_CYCLES
-    ]
+    trials = []
+    for divisor in _LINE_DIVISORS if highest == 1 else _PULSE_DIVISORS:
+        if fit.track.r < divisor * _MIN_CYCLES:
+            continue
+        for number in range(1, min(divisor * max(highest, 2), MAX_HARMONICS // 2)):
+            if number % divisor and number < divisor * nyquist_number:
+                trials.append((divisor, number / divisor))
     if not trials:
         return
     divisors, fractions = np.array(trials).T
     series = measurer.catalogue.read(fit.motion, fractions, _GLANCE_BINS)[0]
-    powers = np.abs(discounted(series.amplitudes(fit.track), series.level_bins)) ** 2
+    all_powers = np.abs(discounted(series.amplitudes(fit.track), series.level_bins)) ** 2
     for divisor in dict.fromkeys(divisors.tolist()):
-        own = powers[divisors == divisor]
-        if own.sum() > _MIN_DESCENT_GAIN and falling_evidence(own[None], np.ones(own.size), PARAMETER_COST).nats[0]:
+        powers = all_powers[divisors == divisor]
+        if powers.sum() <= _MIN_DESCENT_GAIN:
+            continue
+        if falling_evidence(powers[None], np.ones(powers.size), PARAMETER_COST).nats[0]:
             yield int(divisor)
 
 
-def _is_held(model: Model, number: int, series: Harmonics, track: Track, exposure: Window, is_adrift: bool) -> bool:
+def _fits_on_comb(
+    model: Model, number: int, series: Harmonics, track: Track, exposure: Window, is_adrift: bool
+) -> bool:
     """Whether the comb on a track would keep nearly all the power of a signal that became its harmonic `number`."""
     is_inside = model.numbers * number <= series.numbers.size
     numbers = model.numbers[is_inside]
     rows = numbers * number - 1
-    own = np.abs(model.amplitudes[is_inside]) ** 2 / series.levels[rows]
+    powers = np.abs(model.amplitudes[is_inside]) ** 2 / series.levels[rows]
     if is_adrift:
-        held = np.sum(np.abs(series.modes(track, exposure)[rows, :NEAR_MODES]) ** 2)
+        kept_power = np.sum(np.abs(series.modes(track, exposure)[rows, :NEAR_MODES]) ** 2)
     else:
         lead = model.motion.turns(series.times) - number * Motion(track, series.orbit).turns(series.times)
-        held = own @ np.abs(phasors(np.outer(numbers, lead)) @ series.shares(exposure)) ** 2
-    return bool(held > _MIN_HELD_SHARE * own.sum() - 2 * PARAMETER_COST)
+        kept_shares = np.abs(phasors(np.outer(numbers, lead)) @ series.shares(exposure)) ** 2
+        kept_power = powers @ kept_shares
+    return bool(kept_power > _MIN_KEPT_SHARE * powers.sum() - 2 * PARAMETER_COST)
 
 
 def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measurer) -> tuple[float, Move] | None:
@@ -176,14 +188,15 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     if divisor > 1 and fit.track.r < divisor * _MIN_CYCLES:
         return None
     numbers = ratios.on_comb(np.array([divisor]))[0].tolist()
+    # By key, which harmonic of the lower fundamental each signal would be.
     members = {other: number for other, number in zip(ratios.keys, numbers, strict=True) if number}
     fits = {key: fit} | {other: catalogue.entries[other].fit for other in members if other in catalogue.entries}
     members[key] = divisor
     # The comb follows whichever of them is timed best.
-    leader = max(fits, key=lambda own: fits[own].sharpness * members[own] ** 2)
-    count = max(number * max(int(catalogue.steady[own].numbers[-1]), 2) for own, number in members.items())
+    leader = max(fits, key=lambda member: fits[member].sharpness * members[member] ** 2)
+    count = max(number * max(int(catalogue.steady[member].numbers[-1]), 2) for member, number in members.items())
     hypothesis = _scaled(fits[leader].hypothesis, 1 / members[leader], count)
-    count = min(hypothesis.numharm, measurer.most_harmonics(hypothesis))
+    count = min(hypothesis.numharm, measurer.max_harmonics(hypothesis))
     if divisor * fit.strongest > count:
         return None
 
@@ -193,16 +206,17 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     modes = series.modes(track, exposure)
     comb = best_comb(modes, _line_density(fit, catalogue))
     absorbed = []
-    for own, number in members.items():
-        model = catalogue.steady[own]
+    for member, number in members.items():
+        model = catalogue.steady[member]
         is_harmonic = model.strongest * number <= count and not comb.is_stray[model.strongest * number - 1]
-        is_adrift = own in fits and fits[own].is_adrift
+        is_adrift = member in fits and fits[member].is_adrift
         # Two lines that cannot be told apart are one.
-        if number == divisor == 1 or (is_harmonic and _is_held(model, number, series, track, exposure, is_adrift)):
-            absorbed.append(own)
+        is_same_line = number == divisor == 1
+        if is_same_line or (is_harmonic and _fits_on_comb(model, number, series, track, exposure, is_adrift)):
+            absorbed.append(member)
     if key not in absorbed:
         return None
-    move = Move(hypothesis, tuple(own for own in absorbed if own != key))
+    move = Move(hypothesis, tuple(member for member in absorbed if member != key))
     # It must beat the comb that the signal has now, and that of any better signal which it takes over.
     factors = {divisor, members[leader] if leader in absorbed else 1} - {1}
     if not factors:
@@ -222,10 +236,14 @@ def better_fundamental(key: int, fit: Fit, measurer: Measurer, left_behind: Coll
         return ascent
     ratios = _Ratios(measurer.catalogue, key, fit)
     suggested = [*ratios.suggested_divisors(), *divisors_of_cycles(fit, measurer.fitter.exposure)]
-    divisors = list(dict.fromkeys([*suggested, *_promising_divisors(fit, measurer)]))
-    divisors = [own for own in divisors if all(abs(fit.track.r / own - r) > 1 / own for r in left_behind) or own == 1]
-    descents = filter(None, (_descent(key, fit, divisor, ratios, measurer) for divisor in divisors))
-    return max(descents, key=lambda descent: descent[0], default=(0, None))[1]
+    best_move = None
+    best_gain = -math.inf
+    for divisor in dict.fromkeys([*suggested, *_promising_divisors(fit, measurer)]):
+        is_new = divisor == 1 or all(abs(fit.track.r / divisor - r) > 1 / divisor for r in left_behind)
+        descent = _descent(key, fit, divisor, ratios, measurer) if is_new else None
+        if descent and descent[0] > best_gain:
+            best_gain, best_move = descent
+    return best_move
 
 
 def highest_alias(key: int, hypothesis: Hypothesis, measurer: Measurer, zmax: float) -> Hypothesis:
@@ -244,7 +262,8 @@ def highest_alias(key: int, hypothesis: Hypothesis, measurer: Measurer, zmax: fl
         old = powers[:shared]
         new = (np.abs(alias.modes[:, 0]) ** 2 * alias.white.levels)[:shared] / levels[:shared]
         # Harmonics that hold only noise on both tracks have no say.
-        if (new - old)[np.maximum(old, new) > PARAMETER_COST].sum() <= 1:
+        has_say = np.maximum(old, new) > PARAMETER_COST
+        if (new - old)[has_say].sum() <= _MIN_ALIAS_GAIN:
             break
         fit = alias
     return fit.hypothesis

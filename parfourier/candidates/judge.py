@@ -1,4 +1,4 @@
-"""The verdict on a signal that has taken its moves: how rare it is, and whether it stays subtracted."""
+"""The verdict on a signal that has taken its moves: how significant it is, and whether it stays subtracted."""
 
 import math
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from parfourier.searching.null import CERTAIN, NullModel
 # With fewer cycles than this a drift can follow any red noise, so a signal must also stand out without one.
 _MIN_CYCLES_FOR_DRIFT = 32
 # Two periods that agree to this fraction line up the same few events.
-_SAME_PERIOD = 1e-3
+_SAME_PERIOD_FRACTION = 1e-3
 # A signal with no more harmonics than this is a line, and not a comb that noise could have lined up.
 _MAX_LINE_HARMONICS = 2
 # A fit has one noise level for each stretch, so its significance is about this much below the search's.
@@ -71,7 +71,9 @@ class Judge:
         self._boxes = boxes
         self._log_trials = math.log(max(null.trials[0], 1))
         self._clear_line_significance = float(null.line_significance(np.array(MIN_POWER_AT_KNOWN_FREQUENCY)))
+        # The most that separate events have been seen to raise the noise of a sum of harmonics.
         self._event_noise = 1.0
+        # The r of each period that has lined up a few events and no more.
         self._chance_r: list[float] = []
 
     def max_pulse_noise(self, but_for: int | None = None) -> float:
@@ -82,18 +84,18 @@ class Judge:
 
     def is_chance_period(self, track: Track) -> bool:
         """Whether this period has already been found to line up a few events and no more."""
-        return any(abs(track.r / r - 1) < _SAME_PERIOD for r in self._chance_r)
+        return any(abs(track.r / r - 1) < _SAME_PERIOD_FRACTION for r in self._chance_r)
 
     def is_more_events(self, fit: Fit, lead: Lead) -> bool:
         """Whether a fit fails to repeat, as others have. Trying its longer periods too would be slow and in vain."""
-        return (
-            bool(self._chance_r)
-            and max_significance(fit, self._measurer.fitter.exposure, self._log_trials) < lead.min_significance
-        )
+        if not self._chance_r:
+            return False
+        return max_significance(fit, self._measurer.fitter.exposure, self._log_trials) < lead.min_significance
 
     def _significance(self, key: int, fit: Fit, lead: Lead) -> float:
-        """Near the threshold the search's own significance stands, since that is what the null model counts.
+        """A fit's significance. If it falls short only by failing to repeat, its period and its noise are noted.
 
+        Near the threshold the search's own significance stands, since that is what the null model counts.
         A bright signal is scored afresh, and one that has changed must stand up when it is measured.
         """
         fitter = self._measurer.fitter
@@ -119,7 +121,8 @@ class Judge:
         catalogue = measurer.catalogue
         significance = self._significance(key, fit, lead)
         if fit.track.r < _MIN_CYCLES_FOR_DRIFT and abs(fit.track.z) > 1:
-            undrifting = measurer.measure_rival(key, fit.hypothesis.moved_to(Motion(Track(fit.track.r)), 1), fit)
+            without_drift = fit.hypothesis.moved_to(Motion(Track(fit.track.r)), axis_count=1)
+            undrifting = measurer.measure_rival(key, without_drift, fit)
             significance = min(significance, self._significance(key, undrifting, lead))
         if varying := varying_round(key, fit, catalogue):
             # Others' variations are noise to it, and subtracting them has taken some of its amplitude.

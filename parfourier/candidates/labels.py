@@ -13,49 +13,70 @@ from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import Candidate
 from parfourier.spectrum.noise import Noise
 
-# Power grids keep within about this fraction of their frequency. Their harmonics are labelled up to the last number.
-_MAINS_HZ, _MAINS_TOLERANCE, _MAINS_HARMONICS = (50.0, 60.0), 0.003, 8
-# The periods, in seconds, of spacecraft in low orbits, and of the solar and sidereal days.
-_LOW_ORBITS, _DAYS = (88 * 60, 105 * 60), (SECONDS_PER_DAY, 86164.1)
-# The window shows a frequency if its response there is this high, and this many times that a few bins away.
-_WINDOW_PEAK, _PEAK_CONTRAST, _WINDOW_HARMONICS = 0.05, 2.0, 8
+# The frequencies of the world's power grids.
+_MAINS_HZ = (50.0, 60.0)
+# Power grids keep within about this fraction of their frequency.
+_MAINS_TOLERANCE = 0.003
+# The highest harmonic of the mains that is labelled.
+_MAX_MAINS_HARMONIC = 8
+# The shortest period of a spacecraft in low orbit.
+_MIN_LOW_ORBIT_SECONDS = 88 * 60
+# The longest period of a spacecraft in low orbit.
+_MAX_LOW_ORBIT_SECONDS = 105 * 60
+# The solar and the sidereal day.
+_DAY_SECONDS = (SECONDS_PER_DAY, 86164.1)
+# Below this r, a frequency lies on the skirt of the window's own peak at zero.
+_MIN_WINDOW_R = 3
+# The gaps repeat at a frequency only if the window's response there is this high.
+_MIN_WINDOW_RESPONSE = 0.05
+# A peak in the window's response is this many times the median within six bins of it.
+_MIN_WINDOW_CONTRAST = 2.0
+# The highest harmonic of a day or of a low orbit that is labelled as such.
+_MAX_WINDOW_HARMONIC = 8
 # A dip is narrower than this, in turns. A wider one is as well called a pulse.
 _MAX_DIP_WIDTH = 0.25
-# Fewer harmonics than this cannot draw one.
+# Fewer harmonics than this cannot draw a dip.
 _MIN_DIP_HARMONICS = 4
-# A second dip is sought at this many phases. It needs this S/N, and this share of the first's, which can ring.
-_TRIED_PHASES = 2048
+# A second dip is sought at this many phases.
+_SECOND_DIP_PHASES = 2048
+# A second dip is sought from this many widths of the first away.
+_SECOND_DIP_CLEARANCE_WIDTHS = 3
+# However wide the first dip, a second is sought from this many turns away.
+_MAX_SECOND_DIP_CLEARANCE_TURNS = 0.3
+# The S/N that a second dip needs.
 _MIN_SECOND_DIP_SNR = 5.0
+# A second dip needs this fraction of the S/N of the first, which can ring.
 _MIN_SECOND_DIP_SHARE = 0.04
 
 
 def is_mains(frequency: float, error: float, noise: Noise) -> bool:
-    """Whether a frequency with this error, in Hz, lies on the hum of a power grid."""
+    """Whether a frequency with this error, in Hz, lies on the hum of a power grid, in data that can pick it up."""
     observation = noise.white.observation
     return observation.kind == "series" and not noise.scale.is_photons and is_on_mains(frequency, error)
 
 
 def is_on_mains(frequency: float, error: float) -> bool:
-    """The same for data that are known to be able to pick it up."""
-    lines = np.outer(_MAINS_HZ, np.arange(1, _MAINS_HARMONICS + 1))
+    """Whether a frequency with this error, in Hz, lies on the hum of a power grid."""
+    lines = np.outer(_MAINS_HZ, np.arange(1, _MAX_MAINS_HARMONIC + 1))
     return bool(np.any(np.abs(frequency - lines) < _MAINS_TOLERANCE * lines + SIGNIFICANT_ERRORS * error))
 
 
 def window_label(candidate: Candidate, window: Window, duration: float) -> str:
-    """`orbit` or `day` if the gaps repeat at the candidate's frequency with such a period, and else `window`."""
-    if window.is_plain or candidate.r < 3:
+    """`day`, `orbit` or `window` if the gaps repeat at a candidate's frequency, by their period; otherwise empty."""
+    if window.is_plain or candidate.r < _MIN_WINDOW_R:
         return ""
-    near, far = (
-        window.response(np.abs(candidate.r + offsets))
-        for offsets in (np.linspace(-0.5, 0.5, 5), np.linspace(-6, 6, 25))
-    )
-    if near.max() < max(_WINDOW_PEAK, _PEAK_CONTRAST * np.sort(far)[far.size // 2]):
+    peak = window.response(np.abs(candidate.r + np.linspace(-0.5, 0.5, 5))).max()
+    surroundings = window.response(np.abs(candidate.r + np.linspace(-6, 6, 25)))
+    median = np.sort(surroundings)[surroundings.size // 2]
+    if peak < max(_MIN_WINDOW_RESPONSE, _MIN_WINDOW_CONTRAST * median):
         return ""
-    numbers = np.arange(1, _WINDOW_HARMONICS + 1)
-    if np.any(np.abs(np.outer(numbers, duration / np.array(_DAYS)) - candidate.r) < 1):
+    numbers = np.arange(1, _MAX_WINDOW_HARMONIC + 1)
+    daily_r = np.outer(numbers, duration / np.array(_DAY_SECONDS))
+    if np.any(np.abs(daily_r - candidate.r) < 1):
         return "day"
     periods = numbers * candidate.period
-    return "orbit" if np.any((periods > _LOW_ORBITS[0]) & (periods < _LOW_ORBITS[1])) else "window"
+    is_low_orbit = (periods > _MIN_LOW_ORBIT_SECONDS) & (periods < _MAX_LOW_ORBIT_SECONDS)
+    return "orbit" if is_low_orbit.any() else "window"
 
 
 def is_dip(pulse: Pulse, observation: Observation) -> bool:
@@ -71,11 +92,14 @@ def is_lone_dip(amplitudes: np.ndarray, pulse: Pulse, observation: Observation) 
     if observation.kind != "lightcurve" or not is_dip(pulse, observation):
         return False
     shape = mvmd_harmonics(mvmd_kappa(pulse.width), amplitudes.size)
-    shape = (-1 if pulse.is_dip else 1) * shape / np.linalg.norm(shape)
-    snrs = np.fft.irfft(np.append(0, shape * amplitudes), _TRIED_PHASES) * _TRIED_PHASES / math.sqrt(2)
-    offsets = ((np.arange(_TRIED_PHASES) - snrs.argmax()) / _TRIED_PHASES + 0.5) % 1 - 0.5
-    others = snrs[np.abs(offsets) > min(3 * pulse.width, 0.3)]
-    return bool(others.max() - np.median(others) < max(_MIN_SECOND_DIP_SNR, _MIN_SECOND_DIP_SHARE * snrs.max()))
+    sign = -1 if pulse.is_dip else 1
+    shape = sign * shape / np.linalg.norm(shape)
+    snrs = np.fft.irfft(np.append(0, shape * amplitudes), _SECOND_DIP_PHASES) * _SECOND_DIP_PHASES / math.sqrt(2)
+    offsets = ((np.arange(_SECOND_DIP_PHASES) - snrs.argmax()) / _SECOND_DIP_PHASES + 0.5) % 1 - 0.5
+    clearance = min(_SECOND_DIP_CLEARANCE_WIDTHS * pulse.width, _MAX_SECOND_DIP_CLEARANCE_TURNS)
+    elsewhere = snrs[np.abs(offsets) > clearance]
+    second_snr = elsewhere.max() - np.median(elsewhere)
+    return bool(second_snr < max(_MIN_SECOND_DIP_SNR, _MIN_SECOND_DIP_SHARE * snrs.max()))
 
 
 def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
@@ -90,8 +114,8 @@ def labels_of(candidate: Candidate, noise: Noise, box: Box | None) -> list[str]:
         return labels
     if candidate.r < box.low.r - 1:
         labels.append("below-fmin")
-    is_z_searched = box.high.z or not box.high.w
-    if is_z_searched and abs(candidate.z) > box.high.z + SIGNIFICANT_ERRORS * candidate.z_err:
+    is_z_limited = box.high.z or not box.high.w
+    if is_z_limited and abs(candidate.z) > box.high.z + SIGNIFICANT_ERRORS * candidate.z_err:
         labels.append("beyond-zmax")
     if abs(candidate.w) > box.high.w + SIGNIFICANT_ERRORS * candidate.w_err:
         labels.append("beyond-wmax")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +42,16 @@ _MAX_LEAKED_POWER = 100
 _COMPARED_TIMES = 37
 
 
+class _Round(NamedTuple):
+    """One round of fitting and subtracting: the raw power by which the model changed, the fit, and that model."""
+
+    raw_change: float
+    fit: Fit
+    model: Model
+
+
 def harmonics_to_measure(wanted: int) -> int:
-    """At least enough to show whether a line is a pulse, and no more than the templates have."""
+    """How many harmonics to measure: enough to show whether a line is a pulse, and no more than the templates have."""
     return min(max(wanted, _MIN_HARMONICS), MAX_HARMONICS)
 
 
@@ -76,16 +85,17 @@ class Measurer:
         times, shares = noise.window.slices(_COMPARED_TIMES)
         self._compared_times = times[shares > 0]
 
-    def most_harmonics(self, hypothesis: Hypothesis) -> int:
-        """How many lie below the Nyquist frequency, and can be pinned down by the data and held in memory."""
+    def max_harmonics(self, hypothesis: Hypothesis) -> int:
+        """How many harmonics lie below the Nyquist frequency, and can be pinned down by the data and held in memory."""
         track, orbit = hypothesis.motion
-        most = min(MAX_HARMONICS, self.observation.nyquist_r / track.r, self.fitter.crosstalk.most_harmonics_of(track))
+        below_nyquist = self.observation.nyquist_r / track.r
+        limit = min(MAX_HARMONICS, below_nyquist, self.fitter.crosstalk.max_harmonics_of(track))
         if track.r * self.noise.white.independence < LOWEST_R:
             # With so few turns seen, many harmonics could fit any data.
-            most = min(most, _MIN_HARMONICS)
+            limit = min(limit, _MIN_HARMONICS)
         if orbit:
-            most = min(most, math.sqrt(_MAX_ORBIT_BINS / max(orbit.sweep(), 1)))
-        return 1 if hypothesis.is_zapped else max(int(most), 1)
+            limit = min(limit, math.sqrt(_MAX_ORBIT_BINS / max(orbit.sweep(), 1)))
+        return 1 if hypothesis.is_zapped else max(int(limit), 1)
 
     def measure(
         self, key: int, hypothesis: Hypothesis, climbs: bool = True, variations_of: Collection[int] = ()
@@ -97,17 +107,17 @@ class Measurer:
             variations_of: as for `Catalogue.read`.
         """
         while True:
-            count = min(hypothesis.numharm, self.most_harmonics(hypothesis))
+            count = min(hypothesis.numharm, self.max_harmonics(hypothesis))
             numbers = np.arange(1, count + 1)
-            series, left = self.catalogue.read(hypothesis.motion, numbers, MARGIN_BINS, [key], variations_of)
+            series, residual = self.catalogue.read(hypothesis.motion, numbers, MARGIN_BINS, [key], variations_of)
             # The wings of a bright signal that is not subtracted would pass for a variation.
-            power = np.sum(np.abs(left.amplitudes(hypothesis.motion.track)) ** 2) - count
+            power = np.sum(np.abs(residual.amplitudes(hypothesis.motion.track)) ** 2) - count
             may_vary = key in self.catalogue.steady or power < MIN_BRIGHT_POWER
-            fit = self.fitter.fit(series, left, hypothesis, climbs, may_vary)
+            fit = self.fitter.fit(series, residual, hypothesis, climbs, may_vary)
             hypothesis = fit.hypothesis
             if fit.powers.max() > 2 * DYNAMIC_RANGE:
                 self.noise.white.raise_floor(float(np.max(fit.powers * fit.harmonics.levels)) / DYNAMIC_RANGE)
-            elif count < self.most_harmonics(hypothesis) and self._goes_on(fit):
+            elif count < self.max_harmonics(hypothesis) and self._needs_more_harmonics(fit):
                 hypothesis = hypothesis._replace(numharm=2 * count)
             else:
                 return fit
@@ -117,7 +127,7 @@ class Measurer:
         series = self.catalogue.read(hypothesis.motion, fit.white.numbers, MARGIN_BINS, [key])[0]
         return self.fitter.fit(series.with_noise(fit.white.levels / series.levels), None, hypothesis)
 
-    def _goes_on(self, fit: Fit) -> bool:
+    def _needs_more_harmonics(self, fit: Fit) -> bool:
         """Whether the upper half of the harmonics holds a signal, steady or not."""
         half = fit.powers.size // 2
         return holds_signal(fit.powers[half:]) or bool(fit.variation.has_excess[half:].mean() > 0.5)
@@ -129,10 +139,10 @@ class Measurer:
             power: that of the strongest of them. A faint line is fitted only when the levels are nearly right.
         """
         floor = max(self.noise.floor, self.noise.white.floor) or math.inf
-        leaked = (
-            np.clip(power / MIN_POWER_NEAR_LINE, 1, _MAX_LEAKED_POWER) if self.observation.kind == "lightcurve" else 1
-        )
-        return np.sqrt(np.minimum(levels, floor) / leaked)
+        levels = np.minimum(levels, floor)
+        if self.observation.kind == "lightcurve":
+            levels = levels / np.clip(power / MIN_POWER_NEAR_LINE, 1, _MAX_LEAKED_POWER)
+        return np.sqrt(levels)
 
     def steady_model(self, fit: Fit) -> Model:
         """The lines to subtract for a fit."""
@@ -142,6 +152,7 @@ class Measurer:
         return Model(fit.motion, rows + 1, fit.modes[rows, 0] * np.sqrt(levels), noise)
 
     def _variation_model(self, fit: Fit) -> Model:
+        """The lines with envelopes to subtract for what changes in a fit."""
         amplitudes = fit.variation.amplitudes
         sizes = np.linalg.norm(amplitudes, axis=1)
         rows = np.flatnonzero(sizes**2 > NEGLIGIBLE_POWER)
@@ -188,8 +199,8 @@ class Measurer:
             fit = self.measure(key, hypothesis._replace(axes=hypothesis.axes[:1]))
             hypothesis = fit.hypothesis._replace(axes=hypothesis.axes)
             catalogue.subtract(key, Part.STEADY, self.steady_model(fit))
-        # The smallest raw change so far, with the fit that made it and what was subtracted then.
-        calmest: tuple[float, Fit, Model] | None = None
+        # The round that has changed the model least, to go back to if the fit runs away.
+        calmest: _Round | None = None
         for _ in range(MAX_STEPS):
             fit = self.measure(key, hypothesis)
             if not fit.track.is_possible:
@@ -201,11 +212,11 @@ class Measurer:
             if before and change.max() < NEGLIGIBLE_POWER and not _has_strays(before, fit):
                 break
             raw_change = float(change @ fit.white.levels[model.numbers - 1])
-            if calmest is None or raw_change < calmest[0]:
-                calmest = raw_change, fit, model
-            elif raw_change > _RUNAWAY_GROWTH * calmest[0] and self._can_run_away(fit):
-                catalogue.subtract(key, Part.STEADY, calmest[2])
-                return self.measure(key, calmest[1].hypothesis, climbs=False)
+            if calmest is None or raw_change < calmest.raw_change:
+                calmest = _Round(raw_change, fit, model)
+            elif raw_change > _RUNAWAY_GROWTH * calmest.raw_change and self._can_run_away(fit):
+                catalogue.subtract(key, Part.STEADY, calmest.model)
+                return self.measure(key, calmest.fit.hypothesis, climbs=False)
             catalogue.subtract(key, Part.STEADY, model)
             if self._is_faint(fit):
                 break
@@ -213,7 +224,9 @@ class Measurer:
 
     def settle_variation(self, key: int, fit: Fit) -> Fit:
         """Subtract the variation of a signal that has been settled, which may lower the noise levels further."""
-        for _ in range(MAX_STEPS if fit.variation.nats else 0):
+        if not fit.variation.nats:
+            return fit
+        for _ in range(MAX_STEPS):
             variation = self._variation_model(self.fitter.over_quiet_noise(fit))
             if not variation.numbers.size:
                 break

@@ -13,20 +13,24 @@ from parfourier.fourier.orbit import Motion
 
 # The most lines for which an orbit is sought in vain. Real data can have any number that wander.
 MAX_FAILED_ORBITS = 50
-# The bins that are read on each side of a line to find its orbit, at least and at most.
-_ORBIT_MARGIN_BINS = (2000, 16000)
+# The fewest bins that are read on each side of a line to find its orbit.
+_MIN_ORBIT_MARGIN_BINS = 2000
+# The most bins that are read on each side of a line to find its orbit.
+_MAX_ORBIT_MARGIN_BINS = 16000
 # An orbit is believed if the wander that it leaves has under this share of the power that it gains.
 _MAX_WANDER_SHARE = 0.05
-# A signal that is on for less of the time than this fits any motion.
+# A signal that is on for less than this fraction of the time fits any motion.
 _MIN_TIME_ON = 0.15
 # A line that drifts is sought this many bins either way, besides its own sweep.
 _DRIFT_REACH_BINS = 64.0
 
 
-def _fit_on(key: int, fit: Fit, line: Motion, axes: int, measurer: Measurer) -> list[Fit]:
+def _fit_on(key: int, fit: Fit, line: Motion, axis_count: int, measurer: Measurer) -> list[Fit]:
     """The whole signal, fitted from a motion of its strongest line; nothing if it is then too brief to show one."""
-    rival = measurer.measure_rival(key, fit.hypothesis.moved_to(line.times(1 / fit.strongest), axes), fit)
-    return [rival] if measurer.fitter.interval(rival.harmonics, rival.track).mean() > _MIN_TIME_ON else []
+    hypothesis = fit.hypothesis.moved_to(line.times(1 / fit.strongest), axis_count)
+    rival = measurer.measure_rival(key, hypothesis, fit)
+    time_on = measurer.fitter.interval(rival.harmonics, rival.track).mean()
+    return [rival] if time_on > _MIN_TIME_ON else []
 
 
 def _with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
@@ -37,18 +41,20 @@ def _with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
     reach = min(_DRIFT_REACH_BINS + Motion(line).sweep, fit.track.r / 4, series.times.size / 4)
     z_values = drifts_to_try(series.samples[row], series.times, line.z, 2 * reach)
     # A small drift or jerk shows in the phase of the slowest modes.
-    slow = fit.modes[:, 1:NEAR_MODES].T @ (fit.modes[:, 0] * fit.white.numbers).conj()
-    slow_power = np.sum(slow.imag**2) / np.sum(np.abs(fit.modes[:, 0] * fit.white.numbers) ** 2)
+    phase_pattern = fit.modes[:, 0] * series.numbers
+    slow = fit.modes[:, 1:NEAR_MODES].T @ phase_pattern.conj()
+    slow_power = np.sum(slow.imag**2) / np.sum(np.abs(phase_pattern) ** 2)
+    shown_w = highest_derivative(series.samples[row], series.times, order=2)
     fits = []
-    for axes, w in ((2, line.w), (3, highest_derivative(series.samples[row], series.times, 2))):
-        if axes < len(fit.hypothesis.axes):
+    for axis_count, w in ((2, line.w), (3, shown_w)):
+        if axis_count < len(fit.hypothesis.axes):
             continue
         steady = line._replace(z=0.0, w=w)
         samples = series.derotated(steady.times(1 / fit.strongest))[row]
         power, peak = best_in_plane(samples, series.times, steady, z_values, reach)
         is_higher = power > abs(fit.modes[row, 0]) ** 2 + MIN_POWER_NEAR_LINE and peak.is_possible
-        if is_higher or (axes > len(fit.hypothesis.axes) and slow_power > MIN_POWER_NEAR_LINE):
-            fits += _fit_on(key, fit, Motion(peak if is_higher else line), axes, measurer)
+        if is_higher or (axis_count > len(fit.hypothesis.axes) and slow_power > MIN_POWER_NEAR_LINE):
+            fits += _fit_on(key, fit, Motion(peak if is_higher else line), axis_count, measurer)
     return fits
 
 
@@ -60,7 +66,7 @@ def _may_have_orbit(fit: Fit, bump_bins: float) -> bool:
     # A binary that is spread wide raises its own noise level, and then looks faint.
     if bump_bins and power < MIN_BRIGHT_POWER:
         return True
-    return power > MIN_POWER_NEAR_LINE / 2 and (fit.variation.wanders or not fit.fitted.all())
+    return power > MIN_POWER_NEAR_LINE / 2 and (fit.variation.wanders or not fit.fitted_slices.all())
 
 
 def _with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> list[Fit]:
@@ -68,22 +74,22 @@ def _with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> lis
     window = measurer.noise.window
     line = fit.motion.times(fit.strongest)
     varied = np.flatnonzero(fit.variation.amplitudes[fit.strongest - 1])
-    width = max(varied.max(initial=0), bump_bins)
-    margin = min(np.clip(2 * width, *_ORBIT_MARGIN_BINS), fit.track.r / 4)
+    excess_bins = max(varied.max(initial=0), bump_bins)
+    margin = min(np.clip(2 * excess_bins, _MIN_ORBIT_MARGIN_BINS, _MAX_ORBIT_MARGIN_BINS), fit.track.r / 4)
     series = measurer.catalogue.read(fit.motion, np.array([fit.strongest]), margin, [key])[0]
     series = over_quiet_noise(series).as_fundamental()
-    motion = find_orbit(series, line, width, window)
+    motion = find_orbit(series, line, excess_bins, window)
     if motion is None:
         return []
     power = power_along(series, motion)
-    before = power_along(series, line)
-    if power < max(before + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER):
+    line_power = power_along(series, line)
+    if power < max(line_power + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER):
         return []
-    cubic = Motion(nearest_track(motion, window, 3)[0])
+    cubic = Motion(nearest_track(motion, window, axis_count=3)[0])
     cubic_power = power_along(series, cubic)
-    fits = _fit_on(key, fit, cubic, 3, measurer) if cubic_power > before else []
+    fits = _fit_on(key, fit, cubic, 3, measurer) if cubic_power > line_power else []
     # An orbit follows part of any wander, and would then be published with small errors.
-    if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(before, cubic_power)):
+    if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(line_power, cubic_power)):
         fits += _fit_on(key, fit, motion, 1, measurer)
     return fits
 

@@ -14,7 +14,7 @@ from parfourier.candidates.seeds import extract_bright
 from parfourier.candidates.significance import orbit_trials, significance_among_rivals
 from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.fit import Fit, Hypothesis
-from parfourier.fitting.orbit_finding import SEGMENTS_AN_ORBIT, refine_orbit
+from parfourier.fitting.orbit_finding import SEGMENTS_PER_ORBIT, refine_orbit
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.tracks import SLICES
 from parfourier.fourier.interpolation import bend
@@ -26,14 +26,20 @@ from parfourier.spectrum.bright import Seed
 from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.whitening import WhiteSpectrum
 
-# How far from the guess the fundamental is looked for, in r and z; then how far a fit of w can stray.
+# The bins from the guess within which the fundamental is looked for, in r and z, and within which a fit of w stays.
 REACH = np.array([2.0, 12.0, 40.0])
 # Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
 MIN_SIGNIFICANT_SIGMA = 3.0
 # The most harmonics whose powers are summed to find the peak near the guess.
-_MOST_SUMMED = 8
+_MAX_SUMMED_HARMONICS = 8
+# The bins that are read on each side of a harmonic to find the peak near the guess.
+_MARGIN_BINS = 128
+# The values of r that are tried across the reach, which are 1 / 32 of a bin apart.
+_R_TRIALS = 129
+# The values of z that are tried across the reach, which are a quarter of a bin apart.
+_Z_TRIALS = 97
 # Bright neighbours are sought up to this |z|.
-_NEIGHBOUR_Z = 20.0
+_MAX_NEIGHBOUR_Z = 20.0
 # Two sidebands lie equally far from their signal to within this many bins.
 _PAIRED_BINS = 0.5
 # No significance is given below this, where the null model's formulae no longer hold.
@@ -43,26 +49,34 @@ _MAX_STAGES = 6
 
 
 def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
-    """The peak of the summed power of 1, 2, 4 or 8 harmonics that stands highest above its noise."""
+    """The track near a guess at which a sum of the first harmonics' powers stands highest above its noise."""
     below_nyquist = int(white.observation.nyquist_r / guess.r)
-    numbers = np.arange(1, max(1, min(numharm, _MOST_SUMMED, below_nyquist)) + 1)
-    series = Harmonics.read(white, guess, numbers, 128)
-    parts, times = (
-        series.subvectors(series.derotated(guess), 2 * SLICES),
-        (np.arange(2 * SLICES) + 0.5) / (2 * SLICES),
-    )
-    r, z = np.linspace(-min(REACH[0], guess.r / 2), REACH[0], 129), np.linspace(-REACH[1], REACH[1], 97)
-    sums = np.cumsum(
-        [np.abs(bend(part, times, k * r, k * z)) ** 2 for k, part in zip(numbers, parts, strict=True)], axis=0
-    )
-    k = numbers[:, None, None]
+    count = max(1, min(numharm, _MAX_SUMMED_HARMONICS, below_nyquist))
+    numbers = np.arange(1, count + 1)
+    series = Harmonics.read(white, guess, numbers, _MARGIN_BINS)
+    slices = 2 * SLICES
+    subvectors = series.subvectors(series.derotated(guess), slices)
+    times = (np.arange(slices) + 0.5) / slices
+
+    r_reach, z_reach, _ = REACH
+    r_offsets = np.linspace(-min(r_reach, guess.r / 2), r_reach, _R_TRIALS)
+    z_offsets = np.linspace(-z_reach, z_reach, _Z_TRIALS)
+    planes = [
+        np.abs(bend(harmonic, times, number * r_offsets, number * z_offsets)) ** 2
+        for number, harmonic in zip(numbers, subvectors, strict=True)
+    ]
+    # By (harmonics summed, z, r).
+    sums = np.cumsum(planes, axis=0)
+    noise_means = numbers[:, None, None]
     # The exponent of the chi-squared tail.
-    scores = np.where(sums > k, sums - k - k * np.log(np.maximum(sums, 1e-9) / k), 0)
+    exponents = sums - noise_means - noise_means * np.log(np.maximum(sums, 1e-9) / noise_means)
+    scores = np.where(sums > noise_means, exponents, 0)
     _, row, column = np.unravel_index(scores.argmax(), scores.shape)
-    return Track(guess.r + r[column], guess.z + z[row], guess.w)
+    return Track(guess.r + r_offsets[column], guess.z + z_offsets[row], guess.w)
 
 
 def _null_model(boxes: tuple[Box, ...], noise: Noise) -> NullModel:
+    """What noise would give in a search whose stages cover these boxes."""
     return NullModel(Volume(boxes, math.inf, np.zeros(len(boxes))), noise.window, noise.photons)
 
 
@@ -72,20 +86,24 @@ def _local_sigma(fit: Fit, measurer: Measurer) -> float:
     reach = np.where(np.isin(np.arange(3), axes), REACH, 1e-9)
     count = fit.powers.size
     stages = min(max(count.bit_length() - 1, 2), _MAX_STAGES) if count > 1 else 1
-    boxes = (Box(Track(*(fit.track - reach)), Track(*(fit.track + reach))),) * stages
+    box = Box(Track(*(fit.track - reach)), Track(*(fit.track + reach)))
+    boxes = (box,) * stages
     significance = significance_among_rivals(fit, measurer.fitter, _null_model(boxes, measurer.noise), boxes)
-    if axes and (orbit := fit.motion.orbit):
-        significance -= min(orbit_trials(orbit), 4 * math.log(SEGMENTS_AN_ORBIT[-1] * max(orbit.cycles, 1)))
+    orbit = fit.motion.orbit
+    if axes and orbit:
+        # A guess pays for no more than one trial a segment, in each of r and the orbit's three numbers.
+        segments = SEGMENTS_PER_ORBIT[-1] * max(orbit.cycles, 1)
+        significance -= min(orbit_trials(orbit), 4 * math.log(segments))
     return sigma_of_significance(max(significance, _MIN_SIGNIFICANCE))
 
 
 def _put_back_sidebands(catalogue: Catalogue, key: int) -> None:
     """If the fainter lines close to a signal come in pairs about it, they are its own changes, and go back."""
-    own = catalogue.steady[key]
+    signal = catalogue.steady[key]
     offsets = {
-        other: model.motion.track.r - own.motion.track.r
+        other: model.motion.track.r - signal.motion.track.r
         for other, model in catalogue.steady.items()
-        if np.abs(model.amplitudes).max() < np.abs(own.amplitudes).max()
+        if np.abs(model.amplitudes).max() < np.abs(signal.amplitudes).max()
     }
     close = {other: offset for other, offset in offsets.items() if abs(offset) < SLICES / 2}
     if any(abs(first + second) < _PAIRED_BINS for first in close.values() for second in close.values()):
@@ -106,13 +124,14 @@ def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) 
         # The guess may be a harmonic of a bright signal, or have one for a harmonic.
         lines = model.numbers * model.motion.track.r
         numbers = np.maximum(np.rint(lines / guess.r), 1)
-        if np.any((np.abs(lines - numbers * guess.r) < REACH[0] * np.minimum(numbers, 2)) & (numbers <= numharm)):
+        is_near = np.abs(lines - numbers * guess.r) < REACH[0] * np.minimum(numbers, 2)
+        if np.any(is_near & (numbers <= numharm)):
             catalogue.remove(key)
     return _best_nearby(catalogue.white, guess, numharm) if refine else guess
 
 
 def _binary_at(catalogue: Catalogue, r: float) -> int | None:
-    """A bright binary whose own frequency, its mean one or that at mid-observation is near this."""
+    """The key of a bright binary whose own frequency, its mean one or that at mid-observation is near `r`."""
     for key, entry in catalogue.entries.items():
         track, orbit = entry.fit.motion
         if orbit:
@@ -131,7 +150,7 @@ def _start_in_orbit(measurer: Measurer, guess: Motion, refine: bool) -> Motion:
 
 
 def _fit_named(key: int, hypothesis: Hypothesis, guess: Track, measurer: Measurer) -> Fit:
-    """A signal that the user has named takes no moves: it keeps its fundamental and its axes."""
+    """Fit the signal that the user has named. It takes no moves: it keeps its fundamental and its axes."""
     catalogue = measurer.catalogue
     fit = measurer.settle(key, hypothesis)
     # A fit may go half as far again as the search that it starts from.
@@ -151,7 +170,7 @@ def measure_nearby(
     catalogue = measurer.catalogue
     guess = motion.track
     refine = bool(axes)
-    reach = Track(numharm * guess.r + catalogue.white.chunks.size, _NEIGHBOUR_Z)
+    reach = Track(numharm * guess.r + catalogue.white.chunks.size, _MAX_NEIGHBOUR_Z)
     boxes = (Box(Track(1, -reach.z), reach),)
     extract_bright(Extractor(measurer, _null_model(boxes, measurer.noise), boxes, (0, 1)), seeds)
 

@@ -18,7 +18,7 @@ def _gaps(keys: list[int], part: Part, spans: np.ndarray, catalogue: Catalogue) 
     all_spans = [catalogue.models(part)[key].spans for key in keys]
     r, widths = np.concatenate([np.zeros((0, 2)), *all_spans]).T
     gaps = np.abs(r[:, None] - spans[:, 0]) - widths[:, None] - spans[:, 1]
-    return gaps, np.repeat(np.array(keys, int), [len(own) for own in all_spans])
+    return gaps, np.repeat(np.array(keys, int), [len(signal_spans) for signal_spans in all_spans])
 
 
 def leaks_from(key: int, powers: np.ndarray, catalogue: Catalogue) -> dict[int, float]:

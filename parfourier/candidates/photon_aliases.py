@@ -12,7 +12,7 @@ _MAX_PARENTS = 4
 # A line is an alias if the exposure predicts this share of its power.
 _MIN_PREDICTED_SHARE = 0.25
 # Beyond this fraction of the frequency, the photons show the signals themselves and not only the exposure.
-_MAX_OFFSET = 0.25
+_MAX_OFFSET_FRACTION = 0.25
 
 
 def _is_alias(parent: Fit, child: Fit, events: Events) -> bool:
@@ -22,10 +22,11 @@ def _is_alias(parent: Fit, child: Fit, events: Events) -> bool:
     line = child.track.times(child.strongest)
     number = min(max(round(line.r / parent.track.r), 1), parent.powers.size)
     offset = Track(*np.subtract(line, parent.track.times(number)).tolist())
-    if abs(offset.r) > _MAX_OFFSET * parent.track.r or parent.powers[number - 1] < child.powers.max():
+    if abs(offset.r) > _MAX_OFFSET_FRACTION * parent.track.r or parent.powers[number - 1] < child.powers.max():
         return False
     total, response = harmonic_sums(events, offset, 1)[0]
-    return bool(abs(response / total) ** 2 * parent.powers[number - 1] > _MIN_PREDICTED_SHARE * child.powers.max())
+    predicted_power = abs(response / total) ** 2 * parent.powers[number - 1]
+    return bool(predicted_power > _MIN_PREDICTED_SHARE * child.powers.max())
 
 
 def photon_aliases(fits: dict[int, Fit], events: Events) -> dict[int, int]:

@@ -23,17 +23,20 @@ from parfourier.searching.null import NullModel
 
 # A harmonic has lost something if it has fallen by this many noise amplitudes. Screening's reading differs by less.
 _MIN_LOSS = 0.5
-# The same for the match of a narrow pulse, which is read the same way both times.
+# A narrow pulse's match has lost something if it has fallen by this many noise amplitudes. Both readings are alike.
 _MIN_NARROW_LOSS = 0.1
 # A harmonic within this many bins of a signal's line, and no stronger, is that line.
 _SAME_LINE_BINS = 0.5
 # A signal with more harmonics than this has echoes among the narrow detections.
 _MIN_ECHOING_HARMONICS = 8
-# The most such signals, the brightest first, that a narrow detection is compared with.
+# The most signals with echoes, the brightest first, that a narrow detection is compared with.
 _MAX_ECHOING_SIGNALS = 8
-# The most detections beside one signal that are fitted in vain, and the most that lie beside none.
+# The most detections beside one signal that are fitted in vain.
 _MAX_FAILURES_BESIDE_SIGNAL = 50
+# The most detections beside no signal that are fitted in vain.
 _MAX_FAILURES_ELSEWHERE = 200
+# A detection is in doubt once subtractions have lowered its significance by more than this.
+_MAX_HARMLESS_LOSS = 1
 _NOT_FOLLOWED = (
     "{} faint detections were not fitted, because many stronger ones like them were only noise or parts of "
     "brighter signals. Zap the interference, or raise --sigma"
@@ -58,11 +61,13 @@ class Queue:
         self._null = null
         self._min_significance = min_significance
         self._amplitudes = detections.amplitudes.copy()
+        # By (detection, harmonic), whether something has been subtracted from under it since it was read.
         self._is_stale = np.zeros(self._amplitudes.shape, bool)
-        # Those that have too little left once the lines of known signals are struck out.
+        # The detections that have too little left once the lines of known signals are struck out.
         self._is_spent = np.zeros(len(detections), bool)
         self._is_narrow = detections.zones >= null.stages
         self._parent_scores = np.zeros(len(detections))
+        # The keys of the signals that have echoes.
         self._echoing: list[int] = []
         self._max_pulse_noise = 1.0
         self._pulse_noise = np.ones(len(detections))
@@ -81,6 +86,7 @@ class Queue:
         self.note_changes()
 
     def _significances(self, rows: np.ndarray) -> np.ndarray:
+        """The significances of some detections, from what is left of their amplitudes."""
         found = self.detections.select(rows)
         amplitudes = discounted(self._amplitudes[rows], found.level_bins) / np.sqrt(self._pulse_noise[rows, None])
         _, significances = self._null.matched_significances(
@@ -89,11 +95,11 @@ class Queue:
         return np.where(Track(*found.tracks.T).is_possible, significances, -np.inf)
 
     def harmonics(self, row: int) -> int:
-        """How many a detection was matched over."""
+        """How many harmonics a detection was matched over."""
         stage = self._null.narrow.get(int(self.detections.zones[row]))
         return stage.harmonics if stage else int(self.detections.counts[row])
 
-    def _note(self, key: int) -> None:
+    def _mark_stale(self, key: int) -> None:
         """Mark the harmonics of the detections under which a signal has been subtracted."""
         # A narrow pulse has hundreds of harmonics, and any signal is likely to touch one.
         self._is_stale[self._is_narrow, 0] = True
@@ -120,14 +126,15 @@ class Queue:
         if model.motion.orbit:
             return
         lines = model.numbers[:, None] * np.array(model.motion.track)
-        firsts, ends = (np.searchsorted(self._r, lines[:, 0] + side * _SAME_LINE_BINS) for side in (-1, 1))
+        firsts = np.searchsorted(self._r, lines[:, 0] - _SAME_LINE_BINS)
+        ends = np.searchsorted(self._r, lines[:, 0] + _SAME_LINE_BINS)
         places = np.concatenate([np.arange(first, end) for first, end in zip(firsts, ends, strict=True)])
-        own_lines = np.repeat(np.arange(len(lines)), ends - firsts)
+        line_of_place = np.repeat(np.arange(len(lines)), ends - firsts)
         rows = self._rows[places]
         columns = self._columns[places]
         tracks = self.detections.tracks[rows] * (columns + 1)[:, None]
-        expected = np.abs(model.amplitudes[own_lines]) / np.sqrt(self.detections.levels[rows, columns])
-        is_line = (separation(tracks, lines[own_lines]) < _SAME_LINE_BINS) & ~self._is_narrow[rows]
+        expected = np.abs(model.amplitudes[line_of_place]) / np.sqrt(self.detections.levels[rows, columns])
+        is_line = (separation(tracks, lines[line_of_place]) < _SAME_LINE_BINS) & ~self._is_narrow[rows]
         is_line &= np.abs(self._amplitudes[rows, columns]) < expected + _MIN_LOSS
         self._amplitudes[rows[is_line], columns[is_line]] = 0
         struck = np.flatnonzero(np.bincount(rows[is_line]))
@@ -136,7 +143,7 @@ class Queue:
     def note_changes(self) -> None:
         """Take account of what the catalogue has subtracted since the last call."""
         for key in self._catalogue.take_changed():
-            self._note(key)
+            self._mark_stale(key)
             self._strike_out(key)
         noise = self._extractor.judge.max_pulse_noise()
         if noise > max(self._max_pulse_noise, MIN_PULSE_NOISE):
@@ -153,7 +160,10 @@ class Queue:
         return bool(weights @ shared > abs(self._amplitudes[row, 0]) / 2)
 
     def _echoed_signal(self, row: int) -> int | None:
-        """A pulsar has an echo at every simple ratio of its frequency, and reading all their harmonics is slow."""
+        """The key of the signal that a narrow detection is an echo of, if any.
+
+        A pulsar has an echo at every simple ratio of its frequency, and reading all their harmonics is slow.
+        """
         entries = self._catalogue.entries
         keys = [key for key in self._echoing if key in entries][:_MAX_ECHOING_SIGNALS]
         return next((key for key in keys if self._is_echo(row, entries[key].fit)), None)
@@ -161,7 +171,8 @@ class Queue:
     def _refresh(self, row: int) -> float:
         """A detection's significance with its stale harmonics cut down to what the residual still holds."""
         is_narrow = self._is_narrow[row]
-        if is_narrow and (echoed := self._echoed_signal(row)) is not None:
+        echoed = self._echoed_signal(row) if is_narrow else None
+        if echoed is not None:
             self.parents[row] = echoed
             return -math.inf
         track = Track(*self.detections.tracks[row].tolist())
@@ -172,26 +183,33 @@ class Queue:
         amplitudes = series.amplitudes(track)
         if is_narrow:
             sign = self._null.narrow[int(self.detections.zones[row])].sign
-            left = best_matches(sign * amplitudes, narrow_template(numbers.size)[None])[0] / math.sqrt(2)
+            snrs, _ = best_matches(sign * amplitudes, narrow_template(numbers.size)[None])
+            now = snrs / math.sqrt(2)
         else:
-            left = np.abs(amplitudes[np.searchsorted(numbers, columns + 1)])
+            now = np.abs(amplitudes[np.searchsorted(numbers, columns + 1)])
         before = np.abs(self._amplitudes[row, columns])
-        has_lost = left < before - (_MIN_NARROW_LOSS if is_narrow else _MIN_LOSS)
-        self._amplitudes[row, columns] *= np.where(has_lost, left / np.maximum(before, _MIN_LOSS), 1)
+        has_lost = now < before - (_MIN_NARROW_LOSS if is_narrow else _MIN_LOSS)
+        self._amplitudes[row, columns] *= np.where(has_lost, now / np.maximum(before, _MIN_LOSS), 1)
         exposure = self._extractor.measurer.fitter.exposure
-        self._pulse_noise[row] = pulse_noise_in(series, track, numbers > 0, exposure, self._max_pulse_noise)
+        all_harmonics = np.ones(numbers.size, bool)
+        self._pulse_noise[row] = pulse_noise_in(series, track, all_harmonics, exposure, self._max_pulse_noise)
         self._is_stale[row] = False
         return float(self._significances(np.array([row]))[0])
 
     def __iter__(self) -> Iterator[tuple[int, float]]:
         """Each detection's row and present significance. One that has faded is put down to its parent."""
         while self._heap:
-            score, row = heapq.heappop(self._heap)
+            minus_significance, row = heapq.heappop(self._heap)
             if not self._is_stale[row].any():
-                yield row, -score
-            elif not self._is_spent[row] and (significance := self._refresh(row)) >= self._min_significance:
-                heapq.heappush(self._heap, (-significance, row))
-            elif (parent := self.parents[row]) is not None:
+                yield row, -minus_significance
+                continue
+            if not self._is_spent[row]:
+                significance = self._refresh(row)
+                if significance >= self._min_significance:
+                    heapq.heappush(self._heap, (-significance, row))
+                    continue
+            parent = self.parents[row]
+            if parent is not None:
                 self.explained[row] = parent
 
     def retry(self, row: int, significance: float) -> None:
@@ -208,17 +226,17 @@ def extract_detections(extractor: Extractor, queue: Queue, min_significance: flo
     skipped = 0
     for row, significance in queue:
         parent = queue.parents[row]
-        if failures[parent] >= (_MAX_FAILURES_ELSEWHERE if parent is None else _MAX_FAILURES_BESIDE_SIGNAL):
+        max_failures = _MAX_FAILURES_ELSEWHERE if parent is None else _MAX_FAILURES_BESIDE_SIGNAL
+        if failures[parent] >= max_failures:
             skipped += 1
             continue
         start = Track(*queue.detections.tracks[row].tolist())
         if extractor.widest.high.w:
             start = main_peak(catalogue.white, start, queue.harmonics(row), extractor.widest)
         known = len(catalogue.entries)
-        is_in_doubt = significance < queue.first_significances[row] - 1
-        key = extractor.extract(
-            Lead(extractor.hypothesis_at(start, queue.harmonics(row)), min_significance, significance, is_in_doubt)
-        )
+        is_in_doubt = significance < queue.first_significances[row] - _MAX_HARMLESS_LOSS
+        hypothesis = extractor.hypothesis_at(start, queue.harmonics(row))
+        key = extractor.extract(Lead(hypothesis, min_significance, significance, is_in_doubt))
         queue.note_changes()
         is_new = len(catalogue.entries) > known
         if not is_new:
@@ -227,8 +245,10 @@ def extract_detections(extractor: Extractor, queue: Queue, min_significance: flo
         if is_new and has_moved and row not in retried:
             retried.add(row)
             queue.retry(row, significance)
-        elif (owner := parent if key is None else key) is not None:
-            queue.explained[row] = owner
+        elif key is not None:
+            queue.explained[row] = key
+        elif parent is not None:
+            queue.explained[row] = parent
     extractor.polish()
     if skipped:
         extractor.notify(_NOT_FOLLOWED.format(skipped))

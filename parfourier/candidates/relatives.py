@@ -1,5 +1,7 @@
 """List the other peaks that one signal accounts for: its harmonics and aliases, and the detections it explained."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parfourier.candidates.queue import Queue
@@ -9,26 +11,52 @@ from parfourier.fourier.window import Window
 from parfourier.results import RELATIVE
 from parfourier.searching.null import NullModel, sigma_of_significance
 
-_MOST_RELATIVES, _MOST_ALIASES = 60, 4
-# Tracks that differ by less than this in r and in their sweep, in bins, are the signal itself as another stage saw it.
-_SAME_R, _SAME_SWEEP = 1.0, 2.0
+# The most relatives that are listed for one signal.
+_MAX_RELATIVES = 60
+# The most aliases that are listed on each side of a signal.
+_MAX_ALIASES = 4
+# A detection is the signal itself, as another stage saw it, only if its r is within this many bins.
+_SAME_R_BINS = 1.0
+# A detection is the signal itself only if the difference in z and w sweeps under this many bins.
+_SAME_SWEEP_BINS = 2.0
 # A detection within this fraction of the signal's frequency is a sidelobe or an alias of its fundamental.
-_NEAR = 0.03
+_NEAR_FRACTION = 0.03
+
+
+class _Peak(NamedTuple):
+    """A peak that a signal accounts for. Its `relation` is empty if that is yet to be worked out."""
+
+    significance: float
+    relation: bytes
+    track: Track
 
 
 def _relation(track: Track, parent: Track, has_gaps: bool) -> bytes:
     """What a detection is to its parent; empty for the parent itself."""
-    ratio, sweep = track.r / parent.r, half_sweep(track.z - parent.z, track.w - parent.w)
-    tolerance = sweep + _SAME_SWEEP
-    if abs(track.r - parent.r) < _SAME_R and sweep < _SAME_SWEEP:
+    ratio = track.r / parent.r
+    distance = abs(track.r - parent.r)
+    sweep = half_sweep(track.z - parent.z, track.w - parent.w)
+    tolerance = sweep + _SAME_SWEEP_BINS
+    if distance < _SAME_R_BINS and sweep < _SAME_SWEEP_BINS:
         return b""
     if round(ratio) > 1 and abs(track.r - round(ratio) * parent.r) < tolerance:
         return b"harmonic"
     if round(1 / ratio) > 1 and abs(track.r * round(1 / ratio) - parent.r) < tolerance:
         return b"subharmonic"
-    if abs(ratio - 1) < _NEAR:
-        return b"alias" if has_gaps and abs(track.r - parent.r) > tolerance else b"sidelobe"
+    if abs(ratio - 1) < _NEAR_FRACTION:
+        return b"alias" if has_gaps and distance > tolerance else b"sidelobe"
     return b"shared harmonic"
+
+
+def _predicted_peaks(fit: Fit, null: NullModel, window: Window) -> list[_Peak]:
+    """A signal's higher harmonics and its fundamental's aliases, as they would be if it were left in."""
+    track = fit.track
+    offsets = np.outer(window.aliases[:_MAX_ALIASES], (-1, 1)).ravel()
+    lines = [(b"harmonic", track.times(number)) for number in range(2, fit.powers.size + 1)]
+    lines += [(b"alias", track._replace(r=track.r + offset)) for offset in offsets]
+    alias_powers = fit.powers[0] * window.response(np.abs(offsets)) ** 2
+    significances = null.line_significance(np.append(fit.powers[1:], alias_powers))
+    return [_Peak(significance, *line) for significance, line in zip(significances, lines, strict=True)]
 
 
 def relatives_of(
@@ -38,24 +66,17 @@ def relatives_of(
 
     `rows` are those of the queue's detections that the signal explained.
     """
-    track, powers = fit.track, fit.powers
-    peaks = [(queue.first_significances[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in rows]
-    offsets = np.outer(window.aliases[:_MOST_ALIASES], (-1, 1)).ravel()
-    lines = [(b"harmonic", track.times(number)) for number in range(2, powers.size + 1)]
-    lines += [(b"alias", track._replace(r=track.r + offset)) for offset in offsets]
-    significances = null.line_significance(np.append(powers[1:], powers[0] * window.response(np.abs(offsets)) ** 2))
-    peaks += [(significance, *line) for significance, line in zip(significances, lines, strict=True)]
+    peaks = [_Peak(queue.first_significances[row], b"", Track(*queue.detections.tracks[row].tolist())) for row in rows]
+    peaks += _predicted_peaks(fit, null, window)
     table: list[tuple] = []
-    seen = set()
-    for significance, relation, own in sorted(peaks, key=lambda peak: -peak[0]):
-        relation = relation or _relation(own, track, not window.is_plain)
-        if (
-            relation
-            and significance >= min_significance
-            and own.r > 0
-            and (relation, round(own.r)) not in seen
-            and len(table) < _MOST_RELATIVES
-        ):
-            seen.add((relation, round(own.r)))
-            table.append((relation, (own.r - own.w / 24) / duration, *own, sigma_of_significance(significance)))
+    listed = set()
+    for significance, relation, track in sorted(peaks, key=lambda peak: -peak.significance):
+        if len(table) == _MAX_RELATIVES:
+            break
+        relation = relation or _relation(track, fit.track, has_gaps=not window.is_plain)
+        is_relative = relation and significance >= min_significance and track.r > 0
+        if is_relative and (relation, round(track.r)) not in listed:
+            listed.add((relation, round(track.r)))
+            frequency = (track.r - track.w / 24) / duration
+            table.append((relation, frequency, *track, sigma_of_significance(significance)))
     return np.array(table, RELATIVE)

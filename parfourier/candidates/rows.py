@@ -15,7 +15,7 @@ from parfourier.candidates.relatives import relatives_of
 from parfourier.events.direct import harmonic_sums
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.neighbours import widening_by
-from parfourier.fitting.orbit_elements import PARTIAL, with_orbit
+from parfourier.fitting.orbit_elements import PARTIAL_ORBIT, with_orbit
 from parfourier.fitting.orbit_rivals import rival_orbits
 from parfourier.fitting.properties import PhotonSums, describe
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
@@ -37,19 +37,24 @@ _BEYOND_PRECISION = (
 
 
 def _photons_of(measurer: Measurer) -> Events | None:
+    """The data, if they are a list of photons."""
     data = measurer.data
     return data if isinstance(data, Events) and data.observation.kind == "events" else None
 
 
 def _photon_sums(fit: Fit, photons: Events) -> PhotonSums:
+    """Sum the photons directly along a fit. The noise of a product of two harmonics needs twice as many."""
     sums, noise_sums = harmonic_sums(photons, fit.motion, max(2 * fit.powers.size, H_HARMONICS))
     variance = noise_sums[0].real
     return PhotonSums(noise_sums[1:] / variance, np.abs(sums[1:]) ** 2 / variance)
 
 
 def _name_other_orbits(row: Candidate) -> str:
-    orbits = "; ".join(f"{own['orbit_period']:.6g} s and {own['orbit_radius']:.4g} lt-s" for own in row.other_orbits)
-    outcome = "its orbit is not fixed" if PARTIAL in row.labels else "its errors are widened"
+    """The notice for a binary that fits several orbits."""
+    orbits = "; ".join(
+        f"{orbit['orbit_period']:.6g} s and {orbit['orbit_radius']:.4g} lt-s" for orbit in row.other_orbits
+    )
+    outcome = "its orbit is not fixed" if PARTIAL_ORBIT in row.labels else "its errors are widened"
     return f"the signal at {row.frequency:.9g} Hz fits several orbits, so {outcome}: {orbits}"
 
 
@@ -60,8 +65,9 @@ def _may_have_other_spell(key: int, fit: Fit, measurer: Measurer) -> bool:
     """
     orbit = fit.motion.orbit
     assert orbit is not None
+    # The bins from its lowest frequency to its highest.
     swing = 2 * (2 * np.pi * orbit.cycles * orbit.amplitude)
-    others = (entry.fit for own, entry in measurer.catalogue.entries.items() if own != key)
+    others = (entry.fit for other_key, entry in measurer.catalogue.entries.items() if other_key != key)
     near = [other for other in others if abs(other.track.r - fit.track.r) < swing]
     return fit.variation.is_unsteady and any(other.variation.is_unsteady for other in near)
 
@@ -85,8 +91,9 @@ def row_of(key: int, fit: Fit, measurer: Measurer, box: Box | None) -> Candidate
         "unsteady": fit.variation.is_unsteady,
         "blended": widening.track.max() > _MIN_BLENDED_WIDENING,
     }
-    by_place = labels_of(candidate, noise, None if fit.motion.orbit else box)
-    return replace(candidate, labels=(*candidate.labels, *by_place, *(name for name in by_fit if by_fit[name])))
+    fit_labels = [name for name, applies in by_fit.items() if applies]
+    place_labels = labels_of(candidate, noise, None if fit.motion.orbit else box)
+    return replace(candidate, labels=(*candidate.labels, *place_labels, *fit_labels))
 
 
 def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
@@ -95,7 +102,9 @@ def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
     options = searcher.plan.options
     lines = fit.harmonics.numbers * fit.track.r
     # The orbits that are searched carry a pulsar in the band beyond it, by their speed over that of light.
-    speed = 2 * np.pi * (options.orbit_radius or 0) / options.orbit_period[0] if options.orbit_period else 0
+    speed = 0.0
+    if options.orbit_period:
+        speed = 2 * np.pi * (options.orbit_radius or 0) / options.orbit_period[0]
     slack = 1 + lines * speed
     is_inside = (lines > band.low.r - slack) & (lines < band.high.r + slack)
     power_inside = np.sum(fit.powers - 1, where=is_inside & (fit.pulse.model > 0))
@@ -111,10 +120,10 @@ def _name_outsiders(outside: list[Fit], duration: float) -> str:
 
 
 def _with_partial_orbit(row: Candidate) -> Candidate:
-    """In a search for orbits, a signal that only drifts shows part of one."""
+    """A row of a search for orbits that has none, labelled as part of one if it drifts."""
     if abs(row.z) + abs(row.w) <= SIGNIFICANT_ERRORS * (row.z_err + row.w_err):
         return row
-    return replace(row, labels=(PARTIAL, *(word for word in row.labels if not word.startswith("beyond"))))
+    return replace(row, labels=(PARTIAL_ORBIT, *(word for word in row.labels if not word.startswith("beyond"))))
 
 
 def make_rows(
@@ -132,9 +141,11 @@ def make_rows(
     }
     photons = _photons_of(measurer)
     aliases = {} if photons is None else photon_aliases(fits, photons)
+    # By the key of a signal that has a row, the detections that it accounts for.
     explained = defaultdict(list)
     for detection, key in queue.explained.items():
-        if (heir := catalogue.heir_of(key)) is not None:
+        heir = catalogue.heir_of(key)
+        if heir is not None:
             explained[aliases.get(heir, heir)].append(detection)
 
     ranked = []
@@ -147,9 +158,8 @@ def make_rows(
         significance = catalogue.entries[key].significance
         window = measurer.noise.window
         relatives = relatives_of(fit, explained[key], queue, searcher.null, window, duration, searcher.min_significance)
-        row = replace(
-            row_of(key, fit, measurer, plan.boxes[0]), sigma=sigma_of_significance(significance), relatives=relatives
-        )
+        row = row_of(key, fit, measurer, plan.boxes[0])
+        row = replace(row, sigma=sigma_of_significance(significance), relatives=relatives)
         if plan.orbits and not fit.motion.orbit:
             row = _with_partial_orbit(row)
         ranked.append((min(significance, CERTAIN), row))

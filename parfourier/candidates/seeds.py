@@ -24,7 +24,8 @@ def _extract_seed(extractor: Extractor, seed: Seed) -> bool:
     white = catalogue.white
     track = track_of_seed(white, seed, View(unzapped=seed.is_zapped))
     bump_bins = seed.bump[1] - seed.bump[0] if seed.bump else 0
-    key = extractor.extract(Lead(extractor.hypothesis_at(track, 1, seed.is_zapped), CERTAIN, bump_bins=bump_bins))
+    hypothesis = extractor.hypothesis_at(track, 1, seed.is_zapped)
+    key = extractor.extract(Lead(hypothesis, CERTAIN, bump_bins=bump_bins))
     if key is not None and seed.is_zapped:
         centre = round(catalogue.entries[key].fit.track.r / white.observation.fill)
         if not white.zaps_in(centre - 1, centre + 2):
@@ -33,8 +34,11 @@ def _extract_seed(extractor: Extractor, seed: Seed) -> bool:
     return key is not None
 
 
-def _turn(seed: Seed, chunk: int) -> tuple[bool, float, int, int]:
-    """Sorts the strongest seed first, but after zapped lines: a fit beside a zap cannot see whose wings it meets."""
+def _heap_entry(seed: Seed, chunk: int) -> tuple[bool, float, int, int]:
+    """A seed's place in the queue, which ends with its peak and its chunk.
+
+    The strongest comes first, but after zapped lines: a fit beside a zap cannot see whose wings it meets.
+    """
     return not seed.is_zapped, -seed.power, seed.peak, chunk
 
 
@@ -42,7 +46,7 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
     """Take out the bright signals that these seeds, by chunk, lead to, and those that their removal uncovers."""
     catalogue = extractor.catalogue
     white = catalogue.white
-    heap = sorted(_turn(seed, chunk) for chunk, own in seeds.items() for seed in own)
+    heap = sorted(_heap_entry(seed, chunk) for chunk in seeds for seed in seeds[chunk])
     tried: set[int] = set()
     failed_bumps = 0
     # The chunks that something has been subtracted from since their seeds were found.
@@ -53,22 +57,25 @@ def extract_bright(extractor: Extractor, seeds: dict[int, list[Seed]]) -> None:
             outdated.remove(chunk)
             white.refresh()
             seeds[chunk] = chunk_seeds(white, chunk, read_chunk(white, chunk))
-            for own in seeds[chunk]:
-                heapq.heappush(heap, _turn(own, chunk))
+            for fresh in seeds[chunk]:
+                heapq.heappush(heap, _heap_entry(fresh, chunk))
             continue
-        seed = next((own for own in seeds[chunk] if own.peak == peak), None)
+        seed = next((listed for listed in seeds[chunk] if listed.peak == peak), None)
         if seed is None or peak in tried:
             continue
         if seed.bump and failed_bumps >= _MAX_FAILED_BUMPS and seed.power < MIN_BRIGHT_POWER:
             extractor.notify(_BUMPS_NOT_FOLLOWED)
             continue
         tried.add(peak)
-        if not _extract_seed(extractor, seed) and seed.bump:
+        has_signal = _extract_seed(extractor, seed)
+        if seed.bump and not has_signal:
             failed_bumps += 1
         if changed := catalogue.take_changed():
-            spans = (span for key in changed for span in catalogue.bins_changed_by(key))
-            outdated.update([chunk], *(white.chunks.covering(*span) for span in spans))
+            outdated.add(chunk)
+            for key in changed:
+                for span in catalogue.bins_changed_by(key):
+                    outdated.update(white.chunks.covering(*span))
             # Its turn comes again, so that its chunk is searched for what it hid.
-            heapq.heappush(heap, _turn(seed, chunk))
+            heapq.heappush(heap, _heap_entry(seed, chunk))
     extractor.polish()
     catalogue.take_changed()

@@ -11,11 +11,11 @@ from parfourier.fitting.model import Model
 from parfourier.fitting.thresholds import MAX_HARMONICS, MIN_BRIGHT_POWER, PARAMETER_COST, SHORT_MARGIN_BINS
 
 # The highest harmonic that is followed.
-_MAX_NUMBER = 8192
+_MAX_TAIL_HARMONIC = 8192
 # A sharp-edged pulse has nulls among its harmonics. They end once they have been absent for this factor in number.
-_NULL_WIDTH = 1.3
-# The sweeps of all of them together are held to about this many bins, which bounds the memory.
-_MAX_BINS = 100_000
+_MAX_NULL_FACTOR = 1.3
+# The sweeps of all the tail's harmonics together are held to about this many bins, which bounds the memory.
+_MAX_SWEPT_BINS = 100_000
 # Below this r, neighbouring harmonics are as close as aliases that cannot be told apart.
 _MIN_SPACED_R = 3.0
 # The first batch has at least this many harmonics.
@@ -34,7 +34,10 @@ def _has_tail(fit: Fit, measurer: Measurer) -> bool:
 
 
 def _is_apart(lines: np.ndarray, period: float, taken: set[float]) -> np.ndarray:
-    """Which lines fall clear of those `taken`, which they join. Aliases can fall on each other."""
+    """Which lines, given by their r, fall clear of the bins that are `taken`. Their own bins join those.
+
+    A spectrum that repeats every `period` bins has aliases, which can fall on each other. It is 0 if there are none.
+    """
     aliases = np.abs((lines + period / 2) % period - period / 2) if period else lines
     is_apart = []
     for place in np.rint(aliases).tolist():
@@ -50,23 +53,23 @@ def with_tail_out(key: int, fit: Fit, measurer: Measurer) -> Fit:
     observation = measurer.observation
     r = fit.track.r
     period = measurer.noise.white.residual.response.period * observation.fill
-    highest = min(
-        _MAX_NUMBER, measurer.fitter.crosstalk.most_harmonics, math.sqrt(_MAX_BINS / (fit.motion.sweep + 1e-3))
-    )
+    max_in_memory = math.sqrt(_MAX_SWEPT_BINS / (fit.motion.sweep + 1e-3))
+    highest = min(_MAX_TAIL_HARMONIC, measurer.fitter.crosstalk.max_harmonics, max_in_memory)
     if not period:
         highest = min(highest, observation.nyquist_r / r)
-    last = last_held = fit.powers.size
+    last = last_with_signal = fit.powers.size
     taken = set(np.rint(np.arange(1, last + 1) * r).tolist())
     batches = []
-    while last < min(int(highest), _NULL_WIDTH * last_held + _MIN_BATCH):
-        numbers = np.arange(last, min(last + np.clip(last, _MIN_BATCH, MAX_HARMONICS), int(highest))) + 1
+    while last < min(int(highest), _MAX_NULL_FACTOR * last_with_signal + _MIN_BATCH):
+        batch_size = np.clip(last, _MIN_BATCH, MAX_HARMONICS)
+        numbers = np.arange(last, min(last + batch_size, int(highest))) + 1
         last = int(numbers[-1])
         series = measurer.catalogue.read(fit.motion, numbers, SHORT_MARGIN_BINS, [key])[0]
         amplitudes = series.amplitudes(fit.track)
         if r >= _MIN_SPACED_R:
-            amplitudes = amplitudes * _is_apart(numbers * r, period, taken)
+            amplitudes = np.where(_is_apart(numbers * r, period, taken), amplitudes, 0)
         if holds_signal(np.abs(amplitudes) ** 2):
-            last_held = last
+            last_with_signal = last
             rows = np.flatnonzero(np.abs(amplitudes) ** 2 > PARAMETER_COST)
             levels = series.levels[rows]
             batches.append((numbers[rows], amplitudes[rows] * np.sqrt(levels), measurer.noise_amplitudes(levels)))

@@ -14,13 +14,14 @@ from parfourier.fourier.track import LOWEST_R
 from parfourier.fourier.window import Window
 
 # The cycles of a signal are told apart if it has at least this many samples in each.
-_MIN_SAMPLES_A_CYCLE = 2
+_MIN_SAMPLES_PER_CYCLE = 2
 # The nats that an event pays for its width and for being there at all, besides its time and height.
 _EVENT_COST = 4.0
-# A cycle with less than this part of the usual share of the data fell in a gap.
-_MIN_SHARE = 0.05
-# Exposure is summed in this many slices for each wave of the highest harmonic, up to the limit below.
-_SLICES_A_WAVE = 4
+# A cycle with less than this fraction of the fullest one's data fell in a gap.
+_MIN_CYCLE_SHARE = 0.05
+# Exposure is summed in this many slices for each wave of the highest harmonic.
+_SLICES_PER_WAVE = 4
+# The most slices that exposure is summed in, which bounds the work.
 _MAX_SLICES = 1 << 16
 # The nats that each strong pulse pays if their heights differ, which makes them more like separate events.
 _UNEQUAL_COST = 2.0
@@ -53,19 +54,20 @@ def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
     heights = np.interp(turns + 0.5, turns_at_edges, running) - np.interp(turns - 0.5, turns_at_edges, running)
 
     # A cycle's share is that of the pulse's power which falls on data.
-    slices = min(1 << math.ceil(math.log2(_SLICES_A_WAVE * track.r * fit.pulse.highest)), _MAX_SLICES)
+    slices = min(1 << math.ceil(math.log2(_SLICES_PER_WAVE * track.r * fit.pulse.highest)), _MAX_SLICES)
     times, exposed = exposure.slices(slices)
     fine_turns = fit.motion.turns(times)
     pulse_powers = profile[np.rint(fine_turns * profile.size).astype(int) % profile.size] ** 2
     cycles = np.clip(np.rint(fine_turns - turns[0]).astype(int), 0, turns.size - 1)
     shares = np.bincount(cycles, exposed * pulse_powers, turns.size)
-    is_seen = shares > _MIN_SHARE * shares.max()
+    is_seen = shares > _MIN_CYCLE_SHARE * shares.max()
     shares = np.where(is_seen, shares, 0) / (shares[is_seen].sum() + 1e-30)
     return np.where(is_seen, heights, 0) + size * shares, shares
 
 
 def _has_resolved_cycles(fit: Fit) -> bool:
-    return fit.track.r * _MIN_SAMPLES_A_CYCLE <= fit.harmonics.times.size * fit.harmonics.fill
+    """Whether a signal is so slow that the samples of its stretches tell its cycles apart."""
+    return fit.track.r * _MIN_SAMPLES_PER_CYCLE <= fit.harmonics.times.size * fit.harmonics.fill
 
 
 def divisors_of_cycles(fit: Fit, exposure: Window) -> list[int]:
@@ -77,7 +79,9 @@ def divisors_of_cycles(fit: Fit, exposure: Window) -> list[int]:
     needed = heights.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY
     for divisor in range(2, min(int(fit.track.r / LOWEST_R), _MAX_DIVISOR) + 1):
         classes = np.arange(heights.size) % divisor
-        power = np.max(np.bincount(classes, heights).clip(0) ** 2 / (np.bincount(classes, shares) + 1e-30))
+        class_heights = np.bincount(classes, heights).clip(0)
+        class_shares = np.bincount(classes, shares)
+        power = np.max(class_heights**2 / (class_shares + 1e-30))
         if power > needed:
             best = [divisor]
             needed = power + MIN_POWER_AT_KNOWN_FREQUENCY
@@ -91,10 +95,12 @@ def _periodic_nats(heights: np.ndarray, shares: np.ndarray, strong: int) -> floa
         strong: how many of them stand out by themselves.
     """
     powers = heights**2 / shares
+    # By (scatter, cycle), the variance of the height over that from noise alone. Row 0 is for equal pulses.
     relative = 1 + _SCATTERS[:, None] * shares / shares.mean()
     precision = np.sum(shares / relative, axis=1)
     steady = np.sum(heights / relative, axis=1) ** 2 / precision
     scattered = np.sum(powers * (1 - 1 / relative) - np.log(relative) / 2, axis=1) + steady - np.log1p(steady) / 2
+    # A sporadic pulse pays for its height, and for which of the cycles it is in.
     is_up = heights > 0
     sporadic = powers[is_up] - np.log1p(powers[is_up]) / 2 - math.log(shares.size) - 1
     unequal = max(scattered.max(), np.maximum(sporadic, 0).sum()) - _UNEQUAL_COST * strong
@@ -115,8 +121,5 @@ def max_significance(fit: Fit, exposure: Window, log_trials: float) -> float:
         return math.inf
     # Any two events give a phase and a period, and a third a drift.
     log_alignments = (1 + len(fit.hypothesis.axes)) * log_places + _EVENT_COST
-    return (
-        _periodic_nats(heights, shares, int(np.count_nonzero(as_events)))
-        - float(as_events.sum())
-        - max(log_alignments, log_trials)
-    )
+    as_period = _periodic_nats(heights, shares, int(np.count_nonzero(as_events)))
+    return as_period - float(as_events.sum()) - max(log_alignments, log_trials)

@@ -1,10 +1,15 @@
-"""Give an orbit an eccentricity if the data need one."""
+"""Give an orbit an eccentricity if the data need one.
+
+To first order an eccentricity e adds a second harmonic to the orbit's phase, with e / 2 of its amplitude. That can be
+more than a climb from the circle would find, so a grid of changes to the circle is tried first. Times `u` are fractions
+of the observation, and the sub-vectors are those along the circle.
+"""
 
 import math
 
 import numpy as np
 
-from parfourier.fitting.orbit_fit import climb_orbit, nearest_motion, power_along, slices_for
+from parfourier.fitting.orbit_fit import climb_orbit, nearest_motion, power_along, slices_for, subvectors_along
 from parfourier.fitting.stretches import Harmonics, phasors
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY
 from parfourier.fourier.orbit import MAX_ECCENTRICITY, Motion, Orbit
@@ -15,111 +20,137 @@ from parfourier.fourier.window import Window
 _MIN_CYCLES = 0.7
 # An orbit that swings the phase by fewer turns than this has no shape to measure.
 _MIN_SWING_TURNS = 1e-3
+# An ellipse is followed in this many times the slices of a circle, since its phase has higher harmonics.
+_SLICES_PER_CIRCLE_SLICE = 4
 # Trials stay below the largest eccentricity that a fit allows, so that they have room to climb.
 _MAX_TRIED_ECCENTRICITY = 0.8 * MAX_ECCENTRICITY
-# The turns that the orbit's second harmonic adds are tried in these steps, up to this size.
-_STEP_TURNS = 0.1
-_MAX_TURNS = 1.9
-# A circle that touches an ellipse slips by up to 12 pi turns an orbit, for each turn of that harmonic.
-_SLIPS_A_TURN = 12 * math.pi
-# The signal is in one arc if its mean direction round the orbit is this long, and it has this power there.
+# The step between trials of the orbit's second harmonic.
+_SECOND_HARMONIC_STEP_TURNS = 0.1
+# The largest second harmonic that is tried. The trials grow as its square.
+_MAX_SECOND_HARMONIC_TURNS = 1.9
+# The turns an orbit by which a circle that touches an ellipse can slip, for each turn of the second harmonic.
+# Round an angle x of 0, sin(2 x) = 8 sin(x) - 6 x + O(x^5), and 6 x grows by 12 pi in each orbit.
+_MAX_SLIP_PER_TURN = 12 * math.pi
+# A signal keeps step over one arc of the orbit if the mean of exp(i angle) over its power is this long.
 _MIN_ARC_CONCENTRATION = 0.4
+# The power that a signal needs on the circle for such an arc to be believed.
 _MIN_ARC_POWER = 30.0
-_TRIALS_A_BATCH = 1024
-# Each trial is matched in stretches of this fraction of an orbit, so that an error in the circle does little harm.
-_STRETCH_ORBITS = 0.25
-# The phase is followed from the best few trials, and the best few of those are climbed.
-_FOLLOWED = 10
-_CLIMBED = 3
-_UNWRAP_ROUNDS = 5
+# The trials that are matched at once, which bounds the memory.
+_TRIALS_PER_BATCH = 1024
+# Each trial is matched in segments of this fraction of an orbit, so that an error in the circle does little harm.
+_SEGMENT_ORBITS = 0.25
+# How many of each grid's best trials have their phase followed.
+_TRIALS_FOLLOWED = 10
+# How many times a trial is fitted again to the phase that it leaves.
+_FOLLOWING_ROUNDS = 5
+# How many of the best trials are then climbed.
+_TRIALS_CLIMBED = 3
 
 
-def _smoothed(parts: np.ndarray, cycles: float) -> np.ndarray:
-    """The running sum of some sub-vectors over one stretch."""
-    width = max(round(_STRETCH_ORBITS * parts.size / cycles), 1)
-    return np.convolve(parts, np.hanning(min(width, parts.size - 1) + 2)[1:-1], "same")
+def _as_ellipse(circle: Orbit) -> Orbit:
+    """A circle as an ellipse of no eccentricity, so that a fit will vary that too."""
+    return circle._replace(laplace=(0.0, 0.0))
 
 
-def _from_phases(parts: np.ndarray, circle: Motion, guess: Motion, u: np.ndarray, shares: np.ndarray) -> Motion:
-    """The motion that follows the phase of some sub-vectors on a `circle`, once a guess has made it slow."""
+def _smoothed(subvectors: np.ndarray, cycles: float) -> np.ndarray:
+    """The running sum of some sub-vectors over one segment, with a Hann taper."""
+    width = max(round(_SEGMENT_ORBITS * subvectors.size / cycles), 1)
+    taper = np.hanning(min(width, subvectors.size - 1) + 2)[1:-1]
+    return np.convolve(subvectors, taper, "same")
+
+
+def _refitted_to_phase(
+    subvectors: np.ndarray, circle: Motion, guess: Motion, u: np.ndarray, shares: np.ndarray
+) -> Motion:
+    """The motion that follows the sub-vectors' phase, once a guess has made it slow enough to unwrap."""
     assert guess.orbit is not None
-    turned = parts * phasors(guess.turns(u) - circle.turns(u))
-    smooth = _smoothed(turned, guess.orbit.cycles)
+    on_guess = subvectors * phasors(guess.turns(u) - circle.turns(u))
+    smooth = _smoothed(on_guess, guess.orbit.cycles)
     is_seen = shares > 0
     leads = np.unwrap(np.angle(smooth[is_seen])) / (2 * np.pi)
     turns = (guess.turns(u) - guess.track.r * u)[is_seen] + leads
-    track, orbit = nearest_motion(turns, guess.orbit, u[is_seen], (shares * np.abs(smooth) ** 2)[is_seen])
+    weights = shares * np.abs(smooth) ** 2
+    track, orbit = nearest_motion(turns, guess.orbit, u[is_seen], weights[is_seen])
     return Motion(Track(guess.track.r + track.r), orbit)
 
 
-def _grid(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _all_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Every pair of two sets of values, a row each."""
-    return np.column_stack([own.ravel() for own in np.meshgrid(first, second)])
+    return np.column_stack([values.ravel() for values in np.meshgrid(first, second)])
 
 
-def _either_way(most: float, step: float) -> np.ndarray:
-    """The multiples of a step that are no further than `most` from 0."""
-    return step * np.arange(-(most // step), most // step + 1)
+def _multiples_within(limit: float, step: float) -> np.ndarray:
+    """The multiples of a step that are no further than `limit` from 0."""
+    return step * np.arange(-(limit // step), limit // step + 1)
 
 
-def _most_turns(orbit: Orbit) -> float:
-    """The largest amplitude that is tried at twice the orbit's frequency. An eccentricity e gives e / 2 of its own."""
-    return min(_MAX_TURNS, _MAX_TRIED_ECCENTRICITY / 2 * orbit.amplitude)
+def _max_second_harmonic(orbit: Orbit) -> float:
+    """The largest amplitude, in turns, that is tried at twice the orbit's frequency."""
+    return min(_MAX_SECOND_HARMONIC_TURNS, _MAX_TRIED_ECCENTRICITY / 2 * orbit.amplitude)
 
 
-def _even_changes(orbit: Orbit, u: np.ndarray) -> np.ndarray:
-    """By (trial, slice), the turns that ellipses add to a circle which strays evenly from them."""
-    steps = _either_way(_most_turns(orbit), _STEP_TURNS)
-    twice = 4 * np.pi * orbit.cycles * u
-    return _grid(steps, steps) @ np.array([np.cos(twice), np.sin(twice)])
+def _changes_to_mean_circle(orbit: Orbit, u: np.ndarray) -> np.ndarray:
+    """By (trial, slice), the turns that ellipses add to a circle which strays evenly from them: a second harmonic."""
+    amplitudes = _multiples_within(_max_second_harmonic(orbit), _SECOND_HARMONIC_STEP_TURNS)
+    double_angles = 4 * np.pi * orbit.cycles * u
+    return _all_pairs(amplitudes, amplitudes) @ np.array([np.cos(double_angles), np.sin(double_angles)])
 
 
-def _touching_changes(orbit: Orbit, u: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """The same for a circle that keeps step over one arc of each orbit, and slips by whole turns over the rest.
+def _changes_to_touching_circle(orbit: Orbit, u: np.ndarray, subvectors: np.ndarray) -> np.ndarray:
+    """By (trial, slice), the turns that ellipses add to a circle which touches them along one arc.
 
-    That is the best circle for a wide ellipse. There are no trials if the signal is not in such an arc.
-    `u` is each slice's time as a fraction of the observation, and `parts` its Fourier sum along the circle.
-    A trial is a slip, in whole turns an orbit, and a bend, in turns at twice the orbit's frequency.
+    The best circle for a wide ellipse keeps step over one arc of each orbit, and slips by whole turns over the rest.
+    A trial has a *slip*, in whole turns an orbit, and a *bend*, the turns of a second harmonic that peaks mid-arc.
+    There are no trials if the signal is not in such an arc.
     """
-    in_step = (_smoothed(parts, orbit.cycles) * np.exp(-1j * np.angle(parts.sum()))).real
-    weights = np.maximum(in_step, 0) ** 2
-    arc = np.average(np.exp(2j * np.pi * orbit.cycles * u), weights=weights)
-    if abs(arc) < _MIN_ARC_CONCENTRATION or abs(parts.sum()) ** 2 < _MIN_ARC_POWER:
+    in_step = (_smoothed(subvectors, orbit.cycles) * np.exp(-1j * np.angle(subvectors.sum()))).real
+    powers = np.maximum(in_step, 0) ** 2
+    arc_direction = np.average(np.exp(2j * np.pi * orbit.cycles * u), weights=powers)
+    if abs(arc_direction) < _MIN_ARC_CONCENTRATION or abs(subvectors.sum()) ** 2 < _MIN_ARC_POWER:
         return np.zeros((0, u.size))
-    # Orbits since the middle of one arc.
-    orbits = orbit.cycles * u - np.angle(arc) / (2 * np.pi)
-    angles = 2 * np.pi * orbits
-    # A slip, and the term that bends both ends of the arc alike, are tried. The others undo them within the arc.
-    free = np.column_stack([np.ones(u.size), np.cos(angles), np.sin(angles), np.sin(2 * angles)])
-    tried = np.column_stack([orbits, np.cos(2 * angles)])
-    within_arcs = np.column_stack([orbits - np.round(orbits), np.cos(2 * angles)])
-    roots = weights[:, None]
-    changes = tried - free @ np.linalg.lstsq(free * roots, within_arcs * roots, rcond=None)[0]
-    most = _most_turns(orbit)
-    slips = _either_way(_SLIPS_A_TURN * most, 1)
-    bends = _either_way(most, 2 * _STEP_TURNS / np.ptp(changes[:, 1]))
-    return _grid(slips, bends) @ changes.T
+    orbits_since_arc = orbit.cycles * u - np.angle(arc_direction) / (2 * np.pi)
+    angles = 2 * np.pi * orbits_since_arc
+
+    # The columns are the turns of a unit slip and of a unit bend. Whole turns between the arcs cannot be seen.
+    tried_terms = np.column_stack([orbits_since_arc, np.cos(2 * angles)])
+    seen_terms = np.column_stack([orbits_since_arc - np.round(orbits_since_arc), np.cos(2 * angles)])
+    # The ellipse's other terms are fitted to undo those two within the arc, where the circle is already right.
+    free_terms = np.column_stack([np.ones(u.size), np.cos(angles), np.sin(angles), np.sin(2 * angles)])
+    undoing = np.linalg.lstsq(free_terms * powers[:, None], seen_terms * powers[:, None], rcond=None)[0]
+    unit_changes = tried_terms - free_terms @ undoing
+
+    max_turns = _max_second_harmonic(orbit)
+    slips = _multiples_within(_MAX_SLIP_PER_TURN * max_turns, 1)
+    # A step in the bend moves the phase as far, from peak to peak, as a step in a plain second harmonic does.
+    bends = _multiples_within(max_turns, 2 * _SECOND_HARMONIC_STEP_TURNS / np.ptp(unit_changes[:, 1]))
+    return _all_pairs(slips, bends) @ unit_changes.T
 
 
-def _best_ellipses(circle: Motion, parts: np.ndarray, u: np.ndarray, changes: np.ndarray) -> list[Motion]:
-    """The ellipses of those changes to a circle's turns that hold most power, in stretches or in the whole."""
+def _best_ellipses(circle: Motion, subvectors: np.ndarray, u: np.ndarray, changes: np.ndarray) -> list[Motion]:
+    """The ellipses of those rows of changes to a circle's turns that hold most power, in segments or in the whole."""
     track, orbit = circle
     assert orbit is not None
     if not changes.size:
         return []
-    starts = np.unique(np.linspace(0, u.size, math.ceil(orbit.cycles / _STRETCH_ORBITS), endpoint=False).astype(int))
-    batches = np.array_split(changes, math.ceil(len(changes) / _TRIALS_A_BATCH))
-    sums = np.vstack([np.add.reduceat(parts * phasors(batch), starts, axis=1) for batch in batches])
-    in_stretches = np.sum(np.abs(sums) ** 2, axis=1)
-    in_whole = np.abs(np.fft.fft(sums, 2 * starts.size)).max(axis=1)
-    best = {*np.argsort(-in_stretches)[:_FOLLOWED].tolist(), int(in_whole.argmax())}
+    segments = math.ceil(orbit.cycles / _SEGMENT_ORBITS)
+    first_slices = np.unique(np.linspace(0, u.size, segments, endpoint=False).astype(int))
+    batches = np.array_split(changes, math.ceil(len(changes) / _TRIALS_PER_BATCH))
+    # By (trial, segment).
+    sums = np.vstack([np.add.reduceat(subvectors * phasors(batch), first_slices, axis=1) for batch in batches])
+    summed_powers = np.sum(np.abs(sums) ** 2, axis=1)
+    coherent_peaks = np.abs(np.fft.fft(sums, 2 * first_slices.size)).max(axis=1)
+    best_rows = {*np.argsort(-summed_powers)[:_TRIALS_FOLLOWED].tolist(), int(coherent_peaks.argmax())}
+
     # A circle that needs only a small change, or none, is climbed as it is.
-    to_beat = np.sum(np.abs(np.add.reduceat(parts, starts)) ** 2) + MIN_POWER_AT_KNOWN_FREQUENCY / starts.size
-    best = {row for row in best if in_stretches[row] > to_beat}
-    own_turns = circle.turns(u) - track.r * u
-    flat = orbit._replace(laplace=(0.0, 0.0))
-    fitted = [nearest_motion(own_turns + changes[row], flat, u, np.ones(u.size)) for row in sorted(best)]
-    return [Motion(Track(track.r + own.track.r), own.orbit) for own in fitted]
+    circle_power = np.sum(np.abs(np.add.reduceat(subvectors, first_slices)) ** 2)
+    power_to_beat = circle_power + MIN_POWER_AT_KNOWN_FREQUENCY / first_slices.size
+    circle_turns = circle.turns(u) - track.r * u
+    ellipses = []
+    for row in sorted(best_rows):
+        if summed_powers[row] > power_to_beat:
+            fitted = nearest_motion(circle_turns + changes[row], _as_ellipse(orbit), u, np.ones(u.size))
+            ellipses.append(Motion(Track(track.r + fitted.track.r), fitted.orbit))
+    return ellipses
 
 
 def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Motion:
@@ -127,20 +158,21 @@ def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Moti
     orbit = circle.orbit
     if orbit is None or orbit.is_eccentric or orbit.cycles < _MIN_CYCLES or orbit.amplitude < _MIN_SWING_TURNS:
         return circle
-    on_circle = series.in_orbit(orbit)
-    u, shares = window.slices(min(4 * slices_for(orbit), series.times.size))
-    parts = on_circle.subvectors(on_circle.derotated(circle.track), u.size)[0]
-    starts = [Motion(circle.track, orbit._replace(laplace=(0.0, 0.0)))]
-    starts += _best_ellipses(circle, parts, u, _even_changes(orbit, u))
-    starts += _best_ellipses(circle, parts, u, _touching_changes(orbit, u, parts))
-    has_trials = len(starts) > 1
-    for guess in list(starts):
-        for _ in range(_UNWRAP_ROUNDS):
-            guess = _from_phases(parts, circle, guess, u, shares)
-        starts.append(guess)
-    starts.sort(key=lambda motion: -power_along(series, motion))
-    climbed = [
-        climb_orbit(series.in_orbit(own.orbit), own.track, window) for own in starts[: _CLIMBED if has_trials else 1]
-    ]
+    u, shares = window.slices(min(_SLICES_PER_CIRCLE_SLICE * slices_for(orbit), series.times.size))
+    subvectors = subvectors_along(series, circle, u.size)
+    trials = _best_ellipses(circle, subvectors, u, _changes_to_mean_circle(orbit, u))
+    trials += _best_ellipses(circle, subvectors, u, _changes_to_touching_circle(orbit, u, subvectors))
+
+    guesses = [Motion(circle.track, _as_ellipse(orbit)), *trials]
+    followed = []
+    for guess in guesses:
+        for _ in range(_FOLLOWING_ROUNDS):
+            guess = _refitted_to_phase(subvectors, circle, guess, u, shares)
+        followed.append(guess)
+
+    ranked = sorted(guesses + followed, key=lambda motion: -power_along(series, motion))
+    starts = ranked[:_TRIALS_CLIMBED] if trials else ranked[:1]
+    climbed = [climb_orbit(series.in_orbit(start.orbit), start.track, window) for start in starts]
     best = max(climbed, key=lambda motion: power_along(series, motion))
-    return best if power_along(series, best) > power_along(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY else circle
+    is_better = power_along(series, best) > power_along(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY
+    return best if is_better else circle

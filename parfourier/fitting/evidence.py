@@ -18,6 +18,8 @@ _falling_levels = Kernel("fitting.kernels.evidence", "falling_levels")
 _OCTAVE_COST = 1.5
 # A band's mean power counts for no more than this many times what its median implies, so lone lines stand out.
 _MAX_MEAN_OVER_MEDIAN = 1.5
+# The rows of work space that the kernel needs for each band.
+_WORK_ROWS = 7
 
 
 class Evidence(NamedTuple):
@@ -33,18 +35,24 @@ class Evidence(NamedTuple):
 
 
 @cache
-def _bands(count: int, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of the bands of `count` amplitudes, and their costs. There are `steps` bands to an octave."""
-    starts = np.unique(np.rint(first * 2 ** (np.arange(steps * count.bit_length()) / steps)).astype(int))
+def _bands(count: int, first: int, bands_per_octave: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of the bands of `count` amplitudes, and their costs in nats. The first band has `first` amplitudes."""
+    octaves_up = np.arange(bands_per_octave * count.bit_length()) / bands_per_octave
+    starts = np.unique(np.rint(first * 2**octaves_up).astype(int))
     # A short last band would have a poor mean, so it joins the one before.
-    starts = np.append(0, starts[starts * 2 ** (0.3 / steps) <= count])
+    starts = np.append(0, starts[starts * 2 ** (0.3 / bands_per_octave) <= count])
     ends = np.append(starts[1:], count)
     octaves = np.diff(np.log2(ends), prepend=math.log2(ends[0]) - 1)
     return np.append(starts, count), _OCTAVE_COST * octaves
 
 
 def falling_evidence(
-    powers: np.ndarray, noise: np.ndarray, cost: float, first: int = 1, steps: int = 1, ignores_lines: bool = False
+    powers: np.ndarray,
+    noise: np.ndarray,
+    cost: float,
+    first: int = 1,
+    bands_per_octave: int = 1,
+    ignores_lines: bool = False,
 ) -> Evidence:
     """The evidence that each row of `powers` has an excess which falls off along it.
 
@@ -52,14 +60,14 @@ def falling_evidence(
         noise: the power that noise gives each amplitude: 1, or less for one that the data hardly hold.
         cost: the nats that any excess must pay.
         first: how many amplitudes the first band has.
-        steps: how many bands there are to an octave.
+        bands_per_octave: how many bands there are to an octave.
         ignores_lines: whether the excess must fill its bands.
     """
-    edges, band_costs = _bands(powers.shape[1], first, steps)
+    edges, band_costs = _bands(powers.shape[1], first, bands_per_octave)
     evidence = Evidence(np.empty(len(powers)), np.empty(powers.shape))
     noise = np.ascontiguousarray(noise, float).reshape(-1, powers.shape[1])
     max_ratio = _MAX_MEAN_OVER_MEDIAN if ignores_lines else 0.0
-    work = np.empty((7, band_costs.size))
+    work = np.empty((_WORK_ROWS, band_costs.size))
     _falling_levels(
         np.ascontiguousarray(powers, float), noise, edges, band_costs, float(cost), max_ratio, work, *evidence
     )

@@ -34,10 +34,12 @@ MIN_CYCLES_FOR_INTERVAL = 64
 _MOTION_COST = 10.0
 # The bins by which a steady signal's strongest line may be off its place, beyond its errors.
 _STEADY_SLACK_BINS = 0.05
-# The same for one that wanders.
+# The bins by which the strongest line of a signal that wanders may be off its place, beyond its errors.
 _ADRIFT_SLACK_BINS = 2.0
 # The most times that a climb starts again from sub-vectors on its latest track.
 _MAX_RESTARTS = 5
+# A climb is kept above these values of r, z and w, so that it cannot reach zero frequency.
+_MIN_TRACK = (0.5, -np.inf, -np.inf)
 
 
 class Hypothesis(NamedTuple):
@@ -45,7 +47,7 @@ class Hypothesis(NamedTuple):
 
     Attributes:
         motion: where its fit starts. A binary's track has only an r.
-        axes: which of r, z and w are fitted. An orbit is fitted if r is.
+        axes: which of r (0), z (1) and w (2) are fitted. An orbit is fitted if r is.
         numharm: how many harmonics are measured.
         is_zapped: whether it is a line of the zap list, which is subtracted but never reported.
     """
@@ -55,9 +57,9 @@ class Hypothesis(NamedTuple):
     numharm: int
     is_zapped: bool = False
 
-    def moved_to(self, motion: Motion, axes: int) -> "Hypothesis":
-        """The same with an orbit, or on a track with this many axes."""
-        return self._replace(motion=motion, axes=(0,) if motion.orbit else tuple(range(axes)))
+    def moved_to(self, motion: Motion, axis_count: int) -> "Hypothesis":
+        """This hypothesis on another motion. Without an orbit, the first `axis_count` of r, z and w are fitted."""
+        return self._replace(motion=motion, axes=(0,) if motion.orbit else tuple(range(axis_count)))
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,10 @@ class Fit:
     Attributes:
         hypothesis: with that motion.
         white: its harmonics over the noise levels of the spectrum, by which all hypotheses are scored.
-        harmonics: the same over the noise that is really there, with skirts and stray lines.
+        harmonics: its harmonics over the noise that is really there, with skirts and stray lines.
         modes: rows of the `Modes` of `white`; only the steady one if it was not allowed to vary.
+        is_stray: for each harmonic, whether some other signal's line is there.
+        variation: what is left beside the harmonics.
         fitter: the one that made it.
     """
 
@@ -87,7 +91,7 @@ class Fit:
 
     @property
     def track(self) -> Track:
-        """The fundamental's."""
+        """The track of its fundamental."""
         return self.hypothesis.motion.track
 
     @property
@@ -96,8 +100,8 @@ class Fit:
         return self.harmonics.pulse(self.track)
 
     @cached_property
-    def fitted(self) -> np.ndarray:
-        """Which slices of time the track is fitted to."""
+    def fitted_slices(self) -> np.ndarray:
+        """For each slice of time, whether the track is fitted to it."""
         return np.ones(SLICES, bool) if self.motion.orbit else self.fitter.interval(self.harmonics, self.track)
 
     @cached_property
@@ -116,17 +120,17 @@ class Fit:
         return self.variation.is_unsteady and self.variation.wanders
 
     @cached_property
-    def r_doubt(self) -> float:
+    def max_r_error(self) -> float:
         """The most bins by which the fundamental's r may be out."""
         slack = _ADRIFT_SLACK_BINS if self.is_adrift else _STEADY_SLACK_BINS
         # A signal that is on for part of the time has a less certain frequency.
-        error = 1 / (RADIANS_PER_BIN[0] * math.sqrt(self.sharpness) * self.fitted.mean())
+        error = 1 / (RADIANS_PER_BIN[0] * math.sqrt(self.sharpness) * self.fitted_slices.mean())
         return float(slack / self.strongest + SIGNIFICANT_ERRORS * error)
 
     @cached_property
     def strongest(self) -> int:
         """The number of its strongest harmonic."""
-        return int(np.argmax(np.abs(self.modes[:, 0]) * ~self.is_stray)) + 1
+        return int(np.argmax(np.where(self.is_stray, 0, np.abs(self.modes[:, 0])))) + 1
 
     @cached_property
     def comb(self) -> Comb:
@@ -158,7 +162,7 @@ class Fitter:
         self._track_fitters: dict[tuple[int, ...], TrackFitter] = {}
 
     def track_fitter(self, axes: tuple[int, ...]) -> TrackFitter:
-        """The one for these axes."""
+        """The fitter of tracks along these axes, which is made once."""
         if axes not in self._track_fitters:
             self._track_fitters[axes] = TrackFitter(self.window, axes)
         return self._track_fitters[axes]
@@ -167,33 +171,33 @@ class Fitter:
         """The slices of time to fit a track to: all, unless the signal is a transient."""
         if track.r < MIN_CYCLES_FOR_INTERVAL:
             return np.ones(SLICES, bool)
-        return self.track_fitter(()).on_interval(series.sliced(track), series.pulse(track))
+        return self.track_fitter(()).slices_to_fit(series.sliced(track), series.pulse(track))
 
     def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> Motion:
-        """The nearest peak."""
+        """The motion at the peak of power that is nearest to a hypothesis."""
         track, orbit = hypothesis.motion
         if orbit:
             return climb_orbit(series.in_orbit(orbit), track, self.window)
         fitter = self.track_fitter(hypothesis.axes)
-        fitted = np.ones(SLICES, bool)
+        is_fitted = np.ones(SLICES, bool)
         for _ in range(_MAX_RESTARTS):
-            before = fitted
-            fitted = self.interval(series, track)
+            was_fitted = is_fitted
+            is_fitted = self.interval(series, track)
             pulse = series.pulse(track)
-            change = fitter.climb(series.sliced(track) * fitted, pulse)
+            change = fitter.climb(np.where(is_fitted, series.sliced(track), 0), pulse)
             radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
             if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
-                track = Track(*np.maximum(track + change, (0.5, -np.inf, -np.inf)).tolist())
-            if radians < MAX_STEP_RADIANS / 2 and np.array_equal(fitted, before):
+                track = Track(*np.maximum(track + change, _MIN_TRACK).tolist())
+            if radians < MAX_STEP_RADIANS / 2 and np.array_equal(is_fitted, was_fitted):
                 break
         return Motion(track)
 
-    def _unmixed(self, series: Harmonics, left: Harmonics | None, motion: Motion) -> Harmonics:
-        """The series, with the share of its amplitudes that is still `left` in the residual freed of crosstalk."""
+    def _unmixed(self, series: Harmonics, residual: Harmonics | None, motion: Motion) -> Harmonics:
+        """The series, with the share of its amplitudes that is still in the `residual` freed of crosstalk."""
         track = motion.track
-        if left is None or not self.crosstalk.matters(track, series.numbers.size):
+        if residual is None or not self.crosstalk.matters(track, series.numbers.size):
             return series
-        mixed = left.in_orbit(motion.orbit).amplitudes(track) * np.sqrt(left.levels)
+        mixed = residual.in_orbit(motion.orbit).amplitudes(track) * np.sqrt(residual.levels)
         typical_power = float(np.median(np.abs(series.amplitudes(track)) ** 2))
         unmixed = self.crosstalk.unmixed(track, mixed, typical_power)
         return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
@@ -212,7 +216,7 @@ class Fitter:
         return is_stray
 
     def _in_local_noise(self, series: Harmonics, track: Track, is_stray: np.ndarray, noise: np.ndarray) -> Harmonics:
-        """To a signal, a stray line is noise."""
+        """The series with its noise levels raised by these factors, and by any stray lines, which are noise to it."""
         if is_stray.any():
             slow_powers = np.sum(np.abs(series.modes(track, self.exposure)[:, :COMB_MODES]) ** 2, axis=1)
             noise = np.where(is_stray, np.maximum(slow_powers, 1), noise)
@@ -221,7 +225,7 @@ class Fitter:
     def fit(
         self,
         series: Harmonics,
-        left: Harmonics | None,
+        residual: Harmonics | None,
         hypothesis: Hypothesis,
         climbs: bool = True,
         may_vary: bool = True,
@@ -229,7 +233,7 @@ class Fitter:
         """Fit a hypothesis to stretches that hold it.
 
         Args:
-            left: the same stretches without what has been subtracted of it; None if they have no crosstalk left.
+            residual: those stretches without what has been subtracted of it; None if they have no crosstalk left.
             climbs: whether to go to the nearest peak, or to stay on the hypothesis' motion.
             may_vary: whether to look beside the harmonics. That needs the steady signal to have been subtracted.
         """
@@ -244,7 +248,7 @@ class Fitter:
                 local = self._in_local_noise(series, motion.track, is_stray, noise)
                 motion = self._climb(local, hypothesis._replace(motion=motion))
                 series = series.in_orbit(motion.orbit)
-            white = self._unmixed(series, left, motion)
+            white = self._unmixed(series, residual, motion)
             modes = white.modes(motion.track, self.exposure) if may_vary else white.amplitudes(motion.track)[:, None]
             were_stray = is_stray
             is_stray = self._strays(white, motion.track, may_vary)
@@ -260,7 +264,7 @@ class Fitter:
         return Fit(hypothesis._replace(motion=motion), white, local, modes, is_stray, variation, self)
 
     def over_quiet_noise(self, fit: Fit) -> Fit:
-        """The same fit, over lower noise levels wherever its variation has raised them."""
+        """A fit over lower noise levels wherever its variation has raised them."""
         white = fit.white
         levels = quiet_levels(fit.modes, white.mode_basis(self.exposure).noise, fit.track.r / white.fill)
         return fit if (levels == 1).all() else self.fit(white.with_noise(levels), None, fit.hypothesis, climbs=False)

@@ -22,7 +22,7 @@ class Model:
 
     @cached_property
     def lines(self) -> Lines:
-        """The same as separate lines."""
+        """Its harmonics as separate lines, which is how the residual takes them."""
         track, orbit = self.motion
         orbits = [orbit.times(number) for number in self.numbers.tolist()] if orbit else ()
         return Lines(self.numbers[:, None] * np.array(track), self.amplitudes, self.noise, self.envelopes, orbits)
@@ -43,8 +43,8 @@ class Model:
         """The amplitudes of these sorted harmonics, with 0 for those that are not in the model."""
         amplitudes = np.zeros(numbers.size, complex)
         places = np.searchsorted(numbers, self.numbers)
-        is_held = numbers[np.minimum(places, numbers.size - 1)] == self.numbers
-        amplitudes[places[is_held]] = self.amplitudes[is_held]
+        is_wanted = numbers[np.minimum(places, numbers.size - 1)] == self.numbers
+        amplitudes[places[is_wanted]] = self.amplitudes[is_wanted]
         return amplitudes
 
     def in_time(self, rows: np.ndarray, count: int) -> np.ndarray:
@@ -60,8 +60,8 @@ class Model:
             components[place, offsets[is_resolved]] = delayed[is_resolved]
         return np.fft.ifft(components, norm="forward")[:, :count]
 
-    def change_from(self, other: "Model", times: np.ndarray) -> np.ndarray:
-        """The raw power by which each of its harmonics differs from another steady model's, at these times."""
-        lead = np.outer(self.numbers, self.motion.turns(times) - other.motion.turns(times))
-        differences = self.amplitudes[:, None] * np.exp(2j * np.pi * lead) - other.at(self.numbers)[:, None]
+    def change_from(self, earlier: "Model", times: np.ndarray) -> np.ndarray:
+        """The raw power by which each of its harmonics differs from an earlier steady model's, at these times."""
+        lead = np.outer(self.numbers, self.motion.turns(times) - earlier.motion.turns(times))
+        differences = self.amplitudes[:, None] * np.exp(2j * np.pi * lead) - earlier.at(self.numbers)[:, None]
         return np.mean(np.abs(differences) ** 2, axis=1)

@@ -7,9 +7,9 @@ import numpy as np
 from parfourier.fourier.window import Window
 
 # Modes are sums over at most this many slices of time.
-MAX_SLICES = 512
+_MAX_SLICES = 512
 # There is one mode for this many slices, so that the fastest is still well sampled.
-_SLICES_A_MODE = 2
+_SLICES_PER_MODE = 2
 # Gaps hide some sums of sinusoids. This keeps them from growing there, and leaves 4e-6 of a variation's power.
 _RIDGE = 1e-3
 
@@ -25,12 +25,14 @@ class Modes:
     """
 
     def __init__(self, shares: np.ndarray) -> None:
-        count = max(shares.size // _SLICES_A_MODE, 4)
+        count = max(shares.size // _SLICES_PER_MODE, 4)
+        # Each wave's frequency. The two sines are waves 2 and 4.
         half_bins = np.append([0, 1, 1, 2, 2], np.arange(3, count))[:count]
         is_sine = np.isin(np.arange(count), (2, 4))
         angles = np.pi * np.outer((np.arange(shares.size) + 0.5) / shares.size, half_bins)
         waves = np.where(is_sine, np.sin(angles), np.cos(angles))
         overlaps = (waves.T * shares) @ waves + np.diag(_RIDGE * (half_bins > 0))
+        # This is Gram-Schmidt over the data, so each mode is made of its own wave and the slower ones.
         self._from_waves = np.linalg.inv(np.linalg.cholesky(overlaps)).T
         self._half_bins = half_bins
         self._to_exponential = np.where(is_sine, -0.5j, 0.5)
@@ -44,8 +46,8 @@ class Modes:
         changes = derotated - steady.astype(np.complex64)[:, None] * shares.astype(np.float32)
         if changes.shape[1] > len(self.values):
             changes = changes.reshape(len(changes), len(self.values), -1).sum(axis=2)
-        parts = np.concatenate([changes.real, changes.imag]) @ self.values
-        amplitudes = parts[: len(changes)] + parts[len(changes) :] * np.complex128(1j)
+        real_then_imag = np.concatenate([changes.real, changes.imag]) @ self.values
+        amplitudes = real_then_imag[: len(changes)] + real_then_imag[len(changes) :] * np.complex128(1j)
         amplitudes[:, 0] = steady
         return amplitudes
 
@@ -63,12 +65,12 @@ class Modes:
 
 @lru_cache(maxsize=16)
 def _modes_of_shares(shares: bytes) -> Modes:
-    """The files of a survey mostly have one window, and share their modes."""
+    """The modes for some shares, cached by value, since the files of a survey mostly have one window."""
     return Modes(np.frombuffer(shares))
 
 
 @lru_cache(maxsize=16)
 def modes_for(window: Window, samples: int, sample_width: float) -> Modes:
     """The modes of a stretch of this many samples, each this fraction of the duration long."""
-    slices = min(samples, MAX_SLICES)
+    slices = min(samples, _MAX_SLICES)
     return _modes_of_shares(window.even_shares(slices, sample_width * samples / slices).tobytes())

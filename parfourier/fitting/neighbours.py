@@ -39,10 +39,14 @@ class LinesFit(NamedTuple):
 
 def free_axes(axes: Sequence[Sequence[int]]) -> np.ndarray:
     """Rows that say whether r, z and w are fitted, from the axes of each line."""
-    return np.array([[axis in own for axis in range(3)] for own in axes])
+    is_free = np.zeros((len(axes), 3), bool)
+    for line, line_axes in enumerate(axes):
+        is_free[line, list(line_axes)] = True
+    return is_free
 
 
 def _with_best_amplitudes(stretch: Stretch, tracks: np.ndarray) -> LinesFit:
+    """The least-squares amplitudes of lines on these rows of (r, z, w)."""
     waves = np.exp(2j * np.pi * ((tracks - (stretch.offset, 0, 0)) @ stretch.terms))
     sums = waves.conj() @ stretch.samples
     overlaps = (waves.conj() * stretch.shares) @ waves.T + _RIDGE * np.eye(len(waves))
@@ -60,11 +64,13 @@ def fit_lines(stretch: Stretch, tracks: np.ndarray, is_free: np.ndarray) -> Line
     """Gauss-Newton steps from these rows of (r, z, w), along the axes of each that are free."""
     fit = _with_best_amplitudes(stretch, tracks)
     lines, axes = np.nonzero(is_free)
-    for _ in range(MAX_STEPS if lines.size else 0):
+    if not lines.size:
+        return fit
+    for _ in range(MAX_STEPS):
         by_track = 2j * np.pi * stretch.terms[axes] * (fit.amplitudes[:, None] * fit.waves)[lines]
         slopes = np.vstack([by_track, fit.waves, 1j * fit.waves])
-        left = stretch.samples - stretch.shares * (fit.amplitudes @ fit.waves)
-        gradient = (slopes.conj() @ left).real
+        residual = stretch.samples - stretch.shares * (fit.amplitudes @ fit.waves)
+        gradient = (slopes.conj() @ residual).real
         solution = np.linalg.solve(_curvature(slopes, stretch.shares), gradient)
         if solution @ gradient < MIN_STEP_GAIN:
             break
@@ -109,6 +115,7 @@ class Neighbour(NamedTuple):
 
 
 def _nuisance_slopes(neighbour: Neighbour, terms: np.ndarray) -> np.ndarray:
+    """Rows of how the samples change with a neighbour's amplitude, its phase, and each of its free axes."""
     wave = np.exp(2j * np.pi * (neighbour.offset @ terms) + 1j * neighbour.phase)
     return np.vstack([wave, 1j * wave, 1j * wave * terms[list(neighbour.axes)]])
 
@@ -120,7 +127,11 @@ def widening_by(
     times: np.ndarray,
     shares: np.ndarray,
 ) -> Widening:
-    """For a signal with these normalised harmonics, in slices at these `times` with these `shares` of the data."""
+    """How far its neighbours widen the errors of a signal with these normalised harmonics and fitted axes.
+
+    Args:
+        times, shares: the middles of some slices as fractions of the duration, and their shares of the data.
+    """
     widening = Widening(np.ones(3), np.ones(amplitudes.size), np.ones(amplitudes.size))
     if not neighbours:
         return widening
@@ -132,14 +143,19 @@ def widening_by(
     together = np.zeros((size, size))
     for row, amplitude in enumerate(amplitudes.tolist()):
         by_track = 2j * np.pi * (row + 1) * amplitude * terms[list(axes)]
-        own = np.vstack([by_track, np.outer([directions[row], 1j * directions[row]], np.ones(times.size))])
-        others = [_nuisance_slopes(neighbour, terms) for neighbour in neighbours if neighbour.row == row]
-        curvature = _curvature(np.vstack([own, *others]), shares)
-        mine = curvature[: len(own), : len(own)]
-        shared = curvature[: len(own), len(own) :]
-        places = np.ix_(*[np.append(np.arange(len(axes)), len(axes) + 2 * row + np.arange(2))] * 2)
-        alone[places] += mine
-        together[places] += mine - shared @ np.linalg.solve(curvature[len(own) :, len(own) :], shared.T)
+        by_amplitude = np.outer([directions[row], 1j * directions[row]], np.ones(times.size))
+        signal_slopes = np.vstack([by_track, by_amplitude])
+        neighbour_slopes = [_nuisance_slopes(neighbour, terms) for neighbour in neighbours if neighbour.row == row]
+        curvature = _curvature(np.vstack([signal_slopes, *neighbour_slopes]), shares)
+        split = len(signal_slopes)
+        of_signal = curvature[:split, :split]
+        of_neighbours = curvature[split:, split:]
+        between = curvature[:split, split:]
+        parameters = np.append(np.arange(len(axes)), len(axes) + 2 * row + np.arange(2))
+        places = np.ix_(parameters, parameters)
+        alone[places] += of_signal
+        # The Schur complement is what is known of the signal when the neighbours are free.
+        together[places] += of_signal - between @ np.linalg.solve(of_neighbours, between.T)
     factors = np.sqrt(np.maximum(np.linalg.inv(together).diagonal() / np.linalg.inv(alone).diagonal(), 1))
     widening.track[list(axes)] = factors[: len(axes)]
     widening.amplitude[:] = factors[len(axes) :: 2]

@@ -1,4 +1,4 @@
-"""Fit an orbit to a signal's harmonics."""
+"""Fit an orbit to a signal's harmonics. Times `u` are fractions of the observation."""
 
 import math
 
@@ -11,18 +11,29 @@ from parfourier.fourier.orbit import MAX_ECCENTRICITY, Motion, Orbit
 from parfourier.fourier.track import Track, phase_terms
 from parfourier.fourier.window import Window
 
-# Any slower orbit gives the same phase as one of so many cycles in the data.
-FEWEST_CYCLES = 0.03
-# One step of a fit changes the period by at most this fraction, and by at most the second number of cycles.
-_PERIOD_MOVE, _CYCLES_MOVE = 0.3, 0.3
+# The fewest orbits in the data that a fit goes down to. Any slower orbit gives the same phase as one of these.
+MIN_ORBIT_CYCLES = 0.03
+# One step of a fit changes the number of orbits in the data by at most this fraction of itself.
+_MAX_CYCLES_STEP_FRACTION = 0.3
+# One step of a fit changes the number of orbits in the data by at most this many.
+_MAX_CYCLES_STEP = 0.3
 # A fit of an ellipse to a phase takes this many linear steps.
 _ELLIPSE_ROUNDS = 2
-_SLICES_AN_ORBIT = 8
+# The fewest slices of time in each orbit.
+_SLICES_PER_ORBIT = 8
+# A slice with less than this fraction of an even share of the data has no phase to follow.
+_MIN_SLICE_SHARE = 1e-3
+# The numerical slope by the cycles is taken over this many either way, or this fraction if they are under 1.
+_CYCLES_NUDGE = 1e-4
+# The numerical slopes by the cosine and the sine are taken over this many turns either way.
+_TURNS_NUDGE = 1e-3
+# The numerical slopes by eps1 and eps2 are taken over this much either way.
+_ECCENTRICITY_NUDGE = 1e-4
 
 
 def slices_for(orbit: Orbit) -> int:
-    """How many slices of time resolve an orbit."""
-    return 1 << math.ceil(math.log2(max(_SLICES_AN_ORBIT * orbit.cycles, SLICES)))
+    """How many slices of time resolve an orbit. It is a power of 2."""
+    return 1 << math.ceil(math.log2(max(_SLICES_PER_ORBIT * orbit.cycles, SLICES)))
 
 
 def power_along(series: Harmonics, motion: Motion) -> float:
@@ -30,88 +41,134 @@ def power_along(series: Harmonics, motion: Motion) -> float:
     return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
 
 
+def subvectors_along(series: Harmonics, motion: Motion, count: int) -> np.ndarray:
+    """The sums of the first line of some stretches along a motion, in `count` equal slices of time."""
+    turned = series.in_orbit(motion.orbit)
+    return turned.subvectors(turned.derotated(motion.track), count)[0]
+
+
+def circle_terms(angles: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """By (orbit, term, time), the turns that one unit of phase, r, cosine and sine add, given each orbit's angles."""
+    return np.stack([np.ones(angles.shape), np.broadcast_to(u, angles.shape), np.cos(angles), np.sin(angles)], axis=1)
+
+
 def orbit_slopes(orbit: Orbit, u: np.ndarray) -> np.ndarray:
-    """Columns of the turns that are added by one more of the phase, r, cosine, sine, any eps1 and eps2, and cycles."""
-    columns = [np.ones(u.size), u]
+    """By (time, parameter), the turns that one more unit of each parameter adds.
+
+    The columns are for the phase, r, cosine, sine, any eps1 and eps2, and last the cycles.
+    """
     parameters = np.array(orbit.parameters)
-    nudges = np.diag([1e-4 * min(orbit.cycles, 1), 1e-3, 1e-3, 1e-4, 1e-4][: parameters.size])
-    for nudge in np.roll(nudges, -1, axis=0):
-        above, below = (Orbit.of_parameters((parameters + side * nudge).tolist()) for side in (1, -1))
-        columns.append((above.turns(u) - below.turns(u)) / (2 * nudge.max()))
+    cycles_nudge = _CYCLES_NUDGE * min(orbit.cycles, 1)
+    sizes = [cycles_nudge, _TURNS_NUDGE, _TURNS_NUDGE, _ECCENTRICITY_NUDGE, _ECCENTRICITY_NUDGE][: parameters.size]
+    nudges = np.diag(sizes)
+    columns = [np.ones(u.size), u]
+    # An orbit's own parameters have the cycles first.
+    for index in (*range(1, parameters.size), 0):
+        above = Orbit.of_parameters((parameters + nudges[index]).tolist())
+        below = Orbit.of_parameters((parameters - nudges[index]).tolist())
+        columns.append((above.turns(u) - below.turns(u)) / (2 * sizes[index]))
     return np.column_stack(columns)
 
 
-def _moved(orbit: Orbit, steps: np.ndarray) -> Orbit:
-    """An orbit after steps in its numbers other than the cycles, which come after those in the phase and r."""
-    numbers = np.add(orbit.parameters[1:], steps[2 : len(orbit.parameters) + 1])
-    numbers[2:] *= min(1, MAX_ECCENTRICITY / (np.linalg.norm(numbers[2:]) + 1e-300))
-    return Orbit.of_parameters([orbit.cycles, *numbers.tolist()])
+def _reshaped(orbit: Orbit, steps: np.ndarray) -> Orbit:
+    """An orbit of the same period, after these steps in its cosine, its sine, and any eps1 and eps2."""
+    shape = np.add(orbit.parameters[1:], steps)
+    eccentricity = np.linalg.norm(shape[2:])
+    shape[2:] *= min(1, MAX_ECCENTRICITY / (eccentricity + 1e-300))
+    return Orbit.of_parameters([orbit.cycles, *shape.tolist()])
 
 
-def nearest_motion(turns: np.ndarray, near: Orbit, u: np.ndarray, weights: np.ndarray) -> Motion:
-    """The orbit that best follows a phase, of the kind and the cycles of one that is `near` it."""
-    roots, r = np.sqrt(weights), 0.0
-    # The phase of a circle is linear in its numbers.
-    for _ in range(_ELLIPSE_ROUNDS if near.is_eccentric else 1):
-        terms = orbit_slopes(near, u)[:, :-1] * roots[:, None]
-        steps = np.linalg.lstsq(terms, (turns - near.turns(u)) * roots, rcond=1e-11)[0]
-        near, r = _moved(near, steps), float(steps[1])
-    return Motion(Track(r), near)
+def nearest_motion(turns: np.ndarray, start: Orbit, u: np.ndarray, weights: np.ndarray) -> Motion:
+    """The r and the orbit that best follow a phase in turns. The orbit has the period and the kind of `start`."""
+    root_weights = np.sqrt(weights)
+    orbit = start
+    r = 0.0
+    # The phase of a circle is linear in its parameters, so one step is exact.
+    for _ in range(_ELLIPSE_ROUNDS if start.is_eccentric else 1):
+        design = orbit_slopes(orbit, u)[:, :-1] * root_weights[:, None]
+        solution = np.linalg.lstsq(design, (turns - orbit.turns(u)) * root_weights, rcond=1e-11)[0]
+        r = float(solution[1])
+        orbit = _reshaped(orbit, solution[2:])
+    return Motion(Track(r), orbit)
 
 
 def _stepped(motion: Motion, leads: np.ndarray, u: np.ndarray, shares: np.ndarray) -> Motion:
     """The motion that best takes up the turns by which each slice leads it."""
-    orbit, roots = motion.orbit, np.sqrt(shares)
+    orbit = motion.orbit
     assert orbit is not None
-    directions, factor = np.linalg.qr((slopes := orbit_slopes(orbit, u)) * roots[:, None])
-    steps, most = directions.T @ (leads * roots), min(_PERIOD_MOVE * orbit.cycles, _CYCLES_MOVE)
-    change = float(np.clip(steps[-1] / (factor[-1, -1] or 1), max(-most, FEWEST_CYCLES - orbit.cycles), most))
-    rest = np.linalg.lstsq(factor[:-1, :-1], steps[:-1] - factor[:-1, -1] * change, rcond=1e-13)[0]
+    root_shares = np.sqrt(shares)
+    slopes = orbit_slopes(orbit, u)
+    # The last row of the triangle gives the step in cycles alone, so it can be limited before the rest are solved for.
+    directions, triangle = np.linalg.qr(slopes * root_shares[:, None])
+    projected = directions.T @ (leads * root_shares)
+    max_rise = min(_MAX_CYCLES_STEP_FRACTION * orbit.cycles, _MAX_CYCLES_STEP)
+    max_fall = min(max_rise, orbit.cycles - MIN_ORBIT_CYCLES)
+    cycles_step = float(np.clip(projected[-1] / (triangle[-1, -1] or 1), -max_fall, max_rise))
+    remaining = projected[:-1] - triangle[:-1, -1] * cycles_step
+    linear_steps = np.linalg.lstsq(triangle[:-1, :-1], remaining, rcond=1e-13)[0]
+
     # A change of period needs others that are far from linear, so the orbit is fitted to the phase that is wanted.
-    near = orbit._replace(cycles=orbit.cycles + change)
-    new = nearest_motion(orbit.turns(u) + slopes @ (*rest, change), near, u, shares)
-    return new._replace(track=Track(motion.track.r + new.track.r))
+    wanted_turns = orbit.turns(u) + slopes @ (*linear_steps, cycles_step)
+    fitted = nearest_motion(wanted_turns, orbit._replace(cycles=orbit.cycles + cycles_step), u, shares)
+    return Motion(Track(motion.track.r + fitted.track.r), fitted.orbit)
+
+
+def _turns_ahead(subvectors: np.ndarray, numbers: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The turns by which the pulse in each slice leads its mean, from sub-vectors of harmonics with these weights."""
+    sums = subvectors.sum(axis=1)
+    sizes = np.maximum(np.abs(sums), 1e-12)
+    across = ((numbers * weights * sums.conj() / sizes) @ subvectors).imag
+    radians_times_shares = across / (numbers**2 * weights @ sizes)
+    has_data = shares > _MIN_SLICE_SHARE / shares.size
+    return np.divide(radians_times_shares, 2 * np.pi * shares, np.zeros(shares.size), where=has_data)
 
 
 def climb_orbit(series: Harmonics, track: Track, window: Window) -> Motion:
     """The nearest peak of the harmonics' power, from a track and the orbit that they have been rid of."""
     assert series.orbit is not None
-    start, pulse = Motion(track, series.orbit), series.pulse(track)
+    start = Motion(track, series.orbit)
+    pulse = series.pulse(track)
     u, shares = window.slices(min(slices_for(series.orbit), series.times.size))
-    used = np.flatnonzero(pulse.model)
-    parts = series.subvectors(series.derotated(track)[used], u.size)
-    numbers, weights = series.numbers[used], pulse.model[used] / np.linalg.norm(pulse.model)
+    rows = np.flatnonzero(pulse.model)
+    numbers = series.numbers[rows]
+    weights = pulse.model[rows] / np.linalg.norm(pulse.model)
+    on_start = series.subvectors(series.derotated(track)[rows], u.size)
 
-    def bent(motion: Motion) -> tuple[np.ndarray, float]:
-        own = parts * np.exp(-2j * np.pi * np.outer(numbers, motion.turns(u) - start.turns(u)))
-        return own, float(weights @ np.abs(own.sum(axis=1))) ** 2
+    def subvectors_and_power(motion: Motion) -> tuple[np.ndarray, float]:
+        turned = on_start * np.exp(-2j * np.pi * np.outer(numbers, motion.turns(u) - start.turns(u)))
+        return turned, float(weights @ np.abs(turned.sum(axis=1))) ** 2
 
-    best, (own, power), damping = start, bent(start), 1.0
+    best = start
+    subvectors, power = subvectors_and_power(start)
+    step_fraction = 1.0
     for _ in range(MAX_STEPS):
-        sums = own.sum(axis=1)
-        sizes = np.maximum(np.abs(sums), 1e-12)
-        radians = ((numbers * weights * sums.conj() / sizes) @ own).imag / (numbers**2 * weights @ sizes)
-        leads = np.divide(radians, 2 * np.pi * shares, np.zeros(u.size), where=shares > 1e-3 / u.size)
-        trial = _stepped(best, damping * leads, u, shares)
-        moved = (
-            2 * np.pi * pulse.highest * math.sqrt(np.cov(trial.turns(u) - best.turns(u), aweights=shares, bias=True))
-        )
-        if moved**2 * power < MIN_STEP_GAIN / 10:
+        trial = _stepped(best, step_fraction * _turns_ahead(subvectors, numbers, weights, shares), u, shares)
+        rms_turns = math.sqrt(np.cov(trial.turns(u) - best.turns(u), aweights=shares, bias=True))
+        step_radians = 2 * np.pi * pulse.highest * rms_turns
+        # Near the peak, a step gains about the power times the square of its rms radians.
+        if step_radians**2 * power < MIN_STEP_GAIN / 10:
             break
-        if moved < MAX_STEP_RADIANS and (found := bent(trial))[1] > power:
-            best, (own, power), damping = trial, found, min(2 * damping, 1)
-        else:
-            damping *= min(0.5, 0.9 * MAX_STEP_RADIANS / moved)
+        if step_radians < MAX_STEP_RADIANS:
+            trial_subvectors, trial_power = subvectors_and_power(trial)
+            if trial_power > power:
+                best = trial
+                subvectors = trial_subvectors
+                power = trial_power
+                step_fraction = min(2 * step_fraction, 1)
+                continue
+        # Halve the step, or shorten it to just within the limit if that is shorter.
+        step_fraction *= min(0.5, 0.9 * MAX_STEP_RADIANS / step_radians)
     return best
 
 
-def nearest_track(motion: Motion, window: Window, axes: int) -> tuple[Track, float]:
-    """The track of so many axes that best follows a motion, and the mean square radians that it misses by."""
+def nearest_track(motion: Motion, window: Window, axis_count: int) -> tuple[Track, float]:
+    """The track in the first `axis_count` of r, z and w that best follows an orbit, and its miss in square radians."""
     assert motion.orbit is not None
     u, shares = window.slices(slices_for(motion.orbit))
-    terms = np.vstack([np.ones(u.size), phase_terms(u)[:axes]]).T * np.sqrt(shares)[:, None]
-    turns = motion.orbit.turns(u) * np.sqrt(shares)
-    values = np.linalg.lstsq(terms, turns, rcond=None)[0]
-    return Track(motion.track.r + values[1], *values[2:].tolist()), float(
-        np.sum((2 * np.pi * (turns - terms @ values)) ** 2)
-    )
+    root_shares = np.sqrt(shares)
+    design = np.vstack([np.ones(u.size), phase_terms(u)[:axis_count]]).T * root_shares[:, None]
+    turns = motion.orbit.turns(u) * root_shares
+    solution = np.linalg.lstsq(design, turns, rcond=None)[0]
+    track = Track(motion.track.r + solution[1], *solution[2:].tolist())
+    misses = 2 * np.pi * (turns - design @ solution)
+    return track, float(np.sum(misses**2))

@@ -1,16 +1,19 @@
 """Guess the orbit of a bright line, with no range of orbits to go by.
 
-A bright signal shows its phase in each sub-vector, its frequency in each short segment, or a comb of sidebands.
+A bright signal shows its phase in each sub-vector, a comb of sidebands, or its frequency in each short segment.
+An orbit's angular frequency is called omega. It is in radians over the span, which is the data with any padding.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.fitting.orbit_fit import nearest_motion
-from parfourier.fitting.stretches import Harmonics, phasors
-from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE, PARAMETER_COST
+from parfourier.fitting.orbit_fit import circle_terms, nearest_motion, subvectors_along
+from parfourier.fitting.orbit_sidebands import orbit_from_sidebands
+from parfourier.fitting.stretches import Harmonics
+from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE
 from parfourier.fourier.orbit import Motion, Orbit
 from parfourier.fourier.track import Track
 from parfourier.fourier.window import Window
@@ -18,163 +21,195 @@ from parfourier.searching.kernels.constants import R_LOSS, Z_LOSS
 from parfourier.searching.orbits.plan import Segments
 from parfourier.searching.orbits.search import chirps
 
-_SEGMENT_COUNTS, _Z_VALUES = (4, 8, 16, 32, 64, 128, 256), np.arange(-48.0, 49, 4)
-# A segment's highest peak is the signal's if it beats ln of the trials by this. Most segments must have one.
-_CLEAR, _MOST_CLEAR = 2.5, 0.6
-# An orbit is tried up to so many radians a segment, on a grid of this step in radians a span, then ever finer.
-MOST_ANGLE, _OMEGA_STEP, _ZOOM = 2.0, 0.5, 8
-# Sidebands are sought for this range of orbits in the data, at first in these steps, on a spectrum so much finer.
-_CYCLES, _CYCLES_STEP, _FINE = (1.5, 128.0), 0.03, 8
-_MOST_SIDEBANDS = 64
-# A fit to the segments' peaks is made so many times, with less weight each time on those that it misses.
-_ROUNDS = 3
-# A sub-vector's phase is used if it has this part of the fullest one's data.
+# The fastest orbit that is tried turns by this many radians in one segment or slice.
+MAX_RADIANS_PER_SEGMENT = 2.0
+# The step of the first grid in omega, in radians.
+_OMEGA_STEP = 0.5
+# Each further grid in omega is this many times finer.
+_OMEGA_ZOOM = 8
+# How many of the first grid's minima are refined.
+_OMEGAS_REFINED = 2
+
+# The numbers of sub-vectors whose phases are tried, the shortest slices first.
+_SLICE_COUNTS = (128, 64, 32, 16)
+# A sub-vector's phase is used if it has this fraction of the fullest one's data.
 _MIN_SLICE_SHARE = 0.25
 # Phases can be unwrapped if the typical sub-vector has this normalised power.
 _MIN_SLICE_POWER = 4.0
-# An orbit from those phases is trusted over segments of this many sub-vectors.
-_SLICES_A_SEGMENT = 4
+# An orbit from the sub-vectors' phases is trusted over segments of this many of them.
+_SLICES_PER_SEGMENT = 4
+
+# The numbers of segments that the span is cut into, in the order that they are tried.
+_SEGMENT_COUNTS = (4, 8, 16, 32, 64, 128, 256)
+# The drifts that are tried in each segment, in its own bins.
+_Z_VALUES = np.arange(-48.0, 49, 4)
+# A segment's highest peak is taken for the signal's if its power beats ln of the trials by this.
+_MIN_CLEAR_EXCESS = 2.5
+# The fraction of the segments that must have a clear peak.
+_MIN_CLEAR_FRACTION = 0.6
+# The number of segments that must have a clear peak. Each gives two values, and a circle has four parameters.
+_MIN_CLEAR_SEGMENTS = 3
+# The most lengths of segment that orbits are fitted to: the best, and shorter ones, which can follow a faster orbit.
+_MAX_SEGMENT_LENGTHS = 3
+# A peak's weight in a fit is its excess power, but at least this.
+_MIN_PEAK_WEIGHT = 0.1
+# A fit to the segments' peaks is made this many times, with less weight each time on those that it misses.
+_ROBUST_ROUNDS = 3
 
 
-def _peaks(samples: np.ndarray, segments: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of each segment's highest peak: its bins of a segment, its z, and its power beyond ln of the trials."""
-    rows = samples.reshape(segments.total, -1)[segments.numbers]
-    length = rows.shape[1]
-    # numpy keeps to single precision only when it is to scale the result.
-    planes = np.abs(np.fft.ifft(rows[:, None].conj() * chirps(-_Z_VALUES, length), 2 * length)).reshape(len(rows), -1)
-    z_rows, columns = np.divmod(planes.argmax(axis=1), 2 * length)
-    return (
-        columns / 2,
-        _Z_VALUES[z_rows],
-        (2 * length * planes.max(axis=1)) ** 2 / segments.shares - math.log(planes.shape[1] / 2),
-    )
+class Guess(NamedTuple):
+    """A motion with an orbit, and the number of segments within each of which it keeps phase; 0 if it always does."""
+
+    motion: Motion
+    segments: float
+
+
+class _SegmentPeaks(NamedTuple):
+    """The highest peak in each segment.
+
+    Attributes:
+        bins, z: where it lies, in bins of a segment from the start of the stretch.
+        excesses: its normalised power less ln of the trials.
+    """
+
+    segments: Segments
+    bins: np.ndarray
+    z: np.ndarray
+    excesses: np.ndarray
+
+    @property
+    def are_clear(self) -> bool:
+        """Whether enough of them stand above the noise to show an orbit."""
+        needed = max(_MIN_CLEAR_FRACTION * self.segments.numbers.size, _MIN_CLEAR_SEGMENTS)
+        return bool(np.count_nonzero(self.excesses > _MIN_CLEAR_EXCESS) >= needed)
 
 
 def _robust_fits(
     terms: np.ndarray, values: np.ndarray, weights: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit values to each set of (term, value) rows, heeding wild ones little. Returns the solutions and their costs."""
-    own = np.tile(weights, (len(terms), 1))
+    """Fit values to each of several linear models, heeding wild ones little. Returns the solutions and their costs.
+
+    `terms` is by (model, term, value).
+    """
+    fit_weights = np.tile(weights, (len(terms), 1))
     for _ in range(rounds):
-        weighted = terms * own[:, None]
+        weighted = terms * fit_weights[:, None]
         normal = weighted @ terms.transpose(0, 2, 1) + 1e-12 * np.eye(terms.shape[1])
         solutions = np.linalg.solve(normal, (weighted @ values)[..., None])[..., 0]
-        squares = (values - np.einsum("nt,ntv->nv", solutions, terms)) ** 2
-        own = weights / (1 + squares / np.maximum(np.sort(squares)[:, values.size // 2, None], 1)) ** 2
-    return solutions, np.log1p(squares) @ weights
+        squared_misses = (values - np.einsum("nt,ntv->nv", solutions, terms)) ** 2
+        medians = np.sort(squared_misses)[:, values.size // 2, None]
+        fit_weights = weights / (1 + squared_misses / np.maximum(medians, 1)) ** 2
+    return solutions, np.log1p(squared_misses) @ weights
 
 
-def _best_omegas(costs_of: Callable[[np.ndarray], np.ndarray], most: float) -> list[float]:
-    """The deepest few minima of a cost, up to the `most` radians."""
-    grid = np.arange(_OMEGA_STEP, most, _OMEGA_STEP)
-    costs = np.pad(costs_of(grid), 1, constant_values=np.inf)
-    minima = np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]))
-    best = grid[minima[np.argsort(costs[minima + 1])[:2]]]
-    for step in (_OMEGA_STEP / _ZOOM, _OMEGA_STEP / _ZOOM**2):
-        grids = np.maximum(best[:, None] + step * np.arange(-_ZOOM, _ZOOM + 1), _OMEGA_STEP / 2)
-        best = grids[np.arange(best.size), costs_of(grids.ravel()).reshape(grids.shape).argmin(axis=1)]
+def _best_omegas(costs_of: Callable[[np.ndarray], np.ndarray], max_omega: float) -> list[float]:
+    """The omegas at the deepest few minima of a cost, the deepest on the first grid first."""
+    grid = np.arange(_OMEGA_STEP, max_omega, _OMEGA_STEP)
+    costs = costs_of(grid)
+    padded = np.pad(costs, 1, constant_values=np.inf)
+    minima = np.flatnonzero((costs < padded[:-2]) & (costs <= padded[2:]))
+    best = grid[minima[np.argsort(costs[minima])[:_OMEGAS_REFINED]]]
+    for step in (_OMEGA_STEP / _OMEGA_ZOOM, _OMEGA_STEP / _OMEGA_ZOOM**2):
+        # A row for each minimum.
+        grids = np.maximum(best[:, None] + step * np.arange(-_OMEGA_ZOOM, _OMEGA_ZOOM + 1), _OMEGA_STEP / 2)
+        costs = costs_of(grids.ravel()).reshape(grids.shape)
+        best = grids[np.arange(best.size), costs.argmin(axis=1)]
     return best.tolist()
 
 
-def _through_peaks(segments: Segments, peaks: Sequence[np.ndarray], fill: float, offset: float) -> Iterator[Motion]:
-    bins, z, powers = peaks
-    scales = np.sqrt([R_LOSS, Z_LOSS])
-    values, weights = np.append(bins * scales[0], z * scales[1]), np.tile(np.clip(powers, 0.1, MIN_POWER_NEAR_LINE), 2)
-
-    def fits(omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        orbits = np.concatenate([own * scale for own, scale in zip(segments.responses(omegas), scales, strict=True)], 2)
-        level = np.broadcast_to(np.repeat([scales[0], 0], bins.size), (omegas.size, 1, values.size))
-        return _robust_fits(np.concatenate([level, orbits], axis=1), values, weights, _ROUNDS)
-
-    for omega in _best_omegas(lambda omegas: fits(omegas)[1], MOST_ANGLE * segments.total):
-        rate, cosine, sine = fits(np.array([omega]))[0][0].tolist()
-        orbit = Orbit(omega * fill / (2 * math.pi), cosine, sine)
-        yield Motion(Track(offset + rate * segments.total * fill + orbit.mean_shift), orbit)
-
-
-def _through_phases(series: Harmonics, line: Motion, window: Window) -> Iterator[tuple[float, Motion]]:
-    """For a swing so small, or so slow, that the sub-vectors along the line's own track still hold the signal."""
-    turned = series.in_orbit(line.orbit)
-    for count in (128, 64, 32, 16):
-        (u, shares), parts = window.slices(count), turned.subvectors(turned.derotated(line.track), count)[0]
-        kept = shares > shares.max() * _MIN_SLICE_SHARE
-        if np.median(np.abs(parts[kept]) ** 2 / shares[kept]) > _MIN_SLICE_POWER:
+def _guess_from_phases(series: Harmonics, line: Motion, window: Window) -> Guess | None:
+    """The orbit in the phases of the sub-vectors along a line, if its swing is so small or slow that they hold it."""
+    # The line's orbit is taken out once, for all the numbers of slices.
+    series = series.in_orbit(line.orbit)
+    for slices in _SLICE_COUNTS:
+        u, shares = window.slices(slices)
+        subvectors = subvectors_along(series, line, slices)
+        is_seen = shares > shares.max() * _MIN_SLICE_SHARE
+        if np.median(np.abs(subvectors[is_seen]) ** 2 / shares[is_seen]) > _MIN_SLICE_POWER:
             break
     else:
-        return
-    u, shares = u[kept], shares[kept]
-    turns = np.unwrap(np.angle(parts[kept])) / (2 * np.pi) + line.turns(u) - line.track.r * u
+        return None
+    u = u[is_seen]
+    shares = shares[is_seen]
+    leads = np.unwrap(np.angle(subvectors[is_seen])) / (2 * np.pi)
+    turns = leads + line.turns(u) - line.track.r * u
 
-    def costs(omegas: np.ndarray) -> np.ndarray:
-        angles = np.outer(omegas, u)
-        terms = np.stack([np.ones(angles.shape), np.broadcast_to(u, angles.shape), np.cos(angles), np.sin(angles)], 1)
-        return _robust_fits(terms, 2 * np.pi * turns, shares, 1)[1]
+    # These omegas are over the data alone, with no padding.
+    def costs_of(omegas: np.ndarray) -> np.ndarray:
+        return _robust_fits(circle_terms(np.outer(omegas, u), u), 2 * np.pi * turns, shares, rounds=1)[1]
 
-    for omega in _best_omegas(costs, MOST_ANGLE * count)[:1]:
-        track, orbit = nearest_motion(turns, Orbit(omega / (2 * math.pi), 0, 0), u, shares)
-        yield count // _SLICES_A_SEGMENT, Motion(Track(line.track.r + track.r), orbit)
-
-
-def _comb_scores(powers: np.ndarray, anchor: int, spacings: np.ndarray) -> np.ndarray:
-    """By (side, spacing, sideband), the power so far of a comb through a place, less what noise could give."""
-    places = np.rint(np.multiply.outer(np.outer((-1, 1), spacings), np.arange(1, _MOST_SIDEBANDS + 1))).astype(int)
-    return np.cumsum(powers.take(anchor + places, mode="clip") - np.float32(PARAMETER_COST), axis=2)
+    omegas = _best_omegas(costs_of, MAX_RADIANS_PER_SEGMENT * slices)
+    if not omegas:
+        return None
+    track, orbit = nearest_motion(turns, Orbit(omegas[0] / (2 * math.pi), 0, 0), u, shares)
+    return Guess(Motion(Track(line.track.r + track.r), orbit), slices // _SLICES_PER_SEGMENT)
 
 
-def _through_sidebands(series: Harmonics, r: float, fill: float) -> Iterator[Motion]:
-    """For several orbits or more, whose sidebands are one bin apart for each. Together they give one mean orbit."""
-    size, per_bin = _FINE * series.times.size, _FINE / fill
-    # The phases are those at mid-observation.
-    amplitudes = np.fft.fft(series.samples[0], size) * np.exp(
-        2j * np.pi * np.arange(size) / per_bin * (0.5 - series.times[0])
-    )
-    powers = np.pad(np.abs(amplitudes[1:-1]).astype(np.float32) ** 2, 1)
-    first = max(round((r - series.offsets[0] - _CYCLES[1]) * per_bin), 0)
-    anchor = first + int(powers[first : first + round(2 * _CYCLES[1] * per_bin)].argmax())
-    spacings = np.arange(*_CYCLES, _CYCLES_STEP) * per_bin
-    for _ in range(2):
-        scores = _comb_scores(powers, anchor, spacings)
-        best = int(scores.max(axis=2).clip(0).sum(axis=0).argmax())
-        spacing, sides = spacings[best], scores[:, best]
-        spacings = spacing + np.linspace(-1, 1, 4 * _ZOOM + 1) * _CYCLES_STEP * per_bin
-    if sides.max(axis=1).clip(0).sum() < MIN_POWER_NEAR_LINE:
-        return
-    below, above = ((sides.argmax(axis=1) + 1) * (sides.max(axis=1) > 0)).tolist()
-    numbers, points = np.arange(-below - 2, above + 3), 2 << (below + above + 5).bit_length()
-    folded = np.zeros(points, np.complex64)
-    folded[numbers] = amplitudes.take(np.rint(anchor + numbers * spacing).astype(int), mode="clip")
-    one_orbit, angles = np.fft.ifft(folded), 2 * np.pi * np.arange(points) / points
-    trials = []
-    for swing in np.arange(max((below + above) / 2 - 4, 0.5), (below + above) / 2 + 3, 0.6).tolist():
-        starts = np.linspace(0, 2 * np.pi, math.ceil(10 * swing) + 4, endpoint=False)
-        lines = np.abs(np.fft.fft(one_orbit * phasors(swing / (2 * np.pi) * np.cos(angles - starts[:, None]))))
-        start, carrier = np.unravel_index(lines.argmax(), lines.shape)
-        trials.append((lines.max(), swing / (2 * np.pi), starts[start], (carrier + points // 2) % points - points // 2))
-    _, turns, angle, carrier = max(trials)
-    orbit = Orbit(float(spacing / per_bin), turns * math.cos(angle), turns * math.sin(angle))
-    yield Motion(Track(float(series.offsets[0] + (anchor + carrier * spacing) / per_bin + orbit.mean_shift)), orbit)
+def _segment_peaks(samples: np.ndarray, segments: Segments) -> _SegmentPeaks:
+    """Search each segment of one line's samples over frequency, in half bins, and over drift."""
+    rows = samples.reshape(segments.total, -1)[segments.numbers]
+    length = rows.shape[1]
+    half_bins = 2 * length
+    # numpy keeps to single precision only when it is to scale the result, so this is the conjugate's inverse FFT.
+    dechirped = rows[:, None].conj() * chirps(-_Z_VALUES, length)
+    planes = np.abs(np.fft.ifft(dechirped, half_bins)).reshape(len(rows), -1)
+    z_rows, columns = np.divmod(planes.argmax(axis=1), half_bins)
+    powers = (half_bins * planes.max(axis=1)) ** 2 / segments.shares
+    log_trials = math.log(planes.shape[1] / 2)
+    return _SegmentPeaks(segments, columns / 2, _Z_VALUES[z_rows], powers - log_trials)
 
 
-def guesses(
-    series: Harmonics, line: Motion, width: float, window: Window, fill: float
-) -> Iterator[tuple[float, Motion]]:
-    """Orbits, each with the number of segments that it is good for; 0 if it is coherent throughout."""
-    for count, guess in _through_phases(series, line, window):
-        yield count, guess
-        if 0 < width < count:
-            # The sub-vectors have held all of the line's excess, which is so many bins wide.
-            return
-    yield from ((0, own) for own in _through_sidebands(series, line.track.r, fill))
-    # The segments that hold most power are tried, and two shorter lengths, which can follow a faster orbit.
-    tried: list[tuple[float, Segments, Sequence[np.ndarray]]] = []
+def _clearest_peaks(series: Harmonics, window: Window) -> list[_SegmentPeaks]:
+    """The peaks in the length of segment that holds most power, and in the next shorter ones while they are clear."""
+    chosen: list[_SegmentPeaks] = []
     for count in _SEGMENT_COUNTS:
-        peaks = _peaks(series.samples[0], segments := Segments.of(window, fill, count))
-        if np.count_nonzero(peaks[2] > _CLEAR) >= max(_MOST_CLEAR * segments.numbers.size, 3):
-            own = (peaks[2].sum(), segments, peaks)
-            tried = [*tried, own] if tried and own[0] < tried[0][0] else [own]
-        elif tried or count >= _SEGMENT_COUNTS[-2]:
+        peaks = _segment_peaks(series.samples[0], Segments.of(window, series.fill, count))
+        if not peaks.are_clear:
+            # The shortest segments are tried only after ones that were clear.
+            if chosen or count >= _SEGMENT_COUNTS[-2]:
+                break
+        elif chosen and peaks.excesses.sum() < chosen[0].excesses.sum():
+            chosen.append(peaks)
+        else:
+            chosen = [peaks]
+        if len(chosen) == _MAX_SEGMENT_LENGTHS:
             break
-        if len(tried) == 3:
-            break
-    for _, segments, own_peaks in tried:
-        yield from ((segments.total, own) for own in _through_peaks(segments, own_peaks, fill, series.offsets[0]))
+    return chosen
+
+
+def _guesses_from_peaks(peaks: _SegmentPeaks, series: Harmonics) -> Iterator[Guess]:
+    """The circles that best pass through the frequencies and the drifts of the segments' peaks."""
+    segments = peaks.segments
+    # On these scales, the square of a miss is the share of power that it loses.
+    r_scale, z_scale = np.sqrt([R_LOSS, Z_LOSS])
+    values = np.append(peaks.bins * r_scale, peaks.z * z_scale)
+    weights = np.tile(np.clip(peaks.excesses, _MIN_PEAK_WEIGHT, MIN_POWER_NEAR_LINE), 2)
+    # The pulsar's own frequency adds to every peak's bin, and not to its z.
+    frequency_term = np.repeat([r_scale, 0], peaks.bins.size)
+
+    def fits(omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bins, z = segments.responses(omegas)
+        orbit_terms = np.concatenate([bins * r_scale, z * z_scale], axis=2)
+        frequency_terms = np.broadcast_to(frequency_term, (omegas.size, 1, values.size))
+        terms = np.concatenate([frequency_terms, orbit_terms], axis=1)
+        return _robust_fits(terms, values, weights, _ROBUST_ROUNDS)
+
+    for omega in _best_omegas(lambda omegas: fits(omegas)[1], MAX_RADIANS_PER_SEGMENT * segments.total):
+        solutions, _ = fits(np.array([omega]))
+        segment_bins, cosine, sine = solutions[0].tolist()
+        orbit = Orbit(omega * series.fill / (2 * math.pi), cosine, sine)
+        r = series.offsets[0] + segment_bins * segments.total * series.fill + orbit.mean_shift
+        yield Guess(Motion(Track(r), orbit), segments.total)
+
+
+def guesses(series: Harmonics, line: Motion, excess_bins: float, window: Window) -> Iterator[Guess]:
+    """The orbits that one line's stretch suggests. The line has left an excess this many bins wide; 0 if unknown."""
+    if from_phases := _guess_from_phases(series, line, window):
+        yield from_phases
+        if 0 < excess_bins < from_phases.segments:
+            # The sub-vectors have held all of the excess.
+            return
+    if from_sidebands := orbit_from_sidebands(series, line.track.r):
+        yield Guess(from_sidebands, segments=0)
+    for peaks in _clearest_peaks(series, window):
+        yield from _guesses_from_peaks(peaks, series)

@@ -11,35 +11,43 @@ from parfourier.spectrum.whitening import View, WhiteSpectrum
 
 # A step in z that loses 5% of a line's power at worst.
 Z_STEP = 2.0
-# Up to this |z| every drift is tried. Beyond it, a drift is read off the line itself.
-_MOST_TRIED = 128
-# Aliases within so many bins of r, and of z, are searched as one patch of the plane, and the rest one by one.
-_NEAR_ALIASES, _NEAR_Z = 200, 20.0
+# Every drift is tried up to this far in z from a line's own. Beyond it, a drift is read off the line itself.
+_MAX_Z_GRID_REACH = 128
+# Drifts are tried this far in z either side of one that is read off a line, or that an alias may have changed.
+_NEAR_Z = 20.0
+# Aliases within this many bins are searched as one patch of the plane, and the rest one by one.
+_MAX_PATCH_BINS = 200
 # The most aliases beyond that patch that are tried.
 _MAX_FAR_ALIASES = 8
-# A line is steady if a drift cannot give it so many times the power.
-_DRIFT_GAIN = 1.5
+# A line is steady if a drift cannot give it this many times the power.
+_MIN_DRIFT_GAIN = 1.5
 # How far from a jerked detection its main peak is sought, in r, z and w: half a cell of the scan, and about four
 # and three of its steps.
 _SIDE_PEAK_REACH = Track(8.0, 16.0, 120.0)
-# That search steps by so much in w, and tries so many frequencies in each bin.
-_W_STEP, _TRIES_A_BIN = 20.0, 4
-# Below this r its stretch would reach the steep noise near zero frequency.
-_LOWEST_SEARCHED_R = 4 * SHORT_MARGIN_BINS
-# Another peak must have this much more power to be preferred, which is the mean power of noise.
-_LEAST_GAIN = 1.0
+# The step in w of the search for a main peak.
+_W_STEP = 20.0
+# The frequencies that the search for a main peak tries in each bin.
+_MAIN_PEAK_OVERSAMPLE = 4
+# No main peak is sought below this r, where its stretch would reach the steep noise near zero frequency.
+_MIN_MAIN_PEAK_R = 4 * SHORT_MARGIN_BINS
+# A main peak must have this much more power than the detection, which is the mean power of noise.
+_MIN_MAIN_PEAK_GAIN = 1.0
 
 
 def z_grid(centre: float, reach: float, step: float = Z_STEP) -> np.ndarray:
-    """Values of z at most `reach` from a centre."""
+    """Evenly spaced values of z, or of w, at most `reach` from a centre."""
     return centre + step * np.arange(-int(reach / step), int(reach / step) + 1)
 
 
 def best_in_plane(
     derotated: np.ndarray, times: np.ndarray, line: Track, z_values: np.ndarray, reach: float, oversample: int = 2
 ) -> tuple[float, Track]:
-    """The highest power, and its track, within `reach` bins of r of the line that a series is derotated along."""
-    turned = derotated * phasors(np.outer(z_values - line.z, Track(0, 1).turns(np.minimum(times, 1))))
+    """The highest power, and its track, within `reach` bins of r of the line that a series is derotated along.
+
+    Each of the `z_values` is tried at `oversample` frequencies in each bin.
+    """
+    turns_per_z = Track(0, 1).turns(np.minimum(times, 1))
+    turned = derotated * phasors(np.outer(z_values - line.z, turns_per_z))
     offsets = np.fft.fftfreq(oversample * times.size, 2 * times[0])
     columns = np.flatnonzero(np.abs(offsets) <= reach)
     # numpy keeps to single precision only when it is to scale the result.
@@ -53,20 +61,25 @@ def _search(
     white: WhiteSpectrum, line: Track, z_values: np.ndarray, reach: float, oversample: int
 ) -> tuple[float, Track]:
     """The highest raw power near a line, and its track."""
-    series = Harmonics.read(white, line, np.ones(1), reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN_BINS)
+    margin = reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN_BINS
+    series = Harmonics.read(white, line, np.ones(1), margin)
     power, track = best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach, oversample)
     return power * series.levels[0], track
 
 
 def best_alias(white: WhiteSpectrum, window: Window, line: Track, zmax: float) -> tuple[float, Track]:
     """The raw power and the track of the highest of the near-equal peaks that gaps give a line."""
-    near = min(window.aliases.max() + 4, _NEAR_ALIASES)
-    peaks = [_search(white, line, z_grid(line.z, min(zmax, _NEAR_Z), 1.0), near, 8)]
+    patch_bins = min(window.aliases.max() + 4, _MAX_PATCH_BINS)
+    near_z = z_grid(line.z, min(zmax, _NEAR_Z), step=1.0)
+    peaks = [_search(white, line, near_z, patch_bins, oversample=8)]
     if zmax > _NEAR_Z:
-        peaks.append(_search(white, line, z_grid(0, zmax), half_sweep(zmax + abs(line.z), 0), 2))
-    far = window.aliases[window.aliases > near][:_MAX_FAR_ALIASES]
-    shifted = (line._replace(r=line.r + offset) for offset in (*far, *-far) if line.r + offset > 1)
-    return max(peaks + [_search(white, alias, np.array([line.z]), 0.5, 16) for alias in shifted])
+        peaks.append(_search(white, line, z_grid(0, zmax), half_sweep(zmax + abs(line.z), 0), oversample=2))
+    far = window.aliases[window.aliases > patch_bins][:_MAX_FAR_ALIASES]
+    for offset in (*far, *-far):
+        alias = line._replace(r=line.r + offset)
+        if alias.r > 1:
+            peaks.append(_search(white, alias, np.array([line.z]), reach=0.5, oversample=16))
+    return max(peaks)
 
 
 def main_peak(white: WhiteSpectrum, found: Track, harmonics: int, box: Box) -> Track:
@@ -75,19 +88,19 @@ def main_peak(white: WhiteSpectrum, found: Track, harmonics: int, box: Box) -> T
     The scan keeps one track in each cell, and on its coarse grid a side peak can be the higher.
     """
     reach = _SIDE_PEAK_REACH
-    if found.r < _LOWEST_SEARCHED_R:
+    if found.r < _MIN_MAIN_PEAK_R:
         return found
     detected = Harmonics.read(white, found, np.arange(1, harmonics + 1), SHORT_MARGIN_BINS)
     wide = Harmonics.read(white, found, np.ones(1), SHORT_MARGIN_BINS + reach.r + half_sweep(reach.z, reach.w))
     z_values = np.clip(z_grid(found.z, reach.z), box.low.z, box.high.z)
     w_values = np.clip(z_grid(found.w, reach.w, _W_STEP), box.low.w, box.high.w)
     power, best = max(
-        best_in_plane(wide.derotated(line)[0], wide.times, line, z_values, reach.r, _TRIES_A_BIN)
+        best_in_plane(wide.derotated(line)[0], wide.times, line, z_values, reach.r, _MAIN_PEAK_OVERSAMPLE)
         for line in (found._replace(w=w) for w in w_values.tolist())
     )
     summed_power = np.sum(np.abs(detected.amplitudes(found)) ** 2)
     # The two stretches have their own noise levels.
-    is_better = power * wide.levels[0] / detected.levels[0] > summed_power + _LEAST_GAIN
+    is_better = power * wide.levels[0] / detected.levels[0] > summed_power + _MIN_MAIN_PEAK_GAIN
     return best if is_better and box.low.r <= best.r <= box.high.r else found
 
 
@@ -96,7 +109,8 @@ def highest_derivative(samples: np.ndarray, times: np.ndarray, order: int) -> fl
 
     Its product with itself a little earlier has one derivative fewer, so `order` such products leave a steady tone.
     """
-    samples, step = samples[times < 1].astype(complex), 2 * times[0]
+    samples = samples[times < 1].astype(complex)
+    step = 2 * times[0]
     lag = max(samples.size // 4, 1)
     for _ in range(order):
         samples = samples[lag:] * samples[:-lag].conj()
@@ -106,28 +120,36 @@ def highest_derivative(samples: np.ndarray, times: np.ndarray, order: int) -> fl
 
 def drifts_to_try(samples: np.ndarray, times: np.ndarray, z: float, reach: float) -> np.ndarray:
     """Values of z within `reach` of a line's own: all that are near it, and those near what its samples show."""
-    near = z_grid(z, min(reach, _MOST_TRIED))
-    if reach <= _MOST_TRIED:
+    near = z_grid(z, min(reach, _MAX_Z_GRID_REACH))
+    if reach <= _MAX_Z_GRID_REACH:
         return near
-    return np.append(near, z_grid(np.clip(highest_derivative(samples, times, 1), z - reach, z + reach), _NEAR_Z))
+    shown_z = np.clip(highest_derivative(samples, times, order=1), z - reach, z + reach)
+    return np.append(near, z_grid(shown_z, _NEAR_Z))
 
 
 def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     """Where to start fitting the line that a seed has shown. It drifts only if that is clearly better."""
     fill = white.observation.fill
     line = Track(seed.peak * fill)
-    series = Harmonics.read(white, line, np.ones(1), min(SHORT_MARGIN_BINS, max(line.r / 2, 4)), view)
-    power, steady = best_in_plane(series.derotated(line)[0], series.times, line, np.zeros(1), 1.0, 4)
-    total = np.sum(np.abs(series.samples) ** 2) * series.times.size * white.independence
-    if _DRIFT_GAIN * power > total:
-        return steady
-    low, high = np.multiply(seed.bump, fill) if seed.bump else (line.r, line.r)
-    middle, half_width = Track((low + high) / 2), (high - low + min(_MOST_TRIED, line.r / 2)) / 2 + 1
-    wide = Harmonics.read(white, middle, np.ones(1), half_width + _MOST_TRIED, view)
-    z_values = drifts_to_try(wide.samples[0], wide.times, 0, min(4 * half_width, line.r / 2))
-    best, drifting = best_in_plane(wide.derotated(middle)[0], wide.times, middle, z_values, half_width)
-    # Among faint peaks, as of a comb that has raised the noise level, some drift always does a little better.
-    is_better = (
-        best * wide.levels[0] > max(_DRIFT_GAIN * power, 0 if seed.bump else MIN_POWER_NEAR_LINE) * series.levels[0]
+    margin = min(SHORT_MARGIN_BINS, max(line.r / 2, 4))
+    series = Harmonics.read(white, line, np.ones(1), margin, view)
+    steady_power, steady = best_in_plane(
+        series.derotated(line)[0], series.times, line, z_values=np.zeros(1), reach=1.0, oversample=4
     )
+    # No drift can gather more than all the power in the stretch.
+    total_power = np.sum(np.abs(series.samples) ** 2) * series.times.size * white.independence
+    if _MIN_DRIFT_GAIN * steady_power > total_power:
+        return steady
+
+    low, high = np.multiply(seed.bump, fill) if seed.bump else (line.r, line.r)
+    middle = Track((low + high) / 2)
+    half_width = (high - low + min(_MAX_Z_GRID_REACH, line.r / 2)) / 2 + 1
+    wide = Harmonics.read(white, middle, np.ones(1), half_width + _MAX_Z_GRID_REACH, view)
+    z_values = drifts_to_try(wide.samples[0], wide.times, z=0, reach=min(4 * half_width, line.r / 2))
+    drifting_power, drifting = best_in_plane(wide.derotated(middle)[0], wide.times, middle, z_values, half_width)
+    power_to_beat = _MIN_DRIFT_GAIN * steady_power
+    if not seed.bump:
+        # Among faint peaks, as of a comb that has raised the noise level, some drift always does a little better.
+        power_to_beat = max(power_to_beat, MIN_POWER_NEAR_LINE)
+    is_better = drifting_power * wide.levels[0] > power_to_beat * series.levels[0]
     return drifting if is_better and drifting.is_possible else steady

@@ -1,7 +1,7 @@
 """A fitted signal's amplitude, phase, centroid and purity, with the errors of what was really fitted."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,19 @@ from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
 from parfourier.spectrum.noise import Scale
 
 # From this power up, the slices show how the signal varies well enough to rely on.
-_SHAPE_POWER = 200.0
+_MIN_POWER_FOR_MEASURED_SHARES = 200.0
 # Phase wander is tested in these numbers of slices. Few show a slow wander best, and many a slight jitter.
 _WANDER_SLICES = (16, 64)
-# That test needs so many degrees of freedom, and each slice needs this part of its share of the data.
-_LEAST_FREEDOM, _LEAST_SHARE = 4, 0.3
+# The degrees of freedom that a test for wander needs.
+_MIN_WANDER_FREEDOM = 4
+# A slice is tested for wander if it has this fraction of an even share of the data.
+_MIN_SLICE_SHARE = 0.3
 # Slices of fewer turns cut pulses in two, which scatters their phases.
-_LEAST_TURNS = 8
+_MIN_TURNS_PER_SLICE = 8
+# Photons that bunch in phase are never taken to shrink a variance by more than this factor.
+_MIN_PHOTON_VARIANCE_FACTOR = 0.05
+# A harmonic's phase error is that of at least this signal power, which holds it to 1.8 radians.
+_MIN_POWER_FOR_PHASE = 0.15
 
 
 class PhotonSums(NamedTuple):
@@ -38,65 +44,45 @@ class PhotonSums(NamedTuple):
     powers: np.ndarray
 
 
-def _inflation(photons: PhotonSums | None, coefficients: np.ndarray) -> float:
-    """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)), over that for uniform phases."""
-    if photons is None or not coefficients.any():
-        return 1.0
-    points = 4 * photons.noise_moments.size + 4
-    weight = np.fft.irfft(np.append(0, coefficients), points) ** 2
-    density = points * np.fft.irfft(np.append(1, photons.noise_moments), points)
-    return max(float(weight @ density / weight.sum()), 0.05)
-
-
 def time_moments(signal: np.ndarray, times: np.ndarray, noise: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Centroid, its error, variance in time and its error, for rows of signal shares that sum to 1."""
+    """Rows of the centroid, its error, the variance in time and its error, with a column for each row of `signal`.
+
+    Args:
+        signal: rows of each time's share of a signal, which sum to 1.
+        times: fractions of the duration.
+        noise: each time's share of the noise variance.
+        powers: the normalised power of each row.
+    """
     centroid = signal @ times
-    offsets = (times - centroid[:, None]) ** 2
-    variance = np.sum(signal * offsets, axis=1)
-    errors = np.sqrt(np.array([offsets @ noise, (offsets - variance[:, None]) ** 2 @ noise]) / (2 * powers))
-    return np.array([centroid, errors[0], variance, errors[1]])
+    squared_offsets = (times - centroid[:, None]) ** 2
+    variance = np.sum(signal * squared_offsets, axis=1)
+    centroid_err = np.sqrt(squared_offsets @ noise / (2 * powers))
+    variance_err = np.sqrt((squared_offsets - variance[:, None]) ** 2 @ noise / (2 * powers))
+    return np.array([centroid, centroid_err, variance, variance_err])
 
 
 def purity_of(variance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The purity and its error, from a variance in time and its error."""
+    """The purity and its error, from a variance in time and its error. A steady signal's variance is 1 / 12."""
     purity = np.sqrt(12 * np.maximum(variance, 0))
+    # The root's slope has no bound near 0, so the error is held to the purity of a variance of one error.
     return purity, 6 * error / np.maximum(purity, np.sqrt(3 * error))
 
 
-def _wander(
-    subvectors: np.ndarray,
-    directions: np.ndarray,
-    fit: Fit,
-    fitter: TrackFitter,
-    photons: PhotonSums | None,
-    slices: int,
-) -> float:
-    """How many times more the pulse's phase scatters about the track than noise explains, if clearly so.
-
-    Pulse jitter, timing noise and unfitted orbital motion all do that, and all widen the track's errors.
-    """
-    levers = fit.harmonics.numbers * fit.pulse.model
-    leads, shares = (
-        part.reshape(slices, -1).sum(axis=1)
-        for part in ((levers * directions.conj() @ subvectors).imag * fit.fitted, fitter.shares * fit.fitted)
-    )
-    kept = shares > _LEAST_SHARE / slices
-    freedom = int(kept.sum()) - len(fitter.axes) - 1
-    if freedom < _LEAST_FREEDOM or fit.track.r < _LEAST_TURNS * slices:
-        return 1.0
-    chi_squared = np.sum(leads[kept] ** 2 / shares[kept]) / (
-        np.sum(levers**2) / 2 * _inflation(photons, 1j * levers * directions)
-    )
-    return (
-        math.sqrt(chi_squared / freedom) if log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < LOG_UNLIKELY else 1.0
-    )
+def time_columns(moments: np.ndarray) -> dict[str, np.ndarray]:
+    """The centroid and the purity with their errors, from some `time_moments`."""
+    centroid, centroid_err, variance, variance_err = moments
+    purity, purity_err = purity_of(variance, variance_err)
+    return {"centroid": centroid, "centroid_err": centroid_err, "purity": purity, "purity_err": purity_err}
 
 
 def track_columns(track: Track, covariance: np.ndarray, observation: Observation) -> dict[str, float]:
     """A candidate's frequency, its derivatives, r, z and w with their errors, given the covariance of r, z and w."""
-    duration, (r_err, z_err, w_err) = observation.duration, np.sqrt(np.diag(covariance))
-    midpoint = np.array([1, 0, -1 / 24]) / duration
-    frequency, frequency_err = midpoint @ track, math.sqrt(midpoint @ covariance @ midpoint)
+    duration = observation.duration
+    r_err, z_err, w_err = np.sqrt(np.diag(covariance))
+    # The frequency at mid-observation is (r - w / 24) / T, since r is the mean.
+    to_frequency = np.array([1, 0, -1 / 24]) / duration
+    frequency = to_frequency @ track
+    frequency_err = math.sqrt(to_frequency @ covariance @ to_frequency)
     return {
         "frequency": frequency,
         "frequency_err": frequency_err,
@@ -116,6 +102,170 @@ def track_columns(track: Track, covariance: np.ndarray, observation: Observation
     }
 
 
+def _photon_variance_factor(photons: PhotonSums | None, coefficients: np.ndarray) -> float:
+    """The variance of a sum of Re(coefficients[k - 1] exp(i k phase)) over photons, over that for uniform phases."""
+    if photons is None or not coefficients.any():
+        return 1.0
+    phases = 4 * photons.noise_moments.size + 4
+    weights = np.fft.irfft(np.append(0, coefficients), phases) ** 2
+    noise_density = phases * np.fft.irfft(np.append(1, photons.noise_moments), phases)
+    return max(float(weights @ noise_density / weights.sum()), _MIN_PHOTON_VARIANCE_FACTOR)
+
+
+class _Measurement:
+    """What is measured of one fit, and how noise moves it.
+
+    Attributes:
+        subvectors: by (harmonic, slice).
+        amplitudes, sizes, directions: each harmonic's normalised amplitude, its modulus, and its unit phasor.
+        pulse_power: the power of all the harmonics together, weighted as the pulse has them.
+        moments: the `time_moments` of each harmonic, with a last column for the whole pulse.
+    """
+
+    def __init__(self, fit: Fit, fitter: TrackFitter, photons: PhotonSums | None) -> None:
+        self._fit = fit
+        self._fitter = fitter
+        self._photons = photons
+        self._numbers = fit.harmonics.numbers
+        self._weights = fit.pulse.model
+
+        self.subvectors = fit.harmonics.sliced(fit.track)
+        self.amplitudes = self.subvectors.sum(axis=1)
+        self.sizes = np.maximum(np.abs(self.amplitudes), 1e-12)
+        self.directions = self.amplitudes / self.sizes
+        photon_factor = _photon_variance_factor(photons, self._weights * self.directions)
+        self.pulse_power = (self._weights @ self.sizes) ** 2 / np.sum(self._weights**2) / photon_factor
+        self.moments = self._time_moments()
+
+        self._signal_shares = self._shares_of_signal()
+        gains, self._levers = fitter.influence(fit.pulse, self._signal_shares, fit.fitted_slices)
+        gains = gains * math.sqrt(_photon_variance_factor(photons, 1j * gains * self.directions))
+        self._gains = gains * max(self._wander_factor(slices) for slices in _WANDER_SLICES)
+
+    def _time_moments(self) -> np.ndarray:
+        """The moments from every sample, since slices would blur a transient's edges."""
+        series = self._fit.harmonics
+        in_phase = (series.derotated(self._fit.track) * self.directions.conj()[:, None]).real
+        harmonic_shares = in_phase / self.sizes[:, None]
+        pulse_shares = self._weights @ in_phase / (self._weights @ self.sizes)
+        times = np.minimum(series.times, 1)
+        sample_of_slice = np.minimum(self._fitter.times / (2 * times[0]), times.size - 1).astype(int)
+        noise_shares = np.bincount(sample_of_slice, self._fitter.shares, times.size)
+        powers = np.append(self.sizes**2, self.pulse_power)
+        return time_moments(np.vstack([harmonic_shares, pulse_shares]), times, noise_shares, powers)
+
+    def _shares_of_signal(self) -> np.ndarray:
+        """Each slice's share of the signal: as measured if it is bright and clearly varies, and otherwise as steady."""
+        fitter = self._fitter
+        centroid, centroid_err, variance, variance_err = self.moments[:, -1]
+        steady_centroid = fitter.shares @ fitter.times
+        steady_variance = fitter.shares @ (fitter.times - steady_centroid) ** 2
+        errors_from_steady = max(
+            abs(centroid - steady_centroid) / centroid_err,
+            abs(variance - steady_variance) / variance_err,
+        )
+        if errors_from_steady > SIGNIFICANT_ERRORS and self.pulse_power > _MIN_POWER_FOR_MEASURED_SHARES:
+            return (self._weights * self.directions.conj() @ self.subvectors).real / (self._weights @ self.sizes)
+        is_fitted = self._fit.fitted_slices
+        return fitter.shares if is_fitted.all() else fitter.steady_shares(is_fitted)
+
+    def _wander_factor(self, slices: int) -> float:
+        """How many times more the pulse's phase scatters about the track than noise explains; 1 unless clearly more.
+
+        Pulse jitter, timing noise and unfitted orbital motion all do that, and all widen the track's errors.
+        """
+        is_fitted = self._fit.fitted_slices
+
+        def in_longer_slices(values: np.ndarray) -> np.ndarray:
+            return np.where(is_fitted, values, 0).reshape(slices, -1).sum(axis=1)
+
+        # Harmonic k turns k times as far when the pulse comes early.
+        timing_weights = self._numbers * self._weights
+        leads = in_longer_slices((timing_weights * self.directions.conj() @ self.subvectors).imag)
+        shares = in_longer_slices(self._fitter.shares)
+        is_tested = shares > _MIN_SLICE_SHARE / slices
+        freedom = int(is_tested.sum()) - len(self._fitter.axes) - 1
+        if freedom < _MIN_WANDER_FREEDOM or self._fit.track.r < _MIN_TURNS_PER_SLICE * slices:
+            return 1.0
+        photon_factor = _photon_variance_factor(self._photons, 1j * timing_weights * self.directions)
+        noise_variance = np.sum(timing_weights**2) / 2 * photon_factor
+        chi_squared = np.sum(leads[is_tested] ** 2 / shares[is_tested]) / noise_variance
+        # Half of a chi-squared is a sum of noise powers, each of two degrees of freedom.
+        is_clear = log_noise_tail(chi_squared / 2, (freedom + 1) // 2) < LOG_UNLIKELY
+        return math.sqrt(chi_squared / freedom) if is_clear else 1.0
+
+    def track_covariance(self) -> np.ndarray:
+        """The covariance of r, z and w in square bins, with 0 for those that are not fitted."""
+        axes = self._fitter.axes
+        levers = self._levers
+        covariance = np.zeros((3, 3))
+        covariance[np.ix_(axes, axes)] = np.sum(self._gains**2) * (levers * self._fitter.shares) @ levers.T / 2
+        return covariance
+
+    def fundamental_error_factor(self, direction: complex) -> float:
+        """How photons that bunch change the fundamental's error: in amplitude for a direction of 1, in phase for 1j."""
+        fundamental = np.where(self._numbers == 1, self.directions, 0)
+        return math.sqrt(_photon_variance_factor(self._photons, direction * fundamental))
+
+    def phase_errors(self) -> np.ndarray:
+        """The error in radians of each harmonic's phase at the start.
+
+        That phase moves with the harmonic's own noise, and through the track with the noise of them all.
+        """
+        noise_shares = self._fitter.shares
+        numbers = self._numbers
+        direct = 1 / np.sqrt(np.maximum(self.sizes**2 - 0.5, _MIN_POWER_FOR_PHASE))
+        direct[0] *= self.fundamental_error_factor(1j)
+        through_track = 2 * np.pi * (self._fitter.terms @ self._signal_shares) @ self._levers
+        variances = direct**2 - 2 * direct * numbers * self._gains * (through_track @ noise_shares)
+        variances += numbers**2 * np.sum(self._gains**2) * (through_track**2 @ noise_shares)
+        # Half of the noise's power lies across the signal.
+        return np.sqrt(variances / 2)
+
+
+def _harmonic_table(fit: Fit, measured: _Measurement, frequency: float, scale: Scale, widening: Widening) -> np.ndarray:
+    """The HARMONIC rows of a fit, whose fundamental has this frequency in Hz at mid-observation."""
+    series = fit.harmonics
+    table = np.zeros(series.numbers.size, HARMONIC)
+    table["number"] = series.numbers
+    table["used"] = fit.pulse.model > 0
+    table["frequency"] = series.numbers * frequency
+    table["power"] = measured.sizes**2
+    table["noise_level"] = series.levels
+    table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(measured.sizes**2, series.levels, scale.count)
+    table["amplitude_err"][0] *= measured.fundamental_error_factor(1)
+    table["amplitude_err"] *= widening.amplitude
+    table["phase"] = np.angle(measured.amplitudes) % (2 * np.pi)
+    table["phase_err"] = measured.phase_errors()
+    table["phase_err"] *= widening.phase
+    for name, values in time_columns(measured.moments[:, :-1]).items():
+        table[name] = values
+    return table
+
+
+def _pulsed_fraction(fundamental: np.void, scale: Scale, dt: float) -> tuple[float, float]:
+    """The fundamental's amplitude over the mean, and its error, from its HARMONIC row."""
+    # Bins of `dt` seconds have smeared the pulse, and so lowered its amplitude.
+    full_amplitude = scale.mean * float(np.sinc(fundamental["frequency"] * dt))
+    amplitude_variance = fundamental["amplitude_err"] ** 2
+    variance = amplitude_variance
+    if scale.is_photons:
+        # More photons raise the mean along with the amplitude.
+        variance = variance - (fundamental["amplitude"] / (scale.mean * scale.count)) ** 2 * fundamental["noise_level"]
+    # That difference is noisy, so at least a tenth of the error is kept.
+    error = math.sqrt(max(variance, amplitude_variance / 100))
+    return fundamental["amplitude"] / full_amplitude, error / full_amplitude
+
+
+def _plain_subvectors(fit: Fit, row: int) -> np.ndarray:
+    """The sub-vectors of one harmonic at its nearest whole bin, with no drift or orbit taken out."""
+    series = fit.harmonics
+    number = series.numbers[row]
+    plain_track = Track(round(fit.track.r * number) / number)
+    derotated = series.in_orbit(None).derotated(plain_track)[[row]]
+    return series.subvectors(derotated, SLICES)[0]
+
+
 def describe(
     fit: Fit,
     fitter: TrackFitter,
@@ -124,98 +274,33 @@ def describe(
     widening: Widening,
     photons: PhotonSums | None,
 ) -> Candidate:
-    """All of a candidate but its sigma and relatives."""
-    track, pulse, harmonics, duration = fit.track, fit.pulse, fit.harmonics, observation.duration
-    derotated = harmonics.derotated(track)
-    subvectors = harmonics.sliced(track)
-    amplitudes = subvectors.sum(axis=1)
-    sizes = np.maximum(np.abs(amplitudes), 1e-12)
-    directions, numbers = amplitudes / sizes, harmonics.numbers
+    """A fit's candidate, with no sigma, labels, orbit or relatives yet."""
+    pulse = fit.pulse
+    measured = _Measurement(fit, fitter, photons)
+    frequency = (fit.track.r - fit.track.w / 24) / observation.duration
+    table = _harmonic_table(fit, measured, frequency, scale, widening)
+    covariance = measured.track_covariance() * np.outer(widening.track, widening.track)
 
-    # The last row is the whole pulse. Moments use every sample, since slices would blur the edges.
-    along = (derotated * directions.conj()[:, None]).real
-    signal = np.vstack([along / sizes[:, None], pulse.model @ along / (pulse.model @ sizes)])
-    whole_power = (pulse.model @ sizes) ** 2 / np.sum(pulse.model**2) / _inflation(photons, pulse.model * directions)
-    times = np.minimum(harmonics.times, 1)
-    noise = np.bincount(
-        np.minimum(fitter.times / (2 * times[0]), times.size - 1).astype(int), fitter.shares, times.size
-    )
-    centroid, centroid_err, variance, variance_err = time_moments(
-        signal, times, noise, np.append(sizes**2, whole_power)
-    )
-    purity, purity_err = purity_of(variance, variance_err)
-
-    steady_centroid = fitter.shares @ fitter.times
-    steady_variance = fitter.shares @ (fitter.times - steady_centroid) ** 2
-    deviation = max(
-        abs(centroid[-1] - steady_centroid) / centroid_err[-1],
-        abs(variance[-1] - steady_variance) / variance_err[-1],
-    )
-    shares = fitter.shares if fit.fitted.all() else fitter.shares * fit.fitted / (fitter.shares @ fit.fitted)
-    if deviation > SIGNIFICANT_ERRORS and whole_power > _SHAPE_POWER:
-        shares = (pulse.model * directions.conj() @ subvectors).real / (pulse.model @ sizes)
-    gains, levers = fitter.influence(pulse, shares, fit.fitted)
-    gains = gains * math.sqrt(_inflation(photons, 1j * gains * directions))
-    gains = gains * max(_wander(subvectors, directions, fit, fitter, photons, slices) for slices in _WANDER_SLICES)
-    covariance = np.zeros((3, 3))
-    covariance[np.ix_(fitter.axes, fitter.axes)] = np.sum(gains**2) * (levers * fitter.shares) @ levers.T / 2
-    covariance *= np.outer(widening.track, widening.track)
-
-    # A harmonic's phase at the start moves with its own noise, and with the track through everyone's.
-    carried = 2 * np.pi * (fitter.terms @ shares) @ levers
-    first = (numbers == 1) * directions
-    own = 1 / np.sqrt(np.maximum(sizes**2 - 0.5, 0.15))
-    own[0] *= math.sqrt(_inflation(photons, 1j * first))
-    phase_variance = own**2 - 2 * own * numbers * gains * (carried @ fitter.shares)
-    phase_variance += numbers**2 * np.sum(gains**2) * (carried**2 @ fitter.shares)
-
-    table = np.zeros(numbers.size, HARMONIC)
-    frequency = (track.r - track.w / 24) / duration
-    table["number"], table["used"], table["frequency"] = numbers, pulse.model > 0, numbers * frequency
-    table["power"], table["noise_level"] = sizes**2, harmonics.levels
-    table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(sizes**2, harmonics.levels, scale.count)
-    table["amplitude_err"][0] *= math.sqrt(_inflation(photons, first))
-    table["phase"], table["phase_err"] = np.angle(amplitudes) % (2 * np.pi), np.sqrt(phase_variance / 2)
-    table["amplitude_err"] *= widening.amplitude
-    table["phase_err"] *= widening.phase
-    table["centroid"], table["centroid_err"] = centroid[:-1], centroid_err[:-1]
-    table["purity"], table["purity_err"] = purity[:-1], purity_err[:-1]
-
-    numharm = pulse.highest
-    fraction_unit = scale.mean * float(np.sinc(frequency * observation.dt))
-    fraction_variance = table["amplitude_err"][0] ** 2
-    if scale.is_photons:
-        # More photons raise the mean along with the amplitude.
-        fraction_variance -= (table["amplitude"][0] / (scale.mean * scale.count)) ** 2 * harmonics.levels[0]
+    columns: dict[str, Any] = track_columns(fit.track, covariance, observation)
+    columns |= time_columns(measured.moments[:, -1])
+    columns |= {name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")}
+    columns["power"] = table["power"][: pulse.highest].sum()
+    columns["snr"] = pulse.snr
+    columns["width"] = pulse.width
+    columns["pulsed_fraction"], columns["pulsed_fraction_err"] = _pulsed_fraction(table[0], scale, observation.dt)
     powers = table["power"] if photons is None else photons.powers
-    strongest = int(sizes.argmax())
-    plain = harmonics.in_orbit(None).derotated(Track(round(track.r * numbers[strongest]) / numbers[strongest]))[
-        [strongest]
-    ]
-    values = {
-        **track_columns(track, covariance, observation),
-        "power": table["power"][:numharm].sum(),
-        **{name: table[name][0] for name in ("amplitude", "amplitude_err", "phase", "phase_err")},
-        "centroid": centroid[-1],
-        "centroid_err": centroid_err[-1],
-        "purity": purity[-1],
-        "purity_err": purity_err[-1],
-        "snr": pulse.snr,
-        "width": pulse.width,
-        "pulsed_fraction": table["amplitude"][0] / fraction_unit,
-        "pulsed_fraction_err": math.sqrt(max(fraction_variance, table["amplitude_err"][0] ** 2 / 100)) / fraction_unit,
-        "z2n": 2 * powers[:numharm].sum() if scale.is_photons else math.nan,
-        "h": h_statistic(powers) if scale.is_photons else math.nan,
-    }
+    columns["z2n"] = 2 * powers[: pulse.highest].sum() if scale.is_photons else math.nan
+    columns["h"] = h_statistic(powers) if scale.is_photons else math.nan
+    columns = {name: float(value) for name, value in columns.items()}
     return Candidate(
         sigma=math.nan,
-        numharm=numharm,
+        numharm=pulse.highest,
         labels=(),
         motion=np.zeros(0),
         fold=np.zeros(0, FOLD),
         harmonics=table,
         relatives=np.zeros(0, RELATIVE),
-        subvectors=subvectors.astype(np.complex64),
-        plain_subvectors=harmonics.subvectors(plain, SLICES)[0].astype(np.complex64),
-        **{name: float(value) for name, value in values.items()},  # type: ignore[arg-type]
+        subvectors=measured.subvectors.astype(np.complex64),
+        plain_subvectors=_plain_subvectors(fit, int(measured.sizes.argmax())).astype(np.complex64),
+        **columns,
     )

@@ -57,6 +57,8 @@ class Splitter:
         self._axes = axes
         self._shares = fit.white.shares(fitter.exposure)
         self._terms = phase_terms(fit.white.times)
+        # A line is fitted with its amplitude, its phase and the axes of its track.
+        self._line_parameters = 2 + len(axes)
         self._zmax = min(zmax, fit.track.r, fit.white.times.size / 2)
         self._reach = min(_REACH_BINS, fit.track.r / 2)
 
@@ -65,7 +67,7 @@ class Splitter:
         changes = fit.white.changes(fit.track, self._fitter.exposure)
         # A line's power is shared among the modes near it.
         powers = np.abs(fit.modes[:, 1 : 2 + int(2 * self._reach)]) ** 2
-        heights = powers.max(axis=1) * fit.variation.has_excess
+        heights = np.where(fit.variation.has_excess, powers.max(axis=1), 0)
         row = int(heights.argmax()) if fit.variation.has_excess.any() else fit.strongest - 1
         line = fit.track.times(row + 1)
         z_values = z_grid(0, self._zmax, 2 * Z_STEP)
@@ -76,7 +78,7 @@ class Splitter:
         """The power that a fit has left round a line that is out, and at least that of noise."""
         offset = line.track.r - (line.row + 1) * fit.track.r
         changes = fit.white.changes(fit.track, self._fitter.exposure)[line.row]
-        bins = np.fft.fftfreq(changes.size, 2 * fit.white.times[0])
+        bins = np.fft.fftfreq(changes.size, fit.white.sample_width)
         is_beside = np.abs(bins - offset) < Motion(line.track).sweep + _NOISE_BINS
         return max(float(np.median(np.abs(np.fft.fft(changes)[is_beside]) ** 2)) / math.log(2), 1)
 
@@ -84,21 +86,25 @@ class Splitter:
         """Fit some lines together with the harmonic that they are beside, which is the first of the result."""
         whole = self._whole
         stretch = Stretch(whole.samples[row], self._terms, self._shares, whole.offsets[row])
-        own = fit.track.times(row + 1)
+        harmonic = fit.track.times(row + 1)
         is_strongest = row + 1 == fit.strongest
-        is_free = free_axes([fit.hypothesis.axes if is_strongest else (), *[self._axes] * len(tracks)])
-        starts = [[own, *tracks]]
-        if is_strongest and len(tracks) == 1 and abs(tracks[0].r - own.r) < _CLOSE_PAIR_BINS:
-            side = np.copysign(1, tracks[0].r - own.r)
+        # The strongest harmonic carries the signal's track, and the others only follow it.
+        harmonic_axes = fit.hypothesis.axes if is_strongest else ()
+        is_free = free_axes([harmonic_axes] + [self._axes] * len(tracks))
+        starts = [[harmonic, *tracks]]
+        if is_strongest and len(tracks) == 1 and abs(tracks[0].r - harmonic.r) < _CLOSE_PAIR_BINS:
+            # Two steady lines two bins apart are tried too: with one at the fit, and with the fit between them.
+            side = np.copysign(1, tracks[0].r - harmonic.r)
             for shift in (0, 1):
-                starts.append([Track(own.r - shift * side), Track(own.r + (2 - shift) * side)])
+                starts.append([Track(harmonic.r - shift * side), Track(harmonic.r + (2 - shift) * side)])
         fits = [fit_lines(stretch, np.array(start, float), is_free) for start in starts]
         return max(fits, key=lambda trial: trial.power)
 
     def _with_line(self, split: Split, track: Track, row: int) -> Split | None:
-        """The same with one more line out; None if it cannot be told from one that is known."""
+        """A split with one more line out; None if that line cannot be told from one that is known."""
         fit = split.fit
-        joint = self._fit_row(fit, row, [*(line.track for line in split.lines if line.row == row), track])
+        known_tracks = [line.track for line in split.lines if line.row == row]
+        joint = self._fit_row(fit, row, [*known_tracks, track])
         apart = separation(joint.tracks[:, None], joint.tracks)[np.triu_indices(len(joint.tracks), 1)]
         if apart.min() < MIN_RESOLVED_BINS:
             return None
@@ -107,13 +113,14 @@ class Splitter:
         series = replace(fit.white, samples=samples)
         hypothesis = fit.hypothesis
         if row + 1 == fit.strongest:
-            hypothesis = hypothesis._replace(motion=Motion(Track(*joint.tracks[0].tolist()).times(1 / (row + 1))))
+            harmonic = Track(*joint.tracks[0].tolist())
+            hypothesis = hypothesis._replace(motion=Motion(harmonic.times(1 / (row + 1))))
         fit = self._fitter.fit(series, None, hypothesis)
 
         noise = np.sqrt(self._whole.levels)
         lines = [line for line in split.lines if line.row != row]
-        for own, amplitude in zip(joint.tracks[1:].tolist(), joint.amplitudes[1:].tolist(), strict=True):
-            lines.append(Line(Track(*own), amplitude * noise[row], row))
+        for fitted_track, amplitude in zip(joint.tracks[1:].tolist(), joint.amplitudes[1:].tolist(), strict=True):
+            lines.append(Line(Track(*fitted_track), amplitude * noise[row], row))
         return Split(fit, lines, fit.score + self._lines_nats(fit, lines))
 
     def _lines_nats(self, fit: Fit, lines: list[Line]) -> float:
@@ -128,7 +135,7 @@ class Splitter:
         for line in lines:
             power = abs(line.amplitude) ** 2 / whole.levels[line.row]
             # A bump in the noise has peaks as many times higher as its level is.
-            nats -= _LINE_COST * self._noise_beside(fit, line) + parameter_cost(power, 2 + len(self._axes))
+            nats -= _LINE_COST * self._noise_beside(fit, line) + parameter_cost(power, self._line_parameters)
         return nats
 
     def best(self, fit: Fit) -> Split:
@@ -137,7 +144,7 @@ class Splitter:
         while len(split.lines) < min(len(best.lines) + _MAX_IDLE_LINES, _MAX_LINES):
             power, track, row = self._highest_peak(split.fit)
             noise = split.fit.variation.noise[row]
-            min_power = _LINE_COST * noise + parameter_cost(power, 2 + len(self._axes))
+            min_power = _LINE_COST * noise + parameter_cost(power, self._line_parameters)
             longer = self._with_line(split, track, row) if power > min_power else None
             if longer is None:
                 break

@@ -10,7 +10,7 @@ SIGNIFICANT_ERRORS = 4.0
 PARAMETER_COST = 2.5
 # Normalised power that is significant at one known frequency (a chance of 6e-6).
 MIN_POWER_AT_KNOWN_FREQUENCY = 12.0
-# The same anywhere in the few hundred bins round a line.
+# Normalised power that is significant anywhere in the few hundred bins round a line.
 MIN_POWER_NEAR_LINE = 30.0
 # From this power up, a signal's wings and changes stand above the noise.
 MIN_BRIGHT_POWER = 100.0
@@ -28,5 +28,5 @@ MARGIN_BINS = 240.0
 SHORT_MARGIN_BINS = 32
 # Lines that are closer than this, in rms bins, cannot be told from one line that varies.
 MIN_RESOLVED_BINS = 1.5
-# Lines that are further apart than this change each other's errors by under 1%.
+# Lines that are more bins apart than this change each other's errors by under 1%.
 MAX_BLENDED_BINS = 16.0

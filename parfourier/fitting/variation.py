@@ -15,20 +15,22 @@ from parfourier.fitting.thresholds import MIN_POWER_NEAR_LINE
 
 # The nats that any variation must pay, which noise does about once in 10,000 harmonics.
 _VARIATION_COST = 7.0
-# A bump in the noise has at least this quality factor, unless it is then wider or narrower than the limits below.
+# A bump in the noise has at most this quality factor: its frequency over its half width.
 _MAX_BUMP_QUALITY = 500.0
-# The limits on its least half width, in bins.
-_BUMP_BINS = (8.0, 64.0)
+# However low its frequency, a bump must be flat over this many bins on each side.
+_MIN_BUMP_BINS = 8.0
+# However high its frequency, a bump need be flat over no more than this many bins on each side.
+_MAX_BUMP_BINS = 64.0
 # A signal is unsteady if its changes have this share of its power, which is 5% of its amplitude.
 _MIN_UNSTEADY_SHARE = 0.0025
 # The fastest modes show that a noise level is too high if they have less than this power. A zap can halve it.
 _MAX_QUIET_LEVEL = 0.4
-# They can do so if there are this many modes in all.
+# A noise level is checked against the fastest modes only if there are this many modes in all.
 _MIN_QUIET_MODES = 128
 # The modes that hold most of a line which wanders by up to two bins.
 NEAR_MODES = 7
 # Modes are half a bin apart.
-_MODES_A_BIN = 2
+_MODES_PER_BIN = 2
 
 
 class Variation(NamedTuple):
@@ -38,7 +40,7 @@ class Variation(NamedTuple):
         nats: the evidence for it, as changes in the signal.
         amplitudes: rows of the `Modes` to subtract, which leave only noise.
         noise: the power of the noise under each harmonic, which broad skirts raise above 1.
-        bump_nats, bump_noise: the same two if the signal is steady, and all the rest is noise.
+        bump_nats, bump_noise: the evidence and the noise if the signal is steady, and all the rest is noise.
         has_excess: which harmonics have more than noise beside them, in lines or in a skirt.
         is_unsteady: whether it is plainly the signal that changes, and by enough to speak of.
         wanders: whether the pulse's phase changes, as in an orbit.
@@ -57,7 +59,7 @@ class Variation(NamedTuple):
 
     @classmethod
     def none(cls, harmonics: int) -> "Variation":
-        """That of a steady signal in flat noise."""
+        """The verdict on a steady signal in flat noise."""
         ones = np.ones(harmonics)
         nowhere = np.zeros(harmonics, bool)
         return cls(0.0, np.zeros((harmonics, 0), complex), ones, 0.0, ones, nowhere)
@@ -65,7 +67,7 @@ class Variation(NamedTuple):
 
 def _mode_count(modes: np.ndarray, r: float) -> int:
     """How many modes to use, in pairs. Each harmonic has the spectrum up to half way to the next."""
-    return 2 * int(min(modes.shape[1] - 1, _MODES_A_BIN * r / 2) // 2)
+    return 2 * int(min(modes.shape[1] - 1, _MODES_PER_BIN * r / 2) // 2)
 
 
 def _beyond_noise(levels: np.ndarray) -> np.ndarray:
@@ -99,28 +101,29 @@ def quiet_levels(modes: np.ndarray, mode_noise: np.ndarray, r: float) -> np.ndar
     return np.where((levels < _MAX_QUIET_LEVEL) & (levels > 0), levels, 1)
 
 
-def _skirts(changes: np.ndarray, noise: np.ndarray, first: int = _MODES_A_BIN) -> Evidence:
+def _skirts(changes: np.ndarray, noise: np.ndarray, first: int = _MODES_PER_BIN) -> Evidence:
     """The evidence for a skirt beside each harmonic, which is flat over its `first` modes and falls from there."""
     return falling_evidence(np.abs(changes) ** 2, noise, _VARIATION_COST, first, ignores_lines=True)
 
 
 def _has_excess(changes: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    return falling_evidence(np.abs(changes) ** 2, noise, _VARIATION_COST, _MODES_A_BIN).nats > 0
+    """For each harmonic, whether it has more than noise beside it, in lines or in a skirt."""
+    return falling_evidence(np.abs(changes) ** 2, noise, _VARIATION_COST, _MODES_PER_BIN).nats > 0
 
 
 def _narrowest_bump(r: float) -> int:
     """The modes over which a bump in the noise must be flat."""
-    bins = np.clip(r / _MAX_BUMP_QUALITY, *_BUMP_BINS)
-    return _MODES_A_BIN << round(math.log2(bins))
+    bins = np.clip(r / _MAX_BUMP_QUALITY, _MIN_BUMP_BINS, _MAX_BUMP_BINS)
+    return _MODES_PER_BIN << round(math.log2(bins))
 
 
 def fit_variation(
-    modes: np.ndarray, mode_noise: np.ndarray, r: float, is_own: np.ndarray, is_used: np.ndarray
+    modes: np.ndarray, mode_noise: np.ndarray, r: float, is_harmonic: np.ndarray, is_used: np.ndarray
 ) -> Variation:
     """Explain rows of the `Modes` of the harmonics of a signal at `r`.
 
     Args:
-        is_own: which harmonics are no strays.
+        is_harmonic: which harmonics are no strays.
         is_used: which of them the pulse has.
     """
     count = _mode_count(modes, r)
@@ -128,9 +131,10 @@ def fit_variation(
         return Variation.none(len(modes))
     # What lies beside an empty harmonic is not this signal's concern.
     is_filled = np.sum(np.abs(modes[:, :NEAR_MODES]) ** 2, axis=1) > MIN_POWER_NEAR_LINE
-    own = np.where((is_own & (is_used | is_filled))[:, None], modes[:, : count + 1], 0)
-    steady = own[:, 0]
-    changes = own[:, 1:]
+    is_kept = is_harmonic & (is_used | is_filled)
+    kept = np.where(is_kept[:, None], modes[:, : count + 1], 0)
+    steady = kept[:, 0]
+    changes = kept[:, 1:]
     noise = mode_noise[1 : count + 1]
     brightness, common = _along(changes, steady, noise)
     if not (brightness.nats[0] or _has_excess(changes, noise).any()):
@@ -164,6 +168,7 @@ def fit_variation(
         broad = np.maximum(rest.levels[:, bump_modes], whole.levels[:, -1])
 
     above_broad = changes / np.sqrt(broad)[:, None]
+    wander, _ = _along(above_broad, phase_pattern, noise)
     return Variation(
         nats=nats,
         amplitudes=np.pad(amplitudes, ((0, 0), (1, 0))),
@@ -172,6 +177,6 @@ def fit_variation(
         bump_noise=bumps.levels[:, 0],
         has_excess=_has_excess(above_broad, noise),
         is_unsteady=bool(np.sum(np.abs(amplitudes) ** 2) > _MIN_UNSTEADY_SHARE * np.sum(np.abs(steady) ** 2)),
-        wanders=bool(_along(above_broad, phase_pattern, noise)[0].nats[0]),
+        wanders=bool(wander.nats[0]),
         pulse_noise=float(brightness.levels[0, -1]),
     )
