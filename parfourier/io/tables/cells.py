@@ -9,23 +9,33 @@ import numpy as np
 
 from parfourier.io.disk.text import is_number, standard_spelling
 
-_ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?) ?(?:Z|UTC|([+-])(\d\d):?(\d\d))?")
+_ISO_DATE = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)"
+    r" ?(?:Z|UTC|(?P<zone_sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d))?"
+)
 
 
-def _date(cell: str) -> np.datetime64:
-    """An ISO 8601 date, in UTC if it names a time zone."""
-    if not (match := _ISO_DATE.fullmatch(cell)):
-        raise ValueError(cell)
-    minutes_east = int(f"{match[2]}1") * (60 * int(match[3]) + int(match[4])) if match[2] else 0
-    return np.datetime64(match[1], "us") - np.timedelta64(minutes_east, "m")
+def _date(text: str) -> np.datetime64:
+    """An ISO 8601 date, in UTC if it names a time zone. Any other text raises ValueError."""
+    match = _ISO_DATE.fullmatch(text)
+    if match is None:
+        raise ValueError(text)
+    minutes_east = 0
+    if match["zone_sign"]:
+        minutes = 60 * int(match["zone_hours"]) + int(match["zone_minutes"])
+        minutes_east = minutes if match["zone_sign"] == "+" else -minutes
+    return np.datetime64(match["date"], "us") - np.timedelta64(minutes_east, "m")
 
 
 def _text(cell: Any) -> str:
+    """A cell as text, which is empty if its value is missing."""
     if isinstance(cell, bytes):
         return cell.decode("latin-1").strip()
     if isinstance(cell, datetime.date):
         return cell.isoformat()
-    return "" if cell is None or str(cell).lower() in ("nan", "nat") else str(cell).strip()
+    if cell is None or str(cell).lower() in ("nan", "nat"):
+        return ""
+    return str(cell).strip()
 
 
 def from_cells(cells: Sequence[Any] | np.ndarray) -> np.ndarray:

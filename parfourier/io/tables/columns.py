@@ -14,55 +14,34 @@ from parfourier.io.tables.cells import from_cells
 from parfourier.io.tables.time_units import DATE_WORDS, UNIT_WORDS, words_of
 from parfourier.sources import PIECE
 
+# Words in the name of a column of times.
 TIME_WORDS = {"time", "times", "t", "toa", "toas", "tdb", "tmid", "obstime", "met", "seconds", "days"} | DATE_WORDS
-# These name the times only if nothing else does.
+# Words that mark the times only if no column has one of TIME_WORDS.
 _VAGUE_TIME_WORDS = {"date", "datetime", "timestamp", "epoch", "day", "hours", "minutes", "year"}
-VALUE_WORDS = {"flux", "rate", "counts", "mag", "magnitude", "value", "intensity", "signal"}
-WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
-PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
-KNOWN_WORDS = TIME_WORDS | _VAGUE_TIME_WORDS | UNIT_WORDS | VALUE_WORDS | WEIGHT_WORDS | PHOTON_WORDS
-ERROR_PATTERN = r"(?:[pn]?err(?:or)?s?|e|sig(?:ma)?|unc(?:ert(?:ainty)?)?|std(?:ev)?|d)"
+# Words that mark dates at the barycentre, which are preferred to other times.
 _BARYCENTRIC_WORDS = {"bjd", "bmjd", "btjd", "bkjd"}
+# Words in the name of a light curve's values.
+VALUE_WORDS = {"flux", "rate", "counts", "mag", "magnitude", "value", "intensity", "signal"}
+# Words in the name of a column of photon weights.
+WEIGHT_WORDS = {"weight", "weights", "w", "prob", "probability"}
+# Words in the name of a column of photon energies.
+PHOTON_WORDS = {"energy", "pi", "pha", "channel"}
+# All the words that show a name to be that of a column that can be used, or of its unit.
+KNOWN_WORDS = TIME_WORDS | _VAGUE_TIME_WORDS | UNIT_WORDS | VALUE_WORDS | WEIGHT_WORDS | PHOTON_WORDS
+# Words for what is recorded beside a source's brightness. A column with one of them is never taken for that.
+AUXILIARY_WORDS = {
+    "bkg", "back", "background", "sky", "lim", "limit", "zp", "over", "ref", "comp", "cmag", "kmag",
+    "airmass", "seeing", "fwhm", "exposure", "exp", "exptime", "ra", "dec",
+    "id", "index", "frame", "cadenceno", "timecorr", "phase", "status", "quality", "flag", "flags",
+}  # fmt: skip
+# A regular expression for the part of a name that marks an uncertainty.
+ERROR_PATTERN = r"(?:[pn]?err(?:or)?s?|e|sig(?:ma)?|unc(?:ert(?:ainty)?)?|std(?:ev)?|d)"
 # Another column of times is preferred to one with more than this share of its cells empty.
 _MAX_EMPTY_SHARE = 0.1
-_MAX_SHOWN_NAME = 60
-# What is measured beside a source's brightness.
-OTHER_WORDS = {
-    *(
-        "bkg",
-        "back",
-        "background",
-        "sky",
-        "lim",
-        "limit",
-        "zp",
-        "over",
-        "ref",
-        "comp",
-        "status",
-        "airmass",
-        "seeing",
-        "fwhm",
-        "exposure",
-        "exp",
-    ),
-    *(
-        "exptime",
-        "ra",
-        "dec",
-        "id",
-        "index",
-        "frame",
-        "cadenceno",
-        "cmag",
-        "kmag",
-        "timecorr",
-        "quality",
-        "flag",
-        "flags",
-        "phase",
-    ),
-}
+# A message shows no more of a column's name than this.
+_MAX_NAME_CHARACTERS = 60
+# numpy's kinds of real number: floats, signed and unsigned integers, and booleans.
+_REAL_KINDS = "fiub"
 
 
 class ColumnError(InputError):
@@ -70,7 +49,7 @@ class ColumnError(InputError):
 
 
 class KeywordError(InputError):
-    """The same for a keyword of its header."""
+    """A keyword of a table's header that cannot be read. `naming_table` adds the table's name to the message."""
 
 
 @contextmanager
@@ -107,30 +86,46 @@ class Column:
         return self._real_values().astype(float)
 
     def _real_values(self) -> np.ndarray:
+        """The values as real numbers of any type. Text is converted if it all spells numbers."""
         values = self.stored()
-        if values.dtype.kind in "US" and values.ndim == 1 and (numbers := from_cells(values)).dtype.kind == "f":
-            return numbers
-        if values.dtype.kind not in "fiub":
-            held = {"c": "complex numbers", "O": "arrays of varying length"}.get(values.dtype.kind, "text")
-            example = f", such as {str(values.flat[0])[:40]!r}," if held == "text" and values.size else ""
-            raise ColumnError(f"the column {self.name!r} holds {held}{example} where numbers were expected")
-        return values
+        kind = values.dtype.kind
+        if kind in _REAL_KINDS:
+            return values
+        if kind in "US" and values.ndim == 1:
+            parsed = from_cells(values)
+            if parsed.dtype.kind == "f":
+                return parsed
+        if kind == "c":
+            contents = "complex numbers"
+        elif kind == "O":
+            contents = "arrays of varying length"
+        elif values.size:
+            contents = f"text, such as {str(values.flat[0])[:40]!r},"
+        else:
+            contents = "text"
+        raise ColumnError(f"the column {self.name!r} holds {contents} where numbers were expected")
 
     def offsets(self) -> tuple[int, np.ndarray]:
         """Times as a whole origin and offsets from it, which keep digits that one float would lose."""
         values = self._real_values()
         if values.ndim > 1 and values.shape[1:] not in ((1,), (2,)):
             raise ColumnError(f"the column {self.name!r} holds an array in each row, where one time was expected")
-        values = values.astype(float) if values.dtype.kind == "b" else values
-        large, small = values.T if values.shape[1:] == (2,) else (values.reshape(len(values)), 0)
-        finite = large if (is_finite := np.isfinite(large)).all() else large[is_finite]
-        origin = int(finite.min()) if finite.size else 0
-        return origin, (large - origin).astype(float, copy=False) + small
+        if values.dtype.kind == "b":
+            values = values.astype(float)
+        if values.shape[1:] == (2,):
+            large_parts, small_parts = values.T
+        else:
+            large_parts = values.reshape(len(values))
+            small_parts = 0
+        is_finite = np.isfinite(large_parts)
+        finite_parts = large_parts if is_finite.all() else large_parts[is_finite]
+        origin = int(finite_parts.min()) if finite_parts.size else 0
+        return origin, (large_parts - origin).astype(float, copy=False) + small_parts
 
     @property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, and not words."""
-        return self.stored().dtype.kind in "fiub"
+        return self.stored().dtype.kind in _REAL_KINDS
 
     @property
     def label(self) -> str:
@@ -140,15 +135,20 @@ class Column:
     @property
     def is_error(self) -> bool:
         """Whether its name is that of an uncertainty, such as mag_err, e_Vmag, ERROR1 or dy."""
-        letters = "".join(words_of(self.label))
-        is_compound = re.fullmatch(rf"{ERROR_PATTERN}(?:y|.?mag|flux|rate|psf)|.*(?:err|error)", letters)
-        return bool(is_compound) or any(
-            re.fullmatch(ERROR_PATTERN, word) for word in words_of(self.label) if word != "d"
-        )
+        words = words_of(self.label)
+        if re.fullmatch(rf"{ERROR_PATTERN}(?:y|.?mag|flux|rate|psf)|.*(?:err|error)", "".join(words)):
+            return True
+        # A lone d is more likely to mean days.
+        return any(re.fullmatch(ERROR_PATTERN, word) for word in words if word != "d")
 
 
 class Longer(NamedTuple):
-    """Functions that give the columns of a long table: of each piece after the first, and of all its rows."""
+    """How to read the rest of a long table, of which only the first piece is in memory.
+
+    Attributes:
+        further: gives the columns of each piece after the first.
+        everything: gives the columns of the whole table.
+    """
 
     further: Callable[[], Iterable[Sequence[Column]]]
     everything: Callable[[], Sequence[Column]]
@@ -166,8 +166,8 @@ class Columns:
         is_fits: whether times with no unit are seconds by the standard, so that none has to be asked for.
         good_times: tables with the columns START and STOP.
         longer: how to read on, if these are only the first rows of a long table.
-        time_name: the name of its column of times, if it has one so called.
         extension: the part of an open FITS file that it is from.
+        time_name: the name that its column of times is first looked for under.
     """
 
     origin: str
@@ -184,19 +184,27 @@ class Columns:
     def pieces(self) -> Iterator["Columns"]:
         """All its rows, a bounded number at a time."""
         yield self
-        for columns in self.longer.further() if self.longer else ():
-            yield replace(self, columns=columns, longer=None)
+        if self.longer:
+            for columns in self.longer.further():
+                yield replace(self, columns=columns, longer=None)
 
     def whole(self) -> "Columns":
         """All its rows at once."""
-        return replace(self, columns=self.longer.everything(), longer=None) if self.longer else self
+        if self.longer is None:
+            return self
+        return replace(self, columns=self.longer.everything(), longer=None)
 
     def cut(self, rows: int, read: Callable[[slice], Sequence[Column]]) -> "Columns":
-        """The same table, given its number of rows and how to read some, with just the first piece if it is long."""
+        """This table with its columns read: all the rows, or if it is long the first piece and a way to read on.
+
+        Args:
+            rows: the length of the whole table.
+            read: gives the columns for a slice of the rows.
+        """
         if rows <= PIECE:
             return replace(self, columns=read(slice(None)))
-        further = [slice(first, first + PIECE) for first in range(PIECE, rows, PIECE)]
-        longer = Longer(lambda: map(read, further), lambda: read(slice(None)))
+        later_slices = [slice(first, first + PIECE) for first in range(PIECE, rows, PIECE)]
+        longer = Longer(further=lambda: map(read, later_slices), everything=lambda: read(slice(None)))
         return replace(self, columns=read(slice(PIECE)), longer=longer)
 
     @property
@@ -206,21 +214,25 @@ class Columns:
 
     @property
     def listing(self) -> str:
-        """The columns, for a message."""
-        names = ", ".join(column.name[:_MAX_SHOWN_NAME] for column in self.columns if column.name)
+        """The names of the columns, or their number if they have none, for a message."""
+        names = ", ".join(column.name[:_MAX_NAME_CHARACTERS] for column in self.columns if column.name)
         return printable(names) or str(len(self.columns))
+
+    def index_of(self, column: Column) -> int:
+        """The place of one of its own columns, from 0. Columns that hold arrays cannot be compared with ==."""
+        return [id(each) for each in self.columns].index(id(column))
 
     def title(self, column: Column) -> str:
         """A column's name, or else its number from 1, for a message."""
-        return (
-            printable(column.name[:_MAX_SHOWN_NAME])
-            or f"column {1 + [other is column for other in self.columns].index(True)}"
-        )
+        return printable(column.name[:_MAX_NAME_CHARACTERS]) or f"column {self.index_of(column) + 1}"
 
     def named(self, *names: str) -> Column | None:
-        """The column with the first of these names that any has, in any case."""
-        matches = (own for name in names for own in self.columns if name.lower() in (own.name.lower(), own.label))
-        return next(matches, None)
+        """The column with the first of these names that any has, in upper or lower case."""
+        for name in map(str.lower, names):
+            for column in self.columns:
+                if name in (column.name.lower(), column.label):
+                    return column
+        return None
 
     def chosen(self, name: str) -> Column:
         """The column that the user has given by its name, or by its number from 1."""
@@ -232,21 +244,35 @@ class Columns:
         raise InputError(f"{self.origin}: has no column {name!r}. It has {self.listing}.")
 
     def with_words(self, words: Collection[str]) -> list[Column]:
-        """The columns whose names have one of these words, but are not errors or backgrounds."""
-        return [
-            column
-            for column in self.columns
-            if set(own := words_of(column.label)) & set(words)
-            and not (column.is_error or (OTHER_WORDS | {"corr"}) & set(own))
-        ]
+        """The columns whose names have one of these words, but are not errors, corrections or auxiliary."""
+        wanted = set(words)
+        unwanted = AUXILIARY_WORDS | {"corr"}
+        found = []
+        for column in self.columns:
+            column_words = set(words_of(column.label))
+            if column_words & wanted and not column_words & unwanted and not column.is_error:
+                found.append(column)
+        return found
+
+    def first_with_words(self, words: Collection[str]) -> Column | None:
+        """The first of the columns that `with_words` finds, if there is any."""
+        return next(iter(self.with_words(words)), None)
 
     def find_times(self) -> Column | None:
         """The column that is named as the times. One called `time` comes first, and then barycentric dates."""
         if column := self.named(self.time_name):
             return column
         found = self.with_words(TIME_WORDS) or self.with_words(_VAGUE_TIME_WORDS)
-        found.sort(key=lambda column: not _BARYCENTRIC_WORDS & set(words_of(column.label)))
+        found.sort(key=_is_barycentric, reverse=True)
         if len(found) > 1 and not self.is_fits:
             # A survey may offer a column that it seldom fills.
-            found.sort(key=lambda column: column.is_numeric and np.isnan(column.numbers()).mean() > _MAX_EMPTY_SHARE)
-        return next(iter(found), None)
+            found.sort(key=_is_often_empty)
+        return found[0] if found else None
+
+
+def _is_barycentric(column: Column) -> bool:
+    return not _BARYCENTRIC_WORDS.isdisjoint(words_of(column.label))
+
+
+def _is_often_empty(column: Column) -> bool:
+    return column.is_numeric and bool(np.isnan(column.numbers()).mean() > _MAX_EMPTY_SHARE)

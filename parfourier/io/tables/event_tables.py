@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from functools import cache
 
 import numpy as np
 
@@ -17,9 +16,12 @@ from parfourier.io.tables.time_axis import TimeAxis
 from parfourier.notices import Notices
 from parfourier.sources import Events
 
-_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6}
+# The keV in each unit of energy, by its name in lower case.
+_KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6}
 # Bounds that were converted are widened by this fraction, so that rounding loses no channel at their ends.
-_ROUNDING = 1e-9
+_BOUNDS_TOLERANCE = 1e-9
+# The names of a column of energy channels, best first.
+_CHANNEL_NAMES = ("pi", "pha", "channel")
 
 
 def are_weights(column: Column) -> bool:
@@ -28,46 +30,61 @@ def are_weights(column: Column) -> bool:
     return not np.any((values < 0) | (values > 1))
 
 
-def _in_energy(
-    table: Columns, selection: Selection, bounds: tuple[float, float], notices: Notices | None
-) -> np.ndarray:
-    """Which events have an energy within the bounds, by their ENERGY or else by their PI channel."""
-    column = table.named("energy") or next(iter(table.with_words({"energy"})), None)
-    channels, scale = table.named("pi"), pi_scale(table.keywords)
-    if column is not None and not selection.energy_in_kev:
+def _in_energy(table: Columns, bounds: tuple[float, float], are_kev: bool, notices: Notices | None) -> np.ndarray:
+    """Which events have an energy within the bounds, by their ENERGY or else by their PI channel.
+
+    Args:
+        are_kev: whether the bounds are known to be in keV. If not, they are in the unit of any ENERGY column.
+    """
+    column = table.named("energy") or table.first_with_words({"energy"})
+    if column is None:
+        return _in_energy_by_channel(table, bounds, notices)
+    if not are_kev:
         return within(column.numbers(), bounds)
-    if column is not None:
-        if (unit := _KEV.get(column.unit.lower())) is None:
-            raise InputError(f"{table.origin}: its energies have no known unit. Give `energy` as plain numbers.")
-        return within(column.numbers() * unit, bounds)
-    if channels is not None and channels.unit.lower() in _KEV:
-        scale = _KEV[channels.unit.lower()], 0.0
+    kev_per_unit = _KEV_PER_UNIT.get(column.unit.lower())
+    if kev_per_unit is None:
+        raise InputError(f"{table.origin}: its energies have no known unit. Give `energy` as plain numbers.")
+    return within(column.numbers() * kev_per_unit, bounds)
+
+
+def _in_energy_by_channel(table: Columns, kev_bounds: tuple[float, float], notices: Notices | None) -> np.ndarray:
+    """Which events have a PI channel whose energy is within the bounds."""
+    channels = table.named("pi")
+    scale = pi_scale(table.keywords)
+    if channels is not None and channels.unit.lower() in _KEV_PER_UNIT:
+        scale = _KEV_PER_UNIT[channels.unit.lower()], 0.0
     if channels is None or scale is None:
         remedy = "Give --channels in its place" if table.with_words(PHOTON_WORDS) else "Leave out --energy"
         raise InputError(f"{table.origin}: has no ENERGY column, and no PI on a fixed scale of energy. {remedy}.")
-    low, high = (np.array(bounds) * (1 - _ROUNDING, 1 + _ROUNDING) - scale[1]) / scale[0]
+    kev_per_channel, kev_at_zero = scale
+    widened = np.array(kev_bounds) * (1 - _BOUNDS_TOLERANCE, 1 + _BOUNDS_TOLERANCE)
+    low, high = (widened - kev_at_zero) / kev_per_channel
     if notices is not None:
         notices.add(f"--energy is taken in keV, and keeps PI from {np.ceil(low):.0f} to {np.floor(high):.0f}")
     return within(channels.numbers(), (low, high))
 
 
-def _selected(table: Columns, selection: Selection, size: int, notices: Notices | None) -> np.ndarray:
-    keep = np.ones(size, bool)
+def _passes_cuts(table: Columns, selection: Selection, n_rows: int, notices: Notices | None) -> np.ndarray:
+    """Which events are within --energy and --channels."""
+    is_kept = np.ones(n_rows, bool)
     if selection.energy is not None:
-        keep &= _in_energy(table, selection, selection.energy, notices)
+        is_kept &= _in_energy(table, selection.energy, selection.energy_in_kev, notices)
     if selection.channels is not None:
-        names = ("pi", "pha", "channel")
-        if (column := table.named(*names) or next(iter(table.with_words(names)), None)) is None:
+        column = table.named(*_CHANNEL_NAMES) or table.first_with_words(_CHANNEL_NAMES)
+        if column is None:
             raise InputError(f"{table.origin}: has no column named PI, PHA or channel. It has {table.listing}.")
-        keep &= within(column.numbers(), selection.channels)
-    return keep
+        is_kept &= within(column.numbers(), selection.channels)
+    return is_kept
 
 
-def _weights(table: Columns, selection: Selection, notices: Notices) -> Column | None:
-    if selection.weights or table.is_fits:
-        return table.chosen(selection.weights) if selection.weights else None
+def _weight_column(table: Columns, selection: Selection, notices: Notices) -> Column | None:
+    """The column of photon weights, if there is one. In FITS it is used only if the user names it."""
+    if selection.weights:
+        return table.chosen(selection.weights)
+    if table.is_fits:
+        return None
     if table.has_names or len(table.columns) == 1:
-        column = next(iter(table.with_words(WEIGHT_WORDS)), None)
+        column = table.first_with_words(WEIGHT_WORDS)
     elif len(table.columns) == 2 and are_weights(table.columns[1]):
         column = table.columns[1]
     else:
@@ -80,23 +97,71 @@ def _weights(table: Columns, selection: Selection, notices: Notices) -> Column |
 
 def _ccd_of(table: Columns) -> int | None:
     """The CCD that a table of good times is for. Chandra gives it in a keyword, and XMM ends the name with it."""
-    number = re.fullmatch(r"STDGTI(\d\d)|GTI\d{3}(\d\d)", str(table.keywords.get("EXTNAME", "")).upper())
     ccd = table.keywords.get("CCD_ID", table.keywords.get("CCDID"))
-    return int(ccd) if ccd is not None else int(number[1] or number[2]) if number else None
+    if ccd is not None:
+        return int(ccd)
+    match = re.fullmatch(r"(?:STDGTI|GTI\d{3})(\d\d)", str(table.keywords.get("EXTNAME", "")).upper())
+    return int(match[1]) if match else None
 
 
 def common_good_times(tables: list[Columns], axis: TimeAxis) -> np.ndarray | None:
-    """The times that are good in all of these tables; None if there is none."""
-    good = None
-    for own in (good_times.unite(axis.intervals(table)) for table in tables):
-        good = own if good is None else good_times.intersect(good, own)
-    return good
+    """The (start, stop) seconds that are good in all of these tables; None if there is no table."""
+    common = None
+    for table in tables:
+        intervals = good_times.unite(axis.intervals(table))
+        common = intervals if common is None else good_times.intersect(common, intervals)
+    return common
 
 
-def _frame_time(times: np.ndarray, ccds: np.ndarray, stated: float) -> float:
-    """The CCDs of one camera can be read out at staggered times, so only one of them shows the frames."""
-    fullest = np.bincount((ccds - ccds.min()).astype(int)).argmax() + ccds.min()
-    return good_times.frame_time(np.sort(times[ccds == fullest]), stated)
+class _GoodTimesByCcd:
+    """Applies a table's good times to its events. Each CCD has its own, and one may have lost most of its time.
+
+    A CCD of None stands for the whole detector, where the events do not say which CCD they are from.
+    """
+
+    def __init__(self, table: Columns, axis: TimeAxis) -> None:
+        self._tables = list(table.good_times)
+        self._axis = axis
+        self._intervals: dict[float | None, np.ndarray | None] = {}
+        # The sum of the weights of each CCD's events within its good times.
+        self._weight_sums: defaultdict[float | None, float] = defaultdict(float)
+
+    def _intervals_of(self, ccd: float | None) -> np.ndarray | None:
+        if ccd not in self._intervals:
+            tables = [table for table in self._tables if ccd is None or _ccd_of(table) in (None, ccd)]
+            self._intervals[ccd] = common_good_times(tables or self._tables, self._axis)
+        return self._intervals[ccd]
+
+    def admit(self, seconds: np.ndarray, weights: np.ndarray, ccds: np.ndarray | None) -> np.ndarray:
+        """Which events lie in their CCD's good times. Their weights are counted towards `detectors`."""
+        is_inside = np.ones(seconds.size, bool)
+        present = [None] if ccds is None else np.unique(ccds).tolist()
+        for ccd in present:
+            intervals = self._intervals_of(ccd)
+            if intervals is None:
+                continue
+            rows = slice(None) if ccd is None else ccds == ccd
+            is_inside[rows] = good_times.holds_events(intervals, seconds[rows])
+            self._weight_sums[ccd] += float(np.nansum(weights[rows][is_inside[rows]]))
+        return is_inside
+
+    def detectors(self) -> list[good_times.Detector]:
+        """The good times of each CCD that has been met, with the weight of its events."""
+        detectors = []
+        for ccd, weight_sum in self._weight_sums.items():
+            intervals = self._intervals_of(ccd)
+            assert intervals is not None
+            detectors.append(good_times.Detector(intervals, weight_sum))
+        return detectors
+
+
+def _frame_time(times: np.ndarray, ccds: np.ndarray | None, stated_seconds: float) -> float:
+    """The seconds between the frames that events fall on, or 0 if they fall on none."""
+    if ccds is not None:
+        # The CCDs of one camera can be read out at staggered times, so the frames show only in one at a time.
+        busiest_ccd = np.bincount((ccds - ccds.min()).astype(int)).argmax() + ccds.min()
+        times = times[ccds == busiest_ccd]
+    return good_times.frame_time(np.sort(times), stated_seconds)
 
 
 def events_of(
@@ -104,42 +169,45 @@ def events_of(
 ) -> Events:
     """The events in a table, as the observation called `name`. They are read a piece at a time."""
 
-    @cache
-    def good_times_of(ccd: float | None) -> np.ndarray | None:
-        """Each CCD has its own, and one of them may have lost most of its time."""
-        tables = [own for own in table.good_times if ccd is None or _ccd_of(own) in (None, ccd)]
-        return common_good_times(tables or list(table.good_times), axis)
-
-    def same_column(column: Column, piece: Columns) -> Column:
-        return piece.columns[[own is column for own in table.columns].index(True)]
+    def in_piece(column: Column, piece: Columns) -> Column:
+        return piece.columns[table.index_of(column)]
 
     if table.longer:
         spill.expect_long_list()
-    weight_column, ccd_column = _weights(table, selection, notices), table.named("ccd_id", "ccdnr")
-    collector, totals, frame, selected, inside = Collector(spill), defaultdict[float | None, float](float), None, 0, 0
+    weight_column = _weight_column(table, selection, notices)
+    ccd_column = table.named("ccd_id", "ccdnr")
+    ccd_good_times = _GoodTimesByCcd(table, axis)
+    collector = Collector(spill)
+    frame_seconds = None
+    n_selected = 0
+    n_inside = 0
     for piece in table.pieces():
-        seconds = axis.seconds if piece is table else axis.seconds_of(same_column(times, piece))
-        keep = _selected(piece, selection, seconds.size, notices if piece is table else None)
-        seconds = seconds[keep]
-        weights = np.ones(seconds.size) if weight_column is None else same_column(weight_column, piece).numbers()[keep]
-        ccds = np.zeros(seconds.size)
+        is_first = piece is table
+        seconds = axis.seconds if is_first else axis.seconds_of(in_piece(times, piece))
+        is_selected = _passes_cuts(piece, selection, seconds.size, notices if is_first else None)
+        seconds = seconds[is_selected]
+        n_selected += seconds.size
+        if weight_column is None:
+            weights = np.ones(seconds.size)
+        else:
+            weights = in_piece(weight_column, piece).numbers()[is_selected]
+        ccds = None
         if ccd_column is not None:
-            ccds = np.nan_to_num(same_column(ccd_column, piece).numbers()[keep], nan=-1)
-        is_inside = np.ones(seconds.size, bool)
-        for ccd in [None] if ccd_column is None else np.unique(ccds).tolist():
-            if (good := good_times_of(ccd)) is not None:
-                own = slice(None) if ccd is None else ccds == ccd
-                is_inside[own] = good_times.holds_events(good, seconds[own])
-                totals[ccd] += float(np.nansum(weights[own][is_inside[own]]))
-        selected, inside = selected + seconds.size, inside + int(np.count_nonzero(is_inside))
-        if not (usable := is_inside & np.isfinite(seconds) & np.isfinite(weights)).all():
-            seconds, weights, ccds = seconds[usable], weights[usable], ccds[usable]
-        if frame is None and seconds.size:
-            frame = _frame_time(seconds, ccds, axis.bin_seconds)
+            ccds = np.nan_to_num(in_piece(ccd_column, piece).numbers()[is_selected], nan=-1)
+
+        is_inside = ccd_good_times.admit(seconds, weights, ccds)
+        n_inside += int(np.count_nonzero(is_inside))
+        is_usable = is_inside & np.isfinite(seconds) & np.isfinite(weights)
+        if not is_usable.all():
+            seconds = seconds[is_usable]
+            weights = weights[is_usable]
+            ccds = None if ccds is None else ccds[is_usable]
+        if frame_seconds is None and seconds.size:
+            frame_seconds = _frame_time(seconds, ccds, axis.bin_seconds)
         collector.add(seconds, weights)
-    if axis.seconds.size and not selected:
+
+    if axis.seconds.size and not n_selected:
         notices.add("no event lies within --energy and --channels. Check their unit")
-    note_dropped(notices, inside, selected, "lie outside the good times")
-    note_dropped(notices, collector.count, inside, "are NaN or missing")
-    detectors = [good_times.Detector(good, totals[ccd]) for ccd in totals if (good := good_times_of(ccd)) is not None]
-    return make_events(name, notices, collector, axis.clock, detectors, frame or 0.0)
+    note_dropped(notices, n_inside, n_selected, "lie outside the good times")
+    note_dropped(notices, collector.count, n_inside, "are NaN or missing")
+    return make_events(name, notices, collector, axis.clock, ccd_good_times.detectors(), frame_seconds or 0.0)
