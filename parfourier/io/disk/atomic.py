@@ -21,7 +21,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def sync(descriptor: int) -> None:
-    """Wait until an open file is on the disk, if its file system has such a thing."""
+    """Wait until an open file is on the disk. A file system that cannot sync is no error."""
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -70,5 +70,6 @@ def check_writable(path: Path) -> None:
     """Fail now, and not after hours of work, if `path` cannot be made."""
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial_name(path).touch()
-        partial_name(path).unlink()
+        partial = partial_name(path)
+        partial.touch()
+        partial.unlink()

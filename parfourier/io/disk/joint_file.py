@@ -6,6 +6,7 @@ the pieces of any other page to that page's one owner.
 """
 
 import mmap
+from itertools import chain
 
 import numpy as np
 
@@ -13,47 +14,58 @@ from parfourier.io.disk.storage import FileArray
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import hosts
 
-# The pieces of pages are handed over after so many rows, which bounds them to 4 MB a rank with pages of 4 kB.
-_ROWS_AT_ONCE = 512
+# The rows between two exchanges of pieces. Each leaves at most two, so with pages of 4 kB a rank holds 4 MB of them.
+_ROWS_PER_EXCHANGE = 512
+# Less than a page of bytes, after their position in the file.
+_Piece = tuple[int, bytes]
 
 
 class JointFile:
     """Writes to a file that every rank has open. Every method is collective."""
 
     def __init__(self, ranks: Ranks, file: FileArray) -> None:
-        self._ranks, self.file = ranks, file
-        # Ranks on one node share their pages, and need no care.
-        self._page = max(ranks.allgather(mmap.PAGESIZE)) if len(set(hosts(ranks))) > 1 else 0
+        self._ranks = ranks
+        self.file = file
+        # Ranks on one node share their pages and need no care, which a page of 0 bytes stands for.
+        self._page_bytes = 0
+        if len(set(hosts(ranks))) > 1:
+            self._page_bytes = max(ranks.allgather(mmap.PAGESIZE))
 
-    def _write_whole_pages(self, start: int, stride: int, rows: np.ndarray) -> list[list[tuple[int, bytes]]]:
-        """Returns what is left for each rank, as (position, bytes)."""
-        page, first_page = self._page, self.file.offset // self._page
-        pieces: list[list[tuple[int, bytes]]] = [[] for _ in range(self._ranks.size)]
+    def _write_whole_pages(self, start: int, stride: int, rows: np.ndarray) -> list[list[_Piece]]:
+        """Write the pages that these rows fill, and return the pieces that are left, listed by the rank to get them."""
+        page_bytes = self._page_bytes
+        first_page = self.file.offset // page_bytes
+        pieces: list[list[_Piece]] = [[] for _ in range(self._ranks.size)]
         for raw, position in self.file.runs(start, stride, rows):
-            head = min(-position % page, len(raw))
-            tail = len(raw) - (len(raw) - head) % page
-            self.file.write_bytes(position + head, raw[head:tail])
-            for low, high in ((0, head), (tail, len(raw))):
+            whole_start = min(-position % page_bytes, len(raw))
+            whole_end = len(raw) - (len(raw) - whole_start) % page_bytes
+            self.file.write_bytes(position + whole_start, raw[whole_start:whole_end])
+            for low, high in ((0, whole_start), (whole_end, len(raw))):
                 if low < high:
                     # The first page is rank 0's, which has written any header in it.
-                    owner = ((position + low) // page - first_page) % self._ranks.size
+                    owner = ((position + low) // page_bytes - first_page) % self._ranks.size
                     pieces[owner].append((position + low, bytes(raw[low:high])))
         return pieces
 
     def write_rows(self, start: int, stride: int, rows: np.ndarray) -> None:
         """Write this rank's row i at element start + i * stride. It may have none."""
         ranks = self._ranks
-        if not self._page:
+        if not self._page_bytes:
             with ranks.together():
                 self.file.write_rows(start, stride, rows)
             return
-        rows = rows.reshape(1, -1) if stride == rows.shape[1] else rows
-        for first in range(0, max(ranks.allgather(len(rows))), _ROWS_AT_ONCE):
+        if stride == rows.shape[1]:
+            # Rows that lie end to end are one run.
+            rows = rows.reshape(1, -1)
+        # Every rank joins in every exchange, even when it has no rows left.
+        max_rows = max(ranks.allgather(len(rows)))
+        for first in range(0, max_rows, _ROWS_PER_EXCHANGE):
+            batch = rows[first : first + _ROWS_PER_EXCHANGE]
             with ranks.together():
-                pieces = self._write_whole_pages(start + first * stride, stride, rows[first : first + _ROWS_AT_ONCE])
+                pieces = self._write_whole_pages(start + first * stride, stride, batch)
             received = ranks.alltoall(pieces)
             with ranks.together():
-                for position, raw in sorted(piece for own in received for piece in own):
+                for position, raw in sorted(chain.from_iterable(received)):
                     self.file.write_bytes(position, memoryview(raw))
 
     def write(self, start: int, values: np.ndarray) -> None:

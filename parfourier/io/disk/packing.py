@@ -10,18 +10,20 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.parallel.memory import format_size
 
-GZIP_MARK = b"\x1f\x8b"
+# The first bytes of every gzip file.
+_GZIP_MARK = b"\x1f\x8b"
 # Observations pack to between a half and a twentieth of their size, and a run of zeros to a thousandth.
 MAX_PACKING_RATIO = 100
 # The ratio is judged from this many bytes at the start, so that a long file is not unpacked twice.
 _JUDGED_BYTES = 16 << 20
-_BYTES_A_READ = 1 << 20
+# The unpacked bytes that are held at a time while the ratio is judged.
+_BYTES_PER_READ = 1 << 20
 
 
 def is_packed(path: Path) -> bool:
     """Whether a file is gzipped, whatever its name."""
     with path.open("rb") as file:
-        return file.read(len(GZIP_MARK)) == GZIP_MARK
+        return file.read(len(_GZIP_MARK)) == _GZIP_MARK
 
 
 @contextmanager
@@ -43,7 +45,11 @@ def check_packing(path: Path, always_allowed: int) -> None:
     unpacked = 0
     limit = max(always_allowed, MAX_PACKING_RATIO * min(path.stat().st_size, _JUDGED_BYTES))
     with open_packed(path) as file:
-        while file.fileobj.tell() <= _JUDGED_BYTES and (piece := file.read(_BYTES_A_READ)):
+        packed_file = file.fileobj
+        while packed_file.tell() <= _JUDGED_BYTES:
+            piece = file.read(_BYTES_PER_READ)
+            if not piece:
+                break
             unpacked += len(piece)
             if unpacked > limit:
                 raise InputError(

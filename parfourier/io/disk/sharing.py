@@ -11,22 +11,27 @@ from parfourier.sources import Data, Events
 
 
 def _is_out_of_sight(data: Data) -> bool:
-    times = data.times if isinstance(data, Events) else None
-    return isinstance(times, StoredColumn) and not (times.path and times.path.exists())
+    """Whether these are events in a scratch file that this rank cannot see."""
+    if not isinstance(data, Events) or not isinstance(data.times, StoredColumn):
+        return False
+    path = data.times.path
+    return not (path and path.exists())
 
 
 def open_together(ranks: Ranks, read: Callable[[ScratchFolder], Data], name: Path) -> tuple[Data, ScratchFolder]:
-    """What `read` opens, and the scratch folder that is named after `name`. Collective."""
-    data, folder = None, ScratchFolder(name, is_writer=ranks.is_root)
+    """The data that `read` opens, and their scratch folder, which is named after `name`. Collective."""
+    folder = ScratchFolder(name, is_writer=ranks.is_root)
+    data = None
     with ranks.together(), suppress(LeftToRoot):
         data = read(folder)
     if any(ranks.allgather(data is None)):
-        shared = ranks.broadcast(data)
+        data_of_root = ranks.broadcast(data)
         with ranks.together():
-            assert shared is not None
-            data = data or shared
+            assert data_of_root is not None
+            data = data or data_of_root
             if _is_out_of_sight(data):
-                # The folder is on another node's own disk.
-                data = read(folder := ScratchFolder(ScratchFolder.new_name(name.parent)))
+                # Rank 0's folder is on its node's own disk, so this rank makes a copy for itself.
+                folder = ScratchFolder(ScratchFolder.new_name(name.parent))
+                data = read(folder)
     assert data is not None
     return data, folder

@@ -7,16 +7,18 @@ from typing import NoReturn
 from parfourier.errors import InputError
 from parfourier.io.disk.packing import open_packed
 
+# The first bytes of the formats that can be read.
 FITS_MARK = b"SIMPLE  ="
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 NPY_MARK = b"\x93NUMPY"
 SIGPROC_MARK = b"\x0c\0\0\0HEADER_START"
 # Every mark shows within this many bytes.
 _START_BYTES = 512
+# Remedies that several kinds of file share.
 _UNPACK = "Unpack it first; only gzip is read as it is."
 _EXPORT = "Save its table as CSV or FITS."
 _DOWNLOAD = "Download the data again."
-# A pattern of first bytes, what it marks, and what to do with such a file that was given as data.
+# Rows of a pattern of first bytes, what it marks, and the remedy. The first that matches counts.
 _KINDS = (
     (re.escape(FITS_MARK), "a FITS file", ""),
     (re.escape(HDF5_MARK), "an HDF5 file", ""),
@@ -63,14 +65,16 @@ def refuse_other_kind(path: Path, start: bytes, expected: str = "") -> None:
         expected: what it should have been, such as "text". By default it was given as data of any kind.
     """
     for pattern, kind, remedy in _KINDS:
-        if re.match(pattern, start, re.DOTALL):
-            if expected:
-                raise InputError(f"{path}: seems to be {kind}, and not {expected}. {remedy or 'Check the path.'}")
-            raise InputError(f"{path}: seems to be {kind}, which cannot be read. {remedy or 'Unpack it with gunzip.'}")
+        if not re.match(pattern, start, re.DOTALL):
+            continue
+        if expected:
+            raise InputError(f"{path}: seems to be {kind}, and not {expected}. {remedy or 'Check the path.'}")
+        raise InputError(f"{path}: seems to be {kind}, which cannot be read. {remedy or 'Unpack it with gunzip.'}")
 
 
 def refuse_unknown(path: Path, expected: str) -> NoReturn:
     """Refuse a file that is not what was `expected`, and say what it is if that shows."""
     with path.open("rb") as file:
         refuse_other_kind(path, file.read(_START_BYTES), expected)
-    raise InputError(f"{path}: is {'not ' + expected if path.stat().st_size else 'empty'}. Check its name and format.")
+    fault = f"not {expected}" if path.stat().st_size else "empty"
+    raise InputError(f"{path}: is {fault}. Check its name and format.")

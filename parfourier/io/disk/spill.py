@@ -27,8 +27,10 @@ class ScratchFolder:
 
     def __init__(self, name: Path | None = None, is_writer: bool = True) -> None:
         self._name = name or self.new_name(None)
-        self._is_writer, self._files, self._stack = is_writer, 0, ExitStack()
-        self.close = weakref.finalize(self, self._stack.close)
+        self._is_writer = is_writer
+        self._n_files = 0
+        self._cleanup = ExitStack()
+        self.close = weakref.finalize(self, self._cleanup.close)
 
     @staticmethod
     def new_name(folder: Path | None) -> Path:
@@ -36,7 +38,7 @@ class ScratchFolder:
         return Path(folder or tempfile.gettempdir(), f"parfourier-{os.urandom(6).hex()}.events")
 
     def expect_long_list(self) -> None:
-        """Note that one is about to be read."""
+        """Call before reading a long event list. On a rank that is not the writer, it raises LeftToRoot."""
         if not self._is_writer:
             raise LeftToRoot
 
@@ -44,15 +46,15 @@ class ScratchFolder:
         """The name of a new scratch file."""
         self.expect_long_list()
         folder = partial_name(self._name)
-        if not self._files:
-            self._stack.enter_context(claim(self._name))
+        if not self._n_files:
+            self._cleanup.enter_context(claim(self._name))
             with writing(self._name.parent):
                 folder.mkdir()
-            self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        self._files += 1
-        return folder / f"column-{self._files}"
+            self._cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+        self._n_files += 1
+        return folder / f"column-{self._n_files}"
 
     def append(self, path: Path, values: np.ndarray) -> None:
-        """Add values to the end of one."""
+        """Add values to the end of a scratch file, as float64."""
         with writing(self._name.parent), path.open("ab") as file:
             file.write(np.ascontiguousarray(values, float).data)
