@@ -8,7 +8,7 @@ from parfourier.timing.sky import Position
 from parfourier.timing.spin import Spin
 
 # No real solution has an epoch before this MJD.
-_FIRST_REAL_DAY = 15000
+_MIN_REAL_MJD = 15000
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class ZeroPhase:
         date: in UTC at an observatory, or in TDB at the barycentre.
         site: the observatory's name or TEMPO code.
         megahertz: the frequency that it was seen at, or 0 for an infinite one.
-        dm: the dispersion measure then.
+        dm: the dispersion measure on that date, in pc/cm^3.
     """
 
     date: Date
@@ -38,7 +38,7 @@ class TimingSolution:
     """The parts of a .par file that are used.
 
     Attributes:
-        ephemeris: the name of the one that it was fitted with, if it says.
+        ephemeris: the name of the solar-system ephemeris that it was fitted with, if it says.
         ignored: the names of the terms that can change the phase and are not used.
         guesses: what had to be guessed about the file, a line each.
     """
@@ -54,4 +54,4 @@ class TimingSolution:
     @property
     def is_undated(self) -> bool:
         """Whether its MJDs count from the start of its data."""
-        return bool(self.spin and self.spin.epoch and self.spin.epoch[0] < _FIRST_REAL_DAY)
+        return bool(self.spin and self.spin.epoch and self.spin.epoch[0] < _MIN_REAL_MJD)

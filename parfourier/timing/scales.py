@@ -10,10 +10,12 @@ from functools import cache
 import numpy as np
 
 from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
-from parfourier.timing.dates import TCB_ORIGIN, TCB_RATE, TDB_AT_ORIGIN, seconds_between
+from parfourier.timing.dates import TCB_ORIGIN, TCB_RATE, TDB_AT_ORIGIN, Date, seconds_between
 
-# Seconds, by definition.
-_TT_LESS_TAI, _TAI_LESS_GPS = 32.184, 19.0
+# TT is ahead of atomic time by this much, by definition.
+_TT_LESS_TAI_SECONDS = 32.184
+# Atomic time is ahead of GPS time by this much, by definition.
+_TAI_LESS_GPS_SECONDS = 19.0
 
 
 @cache
@@ -25,30 +27,34 @@ def _leap_seconds() -> np.ndarray:
 
 
 def tai_less_utc(mjd: np.ndarray | float) -> np.ndarray:
-    """In seconds, at UTC dates. Those before 1972 get that year's value."""
-    dates, values = _leap_seconds()
-    return values[np.maximum(np.searchsorted(dates, mjd, "right") - 1, 0)]
+    """TAI - UTC in seconds, at UTC dates. Dates before 1972 get that year's value."""
+    change_dates, values = _leap_seconds()
+    last_change = np.searchsorted(change_dates, mjd, "right") - 1
+    return values[np.maximum(last_change, 0)]
 
 
 @dataclass(frozen=True)
 class Dates:
-    """What makes dates of an observation's seconds.
+    """The epoch and the time scale that turn an observation's seconds into dates.
+
+    `times` are seconds from time 0 as the file has them. `elapsed` are true seconds, with any leap seconds put back.
 
     Attributes:
         epoch: the MJD of time 0, as (day, fraction).
         scale: "utc", "tt", "tai", "gps", "tdb", or "tcb" at the barycentre.
         skips_leaps: whether the times are differences of UTC dates, which leave out any leap seconds between them.
-        counted_from: the UTC MJD from which the epoch is a count of true seconds, leap seconds among them; if it is.
+        counted_from: a UTC MJD, if the epoch was found by adding true seconds to it, leap seconds among them.
     """
 
-    epoch: tuple[int, float]
+    epoch: Date
     scale: str
     skips_leaps: bool = False
     counted_from: float | None = None
 
     def mjd(self, times: np.ndarray | float) -> np.ndarray:
-        """To about a microsecond."""
-        return np.asarray(self.epoch[0] + (self.epoch[1] + times / SECONDS_PER_DAY))
+        """The MJDs of times, in their own scale, to about a microsecond."""
+        day, fraction = self.epoch
+        return np.asarray(day + (fraction + times / SECONDS_PER_DAY))
 
     def leaps(self, times: np.ndarray) -> np.ndarray | float:
         """The leap seconds that times have left out since time 0."""
@@ -58,13 +64,17 @@ class Dates:
 
     @property
     def to_tt(self) -> float:
-        """The seconds to add at time 0. For TDB it is 0, which is within 2 ms."""
+        """The seconds to add at time 0 to reach TT. For TDB it is 0, which is within 2 ms."""
         if self.scale == "utc":
-            return _TT_LESS_TAI + float(tai_less_utc(self.counted_from or self.mjd(0.0)))
-        return {"tai": _TT_LESS_TAI, "gps": _TT_LESS_TAI + _TAI_LESS_GPS}.get(self.scale, 0.0)
+            return _TT_LESS_TAI_SECONDS + float(tai_less_utc(self.counted_from or self.mjd(0.0)))
+        if self.scale == "tai":
+            return _TT_LESS_TAI_SECONDS
+        if self.scale == "gps":
+            return _TT_LESS_TAI_SECONDS + _TAI_LESS_GPS_SECONDS
+        return 0.0
 
     def to_tdb(self, elapsed: np.ndarray) -> np.ndarray:
-        """The seconds to add to times that are barycentred already."""
+        """The seconds to add to times that are barycentred already, to reach TDB."""
         if self.scale == "tcb":
             return TDB_AT_ORIGIN - TCB_RATE * (seconds_between(TCB_ORIGIN, self.epoch) + elapsed)
         if self.scale in ("tdb", "tt"):
@@ -72,13 +82,19 @@ class Dates:
             return np.zeros(elapsed.size)
         import erfa
 
-        return self.to_tt + erfa.dtdb(*self.julian(elapsed), 0, 0, 0, 0)
+        # The zeros give TDB - TT at the geocentre.
+        return self.to_tt + erfa.dtdb(*self.julian_tt(elapsed), 0, 0, 0, 0)
 
-    def julian(self, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
-        """The Julian dates in TT, in two parts, of so many true seconds after time 0."""
-        return self.epoch[0] + JD_OF_MJD_ZERO, self.epoch[1] + (elapsed + self.to_tt) / SECONDS_PER_DAY
+    def julian_tt(self, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
+        """The Julian dates in TT of `elapsed` seconds, in the two parts that ERFA takes."""
+        day, fraction = self.epoch
+        return day + JD_OF_MJD_ZERO, fraction + (elapsed + self.to_tt) / SECONDS_PER_DAY
 
-    def universal(self, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
-        """The same in UTC. That stands for UT1, from which it is under 0.9 s: 1.4 microseconds of light travel."""
-        day, fraction = self.julian(elapsed)
-        return day, fraction - (_TT_LESS_TAI + tai_less_utc(self.mjd(elapsed))) / SECONDS_PER_DAY
+    def julian_utc(self, elapsed: np.ndarray) -> tuple[float, np.ndarray]:
+        """The Julian dates in UTC of `elapsed` seconds, in the two parts that ERFA takes.
+
+        They stand for UT1, from which they differ by under 0.9 s. That moves a site by 1.4 light-microseconds.
+        """
+        day, fraction = self.julian_tt(elapsed)
+        tt_less_utc = _TT_LESS_TAI_SECONDS + tai_less_utc(self.mjd(elapsed))
+        return day, fraction - tt_less_utc / SECONDS_PER_DAY

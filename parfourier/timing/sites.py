@@ -54,70 +54,111 @@ _SITES = {
 }
 # TEMPO's one-character codes, which a .par file may give its TZRSITE as.
 TEMPO_CODES = {
-    **{"1": "GBT", "3": "Arecibo", "4": "Hobart", "6": "VLA", "7": "Parkes", "8": "Jodrell", "a": "GB140"},
-    **{"e": "Molonglo", "f": "Nancay", "g": "Effelsberg", "i": "WSRT", "k": "FAST", "m": "MeerKAT", "r": "GMRT"},
-    **{"s": "Tianma", "t": "LOFAR", "u": "MWA", "x": "LWA1", "y": "CHIME", "z": "SRT"},
+    "1": "GBT",
+    "3": "Arecibo",
+    "4": "Hobart",
+    "6": "VLA",
+    "7": "Parkes",
+    "8": "Jodrell",
+    "a": "GB140",
+    "e": "Molonglo",
+    "f": "Nancay",
+    "g": "Effelsberg",
+    "i": "WSRT",
+    "k": "FAST",
+    "m": "MeerKAT",
+    "r": "GMRT",
+    "s": "Tianma",
+    "t": "LOFAR",
+    "u": "MWA",
+    "x": "LWA1",
+    "y": "CHIME",
+    "z": "SRT",
 }
 _GEOCENTRE_NAMES = ("geocentre", "geocenter", "geocentric", "geo", "coe", "0")
-# The Earth's axis is computed at steps of so many seconds. It turns by under 0.2 arcseconds in that time.
-_AXIS_STEP = 86400.0
-# Metres from the Earth's centre to anywhere on its surface or in its air, and the greatest height in that.
-_RADII, _HIGHEST = (6.3e6, 6.5e6), 1e5
+# The step of the grid that the Earth's axis is computed on. It turns by under 0.2 arcseconds in that time.
+_AXIS_STEP_SECONDS = 86400.0
+# Anywhere on the Earth's surface or in its air is within this range of distances from its centre.
+_MIN_RADIUS_METRES = 6.3e6
+_MAX_RADIUS_METRES = 6.5e6
+# The greatest height of a site in the air.
+_MAX_HEIGHT_METRES = 1e5
+# ERFA's number for the WGS84 ellipsoid.
 _WGS84 = 1
 
 
 @dataclass(frozen=True)
 class Site:
-    """A place that turns with the Earth, in metres from its centre."""
+    """An observer who turns with the Earth. `place` is (x, y, z) in metres from its centre, on its own axes."""
 
     name: str
     place: tuple[float, float, float]
 
     def positions(self, dates: Dates, elapsed: np.ndarray) -> np.ndarray:
-        """Rows of its place on the celestial axes, so many seconds after time 0. The pole's 10 m wander is left out."""
+        """Rows of its place in metres on the celestial axes, `elapsed` seconds after time 0.
+
+        The pole's 10 m wander is left out.
+        """
         if not any(self.place):
             return np.zeros((elapsed.size, 3))
-        axes = from_grid(lambda times: erfa.c2i00b(*dates.julian(times)), elapsed, _AXIS_STEP)
-        angle, (x, y, z) = erfa.era00(*dates.universal(elapsed)), self.place
-        cosine, sine = np.cos(angle), np.sin(angle)
-        turned = np.column_stack([x * cosine - y * sine, x * sine + y * cosine, np.full(angle.size, z)])
-        return np.einsum("nij,ni->nj", axes, turned)
+        # The matrices of precession and nutation. Their transposes lead back to the celestial axes.
+        matrices = from_grid(lambda times: erfa.c2i00b(*dates.julian_tt(times)), elapsed, _AXIS_STEP_SECONDS)
+        rotation_angle = erfa.era00(*dates.julian_utc(elapsed))
+        cosine, sine = np.cos(rotation_angle), np.sin(rotation_angle)
+        x, y, z = self.place
+        turned = np.column_stack([x * cosine - y * sine, x * sine + y * cosine, np.full(rotation_angle.size, z)])
+        return np.einsum("nij,ni->nj", matrices, turned)
 
 
 GEOCENTRE = Site("the geocentre", (0.0, 0.0, 0.0))
 
 
-def _squeezed(name: str) -> str:
+def _name_key(name: str) -> str:
+    """A site's name without its case, accents, punctuation and the words "observatory" and "telescope"."""
     return re.sub(r"[^a-z0-9]|observatory|telescope", "", unicodedata.normalize("NFKD", name).lower())
 
 
 def _on_ellipsoid(name: str, east: float, north: float, height: float = 0.0) -> Site:
+    """The site at a longitude and latitude in degrees, and a height in metres."""
     x, y, z = erfa.gd2gc(_WGS84, math.radians(east), math.radians(north), height).tolist()
     return Site(name, (x, y, z))
 
 
-def find_site(text: str) -> Site | None:
-    """The site that a name or its coordinates give: "east,north[,height]" in degrees and metres, or "x,y,z"."""
-    if _squeezed(text) in _GEOCENTRE_NAMES and "," not in text:
-        return GEOCENTRE
-    for names, place in _SITES.items():
-        if _squeezed(text) in map(_squeezed, names.split(",")):
-            return _on_ellipsoid(names.split(",")[0], *place)
+def _site_at(text: str) -> Site | None:
+    """The site that a text gives as coordinates; None if they are no place on the Earth."""
+    words = re.split(r"[,\s]+", text.strip().replace("\N{MINUS SIGN}", "-"))
     try:
-        numbers = [float(word) for word in re.split(r"[,\s]+", text.strip().replace("\N{MINUS SIGN}", "-"))]
+        numbers = [float(word) for word in words]
     except ValueError:
         return None
-    if len(numbers) == 3 and _RADII[0] < math.hypot(*numbers) < _RADII[1]:
-        return Site(f"the site at {text} m", (numbers[0], numbers[1], numbers[2]))
-    limits = zip(numbers, (360, 90, _HIGHEST), strict=False)
-    if len(numbers) in (2, 3) and all(abs(value) <= most for value, most in limits):
-        return _on_ellipsoid(f"the site at {numbers[0]:g} degrees east, {numbers[1]:g} north", *numbers)
+    if len(numbers) not in (2, 3):
+        return None
+    if len(numbers) == 3 and _MIN_RADIUS_METRES < math.hypot(*numbers) < _MAX_RADIUS_METRES:
+        x, y, z = numbers
+        return Site(f"the site at {text} m", (x, y, z))
+    east, north = numbers[:2]
+    height = numbers[2] if len(numbers) == 3 else 0.0
+    if abs(east) <= 360 and abs(north) <= 90 and abs(height) <= _MAX_HEIGHT_METRES:
+        return _on_ellipsoid(f"the site at {east:g} degrees east, {north:g} north", east, north, height)
     return None
 
 
+def find_site(text: str) -> Site | None:
+    """The site that a name or its coordinates give: "east,north[,height]" in degrees and metres, or "x,y,z"."""
+    key = _name_key(text)
+    if key in _GEOCENTRE_NAMES and "," not in text:
+        return GEOCENTRE
+    for listed_names, place in _SITES.items():
+        names = listed_names.split(",")
+        if key in map(_name_key, names):
+            return _on_ellipsoid(names[0], *place)
+    return _site_at(text)
+
+
 def site_named(text: str) -> Site:
-    """The same for --site, which must give one."""
-    if (site := find_site(text)) is None:
+    """The site that --site gives by its name or coordinates. An unknown one is an error."""
+    site = find_site(text)
+    if site is None:
         known = ", ".join(names.split(",")[0] for names in _SITES)
         raise InputError(
             f"--site {text[:60]!r} is not known. Give EAST,NORTH,HEIGHT in degrees and metres, X,Y,Z in metres, "

@@ -16,18 +16,22 @@ from parfourier.timing.sites import Site
 from parfourier.timing.sky import Position
 from parfourier.timing.spacecraft import Spacecraft
 
-# The astronomical unit, and the Sun's GM / c^3, in seconds.
-_AU, _SOLAR_MASS = erfa.AULT, erfa.SRS * erfa.AULT / 2
-# The Earth's place is computed at steps of so many seconds, between which cubics are good to 5 ns.
-_EARTH_STEP = 21600.0
+# The time that light takes to cross an astronomical unit.
+_AU_SECONDS = erfa.AULT
+# The Sun's GM / c^3, from ERFA's Schwarzschild radius in astronomical units.
+_SOLAR_MASS_SECONDS = erfa.SRS * erfa.AULT / 2
+# The time that light takes to cross a kilometre, which is JPL's unit.
+_KILOMETRE_SECONDS = 1e3 / erfa.CMPS
+# The step of the grid that the Earth's place is computed on. Cubics between its points are good to 5 ns.
+_EARTH_STEP_SECONDS = 21600.0
 # The MJDs of the years 1900 and 2100, between which ERFA's ephemeris holds.
 _ERFA_DATES = (15020.0, 88069.0)
 # The first bytes of a .bsp file.
 _SPK_MARK = b"DAF/SPK"
-# NAIF's numbers for the (centre, body) of the Earth-Moon barycentre, the Earth and the Sun.
-_PAIRS = ((0, 3), (3, 399), (0, 10))
+# NAIF's numbers for the (centre, body) of the segments that are read: the Earth-Moon barycentre, the Earth and the Sun.
+_SEGMENTS = ((0, 3), (3, 399), (0, 10))
 # No ray passes nearer the Sun's centre than its limb, where 1 - cos(angle) is this.
-_LIMB = 1e-5
+_MIN_SHAPIRO_ARGUMENT = 1e-5
 
 
 class Ephemeris:
@@ -38,15 +42,22 @@ class Ephemeris:
     """
 
     def __init__(self, path: Path | None = None) -> None:
-        self._path, self.name, self.dates = path, "ERFA-EPV00", _ERFA_DATES
-        if path is not None:
-            with self._open() as kernel:
-                segments = [kernel[pair] for pair in _PAIRS]
-            first, last = max(own.start_jd for own in segments), min(own.end_jd for own in segments)
-            self.name, self.dates = f"JPL-{path.stem.upper()}", (first - JD_OF_MJD_ZERO, last - JD_OF_MJD_ZERO)
-            self.bodies(first + 1, np.array([0, last - first - 2]))
+        self._path = path
+        self.name = "ERFA-EPV00"
+        self.dates = _ERFA_DATES
+        if path is None:
+            return
+        with self._open() as kernel:
+            segments = [kernel[pair] for pair in _SEGMENTS]
+        first_jd = max(segment.start_jd for segment in segments)
+        last_jd = min(segment.end_jd for segment in segments)
+        self.name = f"JPL-{path.stem.upper()}"
+        self.dates = (first_jd - JD_OF_MJD_ZERO, last_jd - JD_OF_MJD_ZERO)
+        # Reading a day inside each end shows at once if the file is cut short.
+        self.earth_and_sun(first_jd + 1, np.array([0, last_jd - first_jd - 2]))
 
     def _open(self) -> Any:
+        """The JPL file as an open jplephem kernel, which has the segments that are needed."""
         try:
             from jplephem.spk import SPK
         except ImportError as error:
@@ -59,27 +70,37 @@ class Ephemeris:
         except (ValueError, struct.error) as error:
             with self._path.open("rb") as file:
                 is_ephemeris = file.read(len(_SPK_MARK)) == _SPK_MARK
-            cause = (
-                "is cut short. Copy it again" if is_ephemeris else "is not a JPL .bsp file. Give one such as de440s.bsp"
-            )
-            raise InputError(f"{self._path}: {cause}.") from error
-        if not set(_PAIRS) <= set(kernel.pairs):
+            if is_ephemeris:
+                raise InputError(f"{self._path}: is cut short. Copy it again.") from error
+            raise InputError(f"{self._path}: is not a JPL .bsp file. Give one such as de440s.bsp.") from error
+        if not set(_SEGMENTS) <= set(kernel.pairs):
             kernel.close()
             raise InputError(f"{self._path}: lacks the Earth or the Sun. Give one such as de440s.bsp.")
         return kernel
 
-    def bodies(self, day: float, fractions: np.ndarray) -> np.ndarray:
-        """Rows of the Earth's position and velocity and the Sun's position, in light-seconds, at TDB Julian dates."""
+    def earth_and_sun(self, day: float, fractions: np.ndarray) -> np.ndarray:
+        """Rows of the Earth's position, the Earth's velocity and the Sun's position, at TDB Julian dates.
+
+        They are from the barycentre, in light-seconds and in units of c. The dates are `day` plus `fractions`.
+        """
         if self._path is None:
-            from_sun, earth, _ = erfa.ufunc.epv00(day, fractions)
-            return _AU * np.hstack([earth["p"], earth["v"] / SECONDS_PER_DAY, earth["p"] - from_sun["p"]])
-        fractions = fractions.clip(*(np.array(self.dates) + (JD_OF_MJD_ZERO - day)))
+            heliocentric, barycentric, _ = erfa.ufunc.epv00(day, fractions)
+            earth = barycentric["p"]
+            velocity = barycentric["v"] / SECONDS_PER_DAY
+            sun = earth - heliocentric["p"]
+            return _AU_SECONDS * np.hstack([earth, velocity, sun])
+        # A grid for interpolation can reach a little beyond the dates that the file covers.
+        low, high = np.array(self.dates) + (JD_OF_MJD_ZERO - day)
+        fractions = fractions.clip(low, high)
         with self._open() as kernel:
             try:
-                pair, earth, sun = (np.array(kernel[own].compute_and_differentiate(day, fractions)) for own in _PAIRS)
+                states = [kernel[pair].compute_and_differentiate(day, fractions) for pair in _SEGMENTS]
             except (TypeError, ValueError) as error:
                 raise InputError(f"{self._path}: is cut short, or has a type of segment that jplephem lacks") from error
-        return np.vstack([pair[0] + earth[0], (pair[1] + earth[1]) / SECONDS_PER_DAY, sun[0]]).T * (1e3 / erfa.CMPS)
+        (earth_moon, earth_moon_velocity), (earth_offset, offset_velocity), (sun, _) = states
+        earth = earth_moon + earth_offset
+        velocity = (earth_moon_velocity + offset_velocity) / SECONDS_PER_DAY
+        return np.vstack([earth, velocity, sun]).T * _KILOMETRE_SECONDS
 
 
 @dataclass(frozen=True)
@@ -96,20 +117,31 @@ class SolarSystem:
     ephemeris: Ephemeris
 
     def _slow_terms(self, elapsed: np.ndarray) -> np.ndarray:
-        day, fractions = self.dates.julian(elapsed)
-        einstein = erfa.dtdb(day, fractions, 0, 0, 0, 0) * (self.dates.scale != "tdb")
-        return np.column_stack([self.ephemeris.bodies(day, fractions + einstein / SECONDS_PER_DAY), einstein])
+        """Rows of the nine numbers of `Ephemeris.earth_and_sun`, and then the Einstein delay in seconds."""
+        day, fractions = self.dates.julian_tt(elapsed)
+        # The Einstein delay is TDB - TT at the geocentre, which times in TDB hold already.
+        einstein = np.zeros(elapsed.size) if self.dates.scale == "tdb" else erfa.dtdb(day, fractions, 0, 0, 0, 0)
+        bodies = self.ephemeris.earth_and_sun(day, fractions + einstein / SECONDS_PER_DAY)
+        return np.column_stack([bodies, einstein])
 
     def delay(self, elapsed: np.ndarray) -> np.ndarray:
-        """The seconds to add, for a barycentric TDB, to the clock's reading so many true seconds after time 0."""
-        earth, velocity, sun, einstein = np.hsplit(from_grid(self._slow_terms, elapsed, _EARTH_STEP), (3, 6, 9))
-        towards, to_tdb = self.position.directions(self.dates.mjd(elapsed)), self.dates.to_tt + einstein[:, 0]
+        """The seconds to add to the clock's reading for a barycentric TDB, `elapsed` true seconds after time 0."""
+        slow_terms = from_grid(self._slow_terms, elapsed, _EARTH_STEP_SECONDS)
+        earth, earth_velocity, sun, einstein = np.hsplit(slow_terms, (3, 6, 9))
+        to_source = self.position.directions(self.dates.mjd(elapsed))
+        to_tdb = self.dates.to_tt + einstein[:, 0]
         if self.observer is None:
-            return to_tdb + np.vecdot(sun, towards)
-        local = self.observer.positions(self.dates, elapsed) / erfa.CMPS
-        place = earth + local
-        roemer, distance = np.vecdot(place, towards), np.linalg.norm(place - sun, axis=1)
-        parallax = (np.vecdot(place, place) - roemer**2) * self.position.inverse_distance / (2 * _AU)
-        shapiro = -2 * _SOLAR_MASS * np.log(np.maximum((distance + np.vecdot(place - sun, towards)) / _AU, _LIMB))
+            return to_tdb + np.vecdot(sun, to_source)
+        # The observer's place, in light-seconds.
+        from_earth = self.observer.positions(self.dates, elapsed) / erfa.CMPS
+        from_barycentre = earth + from_earth
+        from_sun = from_barycentre - sun
+
+        roemer = np.vecdot(from_barycentre, to_source)
+        transverse_squared = np.vecdot(from_barycentre, from_barycentre) - roemer**2
+        parallax = transverse_squared * self.position.inverse_distance / (2 * _AU_SECONDS)
+        shapiro_argument = (np.linalg.norm(from_sun, axis=1) + np.vecdot(from_sun, to_source)) / _AU_SECONDS
+        shapiro = -2 * _SOLAR_MASS_SECONDS * np.log(np.maximum(shapiro_argument, _MIN_SHAPIRO_ARGUMENT))
         # Clocks at different places on the moving Earth do not agree on what is simultaneous.
-        return to_tdb + np.vecdot(velocity, local) + roemer - parallax - shapiro
+        simultaneity = np.vecdot(earth_velocity, from_earth)
+        return to_tdb + simultaneity + roemer - parallax - shapiro

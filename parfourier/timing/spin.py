@@ -15,8 +15,8 @@ class Glitch:
     """A sudden change of spin.
 
     Attributes:
-        steps: in the phase in turns, the frequency in Hz, and its first two derivatives.
-        decays: the Hz and the seconds of each further step in frequency that dies away.
+        steps: the jumps in the phase in turns, in the frequency in Hz, and in its first two derivatives.
+        decays: each further jump in frequency that dies away, as its size in Hz and its time constant in seconds.
     """
 
     epoch: Date
@@ -24,12 +24,14 @@ class Glitch:
     decays: tuple[tuple[float, float], ...] = ()
 
     def derivative(self, since: np.ndarray, order: int) -> np.ndarray:
-        """What it adds to that derivative of the phase, so many seconds after it."""
+        """What the glitch adds to a derivative of the phase, `since` seconds after it. Order 0 is the phase."""
         after = np.maximum(since, 0)
         total = sum(step * after**power / math.factorial(power) for power, step in enumerate(self.steps[order:]))
+        # A decay adds step * seconds * (1 - exp(-after / seconds)) turns, and that 1 is in no derivative.
+        constant = 1 if order == 0 else 0
         for step, seconds in self.decays:
-            total = total + step * seconds * ((order == 0) - np.exp(-after / seconds) / (-seconds) ** order)
-        return total * (since > 0)
+            total = total + step * seconds * (constant - np.exp(-after / seconds) / (-seconds) ** order)
+        return np.where(since > 0, total, 0.0)
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,10 @@ class Spin:
 
     Attributes:
         terms: the frequency in Hz and its derivatives at the `epoch`, exact, since years hold 10^11 turns.
-        waves: rows of the radians a second, and the seconds by which a cosine and a sine of that lead, at `wave_epoch`.
-        leads: rows of the seconds from the epoch and a further lead then, with straight lines between them.
+        waves: sinusoids of timing noise, timed from `wave_epoch`. Each is its angular frequency in radians a second,
+            and the amplitudes of its cosine and its sine, as seconds by which the pulses are ahead.
+        leads: more timing noise, as points with straight lines between them. Each is the seconds from the epoch,
+            and the seconds by which the pulses are then ahead.
     """
 
     terms: tuple[Fraction, ...]
@@ -50,45 +54,58 @@ class Spin:
     leads: tuple[tuple[float, float], ...] = ()
 
     def _steady_at(self, date: Date) -> list[float]:
-        """The fraction of a turn at a date, and each derivative, without glitches or noise."""
-        epoch, series = self.epoch or date, (Fraction(0), *self.terms)
-        since = (date[0] - epoch[0] + Fraction(date[1]) - Fraction(epoch[1])) * int(SECONDS_PER_DAY)
-        turns, *rest = (
-            sum(term * since**power / math.factorial(power) for power, term in enumerate(series[order:]))
-            for order in range(len(series))
-        )
-        return [float(turns % 1), *map(float, rest)]
+        """The fraction of a turn at a date, and then each derivative of the phase, without glitches or noise."""
+        epoch = self.epoch or date
+        days = date[0] - epoch[0] + Fraction(date[1]) - Fraction(epoch[1])
+        since = days * int(SECONDS_PER_DAY)
+
+        def taylor_sum(terms: tuple[Fraction, ...]) -> Fraction | int:
+            return sum(term * since**power / math.factorial(power) for power, term in enumerate(terms))
+
+        turns = taylor_sum((Fraction(0), *self.terms))
+        derivatives = [float(taylor_sum(self.terms[order:])) for order in range(len(self.terms))]
+        return [float(turns % 1), *derivatives]
 
     def _irregular(self, date: Date, times: np.ndarray, order: int) -> np.ndarray:
-        """What the glitches and the noise add to that derivative of the phase."""
-        total, frequency = np.zeros(times.size), float(self.terms[0])
+        """What the glitches and the noise add to a derivative of the phase, `times` seconds after a date."""
+        total = np.zeros(times.size)
+        frequency = float(self.terms[0])
         for glitch in self.glitches:
             total += glitch.derivative(seconds_between(glitch.epoch, date) + times, order)
         for rate, cosine, sine in self.waves:
+            # Each derivative advances a sinusoid by a quarter of a turn.
             angles = rate * (seconds_between(self.wave_epoch, date) + times) + order * np.pi / 2
             total += frequency * rate**order * (cosine * np.cos(angles) + sine * np.sin(angles))
         if self.leads and order < 2:
             since = seconds_between(self.epoch or date, date) + times
-            now, next_second = (np.interp(since + step, *np.transpose(self.leads)) for step in (0, 1))
-            total += frequency * (next_second - now if order else now)
+            lead_times, lead_seconds = np.transpose(self.leads)
+            lead = np.interp(since, lead_times, lead_seconds)
+            if order == 0:
+                total += frequency * lead
+            else:
+                # The slope is taken over the next second.
+                total += frequency * (np.interp(since + 1, lead_times, lead_seconds) - lead)
         return total
 
     def turns(self, date: Date, times: np.ndarray) -> np.ndarray:
-        """The phase so many seconds after a date, less some whole number of turns."""
-        steady = [term / math.factorial(power) for power, term in enumerate(self._steady_at(date))]
-        return np.polyval(steady[::-1], times) + self._irregular(date, times, 0)
+        """The phase `times` seconds after a date, less some whole number of turns."""
+        coefficients = [term / math.factorial(power) for power, term in enumerate(self._steady_at(date))]
+        return np.polyval(coefficients[::-1], times) + self._irregular(date, times, 0)
 
     def at(self, date: Date) -> tuple[float, float, float]:
-        """The frequency and its first two derivatives."""
+        """The frequency in Hz and its first two derivatives, at a date."""
+        # A solution may give no derivatives.
         steady = [*self._steady_at(date), 0.0, 0.0]
-        frequency, fdot, fddot = (
-            steady[order] + float(self._irregular(date, np.zeros(1), order)[0]) for order in (1, 2, 3)
-        )
-        return frequency, fdot, fddot
+
+        def derivative(order: int) -> float:
+            return steady[order] + float(self._irregular(date, np.zeros(1), order)[0])
+
+        return derivative(1), derivative(2), derivative(3)
 
     def lead_over_cubic(self, date: Date, times: np.ndarray) -> np.ndarray:
-        """The seconds by which the pulses so long after a date are ahead of what `at` that date predicts."""
+        """The seconds by which pulses are ahead of the cubic that `at(date)` gives, `times` seconds after that date."""
         frequency, fdot, fddot = self.at(date)
         cubic = times * (frequency + times * (fdot / 2 + times * fddot / 6))
-        lead = self.turns(date, times) - self.turns(date, np.zeros(1)) - cubic
-        return lead / (frequency + times * (fdot + times * fddot / 2))
+        lead_turns = self.turns(date, times) - self.turns(date, np.zeros(1)) - cubic
+        frequencies = frequency + times * (fdot + times * fddot / 2)
+        return lead_turns / frequencies
