@@ -1,3 +1,5 @@
+"""The entry point of `python -m parfourier`."""
+
 import sys
 
 from parfourier.cli.main import main

@@ -8,7 +8,7 @@ from typing import Any
 from parfourier.notation import SI, Units, measured
 from parfourier.observation import Observation
 
-# The columns that are shown, each with its heading and what it means.
+# The columns that are shown, in order. Each has its heading and an explanation.
 SHOWN = {
     "sigma": (
         "sigma",
@@ -34,23 +34,28 @@ SHOWN = {
     ),
     "purity": ("purity", "how long the signal lasts: 1 if it is steady with no gaps, less for a transient"),
 }
+# The formats of the columns that have no error. Any that is not listed gets one decimal.
 _PLAIN_FORMATS = {"epoch_mjd": ".8f", "width": ".3f", "numharm": "d"}
-# A notebook shows so many rows.
-_MOST_ROWS = 20
+# The most candidates that a notebook shows.
+_MAX_NOTEBOOK_ROWS = 20
 
 
 def cell(candidate: Any, name: str, units: Units = SI) -> str:
     """One of a candidate's numbers as text, with its error if it has one."""
-    if math.isnan(getattr(candidate, name)):
+    value = getattr(candidate, name)
+    if math.isnan(value):
         return ""
     if hasattr(candidate, f"{name}_err"):
         return measured(candidate, name, units)
-    return format(getattr(candidate, name), _PLAIN_FORMATS.get(name, ".1f"))
+    return format(value, _PLAIN_FORMATS.get(name, ".1f"))
 
 
 def applies(candidate: Any, name: str) -> bool:
     """Whether to show a quantity: NaN has no meaning for these data, and an error of 0 was not fitted."""
-    return not math.isnan(getattr(candidate, name)) and getattr(candidate, f"{name}_err", 1) != 0
+    if math.isnan(getattr(candidate, name)):
+        return False
+    error = getattr(candidate, f"{name}_err", None)
+    return error is None or error != 0
 
 
 def shown_columns(candidates: Sequence[Any]) -> list[str]:
@@ -62,7 +67,9 @@ def value_unit(observation: Observation) -> str:
     """The unit of the data and their amplitudes, as text; empty if it is not known."""
     if observation.kind == "events":
         return "ct/s"
-    return observation.header.get("value_unit") or "mag" * bool(observation.header.get("is_magnitude"))
+    if unit := observation.header.get("value_unit"):
+        return unit
+    return "mag" if observation.header.get("is_magnitude") else ""
 
 
 def astropy_unit(name: str, observation: Observation) -> Any:
@@ -81,17 +88,30 @@ def astropy_unit(name: str, observation: Observation) -> Any:
     return None if unit == units.one or isinstance(unit, units.UnrecognizedUnit) else unit
 
 
+def _table_html(candidates: Sequence[Any], units: Units) -> str:
+    """A table of the first candidates, with the columns that apply to any of them."""
+    names = shown_columns(candidates)
+    headings = ""
+    for name in names:
+        label, explanation = SHOWN[name]
+        headings += f'<th title="{escape(explanation)}">{units.heading(name, label)}</th>'
+    rows = ""
+    for number, candidate in enumerate(candidates[:_MAX_NOTEBOOK_ROWS]):
+        cells = "".join(f"<td>{cell(candidate, name, units)}</td>" for name in names)
+        labels = escape(" ".join(candidate.labels))
+        rows += f"<tr><th>{number}</th>{cells}<td>{labels}</td></tr>"
+    return f"<table><thead><tr><th></th>{headings}<th>labels</th></tr></thead><tbody>{rows}</tbody></table>"
+
+
 def summary_html(observation: Observation, candidates: Sequence[Any], notices: Sequence[str]) -> str:
-    """A table of the best candidates, and the notices."""
-    units, names = Units.of(observation), shown_columns(candidates)
-    head = "".join(f'<th title="{escape(SHOWN[name][1])}">{units.heading(name, SHOWN[name][0])}</th>' for name in names)
-    rows = "".join(
-        f"<tr><th>{number}</th>{''.join(f'<td>{cell(row, name, units)}</td>' for name in names)}"
-        f"<td>{escape(' '.join(row.labels))}</td></tr>"
-        for number, row in enumerate(candidates[:_MOST_ROWS])
-    )
-    count = f"{len(candidates)} candidate{'s' * (len(candidates) != 1)}"
-    count += f", of which the first {_MOST_ROWS} are shown" * (len(candidates) > _MOST_ROWS)
-    table = f"<table><thead><tr><th></th>{head}<th>labels</th></tr></thead><tbody>{rows}</tbody></table>" * bool(rows)
-    remarks = "".join(f"<li>{escape(notice)}</li>" for notice in notices)
-    return f"<p><b>{escape(observation.name)}</b>: {count}</p>{table}" + f"<ul>{remarks}</ul>" * bool(remarks)
+    """What a notebook shows of a result: a table of the best candidates, and the notices."""
+    count = "1 candidate" if len(candidates) == 1 else f"{len(candidates)} candidates"
+    if len(candidates) > _MAX_NOTEBOOK_ROWS:
+        count += f", of which the first {_MAX_NOTEBOOK_ROWS} are shown"
+    html = f"<p><b>{escape(observation.name)}</b>: {count}</p>"
+    if candidates:
+        html += _table_html(candidates, Units.of(observation))
+    if notices:
+        items = "".join(f"<li>{escape(notice)}</li>" for notice in notices)
+        html += f"<ul>{items}</ul>"
+    return html

@@ -6,14 +6,22 @@ log = logging.getLogger(__name__)
 
 
 class Notices:
-    """The lines about one input. `origin` is how messages name it."""
+    """The notices about one input.
+
+    Args:
+        origin: how messages name the input.
+        lines: a list to add to, which other `Notices` may share.
+        is_silent: whether to keep the lines without logging them.
+    """
 
     def __init__(self, origin: object, lines: list[str] | None = None, is_silent: bool = False) -> None:
+        self.origin = str(origin)
+        self.lines = [] if lines is None else lines
         self._is_silent = is_silent
-        self.origin, self.lines = str(origin), [] if lines is None else lines
 
     def add(self, *lines: str) -> None:
         """Log lines as warnings, and keep them."""
-        for line in () if self._is_silent else lines:
-            log.warning("%s: %s", self.origin, line)
-        self.lines += lines
+        if not self._is_silent:
+            for line in lines:
+                log.warning("%s: %s", self.origin, line)
+        self.lines.extend(lines)

@@ -13,11 +13,16 @@ SECONDS_PER_DAY = 86400.0
 # The Julian year, in which astronomers give proper motions and other slow rates.
 DAYS_PER_YEAR = 365.25
 SECONDS_PER_YEAR = DAYS_PER_YEAR * SECONDS_PER_DAY
+# An MJD is the Julian date less this, by definition.
 JD_OF_MJD_ZERO = 2400000.5
-# A sample time outside these seconds comes from a damaged header.
-_SHORTEST_DT, _LONGEST_DT = 1e-15, 1e12
-# A larger number is no MJD, and no Julian date either.
+# A sample time outside this range comes from a damaged header.
+_MIN_DT_SECONDS = 1e-15
+_MAX_DT_SECONDS = 1e12
+# A number above this is neither an MJD nor a Julian date.
 MAX_MJD = 10**7
+# Stands for no limit on the bins: beyond it a float64 holds no fraction of a bin.
+_UNLIMITED_BINS = 1 << 52
+
 Kind = Literal["series", "events", "lightcurve"]
 
 
@@ -64,11 +69,18 @@ class Observation:
 
     @cached_property
     def coverage(self) -> tuple[np.ndarray, np.ndarray]:
-        """Times in order, and how much the data count between each and the next: 0 in a gap, and otherwise up to 1."""
-        good, stretches = np.ravel(self.intervals), np.array(self.weights).reshape(-1, 3)
-        edges = np.sort(np.concatenate([good, np.clip(stretches[:, :2].ravel(), good[0], good[-1])]))
-        heights = np.searchsorted(good, edges[:-1], "right") % 2.0
-        for (first, end), weight in zip(np.searchsorted(edges, stretches[:, :2]), stretches[:, 2], strict=True):
+        """The window as a step function: its edges in seconds, and its height from each edge to the next.
+
+        The height is how much the data count: 0 in a gap, and otherwise up to 1.
+        """
+        good_edges = np.ravel(self.intervals)
+        stretches = np.array(self.weights).reshape(-1, 3)
+        stretch_edges = stretches[:, :2]
+        inner_edges = np.clip(stretch_edges.ravel(), good_edges[0], good_edges[-1])
+        edges = np.sort(np.concatenate([good_edges, inner_edges]))
+        # Starts and stops alternate, so a time is good if an odd number of them lie before it.
+        heights = np.searchsorted(good_edges, edges[:-1], "right") % 2.0
+        for (first, end), weight in zip(np.searchsorted(edges, stretch_edges), stretches[:, 2], strict=True):
             heights[first:end] *= weight
         return edges, heights
 
@@ -89,7 +101,7 @@ class Observation:
         """Fourier bins below the Nyquist frequency; uneven times have no such limit."""
         if self.kind == "series":
             return (self.n_samples + 1) // 2
-        return int(self.span / (2 * self.dt)) if self.dt else 1 << 52
+        return int(self.span / (2 * self.dt)) if self.dt else _UNLIMITED_BINS
 
     @property
     def fill(self) -> float:
@@ -105,18 +117,27 @@ class Observation:
         """The MJD of a time, or None when the input has no epoch."""
         if self.epoch is None:
             return None
-        return self.epoch[0] + (self.epoch[1] + time / SECONDS_PER_DAY)
+        day, fraction = self.epoch
+        return day + (fraction + time / SECONDS_PER_DAY)
 
 
 def sampled(
     name: str, n: int, dt: float, origin: object, real_ranges: Sequence[Sequence[int]] = (), **facts: Any
 ) -> Observation:
-    """A series of `n` samples, of which those in the [start, stop) `real_ranges` are not padding."""
-    if not _SHORTEST_DT < dt < _LONGEST_DT:
+    """The observation of a series of `n` samples, `dt` seconds apart.
+
+    Args:
+        origin: how messages name the input.
+        real_ranges: the [start, stop) ranges of samples that are neither gaps nor padding; by default all of them.
+        facts: any further fields of the `Observation`.
+    """
+    if not _MIN_DT_SECONDS < dt < _MAX_DT_SECONDS:
         raise InputError(f"{origin}: a sample time of {dt:g} s is not possible. Correct the header or --dt.")
     if n < 2:
         raise InputError(f"{origin}: {n} samples are too few to transform")
     ranges = list(real_ranges) or [(0, n)]
     has_gaps = len(ranges) > 1 or ranges[0][0] > 0
     good_times = tuple((start * dt, stop * dt) for start, stop in ranges) if has_gaps else ()
-    return Observation(name, "series", ranges[-1][1] * dt, n * dt, n, dt, good_times, **facts)
+    duration = ranges[-1][1] * dt
+    span = n * dt
+    return Observation(name, "series", duration, span, n, dt, good_times, **facts)

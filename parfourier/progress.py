@@ -12,8 +12,10 @@ log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 # The log level of ranks whose warnings would only repeat those of rank 0.
 NOT_ROOT_LEVEL = logging.WARNING + 1
-# Seconds between two drawings of the bar, and between two lines in a log.
-_BAR_SECONDS, _LINE_SECONDS = 0.2, 30.0
+# The shortest time between two drawings of the bar, and before the first.
+_BAR_INTERVAL_SECONDS = 0.2
+# The shortest time between two lines of progress in a log.
+_LOG_INTERVAL_SECONDS = 30.0
 _BAR_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
 
 
@@ -27,9 +29,12 @@ class Progress:
     def __init__(self, name: str, is_silent: bool = False) -> None:
         self._name = name
         self._is_shown = log.isEnabledFor(logging.INFO) and not is_silent
-        self._step, self._logged_at = "", time.monotonic()
+        self._step = ""
+        self._logged_at = time.monotonic()
+        # For each step, the time of its first report and the fraction that was done by then.
         self._first_reports: dict[str, tuple[float, float]] = {}
         self._bar: Any = None
+        # The number of `one_bar` blocks that are open.
         self._depth = 0
         self.seconds: dict[str, float] = {}
 
@@ -48,7 +53,8 @@ class Progress:
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
         """A block whose time is added to the step of this name."""
-        self._step, started = name, time.monotonic()
+        self._step = name
+        started = time.monotonic()
         try:
             with self.one_bar():
                 yield
@@ -56,18 +62,23 @@ class Progress:
             self.seconds[name] = self.seconds.get(name, 0.0) + time.monotonic() - started
 
     def timed(self, name: str, items: Iterator[Item]) -> Iterator[Item]:
-        """The same items, with the time that each takes to make added to a step."""
+        """Yield the items, and add the time that each takes to make to the step of this name."""
         while True:
             with self.step(name):
                 made = list(islice(items, 1))
             if not made:
                 return
+            # Popped, so that no reference here keeps a large item alive while the next is made.
             yield made.pop()
 
     def update(self, fraction: float) -> None:
         """Say what fraction of the present step is done."""
-        if self._is_shown:
-            self._draw(fraction) if sys.stderr.isatty() else self._log(fraction)
+        if not self._is_shown:
+            return
+        if sys.stderr.isatty():
+            self._draw(fraction)
+        else:
+            self._log(fraction)
 
     def _draw(self, fraction: float) -> None:
         if self._bar is None:
@@ -78,8 +89,8 @@ class Progress:
                 total=1,
                 initial=fraction,
                 leave=False,
-                mininterval=_BAR_SECONDS,
-                delay=_BAR_SECONDS,
+                mininterval=_BAR_INTERVAL_SECONDS,
+                delay=_BAR_INTERVAL_SECONDS,
                 bar_format=_BAR_FORMAT,
             )
         self._bar.update(fraction - self._bar.n)
@@ -87,10 +98,11 @@ class Progress:
     def _log(self, fraction: float) -> None:
         now = time.monotonic()
         # A resumed search does not start from 0, so the pace is taken from the first report on.
-        since, done_then = self._first_reports.setdefault(self._step, (now, fraction))
-        if fraction > done_then and now - self._logged_at >= _LINE_SECONDS:
-            self._logged_at, left = now, (now - since) * (1 - fraction) / (fraction - done_then)
-            log.info("%s: %s %.0f%%, %s left", self._name, self._step, 100 * fraction, format_duration(left))
+        first_time, first_fraction = self._first_reports.setdefault(self._step, (now, fraction))
+        if fraction > first_fraction and now - self._logged_at >= _LOG_INTERVAL_SECONDS:
+            self._logged_at = now
+            seconds_left = (now - first_time) * (1 - fraction) / (fraction - first_fraction)
+            log.info("%s: %s %.0f%%, %s left", self._name, self._step, 100 * fraction, format_duration(seconds_left))
 
 
 def format_duration(seconds: float) -> str:

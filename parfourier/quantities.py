@@ -9,7 +9,10 @@ from parfourier.errors import InputError
 
 def has_unit(value: Any) -> bool:
     """Whether this is an astropy Quantity, TimeDelta or column with a unit."""
-    return getattr(value, "unit", None) is not None or hasattr(value, "to_value") and hasattr(value, "sec")
+    if getattr(value, "unit", None) is not None:
+        return True
+    # A TimeDelta has no `unit`.
+    return hasattr(value, "to_value") and hasattr(value, "sec")
 
 
 def in_unit(value: Any, unit: str, name: str) -> Any:
@@ -18,8 +21,11 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         return value
     from astropy import units
 
-    quantity = value.to("s") if hasattr(value, "sec") else value
+    is_time_delta = hasattr(value, "sec")
+    quantity = value.to("s") if is_time_delta else value
+    # A table's column keeps its Quantity in an attribute.
     quantity = getattr(quantity, "quantity", quantity)
+    # astropy counts a cycle as an angle, so cycles a day do not convert to plain Hz.
     for wanted in (units.Unit(unit), units.Unit(unit) * units.cycle):
         if quantity.unit.is_equivalent(wanted):
             return quantity.to_value(wanted)
@@ -29,7 +35,10 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
 def mask_of(values: Any) -> np.ndarray:
     """Which elements are masked, in a numpy or an astropy masked array. Of any other array, none is."""
     mask = getattr(values, "mask", False)
-    return np.broadcast_to(False if callable(mask) else np.asarray(mask, bool), np.shape(values))
+    if callable(mask):
+        # In pandas `mask` is a method.
+        mask = False
+    return np.broadcast_to(np.asarray(mask, bool), np.shape(values))
 
 
 def bare(values: Any) -> np.ndarray:
@@ -38,12 +47,19 @@ def bare(values: Any) -> np.ndarray:
 
 
 def unmasked_rows(times: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Times in seconds and their values, or ones if those are None, without the rows where either is masked."""
+    """Times in seconds and their values, without the rows where either is masked.
+
+    Values of None become ones. Arrays of the wrong shape are returned whole, for the caller to refuse.
+    """
     seconds = np.ascontiguousarray(bare(in_unit(times, "s", "times")), float)
     if values is None:
-        return (kept := seconds[~mask_of(times)] if seconds.ndim == 1 else seconds), np.ones(kept.shape)
+        if seconds.ndim == 1:
+            seconds = seconds[~mask_of(times)]
+        return seconds, np.ones(seconds.shape)
     numbers = np.ascontiguousarray(bare(values), float)
     if seconds.ndim != 1 or numbers.shape != seconds.shape:
         return seconds, numbers
     is_kept = ~(mask_of(times) | mask_of(values))
-    return (seconds, numbers) if is_kept.all() else (seconds[is_kept], numbers[is_kept])
+    if is_kept.all():
+        return seconds, numbers
+    return seconds[is_kept], numbers[is_kept]

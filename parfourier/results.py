@@ -5,26 +5,47 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from parfourier.display import astropy_unit, summary_html
 from parfourier.observation import Observation
 
-HARMONIC = np.dtype(
-    [("number", "i4"), ("used", "?")]
-    + [(name, "f8") for name in ("frequency", "power", "noise_level")]
-    + [(name + part, "f8") for name in ("amplitude", "phase", "centroid", "purity") for part in ("", "_err")]
-)
-RELATIVE = np.dtype([("relation", "S16"), *((name, "f8") for name in ("frequency", "r", "z", "w", "sigma"))])
-OTHER_ORBIT = np.dtype([(name, "f8") for name in ("frequency", "orbit_period", "orbit_radius", "orbit_epoch", "loss")])
-OVERVIEW = np.dtype([(name, "f8") for name in ("frequency", "noise_level", "max_power")])
-# The slices of time that a fold is kept in.
+
+def _floats(*names: str) -> list[tuple[str, str]]:
+    """Fields of a structured dtype that each hold one float64."""
+    return [(name, "f8") for name in names]
+
+
+def _empty_by_default(dtype: DTypeLike, dimensions: int = 1) -> Any:
+    """A dataclass field for an array, which is left out of `repr` and of comparisons."""
+    shape = (0,) * dimensions
+    return field(default_factory=lambda: np.zeros(shape, dtype), repr=False, compare=False)
+
+
+# The equal slices of time that a fold is kept in.
 FOLD_SLICES = 32
-FOLD = np.dtype([*((name, "f8") for name in ("phase", "value", "error")), ("by_time", "f4", FOLD_SLICES)])
-LIGHT_CURVE = np.dtype([(name, "f8") for name in ("time", "value", "error")])
-REMOVED = np.dtype([("kind", "S8"), *((name, "f8") for name in ("start", "stop", "weight"))])
-OUTLIER = np.dtype([("kind", "S8"), *((name, "f8") for name in ("time", "width", "strength")), ("removed", "?")])
-DM_CURVE = np.dtype([(name, "f8") for name in ("dm", "snr")])
-BANDPASS = np.dtype([(name, "f8") for name in ("frequency", "level", "masked")])
+
+# The rows of a candidate's arrays, which `Candidate` describes. Their fields are stored in the results files.
+HARMONIC = np.dtype(
+    [
+        ("number", "i4"),
+        ("used", "?"),
+        *_floats("frequency", "power", "noise_level"),
+        *_floats("amplitude", "amplitude_err", "phase", "phase_err"),
+        *_floats("centroid", "centroid_err", "purity", "purity_err"),
+    ]
+)
+RELATIVE = np.dtype([("relation", "S16"), *_floats("frequency", "r", "z", "w", "sigma")])
+OTHER_ORBIT = np.dtype(_floats("frequency", "orbit_period", "orbit_radius", "orbit_epoch", "loss"))
+FOLD = np.dtype([*_floats("phase", "value", "error"), ("by_time", "f4", FOLD_SLICES)])
+DM_CURVE = np.dtype(_floats("dm", "snr"))
+
+# The rows of a whole search's arrays, which `SearchResult` describes. Their fields are stored in the results files.
+OVERVIEW = np.dtype(_floats("frequency", "noise_level", "max_power"))
+LIGHT_CURVE = np.dtype(_floats("time", "value", "error"))
+REMOVED = np.dtype([("kind", "S8"), *_floats("start", "stop", "weight")])
+OUTLIER = np.dtype([("kind", "S8"), *_floats("time", "width", "strength"), ("removed", "?")])
+BANDPASS = np.dtype(_floats("frequency", "level", "masked"))
 
 
 @dataclass(frozen=True)
@@ -85,27 +106,27 @@ class Candidate:
     pulsed_fraction_err: float = math.nan
     z2n: float = math.nan
     h: float = math.nan
-    harmonics: np.ndarray = field(default_factory=lambda: np.zeros(0, HARMONIC), repr=False, compare=False)
-    relatives: np.ndarray = field(default_factory=lambda: np.zeros(0, RELATIVE), repr=False, compare=False)
-    subvectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "c8"), repr=False, compare=False)
-    plain_subvectors: np.ndarray = field(default_factory=lambda: np.zeros(0, "c8"), repr=False, compare=False)
+    harmonics: np.ndarray = _empty_by_default(HARMONIC)
+    relatives: np.ndarray = _empty_by_default(RELATIVE)
+    subvectors: np.ndarray = _empty_by_default("c8", dimensions=2)
+    plain_subvectors: np.ndarray = _empty_by_default("c8")
     labels: tuple[str, ...] = ()
-    fold: np.ndarray = field(default_factory=lambda: np.zeros(0, FOLD), repr=False, compare=False)
+    fold: np.ndarray = _empty_by_default(FOLD)
     orbit_period: float = math.nan
     orbit_period_err: float = math.nan
     orbit_radius: float = math.nan
     orbit_radius_err: float = math.nan
     orbit_epoch: float = math.nan
     orbit_epoch_err: float = math.nan
-    motion: np.ndarray = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
-    other_orbits: np.ndarray = field(default_factory=lambda: np.zeros(0, OTHER_ORBIT), repr=False, compare=False)
+    motion: np.ndarray = _empty_by_default(float)
+    other_orbits: np.ndarray = _empty_by_default(OTHER_ORBIT)
     dm: float = math.nan
     dm_err: float = math.nan
-    cube: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0), "f2"), repr=False, compare=False)
-    dm_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, DM_CURVE), repr=False, compare=False)
+    cube: np.ndarray = _empty_by_default("f2", dimensions=3)
+    dm_curve: np.ndarray = _empty_by_default(DM_CURVE)
 
 
-# The columns of numbers. The table has one of words too, `labels`, before those of the orbit.
+# The candidate table's columns of numbers. It also has one of words, `labels`, before those of the orbit.
 COLUMNS = tuple(item.name for item in fields(Candidate) if item.repr and item.name != "labels")
 ORBIT_COLUMNS = tuple(name for name in COLUMNS if name.startswith("orbit_"))
 
@@ -147,13 +168,13 @@ class SearchResult:
     stages: tuple[Stage, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict, compare=False)
-    overview: np.ndarray = field(default_factory=lambda: np.zeros(0, OVERVIEW), repr=False, compare=False)
-    removed: np.ndarray = field(default_factory=lambda: np.zeros(0, REMOVED), repr=False, compare=False)
+    overview: np.ndarray = _empty_by_default(OVERVIEW)
+    removed: np.ndarray = _empty_by_default(REMOVED)
     notices: tuple[str, ...] = ()
-    light_curve: np.ndarray = field(default_factory=lambda: np.zeros(0, LIGHT_CURVE), repr=False, compare=False)
-    outliers: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTLIER), repr=False, compare=False)
-    bandpass: np.ndarray = field(default_factory=lambda: np.zeros(0, BANDPASS), repr=False, compare=False)
-    mask: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), "f2"), repr=False, compare=False)
+    light_curve: np.ndarray = _empty_by_default(LIGHT_CURVE)
+    outliers: np.ndarray = _empty_by_default(OUTLIER)
+    bandpass: np.ndarray = _empty_by_default(BANDPASS)
+    mask: np.ndarray = _empty_by_default("f2", dimensions=2)
 
     def to_table(self) -> Any:
         """The candidates as an astropy QTable, with the columns of the CSV file and their units.
@@ -164,7 +185,8 @@ class SearchResult:
 
         table = QTable(meta={"name": self.observation.name})
         for name in COLUMNS:
-            values = np.array([getattr(row, name) for row in self.candidates], int if name == "numharm" else float)
+            dtype = int if name == "numharm" else float
+            values = np.array([getattr(row, name) for row in self.candidates], dtype)
             unit = astropy_unit(name, self.observation)
             table[name] = values if unit is None else values * unit
         table["labels"] = np.array([" ".join(row.labels) for row in self.candidates], str)

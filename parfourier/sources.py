@@ -1,4 +1,7 @@
-"""The forms that data take on their way to a search."""
+"""The forms that data take on their way to a search.
+
+Each has an `origin`, which is how messages name it: a path, or "the array".
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import numpy as np
 
 from parfourier.observation import Observation
 
-# Events are read, sorted and summed so many at a time.
+# The number of events that are read, sorted and summed at a time, which bounds the memory that a long list needs.
 PIECE = 1 << 19
 # An array, or for a long list of photons a `StoredColumn`, of which only `size` and slices can be taken.
 Sliced = Any
@@ -23,7 +26,7 @@ class Storage(Protocol):
 
     @property
     def dtype(self) -> np.dtype:
-        """Their type as stored. Reading converts to the type of `out`."""
+        """The type of the elements as they are stored. Reading converts them to the type of `out`."""
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the elements from `start` on."""
@@ -56,7 +59,7 @@ class Events:
 
     Attributes:
         times: sorted float64 seconds from the observation's epoch, within [0, duration].
-        weights: photon weights, or the light curve's values with their mean still in.
+        weights: photon weights. A light curve keeps its fluxes or magnitudes here: read those as `values`.
         precision: how much each point of a light curve counts, up to 1; None if all count alike.
         errors: a light curve's uncertainties, if it has any.
         bands: the number of each point's band, from 0 up; None if there is only one.
@@ -70,28 +73,40 @@ class Events:
     errors: np.ndarray | None = None
     bands: np.ndarray | None = None
 
+    @property
+    def values(self) -> Sliced:
+        """A light curve's fluxes or magnitudes, with their mean still in. It is the array that `weights` holds."""
+        return self.weights
+
     def pieces(self, numbers: range | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The times and weights, a bounded run at a time; of only some `numbers` of the runs if they are given."""
-        for number in range(self.n_pieces) if numbers is None else numbers:
+        """The times and weights in pieces of bounded length: all of them, or only those with these `numbers`."""
+        if numbers is None:
+            numbers = range(self.n_pieces)
+        for number in numbers:
             rows = slice(number * PIECE, (number + 1) * PIECE)
             yield self.times[rows], self.weights[rows]
 
     @property
     def n_pieces(self) -> int:
-        """How many such runs there are."""
-        return -(-self.times.size // PIECE)
+        """The number of pieces in the whole list. The last may be short."""
+        return (self.times.size + PIECE - 1) // PIECE
 
     def weight_sum(self, power: int = 1) -> float:
         """The sum of the weights, each to this power."""
-        return sum(float(np.sum(self.weights[at : at + PIECE] ** power)) for at in range(0, self.weights.size, PIECE))
+        starts = range(0, self.weights.size, PIECE)
+        return sum(float(np.sum(self.weights[start : start + PIECE] ** power)) for start in starts)
 
     def binned(self, count: int, power: int = 1) -> np.ndarray:
-        """The same in each of so many equal slices of the duration."""
-        sums, edges = np.zeros(count), np.linspace(0, self.observation.duration, count + 1)[1:-1]
+        """The sum of the weights, each to this power, in each of `count` equal slices of the duration."""
+        sums = np.zeros(count)
+        inner_edges = np.linspace(0, self.observation.duration, count + 1)[1:-1]
         for times, weights in self.pieces():
-            first, last = edges.searchsorted(times[[0, -1]], "right")
-            places = np.concatenate([[0], times.searchsorted(edges[first:last]), [times.size]])
-            sums[first : last + 1] += np.add.reduceat(weights**power, places[:-1]) * (np.diff(places) > 0)
+            first_slice, last_slice = inner_edges.searchsorted(times[[0, -1]], "right")
+            row_bounds = np.concatenate([[0], times.searchsorted(inner_edges[first_slice:last_slice]), [times.size]])
+            piece_sums = np.add.reduceat(weights**power, row_bounds[:-1])
+            # For an empty slice, reduceat gives the next element in place of 0.
+            piece_sums[np.diff(row_bounds) == 0] = 0
+            sums[first_slice : last_slice + 1] += piece_sums
         return sums
 
     @property
@@ -100,5 +115,4 @@ class Events:
         return np.ones(self.times.size) if self.precision is None else self.precision
 
 
-# `origin` is how messages name each of these: a path, or "the array".
 Data = Series | Spectrum | Events
