@@ -1,7 +1,8 @@
 """The parts of FFTs that have an independent transform in each vector lane, so that no pass needs a shuffle.
 
-They emit LLVM code for either float32 or 16-bit fixed point. A point is a vector of real parts followed by one
-of imaginary parts. `lane_plans` makes the tables.
+Nothing here runs with the data. These functions run while a kernel is compiled, and emit LLVM code for either float32
+or 16-bit fixed point. A point is a vector of real parts followed by one of imaginary parts. A butterfly is a DFT of 2
+to 8 points, its legs, which lie a stride apart. `lane_plans` makes the tables.
 """
 
 import math
@@ -16,6 +17,8 @@ from numba.core import cgutils
 from parfourier.native.simd import FLOATS, SHORTS, broadcast, data_pointer, rounded_product
 
 _INDEX = ir.IntType(64)
+# The integer that stands for 1 in 16-bit fixed point.
+_FIXED_POINT_ONE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,19 @@ class Real:
     builder: Any
     value: Any
 
-    def _apply(self, name: str, other: "Real") -> "Real":
+    def _apply(self, operation: str, operand: "Real") -> "Real":
+        """Emit LLVM's "add", "sub" or "mul", in its form for integers or for floats."""
         if self.value.type == SHORTS:
-            return Real(self.builder, getattr(self.builder, name)(self.value, other.value))
-        return Real(self.builder, getattr(self.builder, f"f{name}")(self.value, other.value, flags=("contract",)))
+            result = getattr(self.builder, operation)(self.value, operand.value)
+        else:
+            result = getattr(self.builder, f"f{operation}")(self.value, operand.value, flags=("contract",))
+        return Real(self.builder, result)
+
+    def _constant(self, number: float) -> "Real":
+        """A vector of this one's type with a number in every lane."""
+        layout = self.value.type
+        lane = round(number * _FIXED_POINT_ONE) if layout == SHORTS else number
+        return Real(self.builder, ir.Constant(layout, [lane] * layout.count))
 
     def __add__(self, other: "Real") -> "Real":
         return self._apply("add", other)
@@ -37,12 +49,11 @@ class Real:
         return self._apply("sub", other)
 
     def __mul__(self, other: "Real | float") -> "Real":
-        builder, kind = self.builder, self.value.type
         if not isinstance(other, Real):
-            other = Real(builder, ir.Constant(kind, [round(other * 32768) if kind == SHORTS else other] * kind.count))
-        if kind == FLOATS:
+            other = self._constant(other)
+        if self.value.type == FLOATS:
             return self._apply("mul", other)
-        return Real(builder, rounded_product(builder, self.value, other.value))
+        return Real(self.builder, rounded_product(self.builder, self.value, other.value))
 
 
 @dataclass(frozen=True)
@@ -72,15 +83,44 @@ class Point:
 
 
 def _odd_dft(x: Sequence[Point]) -> list[Point]:
+    """The DFT of an odd number of points. Points j and -j share their factors, and so do bins k and -k."""
     size = len(x)
     pairs = range(1, size // 2 + 1)
-    sums, differences = [x[j] + x[-j] for j in pairs], [x[j] - x[-j] for j in pairs]
-    out = [sum(sums, x[0])] * size
+    sums = [x[j] + x[-j] for j in pairs]
+    differences = [x[j] - x[-j] for j in pairs]
+    bins = [sum(sums, x[0])] * size
     for k in pairs:
-        even = sum((sums[j - 1] * math.cos(2 * math.pi * j * k / size) for j in pairs), x[0])
-        odds = [differences[j - 1] * math.sin(2 * math.pi * j * k / size) for j in pairs]
-        out[k], out[-k] = even.quarter_turns(sum(odds[1:], odds[0]))
-    return out
+        cosine_part = sum((sums[j - 1] * math.cos(2 * math.pi * j * k / size) for j in pairs), x[0])
+        sine_terms = [differences[j - 1] * math.sin(2 * math.pi * j * k / size) for j in pairs]
+        sine_part = sum(sine_terms[1:], sine_terms[0])
+        bins[k], bins[-k] = cosine_part.quarter_turns(sine_part)
+    return bins
+
+
+def _dft_of_4(x: Sequence[Point]) -> list[Point]:
+    even_sum = x[0] + x[2]
+    odd_sum = x[1] + x[3]
+    bin_1, bin_3 = (x[0] - x[2]).quarter_turns(x[1] - x[3])
+    return [even_sum + odd_sum, bin_1, even_sum - odd_sum, bin_3]
+
+
+def _dft_of_6(x: Sequence[Point]) -> list[Point]:
+    """Two DFTs of 3 points, in an order that needs no twiddles, since 2 and 3 have no common factor."""
+    even_bins = _odd_dft([x[0] + x[3], x[2] + x[5], x[4] + x[1]])
+    odd_bins = _odd_dft([x[0] - x[3], x[2] - x[5], x[4] - x[1]])
+    return [even_bins[0], odd_bins[1], even_bins[2], odd_bins[0], even_bins[1], odd_bins[2]]
+
+
+def _dft_of_8(x: Sequence[Point]) -> list[Point]:
+    """The sums of points 4 apart give the even bins, and their differences the odd ones."""
+    differences = [x[j] - x[j + 4] for j in range(4)]
+    bin_0, bin_2, bin_4, bin_6 = _dft_of_4([x[j] + x[j + 4] for j in range(4)])
+    # Differences 1 and 3 are turned by odd eighths of a turn, whose sines and cosines are all of size sqrt(1/2).
+    cosine_part = (differences[1] - differences[3]) * math.sqrt(0.5)
+    sine_part = (differences[1] + differences[3]) * math.sqrt(0.5)
+    bin_1, bin_7 = (differences[0] + cosine_part).quarter_turns(differences[2] + sine_part)
+    bin_5, bin_3 = (differences[0] - cosine_part).quarter_turns(differences[2] - sine_part)
+    return [bin_0, bin_1, bin_2, bin_3, bin_4, bin_5, bin_6, bin_7]
 
 
 def dft(x: Sequence[Point]) -> list[Point]:
@@ -90,23 +130,19 @@ def dft(x: Sequence[Point]) -> list[Point]:
     if len(x) % 2:
         return _odd_dft(x)
     if len(x) == 4:
-        even, odd = x[0] + x[2], x[1] + x[3]
-        first, third = (x[0] - x[2]).quarter_turns(x[1] - x[3])
-        return [even + odd, first, even - odd, third]
+        return _dft_of_4(x)
     if len(x) == 6:
-        summed = _odd_dft([x[0] + x[3], x[2] + x[5], x[4] + x[1]])
-        shifted = _odd_dft([x[0] - x[3], x[2] - x[5], x[4] - x[1]])
-        return [(shifted if k % 2 else summed)[k % 3] for k in range(6)]
-    a, b, c, d = (x[j] - x[j + 4] for j in range(4))
-    evens = dft([x[j] + x[j + 4] for j in range(4)])
-    across, along = (b - d) * math.sqrt(0.5), (b + d) * math.sqrt(0.5)
-    one, seven = (a + across).quarter_turns(c + along)
-    five, three = (a - across).quarter_turns(c - along)
-    return [evens[0], one, evens[1], three, evens[2], five, evens[3], seven]
+        return _dft_of_6(x)
+    return _dft_of_8(x)
 
 
 class Emitter:
-    """Loads, stores and loops for one pass. An index is a sum of run-time values and constants."""
+    """Emits the loads, stores and loops of one pass.
+
+    Attributes:
+        layout: the type of its vectors, which follows that of the first argument.
+        arguments: the address of each array that the pass is given, and the value of each number.
+    """
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self.builder = builder
@@ -117,22 +153,28 @@ class Emitter:
         ]
 
     def index(self, *terms: Any) -> Any:
-        """The sum of terms, each a value or a (value, constant factor) pair."""
+        """The sum of terms, each a constant, a run-time value or a (value, constant factor) pair."""
         result = _INDEX(0)
         for term in terms:
             value, factor = term if isinstance(term, tuple) else (term, 1)
-            value = _INDEX(value) if isinstance(value, int) else value
+            if isinstance(value, int):
+                value = _INDEX(value)
             result = self.builder.add(result, self.builder.mul(value, _INDEX(factor)))
         return result
 
     def vector(self, array: Any, *terms: Any) -> Any:
-        return self.builder.gep(self.builder.bitcast(array, self.layout.as_pointer()), [self.index(*terms)])
+        """The address of the vector whose number in an array is the sum of these terms."""
+        vectors = self.builder.bitcast(array, self.layout.as_pointer())
+        return self.builder.gep(vectors, [self.index(*terms)])
 
     def load(self, array: Any, at: Any) -> Point:
-        parts = (self.builder.load(self.vector(array, (at, 2), part), align=4) for part in (0, 1))
-        return Point(*(Real(self.builder, part) for part in parts))
+        """Point number `at` of an array."""
+        real = self.builder.load(self.vector(array, (at, 2), 0), align=4)
+        imag = self.builder.load(self.vector(array, (at, 2), 1), align=4)
+        return Point(Real(self.builder, real), Real(self.builder, imag))
 
     def store(self, array: Any, at: Any, point: Point) -> None:
+        """Set point number `at` of an array."""
         self.builder.store(point.real.value, self.vector(array, (at, 2)), align=4)
         self.builder.store(point.imag.value, self.vector(array, (at, 2), 1), align=4)
 
@@ -142,36 +184,42 @@ class Emitter:
         return value if value.type == _INDEX else self.builder.sext(value, _INDEX)
 
     def moved(self, array: Any, byte: Any) -> Any:
-        """The address so many bytes into an array."""
-        return self.builder.gep(self.builder.bitcast(array, ir.IntType(8).as_pointer()), [byte])
+        """The address of byte number `byte` of an array."""
+        first_byte = self.builder.bitcast(array, ir.IntType(8).as_pointer())
+        return self.builder.gep(first_byte, [byte])
 
     def number(self, table: Any, at: Any) -> Real:
-        """One number for all lanes, from a table of 32-bit words."""
-        builder, count = self.builder, 8 if self.layout == FLOATS else SHORTS.count // 2
-        return Real(
-            builder, builder.bitcast(broadcast(builder, builder.load(builder.gep(table, [at])), count), self.layout)
-        )
+        """One real number for all lanes, from a table of 32-bit words. In fixed point a word fills two lanes."""
+        builder = self.builder
+        words_per_vector = FLOATS.count if self.layout == FLOATS else SHORTS.count // 2
+        word = builder.load(builder.gep(table, [at]))
+        words = broadcast(builder, word, words_per_vector)
+        return Real(builder, builder.bitcast(words, self.layout))
 
     def factor(self, table: Any, real: Any, imag: Any) -> Point:
-        """The same for a complex one."""
+        """One complex number for all lanes, from the words at indices `real` and `imag` of a table."""
         return Point(self.number(table, real), self.number(table, imag))
 
     def twiddled(self, work: Any, legs: Sequence[Any], table: Any, j: Any) -> list[Point]:
-        """The inputs of butterfly j, which is None for the first, whose twiddles are all 1."""
+        """The inputs of butterfly j, times their twiddles. j is None for the first, whose twiddles are all 1."""
         points = [self.load(work, at) for at in legs]
-        for leg in range(1, len(legs)) if j else ():
-            at = self.index((j, 2 * (len(legs) - 1)), 2 * (leg - 1))
+        if j is None:
+            return points
+        # The table holds two words for each leg but the first, butterfly after butterfly.
+        words_per_butterfly = 2 * (len(legs) - 1)
+        for leg in range(1, len(legs)):
+            at = self.index((j, words_per_butterfly), 2 * (leg - 1))
             points[leg] *= self.factor(table, at, self.index(at, 1))
         return points
 
     def loop(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Any]:
-        with cgutils.for_range_slice(self.builder, self.index(start), self.index(stop), self.index(step)) as (
-            counter,
-            _,
-        ):
+        """Yield a counter once. What the caller emits meanwhile becomes the body of a run-time loop."""
+        limits = self.index(start), self.index(stop), self.index(step)
+        with cgutils.for_range_slice(self.builder, *limits) as (counter, _):
             yield counter
 
     def cases(self, radix: Any, choices: Sequence[int]) -> Iterator[int]:
+        """Yield each choice. What the caller emits meanwhile runs only if the run-time `radix` equals it."""
         for choice in choices:
             with self.builder.if_then(self.builder.icmp_signed("==", radix, _INDEX(choice))):
                 yield choice
@@ -179,11 +227,13 @@ class Emitter:
     def middle_pass(
         self, work: Any, twiddles: Any, radix: Any, choices: Sequence[int], stride: Any, length: Any
     ) -> None:
-        """A pass in place, whose radix is one of some choices."""
+        """Emit a pass in place over `length` points, whose radix is one of the `choices`."""
 
         def butterfly(size: int, group: Any, j: Any) -> None:
-            legs = [self.index(group, j or 0, (stride, leg)) for leg in range(size)]
-            for at, point in zip(legs, dft(self.twiddled(work, legs, twiddles, j)), strict=True):
+            first_leg = 0 if j is None else j
+            legs = [self.index(group, first_leg, (stride, leg)) for leg in range(size)]
+            bins = dft(self.twiddled(work, legs, twiddles, j))
+            for at, point in zip(legs, bins, strict=True):
                 self.store(work, at, point)
 
         for size in self.cases(radix, choices):

@@ -12,18 +12,20 @@ from parfourier.errors import InputError
 def cpu() -> tuple[str, str]:
     """LLVM's name and feature list of this CPU, or of the one that numba's variables ask for."""
     name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
-    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
-    if features is None:
-        try:
-            features = llvm.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
-    return name, features
+    if "NUMBA_CPU_FEATURES" in os.environ:
+        return name, os.environ["NUMBA_CPU_FEATURES"]
+    if name == "generic":
+        return name, ""
+    try:
+        return name, llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return name, ""
 
 
 def has_feature(feature: str) -> bool:
     """Whether the CPU has a feature, named as LLVM does, such as "avx2"."""
-    return f"+{feature}" in cpu()[1].split(",")
+    _, features = cpu()
+    return f"+{feature}" in features.split(",")
 
 
 def vector_bits() -> int:
@@ -34,7 +36,18 @@ def vector_bits() -> int:
     chosen = os.environ.get("PARFOURIER_VECTOR_BITS", "")
     if chosen not in ("", "256", "512"):
         raise InputError(f"PARFOURIER_VECTOR_BITS must be 256 or 512, not {chosen!r}")
-    return int(chosen or (512 if has_feature("avx512bw") else 256))
+    if chosen:
+        return int(chosen)
+    return 512 if has_feature("avx512bw") else 256
+
+
+def _relocation_model(architecture: str) -> str:
+    """How addresses are written in code that is loaded at run time, as numba chooses for its own."""
+    if architecture.startswith("x86"):
+        return "static"
+    if architecture.startswith("ppc"):
+        return "pic"
+    return "default"
 
 
 def target_machine() -> llvm.TargetMachine:
@@ -42,6 +55,6 @@ def target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    reloc = "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    reloc = _relocation_model(target.name)
     name, features = cpu()
     return target.create_target_machine(name, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True)

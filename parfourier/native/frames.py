@@ -22,37 +22,48 @@ class Frame(types.Type):
 
     Attributes:
         fields: each name's numba type and first word.
-        words: how many there are in all.
+        words: how many words the frame holds in all.
     """
 
     def __init__(self, names: tuple[str, ...], kinds: tuple[Any, ...]) -> None:
         self.fields: dict[str, tuple[Any, int]] = {}
         self.words = 0
         for name, kind in zip(names, kinds, strict=True):
-            own, words = _type_and_words(kind)
-            self.fields[name] = own, self.words
+            numba_type, words = _type_and_words(kind)
+            self.fields[name] = numba_type, self.words
             self.words += words
-        super().__init__(name=f"Frame{hashlib.sha256(repr(self.fields).encode()).hexdigest()[:16]}")
+        # numba tells types apart by their names.
+        digest = hashlib.sha256(repr(self.fields).encode()).hexdigest()
+        super().__init__(name=f"Frame{digest[:16]}")
 
 
 def _type_and_words(kind: Any) -> tuple[Any, int]:
+    """The numba type of an argument as `Kernel` describes it, and the words that it takes in a frame."""
     if isinstance(kind, tuple):
-        frame = Frame(kind[0]._fields, kind[1:])
+        tuple_class, *field_kinds = kind
+        frame = Frame(tuple_class._fields, tuple(field_kinds))
         return frame, frame.words
-    if kind in ("int", "float"):
-        return types.int64 if kind == "int" else types.float64, 1
-    code, rank = kind.split(":")
-    return types.Array(numba.from_dtype(np.dtype(code)), int(rank), "C"), 1 + int(rank)
+    if kind == "int":
+        return types.int64, 1
+    if kind == "float":
+        return types.float64, 1
+    # An array takes a word for its address, and one for its length along each axis.
+    dtype, ndim = kind.split(":")
+    return types.Array(numba.from_dtype(np.dtype(dtype)), int(ndim), "C"), 1 + int(ndim)
 
 
 @register_model(Frame)
 class _FrameModel(models.PrimitiveModel):
+    """Tells numba that a frame is a pointer to words."""
+
     def __init__(self, manager: Any, kind: Frame) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
 
 @infer_getattr
 class _FieldTypes(AttributeTemplate):
+    """Tells numba the type of `frame.name`."""
+
     key = Frame
 
     def generic_resolve(self, frame: Frame, name: str) -> Any:  # type: ignore[override]
@@ -61,6 +72,7 @@ class _FieldTypes(AttributeTemplate):
 
 @lower_getattr_generic(Frame)
 def _field(context: Any, builder: Any, frame: Frame, address: Any, name: str) -> Any:
+    """Emit the code that reads `frame.name`."""
     kind, first = frame.fields[name]
 
     def word(number: int) -> Any:
@@ -73,10 +85,13 @@ def _field(context: Any, builder: Any, frame: Frame, address: Any, name: str) ->
         return builder.gep(address, [_WORD(first)])
     if not isinstance(kind, types.Array):
         return builder.bitcast(word(0), context.get_value_type(kind))
-    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-    extents, strides = [word(1 + axis) for axis in range(kind.ndim)], [_WORD(context.get_abi_sizeof(item))]
-    for extent in reversed(extents[1:]):
-        strides.insert(0, builder.mul(strides[0], extent))
-    data = builder.inttoptr(word(0), item.as_pointer())
-    context.populate_array(array, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=None)
+    array = context.make_array(kind)(context, builder)
+    element = context.get_data_type(kind.dtype)
+    element_bytes = _WORD(context.get_abi_sizeof(element))
+    shape = [word(1 + axis) for axis in range(kind.ndim)]
+    strides = [element_bytes]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(word(0), element.as_pointer())
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=element_bytes, meminfo=None)
     return array._getvalue()
