@@ -9,31 +9,44 @@ from typing import Any
 from parfourier.parallel.exchange import receive_idly
 from parfourier.parallel.ranks import Ranks
 
-# Seconds between looks for a message. A blocking receive would spin on a core that has work to do.
-_POLL = 0.003
+# The time between looks for a message. A blocking receive would spin on a core that has work to do.
+_POLL_SECONDS = 0.003
 
 
 def _take(queue: deque[int]) -> int | None:
+    """The next task, or None if there are no more. Two threads take them, so a look at the length would not do."""
     try:
         return queue.popleft()
     except IndexError:
         return None
 
 
-def _answer(channel: Any, queue: deque[int], stop: threading.Event) -> None:
-    """Give out tasks until every other rank has been told that there are no more."""
-    working = channel.Get_size() - 1
-    while working and not stop.is_set():
-        if (message := channel.improbe()) is None:
-            time.sleep(_POLL)
-        else:
-            channel.send(task := _take(queue), message.recv())
-            working -= task is None
+def _answer_requests(channel: Any, queue: deque[int], stop: threading.Event) -> None:
+    """On rank 0, give out tasks until every other rank has been told that there are no more."""
+    ranks_at_work = channel.Get_size() - 1
+    while ranks_at_work and not stop.is_set():
+        request = channel.improbe()
+        if request is None:
+            time.sleep(_POLL_SECONDS)
+            continue
+        task = _take(queue)
+        asking_rank = request.recv()
+        channel.send(task, asking_rank)
+        if task is None:
+            ranks_at_work -= 1
 
 
-def _ask(channel: Any) -> int | None:
+def _ask_for_task(channel: Any) -> int | None:
+    """The next task from rank 0, or None if there are no more."""
     channel.send(channel.Get_rank(), 0)
-    return receive_idly(channel, 0, 0)
+    return receive_idly(channel, source=0, tag=0)
+
+
+def _threads_may_use_mpi(ranks: Ranks) -> bool:
+    """Whether the MPI library lets a second thread of rank 0 call it. Collective."""
+    from mpi4py import MPI
+
+    return ranks.broadcast(MPI.Query_thread() >= MPI.THREAD_SERIALIZED)
 
 
 def deal(ranks: Ranks, tasks: Sequence[int]) -> Generator[int, None, None]:
@@ -41,23 +54,21 @@ def deal(ranks: Ranks, tasks: Sequence[int]) -> Generator[int, None, None]:
 
     Rank 0 works too, while a thread of its own answers the others.
     """
-    if ranks.size == 1 or len(tasks) <= ranks.size:
+    if ranks.size == 1 or len(tasks) <= ranks.size or not _threads_may_use_mpi(ranks):
         yield from tasks[ranks.rank :: ranks.size]
         return
-    from mpi4py import MPI
-
-    if not ranks.broadcast(MPI.Query_thread() >= MPI.THREAD_SERIALIZED):
-        yield from tasks[ranks.rank :: ranks.size]
-        return
-    channel, queue, stop = ranks.comm.Dup(), deque(tasks[ranks.size :]), threading.Event()
-    dealer = threading.Thread(target=_answer, args=(channel, queue, stop), daemon=True)
+    channel = ranks.comm.Dup()
+    # Each rank starts with the task of its own number, without asking.
+    queue = deque(tasks[ranks.size :])
+    stop = threading.Event()
+    dealer = threading.Thread(target=_answer_requests, args=(channel, queue, stop), daemon=True)
     if ranks.is_root:
         dealer.start()
     try:
         task: int | None = tasks[ranks.rank]
         while task is not None:
             yield task
-            task = _take(queue) if ranks.is_root else _ask(channel)
+            task = _take(queue) if ranks.is_root else _ask_for_task(channel)
         if ranks.is_root:
             dealer.join()
         channel.Free()

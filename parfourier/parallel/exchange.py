@@ -9,58 +9,75 @@ import numpy as np
 
 from parfourier.errors import InputError
 
-_TAG = 2002
-# A long message takes several steps of a protocol, and each call of MPI may make only one.
-_POLLS = 16
-_BUSY_SECONDS, _LONGEST_NAP = 2e-3, 2e-3
-# An array, and the rank that it goes to or comes from.
+# The tag of messages that hold arrays. Any would do that differs from that of the requests in `shared_array.py`.
+_ARRAY_TAG = 2002
+# The size of a message unless PARFOURIER_MAX_MESSAGE gives another.
+_DEFAULT_MESSAGE_BYTES = 1 << 28
+# The largest power of two that MPI's signed 32-bit counts can hold.
+_MAX_MESSAGE_BYTES = 1 << 30
+# The calls of MPI in one `advance`. A long message takes several steps of a protocol, and each call may make only one.
+_POLLS_PER_ADVANCE = 16
+# An idle wait spins for this long before it sleeps, so that a prompt answer is not delayed.
+_SPIN_SECONDS = 2e-3
+# An idle wait sleeps for the time that it has waited over this, which bounds the delay that sleeping adds.
+_WAIT_OVER_SLEEP = 20
+# The longest sleep between two looks for a message.
+_MAX_SLEEP_SECONDS = 2e-3
+# A rank, and an array that goes to it or comes from it.
 Parcel = tuple[int, np.ndarray]
 
 
 def message_cap() -> int:
-    """The most bytes in one message. MPI counts are 32-bit."""
-    text = os.environ.get("PARFOURIER_MAX_MESSAGE", str(1 << 28))
-    if not text.isdecimal() or not 0 < int(text) <= 1 << 30:
-        raise InputError(f"PARFOURIER_MAX_MESSAGE must be a number of bytes from 1 to {1 << 30}, not {text!r}")
+    """The most bytes in one message."""
+    text = os.environ.get("PARFOURIER_MAX_MESSAGE", str(_DEFAULT_MESSAGE_BYTES))
+    if not text.isdecimal() or not 0 < int(text) <= _MAX_MESSAGE_BYTES:
+        raise InputError(
+            f"PARFOURIER_MAX_MESSAGE must be a number of bytes from 1 to {_MAX_MESSAGE_BYTES}, not {text!r}"
+        )
     return int(text)
 
 
-def _pieces(parcels: Sequence[Parcel], skip: int) -> Iterator[Parcel]:
+def _messages(parcels: Sequence[Parcel], this_rank: int) -> Iterator[Parcel]:
+    """The bytes of the parcels that go to or come from other ranks, cut to the size of a message."""
     cap = message_cap()
     for rank, array in parcels:
-        if rank != skip and array.size:
+        if rank != this_rank and array.size:
             assert array.flags.c_contiguous
             raw = array.reshape(-1).view(np.uint8)
-            yield from ((rank, raw[start : start + cap]) for start in range(0, raw.size, cap))
+            for start in range(0, raw.size, cap):
+                yield rank, raw[start : start + cap]
 
 
 class Transfer:
     """Contiguous arrays on their way, given as (rank, array). Each pair of ranks lists them in one order."""
 
     def __init__(self, comm: Any, sends: Sequence[Parcel], receives: Sequence[Parcel]) -> None:
-        own_rank = 0 if comm is None else comm.Get_rank()
-        self._requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in _pieces(receives, own_rank)]
-        self._requests += [comm.Isend(piece, rank, _TAG) for rank, piece in _pieces(sends, own_rank)]
-        own = ([array for rank, array in parcels if rank == own_rank] for parcels in (sends, receives))
-        for source, target in zip(*own, strict=True):
+        this_rank = 0 if comm is None else comm.Get_rank()
+        self._requests = [comm.Irecv(message, rank, _ARRAY_TAG) for rank, message in _messages(receives, this_rank)]
+        self._requests += [comm.Isend(message, rank, _ARRAY_TAG) for rank, message in _messages(sends, this_rank)]
+        # What a rank sends to itself is copied.
+        sources = [array for rank, array in sends if rank == this_rank]
+        targets = [array for rank, array in receives if rank == this_rank]
+        for source, target in zip(sources, targets, strict=True):
             target[...] = source
 
     def advance(self) -> None:
         """Let MPI move some data, which most libraries do only while they are being called."""
-        for _ in range(_POLLS):
+        for _ in range(_POLLS_PER_ADVANCE):
+            # The class of a request is MPI.Request, which is reached thus with no import of MPI.
             if not self._requests or type(self._requests[0]).Testall(self._requests):
                 self._requests = []
                 return
 
     def wait(self) -> None:
-        """Return when all have been sent and received."""
+        """Return when all the arrays have been sent and received."""
         if self._requests:
             type(self._requests[0]).Waitall(self._requests)
             self._requests = []
 
 
 def exchange(comm: Any, sends: Sequence[Parcel], receives: Sequence[Parcel]) -> None:
-    """Make a `Transfer` and wait for it."""
+    """Send and receive arrays as a `Transfer` does, and wait for them."""
     Transfer(comm, sends, receives).wait()
 
 
@@ -68,6 +85,7 @@ def receive_idly(comm: Any, source: int, tag: int) -> Any:
     """The next object from a rank. After a moment the wait leaves the core free, and lets a signal be handled."""
     start = time.monotonic()
     while (message := comm.improbe(source, tag)) is None:
-        if (waited := time.monotonic() - start) > _BUSY_SECONDS:
-            time.sleep(min(waited / 20, _LONGEST_NAP))
+        waited = time.monotonic() - start
+        if waited > _SPIN_SECONDS:
+            time.sleep(min(waited / _WAIT_OVER_SLEEP, _MAX_SLEEP_SECONDS))
     return message.recv()

@@ -11,20 +11,37 @@ from typing import NamedTuple
 from parfourier.errors import InputError
 from parfourier.parallel.ranks import Ranks
 
-# Each launcher's variables for the count of tasks and for this task's number. One may be started from within
-# another and inherit its variables, so the innermost comes first and SLURM last. SLURM_NTASKS is left out: it
-# is also set for a serial command inside a larger allocation.
-_OPEN_MPI, _MVAPICH = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK")
-_PMI, _SLURM = ("PMI_SIZE", "PMI_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 # How long a failed rank waits for the others to fail too, before it aborts them.
 _GRACE_SECONDS = 2.0
-# On a busy node an abort can overtake the message that the launcher has yet to pass on.
+# The time between a failed rank's looks at whether the others have failed.
+_POLL_SECONDS = 0.005
+# The pause between a report and an abort, which on a busy node could overtake what the launcher has yet to pass on.
 _FORWARDING_SECONDS = 0.25
+# A program that names the MPI library without starting it.
 _PRINT_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
 
 
+class _Variables(NamedTuple):
+    """The environment variables in which a launcher gives the count of tasks, and this task's number."""
+
+    tasks: str
+    number: str
+
+
+_OPEN_MPI = _Variables("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
+_MVAPICH = _Variables("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK")
+_PMI = _Variables("PMI_SIZE", "PMI_RANK")
+# SLURM_NTASKS would not do: it is also set for a serial command inside a larger allocation.
+_SLURM = _Variables("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+
+
 class _Launch(NamedTuple):
-    """What the launcher says: that it started at least `tasks`, and which this is. `is_counted` if no more."""
+    """What the launcher says.
+
+    Attributes:
+        tasks: how many it started, or if not `is_counted` the fewest that it can have started.
+        number: which of them this process is, from 0.
+    """
 
     tasks: int = 1
     number: int = 0
@@ -32,37 +49,56 @@ class _Launch(NamedTuple):
 
 
 def _number(name: str) -> int | None:
-    return int(os.environ[name]) if os.environ.get(name, "").isdecimal() else None
+    """The whole number in an environment variable, if it holds one."""
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else None
 
 
 def _is_in_slurm_shell() -> bool:
     """Whether this was typed into the shell of `srun --pty`, whose variables describe the shell's own step."""
-    task = _number("SLURM_TASK_PID")
-    if task == os.getpid():
+    task_pid = _number("SLURM_TASK_PID")
+    if task_pid == os.getpid():
         return False
     with suppress(OSError):
-        parent = Path(f"/proc/{task}/stat").read_text().rpartition(")")[2].split()[1]
-        if Path(f"/proc/{parent}/comm").read_text().startswith("slurmstepd"):
+        # The command's name, in brackets, is followed by its state and its parent's id.
+        after_name = Path(f"/proc/{task_pid}/stat").read_text().rpartition(")")[2]
+        parent_pid = after_name.split()[1]
+        if Path(f"/proc/{parent_pid}/comm").read_text().startswith("slurmstepd"):
             # A step that is started from the shell inherits its variables, but not its terminal.
-            return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+            return os.readlink(f"/proc/{task_pid}/fd/0").startswith("/dev/pts/")
     return "SLURM_PTY_PORT" in os.environ
 
 
+def _launch_by_pmi_or_slurm(is_hydra: bool) -> _Launch:
+    """What the variables of PMI, PMIx and SLURM say. With none of them set, that is one task."""
+    tasks = _number(_PMI.tasks) or 0
+    if not is_hydra:
+        tasks = max(tasks, _number(_SLURM.tasks) or 0)
+    numbers = map(_number, (_PMI.number, "PMIX_RANK", "PMI_ID", _SLURM.number))
+    number = next((number for number in numbers if number is not None), 0)
+    if "PMIX_RANK" in os.environ or "PMI_PORT" in os.environ:
+        return _Launch(max(tasks, number + 1), number, is_counted=False)
+    return _Launch(max(tasks, 1), number)
+
+
 def _launch() -> _Launch:
-    is_in_shell = _is_in_slurm_shell()
-    # Only MPICH's own mpiexec sets this. Without it, PMI's variables may be SLURM's.
+    """What the innermost launcher says. One may inherit the variables of another, so SLURM's are tried last."""
+    launchers = [_OPEN_MPI, _MVAPICH]
+    # Only Hydra, MPICH's own mpiexec, sets this. Without it, PMI's variables may be SLURM's.
     is_hydra = "MPI_LOCALNRANKS" in os.environ
-    for count, number in (_OPEN_MPI, _MVAPICH, *[_PMI] * is_hydra):
-        if tasks := _number(count):
-            return _Launch(tasks, _number(number) or 0)
-    if (own := _number("PALS_RANKID")) is not None:
-        return _Launch(max(own + 1, _number("PALS_LOCAL_SIZE") or 1), own, is_counted=False)
-    if is_in_shell and not is_hydra:
+    if is_hydra:
+        launchers.append(_PMI)
+    for variables in launchers:
+        if tasks := _number(variables.tasks):
+            return _Launch(tasks, _number(variables.number) or 0)
+    # Cray's PALS counts only the tasks on this node.
+    pals_number = _number("PALS_RANKID")
+    if pals_number is not None:
+        tasks_on_node = _number("PALS_LOCAL_SIZE") or 1
+        return _Launch(max(pals_number + 1, tasks_on_node), pals_number, is_counted=False)
+    if not is_hydra and _is_in_slurm_shell():
         return _Launch()
-    tasks = max(_number(_PMI[0]) or 0, 0 if is_hydra else _number(_SLURM[0]) or 0)
-    own = next((own for name in (_PMI[1], "PMIX_RANK", "PMI_ID", _SLURM[1]) if (own := _number(name)) is not None), 0)
-    is_uncounted = "PMIX_RANK" in os.environ or "PMI_PORT" in os.environ
-    return _Launch(max(tasks, own + 1 if is_uncounted else 1), own, not is_uncounted)
+    return _launch_by_pmi_or_slurm(is_hydra)
 
 
 def is_first_task() -> bool:
@@ -72,7 +108,8 @@ def is_first_task() -> bool:
 
 def must_explain_refusal() -> bool:
     """Whether this task should say why `join_world` refused. The first of uncounted tasks may not know of the rest."""
-    return is_first_task() or not (_launch().is_counted or _number(_SLURM[0]))
+    is_count_known = _launch().is_counted or _number(_SLURM.tasks)
+    return is_first_task() or not is_count_known
 
 
 def join_world() -> Ranks:
@@ -115,7 +152,7 @@ class FailureReporter:
                 report()
                 time.sleep(_FORWARDING_SECONDS)
                 self._ranks.comm.Abort(status)
-            time.sleep(0.005)
+            time.sleep(_POLL_SECONDS)
         if self._ranks.is_root:
             report()
         self._channel.Barrier()
@@ -131,4 +168,5 @@ def mpi_library() -> str | None:
 
         # Importing it here would start MPI, or keep the caller from starting it.
         text = subprocess.run([sys.executable, "-c", _PRINT_LIBRARY], capture_output=True, text=True).stdout
-    return " ".join(text.partition("\n")[0].strip("\0").split()) or None
+    first_line = text.partition("\n")[0].strip("\0")
+    return " ".join(first_line.split()) or None

@@ -12,12 +12,14 @@ from parfourier.errors import InputError
 from parfourier.parallel.exchange import exchange
 
 T = TypeVar("T")
+# The sleep between an idle rank's looks at whether the others have reached a barrier.
+_IDLE_POLL_SECONDS = 0.01
 
 
 def even_bounds(count: int, parts: int) -> tuple[int, ...]:
     """The parts + 1 edges that cut range(count) into nearly equal runs, the longer ones first."""
-    size, longer = divmod(count, parts)
-    return tuple(part * size + min(part, longer) for part in range(parts + 1))
+    size, longer_runs = divmod(count, parts)
+    return tuple(part * size + min(part, longer_runs) for part in range(parts + 1))
 
 
 class Ranks:
@@ -35,10 +37,11 @@ class Ranks:
 
     def share(self, count: int) -> range:
         """This rank's run of range(count)."""
-        return range(*even_bounds(count, self.size)[self.rank : self.rank + 2])
+        bounds = even_bounds(count, self.size)
+        return range(bounds[self.rank], bounds[self.rank + 1])
 
     def broadcast(self, value: T) -> T:
-        """Rank 0's value, on every rank."""
+        """Rank 0's value, on every rank. Collective."""
         return value if self.size == 1 else self.comm.bcast(value)
 
     def decide(self, choose: Callable[[], T]) -> T:
@@ -55,42 +58,44 @@ class Ranks:
         return self.broadcast(choice)
 
     def collect(self, value: T) -> Iterator[T]:
-        """Every rank's value on rank 0, which holds only one at a time; nothing elsewhere. All must be taken."""
+        """Every rank's value on rank 0, one at a time; nothing elsewhere. Collective: all must run it to its end."""
         if self.size == 1:
             yield value
             return
         packed = np.frombuffer(b"" if self.is_root else pickle.dumps(value), np.uint8)
         sizes = self.comm.gather(packed.size)
         if not self.is_root:
-            exchange(self.comm, [(0, packed)], [])
+            exchange(self.comm, sends=[(0, packed)], receives=[])
             return
         yield value
         for rank in range(1, self.size):
-            exchange(self.comm, [], [(rank, parcel := np.empty(sizes[rank], np.uint8))])
-            yield pickle.loads(parcel.data)
+            received = np.empty(sizes[rank], np.uint8)
+            exchange(self.comm, sends=[], receives=[(rank, received)])
+            yield pickle.loads(received.data)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value on rank 0; an empty list elsewhere."""
+        """Every rank's value on rank 0; an empty list elsewhere. Collective."""
         return list(self.collect(value))
 
     def alltoall(self, values: list[T]) -> list[T]:
-        """Give values[p] to rank p, and return what each rank gave this one."""
+        """Give values[p] to rank p, and return what each rank gave this one. Collective."""
         return values if self.size == 1 else self.comm.alltoall(values)
 
     def allgather(self, value: T) -> list[T]:
-        """Every rank's value, in rank order, on every rank."""
+        """Every rank's value, in rank order, on every rank. Collective."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
     def barrier(self) -> None:
-        """Wait for all the ranks."""
+        """Wait for all the ranks. Collective."""
         if self.size > 1:
             self.comm.Barrier()
 
     def idle_barrier(self) -> None:
-        """The same, leaving the core to other processes meanwhile."""
-        request = self.comm.Ibarrier() if self.size > 1 else None
-        while request is not None and not request.Test():
-            time.sleep(0.01)
+        """Wait for all the ranks, leaving the core to other processes meanwhile. Collective."""
+        if self.size > 1:
+            request = self.comm.Ibarrier()
+            while not request.Test():
+                time.sleep(_IDLE_POLL_SECONDS)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -105,8 +110,10 @@ class Ranks:
         except (InputError, OSError) as error:
             failure = error
         for rank, reported in enumerate(self.allgather(failure)):
-            if reported is not None:
-                raise failure if rank == self.rank and failure is not None else reported
+            # The rank that met the error raises the original, since a copy has lost its traceback.
+            first_failure = failure if rank == self.rank else reported
+            if first_failure is not None:
+                raise first_failure
 
 
 @contextmanager

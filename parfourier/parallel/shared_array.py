@@ -8,9 +8,11 @@ import numpy as np
 from parfourier.parallel.exchange import Parcel, Transfer, exchange, receive_idly
 from parfourier.parallel.ranks import Ranks
 
+# The tag of rank 0's requests. Any would do that differs from that of the arrays in `exchange.py`.
 _REQUEST_TAG = 2003
-# Each is the number of an element, and an array to fill from there on.
+# Each request is the number of an element, and an array to fill from there on.
 Requests = Sequence[tuple[int, np.ndarray]]
+# Each span is the (start, stop) of a run of elements, counted from the first that their rank holds.
 Spans = list[tuple[int, int]]
 
 
@@ -18,24 +20,28 @@ class SharedArray:
     """A long array of which rank p holds elements [bounds[p], bounds[p + 1])."""
 
     def __init__(self, ranks: Ranks, local: np.ndarray, bounds: Sequence[int]) -> None:
-        self.ranks, self.local, self.bounds = ranks, local, tuple(bounds)
+        self.ranks = ranks
+        self.local = local
+        self.bounds = tuple(bounds)
 
     def split(self, requests: Requests) -> tuple[dict[int, Spans], list[Parcel]]:
-        """The (start, stop) of each holder's own elements that are wanted, and where they go."""
+        """The spans that are wanted from each rank, and the parts of the requests' arrays that they will fill."""
         wanted: dict[int, Spans] = {}
         receives = []
         for start, out in requests:
-            low, stop = start, min(start + out.size, self.bounds[-1])
+            stop = min(start + out.size, self.bounds[-1])
+            low = start
             while low < stop:
                 rank = bisect_right(self.bounds, low) - 1
                 high = min(stop, self.bounds[rank + 1])
-                wanted.setdefault(rank, []).append((low - self.bounds[rank], high - self.bounds[rank]))
+                rank_start = self.bounds[rank]
+                wanted.setdefault(rank, []).append((low - rank_start, high - rank_start))
                 receives.append((rank, out[low - start : high - start]))
                 low = high
         return wanted, receives
 
     def parcels(self, rank: int, spans: Spans) -> list[Parcel]:
-        """What to send to a rank that wants these of this rank's own elements."""
+        """What to send to a rank that wants these spans of this rank's elements."""
         return [(rank, self.local[low:high]) for low, high in spans]
 
     def start_fetch(self, requests: Requests) -> Transfer:
@@ -46,7 +52,7 @@ class SharedArray:
         return Transfer(self.ranks.comm, sends, receives)
 
     def fetch(self, requests: Requests) -> None:
-        """The same, and wait for them."""
+        """Fill arrays from the ranks that hold them, and wait until they are full. Collective."""
         self.start_fetch(requests).wait()
 
 
@@ -62,7 +68,8 @@ class Service:
         wanted, receives = array.split(requests)
         for rank in wanted.keys() - {0}:
             self._ranks.comm.send((self.arrays.index(array), wanted[rank]), rank, _REQUEST_TAG)
-        exchange(self._ranks.comm, array.parcels(0, wanted.get(0, [])), receives)
+        sends_to_itself = array.parcels(0, wanted.get(0, []))
+        exchange(self._ranks.comm, sends_to_itself, receives)
 
     def finish(self) -> None:
         """On rank 0, end the service; elsewhere, answer rank 0 until it does."""
@@ -72,4 +79,5 @@ class Service:
                 comm.send(None, rank, _REQUEST_TAG)
             return
         while request := receive_idly(comm, 0, _REQUEST_TAG):
-            exchange(comm, self.arrays[request[0]].parcels(0, request[1]), [])
+            array_number, spans = request
+            exchange(comm, sends=self.arrays[array_number].parcels(0, spans), receives=[])
