@@ -13,29 +13,37 @@ from parfourier.quantities import mask_of
 from parfourier.transform.layout import plan_layout
 from parfourier.transform.long_fft import LongFFT
 
+# A memory budget that never binds, since the caller has chosen to hold the data in memory.
+_UNLIMITED_BYTES = 1 << 62
 
-def _prepare(ranks: Ranks, local: np.ndarray, inverse: bool) -> tuple[SharedArray, LongFFT]:
-    check_same_installation(ranks)
-    check_same_values(ranks, {"the function": "distributed_irfft" if inverse else "distributed_rfft"})
+
+def _joined(ranks: Ranks, local: np.ndarray, inverse: bool) -> SharedArray:
+    """The ranks' arrays as one, in a type that holds them all. Collective."""
     if any(ranks.allgather(bool(mask_of(local).any()))):
         raise InputError("some values are masked. Fill them first, as with their mean.")
     local = np.asarray(local)
-    shapes, types = zip(*ranks.allgather((local.shape, local.dtype)), strict=True)
-    dtype = np.result_type(*types, np.complex64 if inverse else np.float32)
-    if any(len(shape) != 1 for shape in shapes) or (dtype.kind == "c") != inverse or dtype.char not in "fdFD":
+    shapes, dtypes = zip(*ranks.allgather((local.shape, local.dtype)), strict=True)
+    dtype = np.result_type(*dtypes, np.complex64 if inverse else np.float32)
+    allowed = (np.complex64, np.complex128) if inverse else (np.float32, np.float64)
+    if any(len(shape) != 1 for shape in shapes) or dtype.type not in allowed:
         raise InputError("each rank must give a one-dimensional array, real for the forward transform")
     bounds = np.cumsum([0, *(shape[0] for shape in shapes)]).tolist()
-    n = 2 * (bounds[-1] - 1) if inverse else bounds[-1]
+    return SharedArray(ranks, np.ascontiguousarray(local, dtype), bounds)
+
+
+def _prepare(ranks: Ranks, local: np.ndarray, inverse: bool) -> tuple[SharedArray, LongFFT]:
+    """Check the ranks' arrays, and return them as one, with its transform. Collective."""
+    check_same_installation(ranks)
+    check_same_values(ranks, {"the function": "distributed_irfft" if inverse else "distributed_rfft"})
+    shared = _joined(ranks, local, inverse)
+    size = shared.bounds[-1]
+    n = 2 * (size - 1) if inverse else size
     if n < 2 or n % 2:
         raise InputError(f"the series must have an even number of samples, not {n}. Pad it with its mean.")
-    layout = ranks.decide(lambda: plan_layout(n, np.finfo(dtype).dtype, ranks.size, 1 << 62, "the array", slabs=2))
+    real = np.finfo(shared.local.dtype).dtype
+    layout = ranks.decide(lambda: plan_layout(n, real, ranks.size, _UNLIMITED_BYTES, "the array", slabs=2))
     assert layout is not None
-    return SharedArray(ranks, np.ascontiguousarray(local, dtype), bounds), LongFFT(ranks, layout)
-
-
-def _holder(bounds: tuple[int, ...]) -> int:
-    """The rank that holds the last element."""
-    return bounds.index(bounds[-1]) - 1
+    return shared, LongFFT(ranks, layout)
 
 
 def distributed_rfft(samples: np.ndarray, comm: Any = None) -> tuple[np.ndarray, int]:
@@ -58,18 +66,29 @@ def distributed_rfft(samples: np.ndarray, comm: Any = None) -> tuple[np.ndarray,
 
 def _forward(ranks: Ranks, samples: np.ndarray) -> tuple[np.ndarray, int]:
     shared, transform = _prepare(ranks, samples, inverse=False)
-    mean = sum(ranks.allgather(float(shared.local.sum(dtype=float)))) / shared.bounds[-1]
+    local_sum = float(shared.local.sum(dtype=float))
+    mean = sum(ranks.allgather(local_sum)) / shared.bounds[-1]
     try:
         result = transform.forward_values(shared, shared.local.dtype, mean, None)
     except FloatingPointError:
         raise InputError("the samples hold NaN or infinity, or are too large") from None
     assert result is not None
-    bins, nyquist = result.local, ranks.broadcast(result.local[:1].imag.copy())
+    return _with_nyquist_last(ranks, result)
+
+
+def _with_nyquist_last(ranks: Ranks, packed: SharedArray) -> tuple[np.ndarray, int]:
+    """Move the Nyquist bin out of bin 0 to the end. Returns this rank's bins, and the number of its first."""
+    bins = packed.local
+    first = packed.bounds[ranks.rank]
+    nyquist = ranks.broadcast(bins[:1].imag.copy())
     if ranks.is_root:
         bins[0] = bins[0].real
-    if ranks.rank == _holder(result.bounds):
+    last_holder = packed.bounds.index(packed.bounds[-1]) - 1
+    if ranks.rank == last_holder:
         bins = np.append(bins, nyquist)
-    return bins, result.bounds[ranks.rank] + (ranks.rank > _holder(result.bounds))
+    elif ranks.rank > last_holder:
+        first += 1
+    return bins, first
 
 
 def distributed_irfft(bins: np.ndarray, comm: Any = None) -> tuple[np.ndarray, int]:
@@ -80,12 +99,14 @@ def distributed_irfft(bins: np.ndarray, comm: Any = None) -> tuple[np.ndarray, i
 
 def _inverse(ranks: Ranks, bins: np.ndarray) -> tuple[np.ndarray, int]:
     shared, transform = _prepare(ranks, bins, inverse=True)
-    first, last = np.empty((2, 1), shared.local.dtype)
-    shared.fetch([(0, first), (shared.bounds[-1] - 1, last)])
-    below = SharedArray(shared.ranks, shared.local, [min(bound, shared.bounds[-1] - 1) for bound in shared.bounds])
+    nyquist_number = shared.bounds[-1] - 1
+    first_bin, nyquist_bin = np.empty((2, 1), shared.local.dtype)
+    shared.fetch([(0, first_bin), (nyquist_number, nyquist_bin)])
+    packed_ends = complex(first_bin[0].real, nyquist_bin[0].real)
+    below_nyquist = SharedArray(ranks, shared.local, [min(bound, nyquist_number) for bound in shared.bounds])
     try:
-        result = transform.inverse_values(below, complex(first[0].real, last[0].real), None)
+        result = transform.inverse_values(below_nyquist, packed_ends, None)
     except FloatingPointError:
         raise InputError("the bins hold NaN or infinity, or are too large") from None
     assert result is not None
-    return result.local, result.bounds[shared.ranks.rank]
+    return result.local, result.bounds[ranks.rank]

@@ -20,6 +20,7 @@ from parfourier.errors import InputError
 
 # An empty package that stands in for mpi4py_fft.fftw.
 _STAND_IN = "_parfourier_fftw"
+# The compiled modules in that package, by numpy's letter for their precision.
 _WRAPPERS = {"f": "fftwf_xfftn", "d": "fftw_xfftn"}
 # mpi4py-fft's numbers for the kinds of transform, by (is_real, inverse).
 _KINDS = {(False, False): -1, (False, True): 1, (True, False): -2, (True, True): 2}
@@ -61,4 +62,7 @@ def use_fftw() -> bool:
 def plan_rows(source: np.ndarray, target: np.ndarray, is_real: bool, inverse: bool) -> Callable[[], object]:
     """A function that transforms each row of `source` into `target`, unnormalised."""
     wrapper = _wrappers()[source.dtype.char.lower()]
-    return wrapper.FFT(source, target, (1,), _KINDS[is_real, inverse], 1, (_ESTIMATE,), 1.0)
+    axes = (1,)
+    threads = 1
+    normalisation = 1.0
+    return wrapper.FFT(source, target, axes, _KINDS[is_real, inverse], threads, (_ESTIMATE,), normalisation)
