@@ -26,25 +26,33 @@ def interpolate(bins: np.ndarray, r: ArrayLike, z: float = 0.0, w: float = 0.0, 
     Half a bin off, a width of 16 recovers 97.5% of the amplitude, 32 recovers 98.7% and 64 recovers 99.4%.
     """
     r = np.asarray(r, float)
-    half = math.ceil(half_sweep(z, w) + width / 2)
-    indices = np.floor(r).astype(np.int64)[..., None] + np.arange(1 - half, half + 1)
-    return np.sum(_bins_at(bins, indices) * chirp_response(indices - r[..., None], z, w).conj(), axis=-1)
+    half_width = math.ceil(half_sweep(z, w) + width / 2)
+    bins_below = np.floor(r).astype(np.int64)
+    indices = bins_below[..., None] + np.arange(1 - half_width, half_width + 1)
+    response = chirp_response(indices - r[..., None], z, w)
+    return np.sum(_bins_at(bins, indices) * response.conj(), axis=-1)
 
 
 def interbin(bins: np.ndarray) -> np.ndarray:
     """The bins with the paper's cheap estimates at half-integer r between them. Their phases are not true ones."""
     out = np.empty(2 * len(bins) - 1, np.result_type(bins, np.complex64))
-    out[::2], out[1::2] = bins, -np.pi / 4 * np.diff(bins)
+    out[::2] = bins
+    out[1::2] = -np.pi / 4 * np.diff(bins)
     return out
 
 
 def ffdot_plane(bins: np.ndarray, r: ArrayLike, z: ArrayLike, w: float = 0.0, width: int = 256) -> np.ndarray:
     """Amplitudes at every z (rows) and r (columns) of a patch of the f-fdot plane, at any resolution."""
-    r, z = np.atleast_1d(np.asarray(r, float)), np.atleast_1d(np.asarray(z, float))
-    half = math.ceil(half_sweep(np.abs(z).max(), w) + width / 2)
-    indices = np.arange(math.floor(r.min()) - half, math.ceil(r.max()) + half)
-    series = np.fft.ifft(_bins_at(bins, indices) * np.exp(1j * np.pi * np.arange(indices.size) / indices.size))
-    return bend(series, (np.arange(indices.size) + 0.5) / indices.size, r - indices[0], z, w)
+    r = np.atleast_1d(np.asarray(r, float))
+    z = np.atleast_1d(np.asarray(z, float))
+    half_width = math.ceil(half_sweep(np.abs(z).max(), w) + width / 2)
+    indices = np.arange(math.floor(r.min()) - half_width, math.ceil(r.max()) + half_width)
+    # The inverse transform of these bins is a short series of sub-vectors. The ramp puts each mid-way in its slice.
+    count = indices.size
+    ramp = np.exp(1j * np.pi * np.arange(count) / count)
+    subvectors = np.fft.ifft(_bins_at(bins, indices) * ramp)
+    times = (np.arange(count) + 0.5) / count
+    return bend(subvectors, times, r - indices[0], z, w)
 
 
 def bend(subvectors: np.ndarray, times: np.ndarray, r: ArrayLike, z: ArrayLike, w: float = 0.0) -> np.ndarray:
@@ -52,8 +60,9 @@ def bend(subvectors: np.ndarray, times: np.ndarray, r: ArrayLike, z: ArrayLike, 
 
     `times` are the sub-vectors' fractions of the observation.
     """
-    drifts = np.array([Track(0, value, w).turns(times) for value in np.atleast_1d(z)])
-    return subvectors * np.exp(-2j * np.pi * drifts) @ np.exp(-2j * np.pi * np.outer(times, np.asarray(r)))
+    drift_turns = np.array([Track(0, drift, w).turns(times) for drift in np.atleast_1d(z)])
+    straightened = subvectors * np.exp(-2j * np.pi * drift_turns)
+    return straightened @ np.exp(-2j * np.pi * np.outer(times, np.asarray(r)))
 
 
 def stretch(samples: np.ndarray, z: float, r: float) -> np.ndarray:
@@ -63,7 +72,10 @@ def stretch(samples: np.ndarray, z: float, r: float) -> np.ndarray:
     """
     if not abs(z) < 2 * r:
         raise ValueError("the frequency must stay positive: |z| < 2 r")
-    steady, rate = np.arange(len(samples)) / len(samples), z / (2 * r)
+    n = len(samples)
+    steady = np.arange(n) / n
+    rate = z / (2 * r)
     # The root of u + rate (u^2 - u) = steady, in a form that holds as the rate goes to 0.
     u = 2 * steady / (1 - rate + np.sqrt((1 - rate) ** 2 + 4 * rate * steady))
-    return np.asarray(samples)[np.minimum(np.rint(u * len(samples)).astype(np.int64), len(samples) - 1)]
+    nearest = np.minimum(np.rint(u * n).astype(np.int64), n - 1)
+    return np.asarray(samples)[nearest]

@@ -10,19 +10,21 @@ from numpy.typing import ArrayLike
 
 from parfourier.fourier.track import Track, half_sweep
 
-# The sweep is taken from so many times, which is enough for one orbit or less. Any longer sweeps as far.
+# The times at which the sweep is sampled, which are enough for one orbit or less. Any longer sweeps as far.
 _SWEEP_TIMES = 33
-# An ellipse is summed from this many harmonics, found from this many points. That is exact to 1e-5 up to e = 0.5.
+# The harmonics that an ellipse is summed from. The sum is exact to 1e-5 up to e = 0.5.
 _KEPLER_HARMONICS = 24
+# The points round an ellipse from which its harmonics are found.
 _KEPLER_POINTS = 128
-# Those of fewer turns than this are left out.
+# An ellipse's harmonics of less amplitude than this are left out.
 _MIN_HARMONIC_TURNS = 1e-7
-# A fit goes no further, since those harmonics would no longer be enough.
+# A fit goes no further, since `_KEPLER_HARMONICS` would no longer be enough.
 MAX_ECCENTRICITY = 0.6
 # Danby's first guess at the eccentric anomaly lies this many times the eccentricity from the mean anomaly.
 _DANBY_START = 0.85
-# From there Newton's method needs at most 12 steps, up to an eccentricity of 0.999.
+# From Danby's guess Newton's method needs at most 12 steps, up to an eccentricity of 0.999.
 _MAX_KEPLER_STEPS = 30
+# Newton's method ends at a step smaller than this, which is close to rounding.
 _KEPLER_TOLERANCE_RADIANS = 1e-14
 
 
@@ -96,7 +98,7 @@ class Orbit(NamedTuple):
 
     @property
     def circle(self) -> "Orbit":
-        """The same with no eccentricity."""
+        """This orbit with no eccentricity."""
         return self._replace(laplace=())
 
     @property
@@ -160,7 +162,7 @@ class Orbit(NamedTuple):
         return fastest + self.cycles * (2 + (2 * np.pi * self.amplitude) ** (1 / 3))
 
     def times(self, factor: float) -> "Orbit":
-        """That of a harmonic of the signal."""
+        """The orbit of a harmonic of the signal."""
         return Orbit(self.cycles, self.cosine * factor, self.sine * factor, self.laplace)
 
 
@@ -180,5 +182,5 @@ class Motion(NamedTuple):
         return half_sweep(self.track.z, self.track.w) + (self.orbit.sweep() if self.orbit else 0)
 
     def times(self, factor: float) -> "Motion":
-        """That of a harmonic."""
+        """The motion of a harmonic of the signal."""
         return Motion(self.track.times(factor), self.orbit and self.orbit.times(factor))

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 LOWEST_R = 1.5
 # No signal's frequency strays by more than this share of itself, however few its cycles.
 _MAX_SWEEP_SHARE = 0.75
-# The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic.
+# The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic. The numbers are the
+# inverse variances over the observation of u, u^2 / 2 and u^3 / 6, each less its best polynomial of lower degree.
 RADIANS_PER_BIN = 2 * np.pi / np.sqrt([12, 720, 100_800])
+# The mean square shift in frequency, in bins, that one bin of r, z and w makes.
+_MEAN_SQUARE_SHIFTS = (1, 1 / 12, 1 / 720)
 
 
 def phase_terms(u: ArrayLike) -> np.ndarray:
@@ -45,6 +48,7 @@ class Track(NamedTuple):
     def from_frequency(cls, frequency: float, fdot: float, fddot: float, duration: float) -> "Track":
         """From the frequency and its derivatives at mid-observation."""
         w = fddot * duration**3
+        # With a jerk, the mean frequency lies w / 24 bins above that at mid-observation.
         return cls(frequency * duration + w / 24, fdot * duration**2, w)
 
 
@@ -61,16 +65,15 @@ class Box(NamedTuple):
 
     def holds(self, track: Track, slack: float = 0.0) -> bool:
         """Whether a track is inside, or at most `slack` bins outside on each axis."""
-        return all(
-            low - slack <= own <= high + slack for low, own, high in zip(self.low, track, self.high, strict=True)
-        )
+        axes = zip(self.low, track, self.high, strict=True)
+        return all(low - slack <= value <= high + slack for low, value, high in axes)
 
 
 def half_sweep(z: Any, w: Any) -> Any:
-    """How many bins the frequency can stray from r."""
+    """How many bins the frequency can stray from r. For w this rounds up the true w / 12."""
     return abs(z) / 2 + abs(w) / 10
 
 
 def separation(first: ArrayLike, second: ArrayLike) -> Any:
     """The rms difference in frequency, in bins, between tracks whose last axis is (r, z, w)."""
-    return np.sqrt(np.subtract(first, second) ** 2 @ (1, 1 / 12, 1 / 720))
+    return np.sqrt(np.subtract(first, second) ** 2 @ _MEAN_SQUARE_SHIFTS)
