@@ -9,7 +9,8 @@ from parfourier.fourier.interpolation import bend
 from parfourier.fourier.track import Track
 from parfourier.quantities import in_unit, unmasked_rows
 
-_CHUNK = 1 << 20
+# The events or samples that are derotated at a time, which bounds the memory.
+_BATCH_SIZE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -55,16 +56,30 @@ def subvectors(
     """
     seconds, weights = unmasked_rows(times, values)
     weights = np.broadcast_to(weights, seconds.shape)
-    frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
-    start, stop = (in_unit(end, "s", "span") for end in span) if span is not None else (seconds.min(), seconds.max())
+    frequency = in_unit(frequency, "Hz", "frequency")
+    fdot = in_unit(fdot, "Hz/s", "fdot")
+    if span is None:
+        start, stop = seconds.min(), seconds.max()
+    else:
+        start, stop = (in_unit(end, "s", "span") for end in span)
     if not start <= seconds.min() < seconds.max() <= stop:
         raise ValueError("the times must differ, and lie within the span")
-    track, sums = Track.from_frequency(frequency, fdot, 0, stop - start), np.zeros((4, slices))
-    for first in range(0, seconds.size, _CHUNK):
-        u = (seconds[first : first + _CHUNK] - start) / (stop - start)
-        turned = weights[first : first + _CHUNK] * np.exp(-2j * np.pi * (track.turns(u) % 1))
-        index = np.minimum((u * slices).astype(np.int64), slices - 1)
-        sums += [np.bincount(index, part, slices) for part in (turned.real, turned.imag, u, None)]
-    *_, counts = sums
-    real, imag, total_time, counts = sums[:, counts > 0]
-    return SubVectors(real + 1j * imag, total_time / counts, counts.astype(np.int64), float(stop - start))
+    duration = stop - start
+    track = Track.from_frequency(frequency, fdot, 0, duration)
+    reals, imags, summed_times, counts = np.zeros((4, slices))
+    for first in range(0, seconds.size, _BATCH_SIZE):
+        batch = slice(first, first + _BATCH_SIZE)
+        u = (seconds[batch] - start) / duration
+        derotated = weights[batch] * np.exp(-2j * np.pi * (track.turns(u) % 1))
+        slice_numbers = np.minimum((u * slices).astype(np.int64), slices - 1)
+        reals += np.bincount(slice_numbers, derotated.real, slices)
+        imags += np.bincount(slice_numbers, derotated.imag, slices)
+        summed_times += np.bincount(slice_numbers, u, slices)
+        counts += np.bincount(slice_numbers, minlength=slices)
+    has_data = counts > 0
+    return SubVectors(
+        values=reals[has_data] + 1j * imags[has_data],
+        times=summed_times[has_data] / counts[has_data],
+        counts=counts[has_data].astype(np.int64),
+        duration=float(duration),
+    )

@@ -1,4 +1,7 @@
-"""Gather any number of events, a piece at a time, and sort them in bounded memory."""
+"""Gather any number of events, a piece at a time, and sort them in bounded memory.
+
+A long list is written to scratch files as sorted runs, which are then merged a slice of time at a time.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -12,55 +15,67 @@ from parfourier.sources import PIECE, Sliced
 
 # A list of more events than this goes to scratch files.
 MOST_HELD = 2 * PIECE
-# One time in so many is kept as an index to a sorted run.
-_STRIDE = 1024
+# The rows of a sorted run between two of the times that are kept in memory as its index.
+_INDEX_STRIDE = 1024
+# The times of some events, and their weights.
+TimesAndWeights = tuple[np.ndarray, np.ndarray]
 
 
 class Spill(Protocol):
     """Where long lists go."""
 
     def expect_long_list(self) -> None:
-        """Note that one is about to be read."""
+        """Note that a long list is about to be read."""
 
     def new_file(self) -> Path:
         """The name of a new scratch file."""
 
     def append(self, path: Path, values: np.ndarray) -> None:
-        """Add values to the end of one."""
+        """Add values to the end of a scratch file."""
 
 
-class Run:
-    """Rows `first` to `end` of two columns, which are sorted by time once `shift` is added to that."""
+class SortedRun:
+    """Rows `first` to `end` of two columns, which are sorted by time. `shift` seconds are added to the times.
+
+    Attributes:
+        index: the time in every `_INDEX_STRIDE`th row.
+    """
 
     def __init__(self, times: Sliced, weights: Sliced, first: int, end: int, shift: float = 0.0) -> None:
-        self._times, self._weights, self._next, self._first, self._end, self._shift = (
-            times,
-            weights,
-            first,
-            first,
-            end,
-            shift,
-        )
-        starts = range(first, end, PIECE)
-        self.index = np.concatenate([times[at : min(at + PIECE, end)][::_STRIDE] + shift for at in starts])
+        self._times = times
+        self._weights = weights
+        self._first = first
+        self._end = end
+        self._shift = shift
+        self._next_row = first
+        pieces = (times[start : min(start + PIECE, end)] for start in range(first, end, PIECE))
+        self.index = np.concatenate([piece[::_INDEX_STRIDE] + shift for piece in pieces])
 
-    def take(self, limit: float) -> tuple[np.ndarray, np.ndarray]:
-        """The times and weights before a time, from where the last call ended."""
-        stop = max(min(self._first + _STRIDE * int(self.index.searchsorted(limit)), self._end), self._next)
-        times = self._times[self._next : stop] + self._shift
-        first, self._next = self._next, self._next + int(times.searchsorted(limit))
-        return times[: self._next - first], self._weights[first : self._next]
+    def take_before(self, limit: float) -> TimesAndWeights:
+        """The events before a time, from where the last call ended."""
+        first = self._next_row
+        # The index tells how far to read, to within a stride.
+        row_beyond = self._first + _INDEX_STRIDE * int(self.index.searchsorted(limit))
+        stop = max(min(row_beyond, self._end), first)
+        times = self._times[first:stop] + self._shift
+        count = int(times.searchsorted(limit))
+        self._next_row = first + count
+        return times[:count], self._weights[first : first + count]
 
 
-def in_slices_of_time(runs: Sequence[Run]) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
-    """Each run's times and weights, in successive slices of time that hold about a piece in all."""
+def in_slices_of_time(runs: Sequence[SortedRun]) -> Iterator[list[TimesAndWeights]]:
+    """Each run's events, in successive slices of time that hold about a piece in all."""
     marks = np.sort(np.concatenate([run.index for run in runs]))
-    for limit in (*np.unique(marks[PIECE // _STRIDE :: PIECE // _STRIDE]).tolist(), np.inf):
-        yield [run.take(limit) for run in runs]
+    marks_per_piece = PIECE // _INDEX_STRIDE
+    limits = np.unique(marks[marks_per_piece::marks_per_piece]).tolist()
+    for limit in (*limits, np.inf):
+        yield [run.take_before(limit) for run in runs]
 
 
-def _in_order(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    times, weights = (np.concatenate([np.zeros(0), *(part[column] for part in parts)]) for column in (0, 1))
+def _joined_in_order(batches: Sequence[TimesAndWeights]) -> TimesAndWeights:
+    """Some batches of events, or none, as one list that is sorted by time."""
+    times = np.concatenate([np.zeros(0), *(times for times, _ in batches)])
+    weights = np.concatenate([np.zeros(0), *(weights for _, weights in batches)])
     if np.any(times[1:] < times[:-1]):
         order = np.argsort(times, kind="stable")
         return times[order], weights[order]
@@ -70,55 +85,81 @@ def _in_order(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarra
 class Collector:
     """Takes in events with finite times and weights, and gives them back in order of time.
 
+    Args:
+        max_in_memory: a list of more events than this goes to scratch files.
+
     Attributes:
-        count: how many it has.
-        lightest, heaviest: the extremes of their weights.
+        count: how many events it has.
+        min_weight, max_weight: the extremes of their weights.
     """
 
-    def __init__(self, spill: Spill, most_held: int = MOST_HELD) -> None:
-        self._spill, self._most_held = spill, most_held
-        self._held: list[tuple[np.ndarray, np.ndarray]] = []
-        self._paths: list[Path] = []
-        # Where each sorted run in the files starts, and the last one ends.
-        self._bounds, self._latest = [0], np.inf
-        self.count, self.lightest, self.heaviest = 0, np.inf, -np.inf
+    def __init__(self, spill: Spill, max_in_memory: int = MOST_HELD) -> None:
+        self._spill = spill
+        self._max_in_memory = max_in_memory
+        self._unwritten: list[TimesAndWeights] = []
+        self._times_path: Path | None = None
+        # There is no file of weights while all of them are 1.
+        self._weights_path: Path | None = None
+        # The row at which each sorted run in the files starts, and at which the last one ends.
+        self._run_bounds = [0]
+        self._last_written_time = np.inf
+        self.count = 0
+        self.min_weight = np.inf
+        self.max_weight = -np.inf
 
     def add(self, times: np.ndarray, weights: np.ndarray) -> None:
-        """Take in some more, in any order."""
-        self._held.append((times, weights))
+        """Take in some more events, in any order."""
+        self._unwritten.append((times, weights))
         self.count += times.size
-        self.lightest = min(self.lightest, weights.min(initial=np.inf))
-        self.heaviest = max(self.heaviest, weights.max(initial=-np.inf))
-        if self.count > self._most_held and (not self._paths or self.count - self._bounds[-1] >= PIECE):
+        self.min_weight = min(self.min_weight, weights.min(initial=np.inf))
+        self.max_weight = max(self.max_weight, weights.max(initial=-np.inf))
+        has_whole_piece = self.count - self._run_bounds[-1] >= PIECE
+        if self.count > self._max_in_memory and (self._times_path is None or has_whole_piece):
             self._write()
 
+    def _start_weights_file(self) -> None:
+        """Make the file of weights, with a 1 for each event that has been written so far."""
+        self._weights_path = self._spill.new_file()
+        written = self._run_bounds[-1]
+        for first in range(0, written, PIECE):
+            self._spill.append(self._weights_path, np.ones(min(PIECE, written - first)))
+
     def _write(self) -> None:
-        (times, weights), self._held, written = _in_order(self._held), [], self._bounds[-1]
+        """Sort the events that are in memory, and add them to the files as a run."""
+        times, weights = _joined_in_order(self._unwritten)
+        self._unwritten = []
         if not times.size:
             return
-        self._paths = self._paths or [self._spill.new_file()]
-        if len(self._paths) == 1 and not self.lightest == self.heaviest == 1:
-            self._paths.append(self._spill.new_file())
-            for first in range(0, written, PIECE):
-                self._spill.append(self._paths[1], np.ones(min(PIECE, written - first)))
-        for path, values in zip(self._paths, (times, weights), strict=False):
-            self._spill.append(path, values)
-        if times[0] >= self._latest:
-            self._bounds.pop()
-        self._bounds.append(self.count)
-        self._latest = times[-1]
+        if self._times_path is None:
+            self._times_path = self._spill.new_file()
+        are_all_ones = self.min_weight == self.max_weight == 1
+        if self._weights_path is None and not are_all_ones:
+            self._start_weights_file()
+        self._spill.append(self._times_path, times)
+        if self._weights_path is not None:
+            self._spill.append(self._weights_path, weights)
+        continues_last_run = times[0] >= self._last_written_time
+        if continues_last_run:
+            self._run_bounds[-1] = self.count
+        else:
+            self._run_bounds.append(self.count)
+        self._last_written_time = times[-1]
 
     def in_order(self) -> tuple[Sliced, Sliced]:
         """All the times and weights, once the last have been added."""
-        if not self._paths:
-            return _in_order(self._held)
+        if self._times_path is None:
+            return _joined_in_order(self._unwritten)
         self._write()
-        times, weights = (StoredColumn(path, self.count, keeper=self._spill) for path in [*self._paths, None][:2])
-        if len(self._bounds) == 2:
+        times = StoredColumn(self._times_path, self.count, keeper=self._spill)
+        weights = StoredColumn(self._weights_path, self.count, keeper=self._spill)
+        run_rows = list(itertools.pairwise(self._run_bounds))
+        if len(run_rows) == 1:
             return times, weights
-        merged = Collector(self._spill, 0)
-        for parts in in_slices_of_time([Run(times, weights, *run) for run in itertools.pairwise(self._bounds)]):
-            merged.add(*_in_order(parts))
-        for path in self._paths:
-            path.unlink()
+        runs = [SortedRun(times, weights, first, end) for first, end in run_rows]
+        merged = Collector(self._spill, max_in_memory=0)
+        for batches in in_slices_of_time(runs):
+            merged.add(*_joined_in_order(batches))
+        self._times_path.unlink()
+        if self._weights_path is not None:
+            self._weights_path.unlink()
         return merged.in_order()

@@ -10,9 +10,10 @@ from parfourier.quantities import in_unit, unmasked_rows
 from parfourier.sources import Events
 
 _recurrence_sums = Kernel("events.kernels", "recurrence_sums")
-# The recurrence starts afresh this often, which keeps its error near 1e-8.
-_RUN = 1024
-_BATCH = 512
+# The frequencies after which the recurrence starts afresh, which keeps its error near 1e-8.
+_MAX_RECURRENCE_STEPS = 1024
+# The events that go through the recurrence together. Their four numbers each take 16 kB in all, and stay in the cache.
+_BATCH_SIZE = 512
 
 
 def event_dft(
@@ -24,22 +25,34 @@ def event_dft(
     [0.0, 4.0]
     """
     seconds, values = unmasked_rows(times, weights)
-    frequency, step = in_unit(frequency, "Hz", "frequency"), in_unit(step, "Hz", "step")
+    frequency = in_unit(frequency, "Hz", "frequency")
+    step = in_unit(step, "Hz", "step")
     if seconds.ndim != 1 or values.shape != seconds.shape:
         raise ValueError("times and weights must be one-dimensional and of one length")
-    out, state, steps = np.zeros(count, complex), np.empty((4, _BATCH)), step * seconds
-    for first in range(0, count, _RUN):
-        _recurrence_sums((frequency + first * step) * seconds, steps, values, state, out[first : first + _RUN])
-    return out
+    amplitudes = np.zeros(count, complex)
+    state = np.empty((4, _BATCH_SIZE))
+    step_turns = step * seconds
+    for first in range(0, count, _MAX_RECURRENCE_STEPS):
+        turns = (frequency + first * step) * seconds
+        _recurrence_sums(turns, step_turns, values, state, amplitudes[first : first + _MAX_RECURRENCE_STEPS])
+    return amplitudes
+
+
+def _sums_of_piece(turns: np.ndarray, weights: np.ndarray, count: int, state: np.ndarray) -> np.ndarray:
+    """sum(weights exp(-2 pi i k turns)) for k from 0 to `count`."""
+    sums = np.zeros(count + 1, complex)
+    _recurrence_sums(np.zeros(turns.size), turns, weights, state, sums)
+    return sums
 
 
 def harmonic_sums(events: Events, track: Track | Motion, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes of harmonics 0 to `count` along a track, with the weights and with their squares."""
-    sums, state = np.zeros((2, count + 1), complex), np.empty((4, _BATCH))
+    with_weights, with_squares = np.zeros((2, count + 1), complex)
+    state = np.empty((4, _BATCH_SIZE))
     for times, weights in events.pieces():
-        turns, own = track.turns(times / events.observation.duration), np.zeros_like(sums)
-        is_plain = bool(weights.min() == weights.max() == 1)
-        for power, out in enumerate(own[: 2 - is_plain], 1):
-            _recurrence_sums(np.zeros(turns.size), turns, weights**power, state, out)
-        sums += own[0] if is_plain else own
-    return sums[0], sums[1]
+        turns = track.turns(times / events.observation.duration)
+        sums = _sums_of_piece(turns, np.ascontiguousarray(weights), count, state)
+        with_weights += sums
+        are_all_ones = weights.min() == weights.max() == 1
+        with_squares += sums if are_all_ones else _sums_of_piece(turns, weights**2, count, state)
+    return with_weights, with_squares

@@ -7,6 +7,11 @@ import numpy as np
 from parfourier.native.compiler import compiled
 from parfourier.native.simd import load, scalar_phasor, splat, store
 
+# The bits of an event's place within a cell that choose its row in the table of taps, which `dense.py` makes.
+_TABLE_ROW_BITS = 8
+# The rows in that table.
+_TABLE_ROWS = 1 << _TABLE_ROW_BITS
+
 
 @compiled
 def heterodyne(times: Any, weights: Any, frequency: float, out: Any) -> None:
@@ -18,16 +23,22 @@ def heterodyne(times: Any, weights: Any, frequency: float, out: Any) -> None:
 
 @compiled
 def recurrence_sums(turns: Any, step_turns: Any, weights: Any, state: Any, out: Any) -> None:
-    """Add sum(weights exp(-2 pi i (turns + k step_turns))) to out[k], by the paper's recurrence."""
-    batch = state.shape[1]
-    reals, imags, alphas, betas = state[0], state[1], state[2], state[3]
-    for first in range(0, turns.size, batch):
-        count = min(batch, turns.size - first)
+    """Add sum(weights exp(-2 pi i (turns + k step_turns))) to out[k], by the paper's recurrence.
+
+    A step multiplies a term by 1 - alpha + i beta. Since alpha is small, it keeps precision that a cosine would lose.
+    `state` is a buffer with four rows, and a column for each event of a batch.
+    """
+    batch_size = state.shape[1]
+    reals, imags = state[0], state[1]
+    alphas, betas = state[2], state[3]
+    for first in range(0, turns.size, batch_size):
+        count = min(batch_size, turns.size - first)
         for event in range(count):
             real, imag = scalar_phasor(turns[first + event])
             reals[event], imags[event] = weights[first + event] * real, weights[first + event] * imag
             half_cosine, half_sine = scalar_phasor(step_turns[first + event] / 2)
-            alphas[event], betas[event] = 2 * half_sine * half_sine, 2 * half_sine * half_cosine
+            alphas[event] = 2 * half_sine * half_sine
+            betas[event] = 2 * half_sine * half_cosine
         for k in range(out.size):
             real_sum = imag_sum = 0.0
             for event in range(count):
@@ -41,36 +52,47 @@ def recurrence_sums(turns: Any, step_turns: Any, weights: Any, state: Any, out: 
 
 @compiled
 def slice_moments(times: Any, weights: Any, frequency: float, edges: Any, width: float, out: Any) -> None:
-    """Sub-vectors and their first two moments about each slice's middle, in slice widths."""
-    for part in range(edges.size - 1):
-        own_times, own_weights = times[edges[part] : edges[part + 1]], weights[edges[part] : edges[part + 1]]
+    """Sub-vectors at `frequency` Hz in out[0], and their first two moments in time in out[1] and out[2].
+
+    Slice s lasts `width` seconds and holds events edges[s] to edges[s + 1]. Moments are about its middle, in widths.
+    """
+    for number in range(edges.size - 1):
+        slice_times = times[edges[number] : edges[number + 1]]
+        slice_weights = weights[edges[number] : edges[number + 1]]
         real0 = imag0 = real1 = imag1 = real2 = imag2 = 0.0
-        for event in range(own_times.size):
-            real, imag = scalar_phasor(frequency * own_times[event])
-            real, imag = real * own_weights[event], imag * own_weights[event]
-            offset = own_times[event] / width - (part + 0.5)
-            real0, real1, real2 = real0 + real, real1 + real * offset, real2 + real * offset * offset
-            imag0, imag1, imag2 = imag0 + imag, imag1 + imag * offset, imag2 + imag * offset * offset
-        out[0, part], out[1, part], out[2, part] = (
-            complex(real0, imag0),
-            complex(real1, imag1),
-            complex(real2, imag2),
-        )
+        for event in range(slice_times.size):
+            real, imag = scalar_phasor(frequency * slice_times[event])
+            real, imag = real * slice_weights[event], imag * slice_weights[event]
+            offset = slice_times[event] / width - (number + 0.5)
+            real0 += real
+            real1 += real * offset
+            real2 += real * offset * offset
+            imag0 += imag
+            imag1 += imag * offset
+            imag2 += imag * offset * offset
+        out[0, number] = complex(real0, imag0)
+        out[1, number] = complex(real1, imag1)
+        out[2, number] = complex(real2, imag2)
 
 
 @compiled
-def spread(times: Any, mixed: Any, cells_a_second: float, taps: Any, is_real: Any, grid: Any) -> None:
+def spread(times: Any, mixed: Any, cells_per_second: float, taps: Any, is_real: Any, grid: Any) -> None:
     """Add each event's `mixed` value to the 8 cells of a grid round its time. Both are float32 views of complex.
 
-    Each of the 256 rows of `taps` has each tap twice, and then its change up to the next row.
+    Each row of `taps` is four vectors. Two hold each tap twice, and two its change up to the next row.
     `is_real` is 1, 0, 1, 0, ...
     """
-    reals = load(is_real, 0)
-    imags = splat(np.float32(1)) - reals
+    real_lanes = load(is_real, 0)
+    imag_lanes = splat(np.float32(1)) - real_lanes
     for event in range(times.size):
-        place = times[event] * cells_a_second * 256
-        step = np.int64(place)
-        fraction, row, cells = splat(np.float32(place - step)), taps[step & 255], grid[2 * (step >> 8) :]
-        value = splat(mixed[2 * event]) * reals + splat(mixed[2 * event + 1]) * imags
+        # The event's place on the grid, counted in rows of the table.
+        place = times[event] * cells_per_second * _TABLE_ROWS
+        whole_rows = np.int64(place)
+        fraction = splat(np.float32(place - whole_rows))
+        row = taps[whole_rows & (_TABLE_ROWS - 1)]
+        cells = grid[2 * (whole_rows >> _TABLE_ROW_BITS) :]
+        value = splat(mixed[2 * event]) * real_lanes + splat(mixed[2 * event + 1]) * imag_lanes
         for half in range(2):
-            store(cells, half, load(cells, half) + value * (load(row, half) + fraction * load(row, 2 + half)))
+            before = load(cells, half)
+            shares = load(row, half) + fraction * load(row, 2 + half)
+            store(cells, half, before + value * shares)

@@ -10,8 +10,14 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.sources import PIECE, Sliced
 
-# Of a long column, statistics are taken from so many excerpts of so many rows.
-_EXCERPTS, _EXCERPT = 64, 1 << 14
+# The longest column whose statistics are taken from all of it.
+_MAX_WHOLE_ROWS = 2 * PIECE
+# The runs of rows, from all along a longer column, that its statistics are taken from.
+_EXCERPTS = 64
+# The rows in each run that statistics are taken from.
+_EXCERPT_ROWS = 1 << 14
+# The bytes of one stored value, a float64.
+_VALUE_BYTES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +27,15 @@ class StoredColumn:
     Attributes:
         path: None if they are all 1, as the weights of most photons are.
         rows: how many the file holds.
-        span: what is taken off each, and the most that is then left. None leaves them as they are.
+        start_and_duration: times are given in seconds from this start, clipped to this duration. None leaves the
+            values as they are.
         cuts: the (first, end) of the runs of rows that are left out.
         keeper: what removes the file once nothing refers to it. A copy for another rank has none.
     """
 
     path: Path | None
     rows: int
-    span: tuple[float, float] | None = None
+    start_and_duration: tuple[float, float] | None = None
     cuts: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     keeper: object = None
 
@@ -37,28 +44,34 @@ class StoredColumn:
 
     @property
     def size(self) -> int:
-        """How many values there are."""
+        """How many values there are, without the rows that are cut."""
         return self.rows - int(np.diff(self.cuts).sum())
 
     def _row_of(self, index: int) -> int:
-        skipped = np.append(0, np.cumsum(np.diff(self.cuts)))
-        return index + int(skipped[np.searchsorted(self.cuts[:, 0] - skipped[:-1], index, "right")])
+        """The row of the file that holds value number `index`."""
+        rows_cut_before = np.append(0, np.cumsum(np.diff(self.cuts)))
+        index_at_each_cut = self.cuts[:, 0] - rows_cut_before[:-1]
+        cuts_passed = np.searchsorted(index_at_each_cut, index, "right")
+        return index + int(rows_cut_before[cuts_passed])
 
     def __getitem__(self, index: int | slice) -> Any:
         if not isinstance(index, slice):
-            return self[index % self.size : index % self.size + 1][0]
+            place = index % self.size
+            return self[place : place + 1][0]
         first, end, _ = index.indices(self.size)
         if self.path is None or end <= first:
             return np.ones(max(end - first, 0))
-        first, end = self._row_of(first), self._row_of(end - 1) + 1
-        values = np.fromfile(self.path, float, end - first, offset=8 * first)
-        if values.size < end - first:
+        first_row, end_row = self._row_of(first), self._row_of(end - 1) + 1
+        values = np.fromfile(self.path, float, end_row - first_row, offset=_VALUE_BYTES * first_row)
+        if values.size < end_row - first_row:
             raise InputError(f"{self.path}: the scratch copy of the events was cut short. Search again.")
-        if len(cuts := self.cuts[(self.cuts[:, 0] > first) & (self.cuts[:, 1] < end)]):
-            values = without_rows(values, cuts - first)
-        if self.span is not None:
-            values -= self.span[0]
-            np.clip(values, 0, self.span[1], out=values)
+        cuts_within = self.cuts[(self.cuts[:, 0] > first_row) & (self.cuts[:, 1] < end_row)]
+        if len(cuts_within):
+            values = without_rows(values, cuts_within - first_row)
+        if self.start_and_duration is not None:
+            start, duration = self.start_and_duration
+            values -= start
+            np.clip(values, 0, duration, out=values)
         return values
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
@@ -70,7 +83,8 @@ def without_rows(column: Sliced, cuts: np.ndarray) -> Sliced:
     if isinstance(column, StoredColumn):
         assert not len(column.cuts)
         return replace(column, cuts=cuts)
-    return np.concatenate(np.split(column, cuts.ravel())[::2])
+    kept_and_cut_in_turn = np.split(column, cuts.ravel())
+    return np.concatenate(kept_and_cut_in_turn[::2])
 
 
 def rows_at(times: Sliced, moments: np.ndarray) -> np.ndarray:
@@ -82,15 +96,16 @@ def rows_at(times: Sliced, moments: np.ndarray) -> np.ndarray:
 def from_start(times: Sliced, start: float, duration: float) -> Sliced:
     """Times as seconds from a start, within the duration."""
     if isinstance(times, StoredColumn):
-        return replace(times, span=(start, duration))
+        return replace(times, start_and_duration=(start, duration))
     return np.clip(times - start, 0, duration)
 
 
 def excerpts(column: Sliced) -> list[np.ndarray]:
     """A short column whole, or runs from all along a long one."""
-    if column.size <= 2 * PIECE:
+    if column.size <= _MAX_WHOLE_ROWS:
         return [column[:]]
-    return [column[first : first + _EXCERPT] for first in np.linspace(0, column.size - _EXCERPT, _EXCERPTS, dtype=int)]
+    firsts = np.linspace(0, column.size - _EXCERPT_ROWS, _EXCERPTS, dtype=int)
+    return [column[first : first + _EXCERPT_ROWS] for first in firsts]
 
 
 def some_waits(times: Sliced) -> np.ndarray:
