@@ -36,7 +36,7 @@ def open_corrected(
 ) -> tuple[Data, ScratchFolder]:
     """The data, and the folder named after `scratch` that holds a long event list. Collective.
 
-    `open_merged` describes the last three arguments.
+    `open_merged` describes `name`, `lines` and `level`.
     """
 
     def corrected(data: Data, notices: Notices, spill: Spill) -> Data:

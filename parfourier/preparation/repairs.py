@@ -6,8 +6,14 @@ from parfourier.native import Kernel
 from parfourier.sources import Storage
 
 _repair_rows = Kernel("preparation.kernels", "repair_rows")
-# What a repair is for. A gap is one that the file itself marks.
-KINDS = SPIKE, DROPOUT, NOISY, GAP = b"spike", b"dropout", b"noisy", b"gap"
+# A short run of samples that stands clear of those round it.
+SPIKE = b"spike"
+# A run of samples that are stuck at one value.
+DROPOUT = b"dropout"
+# A stretch with more noise than usual, which is weighted down.
+NOISY = b"noisy"
+# Samples that the file itself marks as not being data.
+GAP = b"gap"
 # Samples [start, stop) keep `weight` of their distance from a baseline that runs from `before` to `after`.
 # `centre` is the middle of what stood out, in samples, and `height` is how far it did, in units of the noise.
 REPAIR = np.dtype(
@@ -19,8 +25,10 @@ REPAIR = np.dtype(
 def make_repairs(kind: bytes, runs: np.ndarray, weight: np.ndarray | float = 0.0) -> np.ndarray:
     """REPAIR rows for (start, stop) rows, with their baselines and heights still to be set."""
     table = np.zeros(len(runs), REPAIR)
-    table["kind"], table["weight"], table["centre"] = kind, weight, runs.mean(axis=1)
+    table["kind"] = kind
     table["start"], table["stop"] = runs.T
+    table["weight"] = weight
+    table["centre"] = runs.mean(axis=1)
     return table
 
 
@@ -29,22 +37,22 @@ def runs_of(flags: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
+def _kernel_columns(repairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """REPAIR rows as the contiguous starts, stops and shapes that the kernel takes."""
+    shapes = np.column_stack([repairs["weight"], repairs["before"], repairs["after"]])
+    return repairs["start"].copy(), repairs["stop"].copy(), shapes
+
+
 class RepairedSamples:
     """Stored samples with repairs made as they are read, so that the input is never changed or copied."""
 
     def __init__(self, samples: Storage, repairs: np.ndarray) -> None:
-        self._samples, self.size, self.dtype = samples, samples.size, np.result_type(samples.dtype, np.float32)
+        self._samples = samples
+        self.size = samples.size
+        self.dtype = np.result_type(samples.dtype, np.float32)
         # A spike can lie within a noisy stretch, so the spikes go first, in a table of their own.
         is_spike = repairs["kind"] == SPIKE
-        self._tables = [
-            (
-                part["start"].copy(),
-                part["stop"].copy(),
-                np.column_stack([part["weight"], part["before"], part["after"]]),
-            )
-            for part in (repairs[is_spike], repairs[~is_spike])
-            if part.size
-        ]
+        self._tables = [_kernel_columns(table) for table in (repairs[is_spike], repairs[~is_spike]) if table.size]
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the samples from `start` on."""

@@ -22,15 +22,18 @@ from parfourier.timing.sky import Position, parse_angle, sexagesimal
 from parfourier.timing.solar_system import Ephemeris, SolarSystem
 from parfourier.timing.spacecraft import Spacecraft
 
-# Light crosses the Earth's radius in 21 ms, which does not matter to points that are so many seconds apart.
-_COARSE_CADENCE = 2.0
+# Light crosses the Earth's radius in 21 ms, which does not matter to points that are at least this far apart.
+_MIN_COARSE_CADENCE_SECONDS = 2.0
 # Positions that are further apart than this many arcseconds differ by a millisecond of delay over the year.
 _MAX_SAME_ARCSECONDS = 0.2
 # The MJD of time 0 of Unix, whose seconds leave leap seconds out.
 _UNIX_MJD = 40587
+# Barycentred times on these scales are taken as they are. The rest are converted to TDB.
+_UNCONVERTED_SCALES = ("tdb", "tt")
 
 
 def _position(observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices) -> Position:
+    """The source's position: from the options, or else the timing solution, or else the header."""
     if options.ra is not None:
         return Position(options.ra, options.dec)
     if par.position is not None:
@@ -47,7 +50,7 @@ def _position(observation: Observation, options: TimingOptions, par: TimingSolut
 
 
 def _observer(observation: Observation, options: TimingOptions, notices: Notices) -> Site | Spacecraft | None:
-    """None for heliocentric times."""
+    """Where the times were taken, or None if they are heliocentric."""
     header = observation.header
     if place := header.get("time_place"):
         if options.spacecraft or options.site:
@@ -67,7 +70,7 @@ def _observer(observation: Observation, options: TimingOptions, notices: Notices
             f"{notices.origin}: needs {mission}'s orbit file. Give it with --spacecraft, or --site geocentre to "
             "leave the spacecraft's motion in."
         )
-    if observation.kind == "lightcurve" and header.get("cadence", 0) >= _COARSE_CADENCE:
+    if observation.kind == "lightcurve" and header.get("cadence", 0) >= _MIN_COARSE_CADENCE_SECONDS:
         notices.add("no site is known, so the geocentre stands for it, to within 21 ms; --site gives one")
         return GEOCENTRE
     named = f"its telescope {printable(telescope)!r} is not known" if telescope else "names no telescope"
@@ -75,6 +78,7 @@ def _observer(observation: Observation, options: TimingOptions, notices: Notices
 
 
 def _scale(observation: Observation, options: TimingOptions, notices: Notices) -> str:
+    """The time scale of times that are to be barycentred: from the options or the header, or else the likeliest."""
     scale = options.time_scale or observation.header.get("time_scale")
     if scale is None:
         scale = "tt" if options.spacecraft or mission_of(observation.header.get("telescope")) else "utc"
@@ -93,15 +97,20 @@ def _top_frequency(observation: Observation, where: str) -> float:
         to_number(str(header.get(key) or 0), f"{where}: its header")
         for key in ("low_channel", "channels", "channel_width")
     )
-    return header.get("top_frequency") or (low and low + max(count - 1, 0) * abs(width))
+    if top := header.get("top_frequency"):
+        return top
+    return low + max(count - 1, 0) * abs(width) if low else 0.0
 
 
 def _with_dispersion(correction: Correction, observation: Observation, notices: Notices) -> Correction:
+    """The correction with the dispersion delay of the highest channel taken off its epoch, where that is known."""
     if not observation.dm:
         return correction
-    if not (megahertz := _top_frequency(observation, notices.origin)):
+    megahertz = _top_frequency(observation, notices.origin)
+    if not megahertz:
         notices.add("its observing frequency is not known, so the epoch keeps the dispersion delay")
         return correction
+    # Dispersion depends on the frequency at the barycentre.
     megahertz *= float(replace(correction, binary=None).doppler(np.zeros(1))[0])
     seconds = DISPERSION * observation.dm / megahertz**2
     notices.add(f"the epoch is moved to infinite frequency, by a dispersion delay of {seconds:.6g} s")
@@ -109,16 +118,21 @@ def _with_dispersion(correction: Correction, observation: Observation, notices: 
 
 
 def _dates(observation: Observation, scale: str, notices: Notices) -> Dates:
-    """By the FITS standard, the seconds since a reference date in UTC are true ones, leap seconds among them."""
+    """What turns an observation's times into dates on a time scale.
+
+    By the FITS standard, the seconds since a reference date in UTC are true ones, leap seconds among them.
+    """
     assert observation.epoch is not None
     header = observation.header
     dates = Dates(observation.epoch, scale, bool(header.get("skips_leaps")))
     reference = float(dates.mjd(-header.get("time_zero", 0)))
-    if header.get("time_scale") != "utc" or scale != "utc" or dates.skips_leaps or round(reference) == _UNIX_MJD:
+    is_stated_utc = header.get("time_scale") == "utc" and scale == "utc"
+    if not is_stated_utc or dates.skips_leaps or round(reference) == _UNIX_MJD:
         return dates
     # Rounding must not put a reference at midnight before that night's leap second.
     reference = round(reference, 6)
-    if leaps := tai_less_utc(dates.mjd(0.0)) - tai_less_utc(reference):
+    leaps = tai_less_utc(dates.mjd(0.0)) - tai_less_utc(reference)
+    if leaps:
         notices.add(
             f"its times are taken to count the {leaps:.0f} leap seconds since MJDREF, as the FITS standard says"
         )
@@ -131,7 +145,8 @@ def _note_other_position(
     """Say that times which are barycentred already are not moved to a position that the options give."""
     if options.ra is None and par.position is None:
         return
-    wanted, mjd = _position(observation, options, par, notices), np.array([observation.mjd(0) or 0])
+    wanted = _position(observation, options, par, notices)
+    mjd = np.array([observation.mjd(0) or 0])
     try:
         used = _position(observation, TimingOptions(), TimingSolution(), Notices("", is_silent=True))
     except InputError:
@@ -148,8 +163,10 @@ def _note_other_position(
 def _solar_system(
     observation: Observation, options: TimingOptions, par: TimingSolution, notices: Notices
 ) -> SolarSystem:
+    """All that the delays to the barycentre depend on."""
     assert observation.epoch is not None
-    position, observer = _position(observation, options, par, notices), _observer(observation, options, notices)
+    position = _position(observation, options, par, notices)
+    observer = _observer(observation, options, notices)
     dates = _dates(observation, _scale(observation, options, notices), notices)
     ephemeris = Ephemeris(options.ephemeris and Path(options.ephemeris))
     if par.ephemeris and par.ephemeris.upper() not in ephemeris.name:
@@ -170,50 +187,63 @@ def describe(correction: Correction) -> str:
             f"barycentred from {correction.dates.scale.upper()} at {observer}, for RA {sexagesimal(ra, True)} and "
             f"Dec {sexagesimal(dec, False)}, with {system.ephemeris.name}"
         )
-        parts += ["no clock-drift file is applied"] * isinstance(system.observer, Spacecraft)
-    elif correction.dates.scale not in ("tdb", "tt"):
+        if isinstance(system.observer, Spacecraft):
+            parts.append("no clock-drift file is applied")
+    elif correction.dates.scale not in _UNCONVERTED_SCALES:
         parts.append(f"converted its barycentred times from {correction.dates.scale.upper()} to TDB")
     if binary := correction.binary:
         parts.append(f"removed the binary orbit of {binary.period:.9g} s and {binary.radius:.6g} light-seconds")
     return "; ".join(parts)
 
 
+def _needs_barycentring(observation: Observation, options: TimingOptions) -> bool:
+    """Whether the times are to be taken to the barycentre. A header may leave open whether they are there already."""
+    if observation.barycentred:
+        return False
+    # A timing solution means nothing at the telescope, so times that are known to be there are always corrected.
+    is_at_telescope = observation.barycentred is False
+    return bool(is_at_telescope or options.barycentre or options.site or options.spacecraft)
+
+
+def _barycentred_scale(observation: Observation, options: TimingOptions) -> str:
+    """The time scale of times that are taken as barycentred. It is TDB unless they are known to be, on another."""
+    scale = options.time_scale or observation.header.get("time_scale")
+    return scale if observation.barycentred and scale in (*SCALES, "tcb") else "tdb"
+
+
 def choose_correction(
     observation: Observation, options: TimingOptions, notices: Notices, adds_phases: bool = False
 ) -> Correction | None:
     """The correction that the options ask for, or None if the times need none and nothing `adds_phases` to them."""
-    origin, par = notices.origin, read_par(Path(options.par)) if options.par else TimingSolution()
-    binary, is_barycentred = par.binary, observation.barycentred
+    origin = notices.origin
+    par = read_par(Path(options.par)) if options.par else TimingSolution()
+    binary = par.binary
     if binary and observation.header.get("orbit_removed"):
         notices.add("its binary orbit has been removed already, and is not removed again")
         binary = None
-    if (
-        options.barycentre
-        and is_barycentred
-        and not (binary or adds_phases or (options.par and observation.header.get("time_scale") in ("utc", "tcb")))
-    ):
+    par_needs_tdb = options.par and observation.header.get("time_scale") in ("utc", "tcb")
+    if options.barycentre and observation.barycentred and not (binary or adds_phases or par_needs_tdb):
         raise InputError(f"{origin}: is already barycentred. Search it as it is, without --barycentre.")
+
     notices.add(*(f"{options.par} {guess}" for guess in par.guesses))
     if par.ignored:
         notices.add(f"these terms of {options.par} can change the phase, and are ignored: {', '.join(par.ignored)}")
-    # A timing solution means nothing at the telescope.
-    to_barycentre = not is_barycentred and bool(
-        options.barycentre or is_barycentred is False or options.site or options.spacecraft
-    )
-    if is_barycentred is None and not to_barycentre:
+    needs_barycentring = _needs_barycentring(observation, options)
+    if observation.barycentred is None and not needs_barycentring:
         notices.add("taking its times as barycentred, as --par needs them; --barycentre corrects them if they are not")
-    if par.is_undated and observation.epoch is None and observation.duration:
-        return Correction(origin, Dates(UNDATED, "tdb"), None, binary) if binary else None
+
     if observation.epoch is None:
+        if par.is_undated and observation.duration:
+            return Correction(origin, Dates(UNDATED, "tdb"), None, binary) if binary else None
         raise InputError(
             f"{origin}: has no date, which barycentring and --par need. Give times as MJDs, or a file with an epoch."
         )
-    if not to_barycentre:
+    if not needs_barycentring:
         _note_other_position(observation, options, par, notices)
-        scale = options.time_scale or observation.header.get("time_scale")
-        scale = scale if is_barycentred and scale in (*SCALES, "tcb") else "tdb"
-        is_needed = binary or scale not in ("tdb", "tt") or adds_phases
+        scale = _barycentred_scale(observation, options)
+        is_needed = binary or scale not in _UNCONVERTED_SCALES or adds_phases
         return Correction(origin, _dates(observation, scale, notices), None, binary) if is_needed else None
+
     system = _solar_system(observation, options, par, notices)
     correction = Correction(origin, system.dates, system, binary)
     if not isinstance(system.observer, Spacecraft):

@@ -8,6 +8,7 @@ from typing import Any
 from parfourier.errors import InputError
 from parfourier.quantities import has_unit, in_unit
 
+# The time scales that --time-scale can name.
 SCALES = ("utc", "tt", "tai", "gps", "tdb")
 
 
@@ -15,13 +16,32 @@ def _site_text(site: Any) -> str:
     """A name as it is, or an astropy EarthLocation or some numbers as text."""
     if isinstance(site, str):
         return site
-    numbers = [part.to_value("m") for part in site.geocentric] if hasattr(site, "geocentric") else site
+    numbers = [coordinate.to_value("m") for coordinate in site.geocentric] if hasattr(site, "geocentric") else site
     return ",".join(repr(float(number)) for number in numbers)
+
+
+def _degrees(angle: Any, name: str) -> float:
+    """The option `name`, which is "ra" or "dec", from text, a number or a quantity."""
+    from parfourier.timing.sky import parse_angle
+
+    if has_unit(angle):
+        angle = float(in_unit(angle, "deg", name))
+    return parse_angle(str(angle), name == "ra", f"--{name}")
+
+
+def _file_names(paths: Any) -> tuple[str, ...] | None:
+    """One path or several as a tuple of names, or None if there are none."""
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
+    return tuple(map(os.fspath, paths)) or None
 
 
 @dataclass(frozen=True)
 class TimingOptions:
-    """See `parfourier.barycentre`. They are kept as plain values: `ra` and `dec` as degrees, and files by name."""
+    """How times are corrected. See `parfourier.barycentre`.
+
+    The options are kept as plain values: `ra` and `dec` as degrees, and files by name.
+    """
 
     barycentre: bool = False
     ra: Any = None
@@ -33,9 +53,29 @@ class TimingOptions:
     time_scale: str | None = None
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
+        self._check_combination()
+        if self.time_scale is not None:
+            self._set("time_scale", self.time_scale.lower())
+            if self.time_scale not in SCALES:
+                raise InputError(f"--time-scale must be one of {', '.join(SCALES)}, not {self.time_scale!r}")
+        if self.ra is not None:
+            self._set("ra", _degrees(self.ra, "ra"))
+            self._set("dec", _degrees(self.dec, "dec"))
+        if self.spacecraft is not None:
+            self._set("spacecraft", _file_names(self.spacecraft))
+        if self.site is not None:
+            self._set("site", _site_text(self.site))
+        if self.par:
+            self._set("par", os.fspath(self.par))
+        if self.ephemeris:
+            self._set("ephemeris", os.fspath(self.ephemeris))
 
+    def _set(self, name: str, value: Any) -> None:
+        """Put a field in its plain form, which a frozen dataclass does not allow by assignment."""
+        object.__setattr__(self, name, value)
+
+    def _check_combination(self) -> None:
+        """Refuse options that need one that is missing, or that rule each other out."""
         given = [name for name, value in vars(self).items() if value is not None and name != "barycentre"]
         if given and not self.is_active:
             raise InputError(f"--{given[0].replace('_', '-')} is for barycentring. Add --barycentre, or leave it out.")
@@ -43,22 +83,6 @@ class TimingOptions:
             raise InputError("give both --ra and --dec, or neither")
         if self.spacecraft is not None and self.site is not None:
             raise InputError("give either --spacecraft or --site, not both")
-        if self.time_scale is not None:
-            put("time_scale", self.time_scale.lower())
-            if self.time_scale not in SCALES:
-                raise InputError(f"--time-scale must be one of {', '.join(SCALES)}, not {self.time_scale!r}")
-        for name in ("ra", "dec") if self.ra is not None else ():
-            from parfourier.timing.sky import parse_angle
-
-            angle = getattr(self, name)
-            text = str(float(in_unit(angle, "deg", name)) if has_unit(angle) else angle)
-            put(name, parse_angle(text, name == "ra", f"--{name}"))
-        if self.spacecraft is not None:
-            is_one = isinstance(self.spacecraft, str | os.PathLike)
-            put("spacecraft", tuple(map(os.fspath, [self.spacecraft] if is_one else self.spacecraft)) or None)
-        put("site", None if self.site is None else _site_text(self.site))
-        for name in ("par", "ephemeris"):
-            put(name, getattr(self, name) and os.fspath(getattr(self, name)))
 
     @property
     def is_active(self) -> bool:
@@ -67,5 +91,5 @@ class TimingOptions:
 
     @property
     def files(self) -> list[Path]:
-        """Those that the options name, and that the result therefore depends on."""
+        """The files that the options name, and that the result therefore depends on."""
         return [Path(name) for name in (*(self.spacecraft or ()), self.par, self.ephemeris) if name]

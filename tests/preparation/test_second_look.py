@@ -5,7 +5,7 @@ import pytest
 from signals import noise, rms, sinusoid
 
 import parfourier
-from parfourier.preparation.trains import timed
+from parfourier.preparation.trains import best_timing
 
 N, DT = 1 << 16, 1e-3
 
@@ -54,7 +54,8 @@ def test_a_radar_is_named_and_has_no_row():
 def test_spikes_at_random_times_keep_to_their_significance():
     random = np.random.default_rng(4)
     significances = [
-        timed(np.sort(random.uniform(0, 60, 8)), np.full(8, 0.003), np.ones(8), 5e-4).significance for _ in range(200)
+        best_timing(np.sort(random.uniform(0, 60, 8)), np.full(8, 0.003), np.ones(8), 5e-4).significance
+        for _ in range(200)
     ]
     assert 0.15 < np.mean(np.array(significances) > 1.5) / np.exp(-1.5) < 1.4
 
