@@ -23,20 +23,31 @@ from parfourier.transform.checks import own_blocks, working_precision
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
 
-# Bins are checked for NaN in blocks of this many, and so many checked blocks are remembered.
-_CHECKED, _MOST_REMEMBERED = 1 << 15, 1 << 18
-# Squares are summed in their own precision in runs of this many.
-_SUMMED_AT_ONCE = 1 << 10
+# Bins are checked for NaN and infinity in blocks of this many.
+_CHECK_BLOCK_BINS = 1 << 15
+# The most blocks that are remembered as checked, which bounds the memory that their numbers take.
+_MAX_CHECKED_BLOCKS = 1 << 18
+# The mean power of a spectrum in memory is summed in blocks of this many bins.
+_POWER_BLOCK_BINS = 1 << 20
+# Squares are summed in their own precision in runs of this many, and the runs in double precision.
+_SQUARES_PER_RUN = 1 << 10
+# A raw bin is a complex64.
+_RAW_BYTES_PER_BIN = 8
+# The characters of a search's fingerprint that go into the name of its spectrum's scratch file.
+_KEY_CHARACTERS = 16
 
 
 def _sum_of_squares(values: np.ndarray) -> float:
-    """In double precision, though short runs are summed in single where that can hold them."""
-    runs, rest = np.split(values, [values.size - values.size % _SUMMED_AT_ONCE])
-    runs = runs.reshape(-1, _SUMMED_AT_ONCE)
+    """The sum of the squares in double precision, though short runs are summed in single where that can hold them."""
+    runs, rest = np.split(values, [values.size - values.size % _SQUARES_PER_RUN])
+    runs = runs.reshape(-1, _SQUARES_PER_RUN)
     with np.errstate(all="ignore"):
         total = float(np.einsum("ij,ij->i", runs, runs).sum(dtype=float) + rest @ rest)
-    is_held = values.size * np.finfo(np.float32).tiny < total * np.finfo(np.float32).eps < math.inf
-    return total if is_held else float(np.einsum("i,i", values, values, dtype=float))
+    # The total stands if nothing overflowed, and all that can have underflowed is within its rounding.
+    single = np.finfo(np.float32)
+    if values.size * single.tiny < total * single.eps < math.inf:
+        return total
+    return float(np.einsum("i,i", values, values, dtype=float))
 
 
 class Access:
@@ -47,15 +58,21 @@ class Access:
     """
 
     def __init__(self, ranks: Ranks, data: Data, bins: Storage | EventSpectrum | SharedArray) -> None:
-        self.ranks, self.data, self.observation, self.bins = ranks, data, data.observation, bins
-        self.service, self.is_serving = Service(ranks), False
-        self.service.arrays += [bins] if isinstance(bins, SharedArray) else []
+        self.ranks = ranks
+        self.data = data
+        self.observation = data.observation
+        self.bins = bins
+        self.service = Service(ranks)
+        self.is_serving = False
+        if isinstance(bins, SharedArray):
+            self.service.arrays.append(bins)
+        # Within `fetching_locally`, the bins of this rank's last chunk that lie beyond its slab.
         self._beyond_slab: np.ndarray | None = None
         self._finite_blocks: set[int] = set()
 
     @property
     def held_bytes(self) -> int:
-        """What the spectrum or the events take of the fullest rank's memory."""
+        """The bytes that the spectrum or the events take of the fullest rank's memory."""
         if isinstance(self.bins, SharedArray):
             return self.bins.bounds[1] * self.bins.local.itemsize
         return EventSpectrum.bytes_held(self.data) if isinstance(self.data, Events) else 0
@@ -73,55 +90,23 @@ class Access:
         """Where each rank's run of these chunks starts, and the last ends. A rank gets those that start in its slab."""
         if not isinstance(self.bins, SharedArray):
             return list(even_bounds(numbers.size, self.ranks.size))
-        return [*np.searchsorted(numbers * chunks.size, self.bins.bounds[:-1]).tolist(), numbers.size]
+        firsts = np.searchsorted(numbers * chunks.size, self.bins.bounds[:-1])
+        return [*firsts.tolist(), numbers.size]
 
     @contextmanager
-    def own_chunks(self, chunks: Chunks) -> Iterator[None]:
+    def fetching_locally(self, chunks: Chunks) -> Iterator[None]:
         """A block in which each rank fetches only its share of the chunks, as often as it likes. Collective."""
         if isinstance(self.bins, SharedArray):
-            first, last = self.bins.bounds[self.ranks.rank : self.ranks.rank + 2]
-            start, stop = chunks.bounds(chunks.of(last - 1))
-            beyond = np.empty(stop - last if first <= start < last else 0, np.complex64)
-            self.bins.fetch([(last, beyond)])
+            slab_start, slab_stop = self.bins.bounds[self.ranks.rank : self.ranks.rank + 2]
+            chunk_start, chunk_stop = chunks.bounds(chunks.of(slab_stop - 1))
+            starts_in_slab = slab_start <= chunk_start < slab_stop
+            beyond = np.empty(chunk_stop - slab_stop if starts_in_slab else 0, np.complex64)
+            self.bins.fetch([(slab_stop, beyond)])
             self._beyond_slab = beyond
         try:
             yield
         finally:
             self._beyond_slab = None
-
-    def _fetch_shared(self, bins: SharedArray, requests: Requests) -> None:
-        if self._beyond_slab is None:
-            self.service.fetch(bins, requests) if self.is_serving else bins.fetch(requests)
-            return
-        for start, out in requests:
-            held = bins.local[start - bins.bounds[self.ranks.rank] :][: out.size]
-            skipped = max(start - bins.bounds[self.ranks.rank + 1], 0)
-            out[: held.size], out[held.size :] = held, self._beyond_slab[skipped:][: out.size - held.size]
-
-    def fetch(self, requests: Requests) -> None:
-        """Fill each (first bin, array) with raw bins."""
-        if isinstance(self.bins, SharedArray):
-            self._fetch_shared(self.bins, requests)
-            return
-        for start, out in requests:
-            self.bins.read(start, out)
-            self._check_finite(start, out)
-
-    def _check_finite(self, start: int, bins: np.ndarray) -> None:
-        """Refuse NaN and infinity. A long search reads each bin a dozen times, so a block is checked only once."""
-        if len(self._finite_blocks) > _MOST_REMEMBERED:
-            self._finite_blocks.clear()
-        for block in range(start // _CHECKED, -(-(start + bins.size) // _CHECKED)):
-            if block not in self._finite_blocks:
-                first = max(block * _CHECKED, start)
-                part = bins[first - start : (block + 1) * _CHECKED - start]
-                if not np.isfinite(part.view(np.float32)).all():
-                    index = first + np.isfinite(part).argmin()
-                    raise InputError(
-                        f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again."
-                    )
-                if part.size == _CHECKED:
-                    self._finite_blocks.add(block)
 
     @contextmanager
     def root_only(self) -> Iterator[None]:
@@ -139,34 +124,86 @@ class Access:
         self.is_serving = False
         self.service.finish()
 
+    def fetch(self, requests: Requests) -> None:
+        """Fill each (first bin, array) with raw bins."""
+        if not isinstance(self.bins, SharedArray):
+            for start, out in requests:
+                self.bins.read(start, out)
+                self._check_finite(start, out)
+        elif self._beyond_slab is not None:
+            self._copy_local(self.bins, self._beyond_slab, requests)
+        elif self.is_serving:
+            self.service.fetch(self.bins, requests)
+        else:
+            self.bins.fetch(requests)
+
+    def _copy_local(self, bins: SharedArray, beyond_slab: np.ndarray, requests: Requests) -> None:
+        """Fill arrays from this rank's slab and from the bins that follow it, with no messages."""
+        slab_start, slab_stop = bins.bounds[self.ranks.rank : self.ranks.rank + 2]
+        for start, out in requests:
+            in_slab = bins.local[start - slab_start :][: out.size]
+            out[: in_slab.size] = in_slab
+            skipped = max(start - slab_stop, 0)
+            out[in_slab.size :] = beyond_slab[skipped:][: out.size - in_slab.size]
+
+    def _check_finite(self, start: int, bins: np.ndarray) -> None:
+        """Refuse NaN and infinity. A long search reads each bin a dozen times, so a block is checked only once."""
+        if len(self._finite_blocks) > _MAX_CHECKED_BLOCKS:
+            self._finite_blocks.clear()
+        stop = start + bins.size
+        for block in range(start // _CHECK_BLOCK_BINS, -(-stop // _CHECK_BLOCK_BINS)):
+            if block in self._finite_blocks:
+                continue
+            first = max(block * _CHECK_BLOCK_BINS, start)
+            in_block = bins[first - start : (block + 1) * _CHECK_BLOCK_BINS - start]
+            if not np.isfinite(in_block.view(np.float32)).all():
+                index = first + np.isfinite(in_block).argmin()
+                raise InputError(f"{self.data.origin}: bin {index} is NaN or infinite. Transform clean samples again.")
+            if in_block.size == _CHECK_BLOCK_BINS:
+                self._finite_blocks.add(block)
+
+    def _local_blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """This rank's share of a series' spectrum, as (first bin, bins) of each block."""
+        if isinstance(self.bins, SharedArray):
+            slab_start = self.bins.bounds[self.ranks.rank]
+            slab = self.bins.local
+            return (
+                (slab_start + at, slab[at : at + _POWER_BLOCK_BINS]) for at in range(0, slab.size, _POWER_BLOCK_BINS)
+            )
+        assert not isinstance(self.bins, EventSpectrum)
+        return own_blocks(self.ranks, self.bins)
+
     def mean_power(self) -> float:
         """The mean raw power of all the bins of a series but bin 0. Collective."""
         # Resampling weakens the top of the band.
-        end = int(self.observation.n_bins * (FLAT_BAND if "doppler" in self.observation.header else 1))
-        blocks: Iterator[tuple[int, np.ndarray]]
-        if isinstance(self.bins, SharedArray):
-            start, local = self.bins.bounds[self.ranks.rank], self.bins.local
-            blocks = ((start + at, local[at : at + (1 << 20)]) for at in range(0, local.size, 1 << 20))
-        else:
-            assert not isinstance(self.bins, EventSpectrum)
-            blocks = own_blocks(self.ranks, self.bins)
+        is_resampled = "doppler" in self.observation.header
+        end = int(self.observation.n_bins * (FLAT_BAND if is_resampled else 1))
+        blocks = self._local_blocks()
+        sums = []
         with self.ranks.together():
-            parts = (block[start == 0 : max(end - start, 0)].view(block.real.dtype) for start, block in blocks)
-            own = math.fsum(map(_sum_of_squares, parts))
-        return math.fsum(self.ranks.allgather(own)) / max(end - 1, 1)
+            for start, block in blocks:
+                first = 1 if start == 0 else 0
+                counted = block[first : max(end - start, 0)]
+                sums.append(_sum_of_squares(counted.view(block.real.dtype)))
+            local_sum = math.fsum(sums)
+        return math.fsum(self.ranks.allgather(local_sum)) / max(end - 1, 1)
 
 
 def transform_layout(ranks: Ranks, series: Series, budget: int, reserve: int) -> tuple[Layout, bool]:
     """How to transform a series, and whether its spectrum then stays in memory with `reserve` bytes to spare."""
-    real = working_precision(ranks, series)
-    wide = reading_type(series.samples.dtype, real) != real
-    arguments = (series.observation.n_samples, real, ranks.size, budget, series.origin, len(set(hosts(ranks))) == 1)
-    # Several ranks exchange a packed copy of their bins, which each must have room for.
-    per_bin = 8 + PACKED_BYTES_PER_BIN * (ranks.size > 1)
-    layout = ranks.decide(lambda: plan_layout(*arguments, slabs=1, wide=wide))
-    if layout is not None and -(-layout.bin_rows // ranks.size) * layout.rows * per_bin + reserve <= budget:
-        return layout, True
-    layout = ranks.decide(lambda: plan_layout(*arguments, wide=wide))
+    precision = working_precision(ranks, series)
+    is_wide = reading_type(series.samples.dtype, precision) != precision
+    is_one_host = len(set(hosts(ranks))) == 1
+    arguments = (series.observation.n_samples, precision, ranks.size, budget, series.origin, is_one_host)
+
+    layout = ranks.decide(lambda: plan_layout(*arguments, slabs=1, wide=is_wide))
+    if layout is not None:
+        bins_per_rank = -(-layout.bin_rows // ranks.size) * layout.rows
+        # Several ranks exchange a packed copy of their bins, which each must have room for.
+        bytes_per_bin = _RAW_BYTES_PER_BIN + (PACKED_BYTES_PER_BIN if ranks.size > 1 else 0)
+        if bins_per_rank * bytes_per_bin + reserve <= budget:
+            return layout, True
+    layout = ranks.decide(lambda: plan_layout(*arguments, wide=is_wide))
     assert layout is not None
     return layout, False
 
@@ -176,11 +213,15 @@ def _spectrum_file(
     ranks: Ranks, series: Series, transform: LongFFT, scratch: Path, key: str, progress: Progress
 ) -> Iterator[Storage]:
     """Yield the bins of a series from a scratch file, which is made unless an earlier run left it. Collective."""
-    path, keep, observation = scratch.with_name(f"{scratch.stem}-{key[:16]}.h5"), False, series.observation
+    observation = series.observation
+    path = scratch.with_name(f"{scratch.stem}-{key[:_KEY_CHARACTERS]}.h5")
+    keep_file = False
     try:
-        if not ranks.broadcast(bool(key) and path.exists()):
-            for stale in scratch.parent.glob(f"*{scratch.stem}-*") if ranks.is_root else ():
-                stale.unlink(missing_ok=True)
+        is_reusable = ranks.broadcast(bool(key) and path.exists())
+        if not is_reusable:
+            if ranks.is_root:
+                for stale in scratch.parent.glob(f"*{scratch.stem}-*"):
+                    stale.unlink(missing_ok=True)
             transform.check_space(path)
             with (
                 progress.step("transform"),
@@ -192,10 +233,10 @@ def _spectrum_file(
         assert isinstance(stored, Spectrum)
         yield stored.bins
     except (Stopped, KeyboardInterrupt):
-        keep = bool(key)
+        keep_file = bool(key)
         raise
     finally:
-        if not keep:
+        if not keep_file:
             with suppress(OSError):
                 path.unlink()
 
@@ -213,8 +254,11 @@ def open_access(
         key: the search's fingerprint, or "". With one, that file outlives a kill or a stop, and a later
             search with the same key takes it up.
     """
-    if isinstance(data, Spectrum | Events):
-        yield Access(ranks, data, data.bins if isinstance(data, Spectrum) else EventSpectrum(data))
+    if isinstance(data, Spectrum):
+        yield Access(ranks, data, data.bins)
+        return
+    if isinstance(data, Events):
+        yield Access(ranks, data, EventSpectrum(data))
         return
     layout, in_memory = transform_layout(ranks, data, budget, reserve)
     transform = LongFFT(ranks, layout, scratch, progress.update)

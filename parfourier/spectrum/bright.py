@@ -11,21 +11,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from parfourier.preparation.repairs import runs_of
 from parfourier.spectrum.access import Access
+from parfourier.spectrum.levels import LOG_LEVEL, MAX_CACHED_TABLES
 from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.store import WhiteStore
-from parfourier.spectrum.whitening import MOST_CHUNKS_KEPT, View, WhiteSpectrum
+from parfourier.spectrum.whitening import View, WhiteSpectrum
 
-# A peak of this power is bright. In a narrow cell a line's own wings hold it down to about the cell's width in bins.
-_BRIGHT_POWER = 100.0
-# A bump is up to so many cells wide, and has at least 1.5 times the noise on each side of it.
-_BUMP_CELLS, _BUMP = 33, math.log(1.5)
+# The normalised power of a bright peak. In a narrow cell a line's wings hold it down to about the bins in the cell.
+_MIN_BRIGHT_POWER = 100.0
+# A rise in the noise level over more cells than this is the shape of the noise, and no bump.
+_MAX_BUMP_CELLS = 33
+# ln of the noise level in a bump over that on each side of it.
+_MIN_BUMP_LOG_RATIO = math.log(1.5)
+# In this many bins at the red end a line is sought by its raw power, since it may set the level of its cell.
 _LOWEST_BINS = 32
-# A zapped line matters if it has this power, and leaves wings of the second power outside its zap.
-_ZAPPED_POWER, _ZAPPED_WING = 25.0, 0.25
-# Each rank reads about so many bins between two meetings.
-_ROUND_BINS = 1 << 25
+# A zapped line is subtracted only if its peak has this normalised power.
+_MIN_ZAPPED_POWER = 25.0
+# A zapped line is subtracted only if its wings have this normalised power just outside its zap.
+_MIN_ZAPPED_WING_POWER = 0.25
+# The bins that a rank reads before it meets the others to pass on any error.
+_BINS_PER_ROUND = 1 << 25
 
 
 class Seed(NamedTuple):
@@ -45,86 +52,134 @@ class Seed(NamedTuple):
 
 
 def _background(log_levels: np.ndarray, is_first: bool) -> np.ndarray:
-    """The levels with every bump cut off. Slopes and steps stay, and so does a rise at the red end."""
-    if np.ptp(log_levels) < _BUMP:
+    """A chunk's log levels with every bump cut off. Slopes and steps stay, and so does a rise at the red end."""
+    if np.ptp(log_levels) < _MIN_BUMP_LOG_RATIO:
         return log_levels
-    half, usual = _BUMP_CELLS // 2, np.sort(log_levels)[log_levels.size // 2]
-    padded = np.concatenate([np.full(2 * half, np.inf if is_first else usual), log_levels, np.full(2 * half, usual)])
-    return sliding_window_view(sliding_window_view(padded, _BUMP_CELLS).min(axis=1), _BUMP_CELLS).max(axis=1)
+    median = np.sort(log_levels)[log_levels.size // 2]
+    margin = _MAX_BUMP_CELLS - 1
+    before = np.full(margin, np.inf if is_first else median)
+    after = np.full(margin, median)
+    padded = np.concatenate([before, log_levels, after])
+    # A running minimum and then a running maximum remove whatever is narrower than their window.
+    minima = sliding_window_view(padded, _MAX_BUMP_CELLS).min(axis=1)
+    return sliding_window_view(minima, _MAX_BUMP_CELLS).max(axis=1)
 
 
-def _zapped_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray) -> list[Seed]:
-    """Zap a chunk's raw bins, and return the lines that leave wings."""
-    start, lines = chunk * white.chunks.size, []
+def _zap_and_seed(white: WhiteSpectrum, chunk: int, raw: np.ndarray) -> list[Seed]:
+    """Zap a chunk's raw bins, and return the zapped lines that leave wings."""
+    start = chunk * white.chunks.size
+    lines = []
     for low, high in white.zaps_in(start, start + raw.size):
-        bins = np.arange(max(low, start), min(high, start + raw.size))
-        powers = np.abs(raw[bins - start].astype(complex)) ** 2
-        wings = powers / np.minimum(bins - low + 1, high - bins) ** 2
-        raw[bins - start], best = 0, wings.argmax()
-        lines.append((bins[best], powers[best], wings[best]))
+        indices = np.arange(max(low, start), min(high, start + raw.size))
+        powers = np.abs(raw[indices - start].astype(complex)) ** 2
+        bins_to_outside = np.minimum(indices - low + 1, high - indices)
+        wings = powers / bins_to_outside**2
+        raw[indices - start] = 0
+        best = wings.argmax()
+        lines.append((indices[best], powers[best], wings[best]))
     if not lines:
         return []
     peaks, powers, wings = np.array(lines).T
-    cells = np.maximum(np.searchsorted(white.edges(chunk), peaks - start, "right") - 1, 0)
-    noise = np.exp(_background(white.chunk_levels(chunk, raw)[:, 0], chunk == 0)[cells])
-    matters = (powers > _ZAPPED_POWER * noise) & (wings > _ZAPPED_WING * noise)
+    cells = np.maximum(np.searchsorted(white.chunks.cell_edges(chunk), peaks - start, "right") - 1, 0)
+    log_levels = white.level_table(chunk, raw)[:, LOG_LEVEL]
+    noise = np.exp(_background(log_levels, chunk == 0)[cells])
+    matters = (powers > _MIN_ZAPPED_POWER * noise) & (wings > _MIN_ZAPPED_WING_POWER * noise)
     return [
-        Seed(power, int(peak), None, True)
+        Seed(power, int(peak), is_zapped=True)
         for power, peak in zip((powers / noise)[matters], peaks[matters], strict=True)
     ]
 
 
-def chunk_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray, packed: PackedChunk | None = None) -> list[Seed]:
-    """The seeds in a chunk, given its bins before the zap list is applied. They are whitened, and may be `packed`."""
-    seeds, start, edges = _zapped_seeds(white, chunk, raw), chunk * white.chunks.size, white.edges(chunk)
-    levels = white.chunk_levels(chunk, raw)
-    lowest = np.abs(raw[:_LOWEST_BINS].astype(complex)) ** 2
-    # Red noise is highest in its first bin. A line in the first cells need not stand above the level that it makes.
-    if chunk == 0 and lowest.argmax() > 1 and (power := lowest.max() / np.exp(levels[:, 0].min())) > _BRIGHT_POWER:
-        seeds.append(Seed(min(float(power), _BRIGHT_POWER), int(lowest.argmax())))
-    powers, log_levels = white.whiten_chunk(chunk, raw, packed), levels[:, 0]
-    if not np.isfinite(log_levels).all() or (powers.max() < _BRIGHT_POWER and np.ptp(log_levels) < _BUMP):
-        return seeds
-    raised = log_levels - _background(log_levels, chunk == 0)
-    bumps = np.flatnonzero(np.diff(raised > _BUMP, prepend=False, append=False)).reshape(-1, 2).tolist()
-    strengths = powers * np.exp(raised)
-    cells: dict[int, Range | None] = dict.fromkeys(np.flatnonzero(powers > _BRIGHT_POWER).tolist())
-    # At the red end a line looks like a steep slope, so the likeliest cell there is tried too.
-    widths = np.diff(edges)
-    likeliness = powers / (_BRIGHT_POWER * widths / white.cell) * (log_levels > log_levels.min() + _BUMP)
-    if chunk == 0 and likeliness.max() > 1:
-        cells[int(likeliness.argmax())] = None
-    for first, end in bumps:
-        cells[first + int(strengths[first:end].argmax())] = (start + int(edges[first]), start + int(edges[end]))
-    for cell, bump in cells.items():
-        peak = start + int(edges[cell] + np.abs(raw[edges[cell] : edges[cell + 1]]).argmax())
-        seeds.append(Seed(float(strengths[cell]), peak, bump))
+def _lowest_seeds(raw: np.ndarray, log_levels: np.ndarray) -> list[Seed]:
+    """The seed, if any, in the lowest raw bins of the first chunk. It need not stand above the level that it makes."""
+    powers = np.abs(raw[:_LOWEST_BINS].astype(complex)) ** 2
+    peak = int(powers.argmax())
+    # Red noise is highest in its first bin.
+    if peak > 1 and powers.max() / np.exp(log_levels.min()) > _MIN_BRIGHT_POWER:
+        return [Seed(_MIN_BRIGHT_POWER, peak)]
+    return []
+
+
+def _red_end_cell(cell_peaks: np.ndarray, log_levels: np.ndarray, widths: np.ndarray, cell_size: int) -> int | None:
+    """The raised cell of the first chunk whose peak is brightest for the cell's width in bins, if any is bright."""
+    brightness = cell_peaks / (_MIN_BRIGHT_POWER * widths / cell_size)
+    is_raised = log_levels > log_levels.min() + _MIN_BUMP_LOG_RATIO
+    brightness = np.where(is_raised, brightness, 0)
+    return int(brightness.argmax()) if brightness.max() > 1 else None
+
+
+def _whitened_seeds(
+    white: WhiteSpectrum, chunk: int, bins: np.ndarray, log_levels: np.ndarray, cell_peaks: np.ndarray
+) -> list[Seed]:
+    """The bright peaks and bumps among a chunk's whitened bins, given each cell's log level and highest power."""
+    if not np.isfinite(log_levels).all():
+        return []
+    if cell_peaks.max() < _MIN_BRIGHT_POWER and np.ptp(log_levels) < _MIN_BUMP_LOG_RATIO:
+        return []
+    start = chunk * white.chunks.size
+    edges = white.chunks.cell_edges(chunk)
+    rises = log_levels - _background(log_levels, chunk == 0)
+    powers = cell_peaks * np.exp(rises)
+
+    # The cells that hold a seed, each with the bump that it is the highest of.
+    bumps: dict[int, Range | None] = dict.fromkeys(np.flatnonzero(cell_peaks > _MIN_BRIGHT_POWER).tolist())
+    if chunk == 0:
+        # At the red end a line looks like a steep slope, so the likeliest cell there is tried too.
+        likeliest = _red_end_cell(cell_peaks, log_levels, np.diff(edges), white.chunks.cell_size)
+        if likeliest is not None:
+            bumps[likeliest] = None
+    for first, end in runs_of(rises > _MIN_BUMP_LOG_RATIO).tolist():
+        highest = first + int(powers[first:end].argmax())
+        bumps[highest] = (start + int(edges[first]), start + int(edges[end]))
+
+    seeds = []
+    for cell, bump in bumps.items():
+        low, high = edges[cell], edges[cell + 1]
+        peak = start + int(low + np.abs(bins[low:high]).argmax())
+        seeds.append(Seed(float(powers[cell]), peak, bump))
     return seeds
 
 
+def chunk_seeds(white: WhiteSpectrum, chunk: int, raw: np.ndarray, packed: PackedChunk | None = None) -> list[Seed]:
+    """The seeds in a chunk, given its bins from `read_chunk`. Those are whitened in place, and into `packed`."""
+    seeds = _zap_and_seed(white, chunk, raw)
+    log_levels = white.level_table(chunk, raw)[:, LOG_LEVEL]
+    if chunk == 0:
+        seeds += _lowest_seeds(raw, log_levels)
+    cell_peaks = white.whiten_chunk(chunk, raw, packed)
+    return seeds + _whitened_seeds(white, chunk, raw, log_levels, cell_peaks)
+
+
 def read_chunk(white: WhiteSpectrum, chunk: int) -> np.ndarray:
-    """The bins of a chunk, as `chunk_seeds` takes them."""
-    start, stop = white.chunks.bounds(chunk)
-    white.fetch_raw([(start, raw := np.empty(stop - start, np.complex64))], View(unzapped=True))
-    return raw
+    """The raw bins of a chunk, before the zap list is applied."""
+    return white.raw_chunk(chunk, View(unzapped=True))
 
 
 def find_seeds(
     access: Access, white: WhiteSpectrum, ranges: Sequence[Range], store: WhiteStore | None = None
 ) -> dict[int, list[Seed]]:
     """The seeds in the chunks that hold these bins, by chunk, on rank 0. It fills a `store` on the way. Collective."""
-    ranks, chunks = access.ranks, white.chunks.holding(ranges)
-    own = store.own if store else chunks[slice(*access.share_chunks(white.chunks, chunks)[ranks.rank :][:2])].tolist()
-    found, step = dict[int, list[Seed]](), _ROUND_BINS // white.chunks.size
-    with access.own_chunks(white.chunks):
-        for first in range(0, max(ranks.allgather(len(own))), step):
+    ranks = access.ranks
+    wanted = white.chunks.holding(ranges)
+    if store:
+        local_chunks = store.local_chunks
+    else:
+        shares = access.share_chunks(white.chunks, wanted)
+        local_chunks = wanted[shares[ranks.rank] : shares[ranks.rank + 1]].tolist()
+
+    found: dict[int, list[Seed]] = {}
+    chunks_per_round = _BINS_PER_ROUND // white.chunks.size
+    with access.fetching_locally(white.chunks):
+        largest_share = max(ranks.allgather(len(local_chunks)))
+        for first in range(0, largest_share, chunks_per_round):
             with ranks.together():
-                batch = own[first : first + step]
-                for chunk, is_asked_for in zip(batch, np.isin(batch, chunks), strict=True):
-                    white.forget_levels()
+                batch = local_chunks[first : first + chunks_per_round]
+                for chunk, is_wanted in zip(batch, np.isin(batch, wanted), strict=True):
+                    white.trim_caches()
                     packed = store.own_chunk(chunk) if store else None
                     seeds = chunk_seeds(white, chunk, read_chunk(white, chunk), packed)
-                    found |= {chunk: seeds} if seeds and is_asked_for else {}
-    if store is None and chunks.size <= MOST_CHUNKS_KEPT:
-        white.share_levels(ranks, own)
-    return {chunk: seeds for part in ranks.gather(found) for chunk, seeds in part.items()}
+                    if seeds and is_wanted:
+                        found[chunk] = seeds
+    if store is None and wanted.size <= MAX_CACHED_TABLES:
+        white.share_levels(ranks, local_chunks)
+    return {chunk: seeds for of_rank in ranks.gather(found) for chunk, seeds in of_rank.items()}

@@ -12,27 +12,42 @@ import numpy as np
 
 from parfourier.observation import Observation
 
+# The step between a series' ends shows mostly in this many of the lowest bins.
+STEP_BINS = 32
+# A step is sought only if those lowest bins have this many times the noise at the top of the first chunk.
+_MIN_RED_RATIO = 4
+# A step is sought only in a first chunk that has this many bins that are not zapped.
+_MIN_FITTED_BINS = 256
 # Whitened amplitudes are clipped here, which keeps bright lines from pulling the fit and spares 99.8% of noise.
-_CLIP = 2.5
-# The gain in chi-squared that shows a step at all (5 sigma), and that is worth another round of the fit.
-_FIRST_GAIN, _FURTHER_GAIN, _MOST_ROUNDS = 25.0, 4, 6
-# A step is sought in no fewer bins than this, and only if the lowest bins have so many times the white noise.
-_FEWEST_BINS, _LOWEST_BINS, _RED_EXCESS = 256, 32, 4
+_MAX_WHITE_AMPLITUDE = 2.5
+# The gain in chi-squared that shows a step at all: 5 sigma.
+_MIN_FIRST_GAIN = 25.0
+# The gain in chi-squared that each later round of the fit must make.
+_MIN_FURTHER_GAIN = 4
+# The most rounds of the fit. Each measures the noise again with the step out.
+_MAX_ROUNDS = 6
 # Noise whose level falls by less than this factor over an octave is white.
-_FLAT = 1.1
+_MAX_WHITE_FALL = 1.1
 # Padding of fewer samples than this makes no step of its own.
-_LEAST_PADDING = 8
+_MIN_PADDING_SAMPLES = 8
 # The step is left in where it is below this fraction of the white noise's amplitude.
-_NEGLIGIBLE = 0.03
+_MIN_SUBTRACTED_AMPLITUDE = 0.03
+# The step is subtracted from this many bins at a time, which bounds the memory that its shapes take.
+_BLOCK_BINS = 1 << 16
+
+# Measures the noise in the raw bins of the first chunk, and gives its raw power at some bin numbers.
+NoisePowers = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _shapes(bins: np.ndarray, observation: Observation) -> np.ndarray:
-    """The transforms of a step and a kink at the start, and at the end too if padding follows it."""
-    step = 0.5 - 0.5j / np.tan(np.pi * bins / observation.n_samples)
-    shapes = np.array([step, step**2 * (2 * np.pi / observation.n_samples)])
-    if observation.span - observation.duration < _LEAST_PADDING * observation.dt:
-        return shapes
-    return np.concatenate([shapes, shapes * np.exp(-2j * np.pi * (bins * observation.fill % 1))])
+def _shapes(indices: np.ndarray, observation: Observation) -> np.ndarray:
+    """The transforms of a step and a kink at the start, and at the end too if padding follows it. A row each."""
+    step = 0.5 - 0.5j / np.tan(np.pi * indices / observation.n_samples)
+    kink = step**2 * (2 * np.pi / observation.n_samples)
+    at_start = np.array([step, kink])
+    if observation.span - observation.duration < _MIN_PADDING_SAMPLES * observation.dt:
+        return at_start
+    at_end = at_start * np.exp(-2j * np.pi * (indices * observation.fill % 1))
+    return np.concatenate([at_start, at_end])
 
 
 @dataclass(frozen=True)
@@ -45,39 +60,57 @@ class EdgeModel:
 
     def subtract(self, start: int, bins: np.ndarray) -> None:
         """Take the steps and kinks out of raw `bins`, the first of which is bin `start`."""
-        for at in range(0, min(bins.size, self.reach - start), 1 << 16):
-            part = bins[at : min(at + (1 << 16), self.reach - start)]
-            part -= self.sizes @ _shapes(np.arange(start + at, start + at + part.size), self.observation)
+        count = min(bins.size, self.reach - start)
+        for first in range(0, count, _BLOCK_BINS):
+            end = min(first + _BLOCK_BINS, count)
+            bins[first:end] -= self.sizes @ _shapes(np.arange(start + first, start + end), self.observation)
 
 
-def fit_edges(
-    observation: Observation, raw: np.ndarray, levels_of: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> EdgeModel | None:
-    """Fit the bins from 0 in `raw`, if they show a step. `levels_of` gives the noise power at some of such bins."""
-    numbers = np.arange(1, raw.size)
-    known = raw[1:] != 0
-    if np.count_nonzero(known) < _FEWEST_BINS:
+def _is_red(raw: np.ndarray, unzapped: np.ndarray, noise_powers: NoisePowers) -> bool:
+    """Whether the lowest of the `unzapped` bins are far noisier than the highest."""
+    *lowest, highest = noise_powers(raw, np.append(unzapped[:STEP_BINS], unzapped[-1])).tolist()
+    return bool(np.mean(lowest) >= _MIN_RED_RATIO * highest)
+
+
+def _reach(observation: Observation, sizes: np.ndarray, levels: np.ndarray) -> int:
+    """The bin beyond which steps of these sizes do not matter, given the noise levels of the fitted bins."""
+    is_white = levels[levels.size // 2] < _MAX_WHITE_FALL * levels[-1]
+    if not is_white:
+        # The noise is still red at the end of these bins, so its white level is unknown.
+        return observation.n_bins
+    # A unit step has an amplitude of n_samples / (2 pi r).
+    reach = np.abs(sizes).sum() * observation.n_samples / (2 * np.pi * _MIN_SUBTRACTED_AMPLITUDE * np.sqrt(levels[-1]))
+    return int(min(reach, observation.n_bins))
+
+
+def fit_edges(observation: Observation, raw: np.ndarray, noise_powers: NoisePowers) -> EdgeModel | None:
+    """The steps and kinks that fit the `raw` bins of the first chunk, or None if they show none."""
+    indices = np.arange(1, raw.size)
+    is_fitted = raw[1:] != 0
+    if np.count_nonzero(is_fitted) < _MIN_FITTED_BINS or not _is_red(raw, indices[is_fitted], noise_powers):
         return None
-    unzapped = numbers[known]
-    *lowest, highest = levels_of(raw, np.append(unzapped[:_LOWEST_BINS], unzapped[-1])).tolist()
-    if not np.mean(lowest) >= _RED_EXCESS * highest:
-        return None
-    levels = levels_of(raw, numbers)
-    known &= np.isfinite(levels)
-    shapes = _shapes(numbers, observation) * known
-    sizes, residual = np.zeros(len(shapes)), raw.copy()
-    for turn in range(_MOST_ROUNDS):
-        weighted, white = shapes / np.sqrt(levels), residual[1:] / np.sqrt(levels)
-        projections = (weighted.conj() @ (white / np.maximum(np.abs(white) / _CLIP, 1))).real
-        change = np.linalg.lstsq((weighted.conj() @ weighted.T).real, projections, rcond=1e-14)[0]
-        if 2 * change @ projections < (_FURTHER_GAIN if turn else _FIRST_GAIN):
+    levels = noise_powers(raw, indices)
+    is_fitted &= np.isfinite(levels)
+    shapes = _shapes(indices, observation)
+    shapes[:, ~is_fitted] = 0
+
+    sizes = np.zeros(len(shapes))
+    residual = raw.copy()
+    min_gain: float = _MIN_FIRST_GAIN
+    for _ in range(_MAX_ROUNDS):
+        white_shapes = shapes / np.sqrt(levels)
+        white_bins = residual[1:] / np.sqrt(levels)
+        clipped = white_bins / np.maximum(np.abs(white_bins) / _MAX_WHITE_AMPLITUDE, 1)
+        projections = (white_shapes.conj() @ clipped).real
+        normal_matrix = (white_shapes.conj() @ white_shapes.T).real
+        change = np.linalg.lstsq(normal_matrix, projections, rcond=1e-14)[0]
+        gain = 2 * change @ projections
+        if gain < min_gain:
             break
         sizes += change
         residual[1:] = raw[1:] - sizes @ shapes
-        levels = levels_of(residual, numbers)
+        levels = noise_powers(residual, indices)
+        min_gain = _MIN_FURTHER_GAIN
     if not sizes.any():
         return None
-    reach = np.abs(sizes).sum() * observation.n_samples / (2 * np.pi * _NEGLIGIBLE * np.sqrt(levels[known][-1]))
-    # If the noise is still red at the end of these bins, its white level is unknown.
-    is_white = levels[known][known.sum() // 2] < _FLAT * levels[known][-1]
-    return EdgeModel(observation, sizes, int(min(reach, observation.n_bins)) if is_white else observation.n_bins)
+    return EdgeModel(observation, sizes, _reach(observation, sizes, levels[is_fitted]))

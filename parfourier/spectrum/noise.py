@@ -21,11 +21,18 @@ from parfourier.spectrum.whitening import WhiteSpectrum
 log = logging.getLogger(__name__)
 # The bins that a series' white noise is first judged from. Their median is good to 2%.
 _SAMPLE_BINS = 4096
-# A short series whose noise is below this fraction of its mean power holds only the rounding of float32.
-# It is given a noise level of the last fraction of its total power, so that it can be searched at all.
-_NOISELESS_BINS, _ROUNDING, _STAND_IN_NOISE = 1 << 20, 1e-13, 1e-9
-# A light curve's mean counts as a flux if it is so many standard errors, and this much of the scatter, above 0.
-_MEAN_SIGMA, _MEAN_FRACTION = 10, 0.1
+# Only a series of up to this many bins is tested for having no noise, since the test reads them all.
+_MAX_NOISELESS_BINS = 1 << 20
+# A series whose noise is below this fraction of its mean power holds only the rounding of float32.
+_MAX_ROUNDING_FRACTION = 1e-13
+# A series without noise is given a level of this fraction of its total power, so that it can be searched at all.
+_STAND_IN_NOISE_FRACTION = 1e-9
+# A light curve's mean counts as a flux only if it is this many standard errors above 0.
+_MIN_MEAN_ERRORS = 10
+# A light curve's mean counts as a flux only if it is this fraction of the scatter above 0.
+_MIN_MEAN_OVER_SCATTER = 0.1
+# The normalisations that give every bin the same noise level.
+_FIXED_NORMALISATIONS = ("variance", "photon")
 
 
 @dataclass(frozen=True)
@@ -61,66 +68,89 @@ class Noise:
 
 
 def characterise(access: Access, options: NoiseOptions, cache_bytes: int = CACHE_BYTES) -> Noise:
-    """The noise of the data behind a spectrum. Rank 0 may cache so many bytes of it. Collective."""
-    data, observation = access.data, access.observation
+    """The noise of the data behind a spectrum, of which rank 0 may cache `cache_bytes`. Collective."""
+    data = access.data
+    observation = access.observation
+    normalise = options.normalise
     if isinstance(data, Events):
         assert isinstance(access.bins, EventSpectrum)
-        (scale, photons), window = _event_noise(data, options.normalise), _event_window(data)
-        fixed_level = access.bins.noise_level if options.normalise in ("variance", "photon") else None
+        scale, photons = _event_noise(data, normalise)
+        window = _event_window(data)
+        fixed_level = access.bins.noise_level if normalise in _FIXED_NORMALISATIONS else None
         floor = math.inf
     else:
-        (scale, photons, floor), window = _series_noise(access, options.normalise), Window(observation)
-        fixed_level = _fixed_level(access, options.normalise, photons, floor)
-    white = WhiteSpectrum(
-        Residual(data, access.fetch, cache_bytes),
-        options.zaps_for(observation),
-        fixed_level,
-        options.normalise == "mean",
-    )
+        scale, photons, floor = _series_noise(access, normalise)
+        window = Window(observation)
+        fixed_level = _fixed_level(access, normalise, photons, floor)
+    residual = Residual(data, access.fetch, cache_bytes)
+    white = WhiteSpectrum(residual, options.zaps_for(observation), fixed_level, use_mean=normalise == "mean")
     with access.fetching():
         white.fit_edges()
     return Noise(white, window, scale, photons, fixed_level or floor)
 
 
-def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | None, float]:
-    """A series' scale, its photon statistics if it is counts, and the raw power of its white noise."""
-    observation, origin = access.observation, access.data.origin
+def _sum_and_white_level(access: Access) -> tuple[float, float]:
+    """The sum of a series with its padding, and the raw power of its white noise. Collective."""
+    observation = access.observation
+    origin = access.data.origin
     if observation.n_bins < 2:
         raise InputError(f"{origin}: {observation.n_samples} samples are too few to search")
     size = min(_SAMPLE_BINS, observation.n_bins // 2)
-    bin_zero, low, high = (np.empty(length, np.complex64) for length in (1, size, size))
+    bin_zero = np.empty(1, np.complex64)
+    low_bins = np.empty(size, np.complex64)
+    high_bins = np.empty(size, np.complex64)
+    # The high bins end at three quarters of the Nyquist frequency, if there is room.
+    high_start = max(3 * observation.n_bins // 4 - size, size)
     with access.fetching():
-        access.fetch([(0, bin_zero), (min(1, size), low), (max(3 * observation.n_bins // 4 - size, size), high)])
-    if not (low.any() or high.any() or access.mean_power() > 0):
+        access.fetch([(0, bin_zero), (1, low_bins), (high_start, high_bins)])
+    if not (low_bins.any() or high_bins.any() or access.mean_power() > 0):
         raise InputError(f"{origin}: the data are constant, so there is nothing to search")
+    median_power = float(np.sort(np.abs(high_bins))[size // 2]) ** 2
+    # The median of an exponential distribution is ln 2 of its mean.
+    return float(bin_zero[0].real), median_power / math.log(2)
+
+
+def _series_noise(access: Access, normalise: str) -> tuple[Scale, PhotonTail | None, float]:
+    """A series' scale, its photon statistics if it is counts, and the raw power of its white noise. Collective."""
+    observation = access.observation
+    padded_sum, white_level = _sum_and_white_level(access)
     count = observation.exposure / observation.dt
-    total = float(bin_zero[0].real) * count / observation.n_samples
+    total = padded_sum * count / observation.n_samples
     if normalise == "photon" and total <= 0:
-        raise InputError(f"{origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon.")
-    white_level = float(np.sort(np.abs(high))[size // 2]) ** 2 / math.log(2)
+        raise InputError(
+            f"{access.data.origin}: sums to {total:g}, so it is not photon counts. Leave out --normalise photon."
+        )
     is_photons = normalise == "photon" or access.ranks.decide(lambda: are_counts(access.data, total, white_level))
     has_mean = is_photons or (total > 0 and band_of(observation) in PHOTON_BANDS)
     scale = Scale(count, total / count if has_mean else math.nan, is_photons)
-    return scale, PhotonTail(total) if is_photons else None, white_level
+    photons = PhotonTail(total) if is_photons else None
+    return scale, photons, white_level
 
 
 def _fixed_level(access: Access, normalise: str, photons: PhotonTail | None, white_level: float) -> float | None:
-    """The raw noise power of every bin, or None if it is to be measured locally."""
-    if normalise in ("variance", "photon"):
-        return photons.count if normalise == "photon" and photons else access.mean_power()
-    # People try a search on a pure sinusoid, whose only noise is rounding, or none at all.
-    if access.observation.n_bins <= _NOISELESS_BINS and white_level < _ROUNDING * (mean := access.mean_power()):
-        log.warning("%s: holds no noise, so its sigmas and errors mean nothing", access.data.origin)
-        return _STAND_IN_NOISE * mean * access.observation.n_bins
+    """The raw noise power of every bin of a series, or None if it is to be measured locally. Collective."""
+    if normalise == "photon" and photons:
+        return photons.count
+    if normalise in _FIXED_NORMALISATIONS:
+        return access.mean_power()
+    n_bins = access.observation.n_bins
+    if n_bins <= _MAX_NOISELESS_BINS:
+        mean_power = access.mean_power()
+        # People try a search on a pure sinusoid, whose only noise is rounding, or none at all.
+        if white_level < _MAX_ROUNDING_FRACTION * mean_power:
+            log.warning("%s: holds no noise, so its sigmas and errors mean nothing", access.data.origin)
+            return _STAND_IN_NOISE_FRACTION * mean_power * n_bins
     return None
 
 
 def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | None]:
+    """The scale of an event list or a light curve, and for events their photon statistics."""
     observation = events.observation
     if observation.kind == "events":
         scale = Scale(observation.exposure, events.weight_sum() / observation.exposure, is_photons=True)
         weights = np.concatenate(excerpts(events.weights))
-        return scale, PhotonTail(events.times.size, None if weights.min() == weights.max() else weights)
+        are_equal = weights.min() == weights.max()
+        return scale, PhotonTail(events.times.size, None if are_equal else weights)
     if normalise == "photon":
         raise InputError(
             f"{events.origin}: --normalise photon is for events and counts. Light curves can use `variance`."
@@ -133,14 +163,15 @@ def mean_flux(curve: Events) -> float:
     values = curve.weights
     mean = float(np.average(values, weights=curve.point_weights))
     scatter = math.sqrt(np.average((values - mean) ** 2, weights=curve.point_weights))
-    is_clear = mean > scatter * max(_MEAN_SIGMA / math.sqrt(values.size), _MEAN_FRACTION)
+    is_clear = mean > scatter * max(_MIN_MEAN_ERRORS / math.sqrt(values.size), _MIN_MEAN_OVER_SCATTER)
     return mean if is_clear and not curve.observation.header.get("is_magnitude") else math.nan
 
 
 def _event_window(events: Events) -> Window:
+    """When the noise of an event list or a light curve was taken. That of photons follows their squared weights."""
     observation = events.observation
     if observation.kind != "events":
         return Window(observation, events.times, events.precision)
-    shares = events.binned(FINE_SLICES, power=2)
-    times = (np.flatnonzero(shares) + 0.5) * observation.duration / FINE_SLICES
-    return Window(observation, times, shares[shares > 0], events.weight_sum(4) / shares.sum() ** 2)
+    variances = events.binned(FINE_SLICES, power=2)
+    middles = (np.flatnonzero(variances) + 0.5) * observation.duration / FINE_SLICES
+    return Window(observation, middles, variances[variances > 0], events.weight_sum(4) / variances.sum() ** 2)

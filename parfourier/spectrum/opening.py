@@ -29,11 +29,11 @@ from parfourier.spectrum.options import NoiseOptions, Resources
 from parfourier.transform.layout import padded_series
 
 # Bytes of each rank's budget that are kept for work on the spectrum.
-_RESERVE = 32 << 20
-# In bins either way. A wider sweep is nearly always an --fdot in the wrong unit.
+_RESERVE_BYTES = 32 << 20
+# The most bins that a track may sweep either way. More is nearly always an --fdot in the wrong unit.
 MOST_SWEEP = 20_000
 # Beyond this r, a float64 no longer holds a small fraction of a bin.
-_HIGHEST_R = 2**44
+_MAX_R = 2**44
 
 
 class OpenInput:
@@ -44,31 +44,41 @@ class OpenInput:
     """
 
     def __init__(self, ranks: Ranks, source: Input, options: dict[str, Any]) -> None:
-        selection, self.timing = Selection(**take(options, Selection)), TimingOptions(**take(options, TimingOptions))
+        selection = Selection(**take(options, Selection))
+        self.timing = TimingOptions(**take(options, TimingOptions))
         self.noise_options = NoiseOptions.take_from(options, ranks)
         self.resources = Resources.take_from(options, ranks)
         if options:
             raise TypeError(f"unexpected keyword argument {next(iter(options))!r}")
-        name = ScratchFolder.new_name(self.resources.scratch)
+        self.ranks = ranks
+        data = self._corrected(source, selection)
+        self.data = padded_series(data, None) if isinstance(data, Series) else data
+        self.observation = self.data.observation
+
+    def _corrected(self, source: Input, selection: Selection) -> Data:
+        """The input's data, with their times corrected as the options ask."""
+        ranks = self.ranks
+        scratch = ScratchFolder.new_name(self.resources.scratch)
         if isinstance(source, Series):
             check_same_files(ranks, self.timing.files)
             with ranks.together():
-                corrected = correct(source, self.timing, Notices(source.origin), ScratchFolder(name))
+                corrected = correct(source, self.timing, Notices(source.origin), ScratchFolder(scratch))
             assert isinstance(corrected, Series)
-            data: Data = padded_series(corrected, 1)
-        else:
-            source = same_input(ranks, source, selection.kind, self.timing.files)
-            data, _ = open_corrected(ranks, [source], selection, self.timing, name)
-        self.ranks, self.data = ranks, padded_series(data, None) if isinstance(data, Series) else data
-        self.observation = self.data.observation
+            return padded_series(corrected, 1)
+        source = same_input(ranks, source, selection.kind, self.timing.files)
+        data, _ = open_corrected(ranks, [source], selection, self.timing, scratch)
+        return data
 
     def track(self, frequency: float, fdot: float, fddot: float = 0.0, has_nyquist: bool = True) -> Track:
         """The track of a signal given in Hz and seconds at mid-observation, if the data can hold it."""
-        origin, duration = self.data.origin, self.observation.duration
-        frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
+        origin = self.data.origin
+        duration = self.observation.duration
+        frequency = in_unit(frequency, "Hz", "frequency")
+        fdot = in_unit(fdot, "Hz/s", "fdot")
         fddot = in_unit(fddot, "Hz/s2", "fddot")
         track = Track.from_frequency(frequency, fdot, fddot, duration)
-        top = min(self.observation.nyquist_r if has_nyquist else _HIGHEST_R, _HIGHEST_R) / duration
+        max_r = min(self.observation.nyquist_r, _MAX_R) if has_nyquist else _MAX_R
+        top = max_r / duration
         if not 1 / duration <= frequency < top:
             raise InputError(f"{origin}: --frequency must be from {1 / duration:g} to {top:g} Hz, not {frequency:g}")
         if not half_sweep(track.z, track.w) <= MOST_SWEEP:
@@ -86,8 +96,10 @@ class OpenInput:
     @contextmanager
     def whitened(self) -> Iterator[tuple[Access, Noise]]:
         """Yield the spectrum and its noise. Scratch files go to the temporary folder by default."""
-        folder, budget = self.resources.scratch or tempfile.gettempdir(), self.resources.budget
-        scratch = scratch_name(None, Path(folder, self.ranks.broadcast(os.urandom(8).hex())))
+        folder = self.resources.scratch or tempfile.gettempdir()
+        random_name = self.ranks.broadcast(os.urandom(8).hex())
+        scratch = scratch_name(None, Path(folder, random_name))
         progress = Progress(self.observation.name)
-        with open_access(self.ranks, self.cleaned(), budget, _RESERVE, scratch, "", progress) as access:
+        data = self.cleaned()
+        with open_access(self.ranks, data, self.resources.budget, _RESERVE_BYTES, scratch, "", progress) as access:
             yield access, characterise(access, self.noise_options)

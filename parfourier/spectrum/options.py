@@ -20,7 +20,7 @@ class NoiseOptions:
 
     Attributes:
         zaps: the zap list, as (low, high) intervals in Hz.
-        fixed_zaps: those of them that are barycentric frequencies. The rest have been shifted by `baryv`.
+        fixed_zaps: the zaps that are barycentric frequencies. The rest have been shifted by `baryv`.
     """
 
     normalise: str = "median"
@@ -36,23 +36,28 @@ class NoiseOptions:
     @classmethod
     def take_from(cls, keywords: dict[str, Any], ranks: Ranks) -> "NoiseOptions":
         """Remove these options from a public function's keywords, and read its `zaplist`. Collective."""
-        zaplist, baryv = keywords.pop("zaplist", None), keywords.pop("baryv", 0.0)
-        lists: list[tuple[tuple[float, float], ...]] = [(), ()]
+        zaplist = keywords.pop("zaplist", None)
+        baryv = keywords.pop("baryv", 0.0)
+        zaps: tuple[tuple[float, float], ...] = ()
+        fixed_zaps: tuple[tuple[float, float], ...] = ()
         with ranks.together():
             if zaplist is not None and ranks.is_root:
-                lists = [read_zaplist(Path(zaplist), baryv, only) for only in (False, True)]
-        zaps, fixed_zaps = ranks.broadcast(lists)
+                zaps = read_zaplist(Path(zaplist), baryv)
+                fixed_zaps = read_zaplist(Path(zaplist), baryv, only_barycentric=True)
+        zaps, fixed_zaps = ranks.broadcast((zaps, fixed_zaps))
         return cls(**take(keywords, cls), zaps=zaps, fixed_zaps=fixed_zaps, baryv=float(baryv))
 
     def zaps_for(self, observation: Observation) -> tuple[tuple[float, float], ...]:
         """The zap list on an observation's clock. Barycentring has spread each local frequency over a known range."""
         if "doppler" not in observation.header:
             return self.zaps
-        (least, most), fixed = (
-            (factor / (1 + self.baryv) for factor in observation.header["doppler"]),
-            set(self.fixed_zaps),
-        )
-        return tuple(sorted(zap if zap in fixed else (zap[0] * least, zap[1] * most) for zap in self.zaps))
+        min_factor, max_factor = (factor / (1 + self.baryv) for factor in observation.header["doppler"])
+        fixed = set(self.fixed_zaps)
+        spread = []
+        for low, high in self.zaps:
+            is_fixed = (low, high) in fixed
+            spread.append((low, high) if is_fixed else (low * min_factor, high * max_factor))
+        return tuple(sorted(spread))
 
 
 @dataclass(frozen=True)
@@ -71,4 +76,5 @@ class Resources:
     def take_from(cls, keywords: dict[str, Any], ranks: Ranks) -> "Resources":
         """Remove `memory` and `scratch` from a public function's keywords. Collective."""
         scratch: PathLike | None = keywords.pop("scratch", None)
-        return cls(memory_budget(ranks, keywords.pop("memory", None)), None if scratch is None else Path(scratch))
+        budget = memory_budget(ranks, keywords.pop("memory", None))
+        return cls(budget, None if scratch is None else Path(scratch))

@@ -9,35 +9,52 @@ from parfourier.native import Kernel
 
 _pack_cells = Kernel("spectrum.kernels.packing", "pack_cells")
 _unpack_cells = Kernel("spectrum.kernels.packing", "unpack_cells")
-# The bytes of a cell's row of levels, and of its peak.
-LEVEL_BYTES, _PEAK_BYTES = 24, 8
+# A cell's row of the level table is three float64.
+LEVEL_BYTES = 24
+# A cell's highest power is one float64.
+_PEAK_BYTES = 8
+# A chunk fills whole words, so that the float64 of the next one are aligned.
+_WORD_BYTES = 8
+_BINS_PER_WORD = 4
 
 
 def packed_size(edges: np.ndarray) -> int:
-    """The bytes of a chunk whose cells have these edges, in whole words."""
-    return (LEVEL_BYTES + _PEAK_BYTES) * (edges.size - 1) + 8 * -(-int(edges[-1]) // 4)
+    """The bytes of a chunk whose cells have these edges."""
+    n_cells = edges.size - 1
+    words_of_bins = -(-int(edges[-1]) // _BINS_PER_WORD)
+    return (LEVEL_BYTES + _PEAK_BYTES) * n_cells + _WORD_BYTES * words_of_bins
 
 
 class PackedChunk:
-    """Views of a chunk's bytes.
+    """Views of a chunk's bytes, which hold its level table, then its peaks, then its bins.
+
+    Args:
+        edges: of its cells, in bins from its first.
+        buffer: its bytes, or None to allocate them.
 
     Attributes:
-        levels: a row of (log level, slope, bins behind it) for each cell.
+        levels: its level table.
         peaks: each cell's highest whitened power.
     """
 
-    def __init__(self, edges: np.ndarray, raw: np.ndarray | None = None) -> None:
-        raw = np.empty(packed_size(edges), np.uint8) if raw is None else raw
-        first, second = LEVEL_BYTES * (edges.size - 1), (LEVEL_BYTES + _PEAK_BYTES) * (edges.size - 1)
-        self.levels, self.peaks = raw[:first].view(float).reshape(-1, 3), raw[first:second].view(float)
-        self._edges, self._parts = edges, raw[second:].view(np.int8)
+    def __init__(self, edges: np.ndarray, buffer: np.ndarray | None = None) -> None:
+        if buffer is None:
+            buffer = np.empty(packed_size(edges), np.uint8)
+        n_cells = edges.size - 1
+        peaks_start = LEVEL_BYTES * n_cells
+        bins_start = peaks_start + _PEAK_BYTES * n_cells
+        self.edges = edges
+        self.levels = buffer[:peaks_start].view(float).reshape(-1, 3)
+        self.peaks = buffer[peaks_start:bins_start].view(float)
+        self._rounded = buffer[bins_start:].view(np.int8)
 
     def pack(self, bins: np.ndarray, levels: np.ndarray, peaks: np.ndarray) -> None:
-        """Take in the chunk's whitened bins."""
-        self.levels[:], self.peaks[:] = levels, peaks
-        _pack_cells(bins.view(np.float32), self._edges, self.peaks, self._parts)
+        """Take in the chunk's whitened bins, with its level table and its cells' highest powers."""
+        self.levels[:] = levels
+        self.peaks[:] = peaks
+        _pack_cells(bins.view(np.float32), self.edges, self.peaks, self._rounded)
 
     def unpack(self, bins: np.ndarray) -> None:
-        """Fill an array with them."""
-        bins[: self._edges[0]] = 0
-        _unpack_cells(self._parts, self._edges, self.peaks, bins.view(np.float32))
+        """Fill an array with the chunk's whitened bins."""
+        bins[: self.edges[0]] = 0
+        _unpack_cells(self._rounded, self.edges, self.peaks, bins.view(np.float32))

@@ -16,7 +16,10 @@ class Patches:
     def __init__(self, white: WhiteSpectrum) -> None:
         self._white = white
         self.bins = np.empty(0, np.complex64)
-        self._starts = self._offsets = np.zeros(0, np.int64)
+        # The number of each range's first bin in the spectrum.
+        self._starts = np.zeros(0, np.int64)
+        # Where each range begins in `bins`, and where the last ends.
+        self._offsets = np.zeros(0, np.int64)
         self._derived: np.ndarray | None = None
 
     def load(self, ranges: Sequence[Range], fetch: Fetch) -> None:
@@ -24,20 +27,23 @@ class Patches:
 
         It makes exactly one `fetch` of whitened bins, so ranks that share the spectrum stay in step.
         """
+        if not ranges:
+            fetch([])
+            return
         offsets = np.cumsum([0, *(stop - start for start, stop in ranges)])
         if offsets[-1] > self.bins.size:
+            # The old array is freed first, so that the two are never in memory together.
             self.bins = np.empty(0, np.complex64)
             self.bins = aligned_empty(int(offsets[-1]), np.complex64)
         requests = [
             (start, self.bins[offset : offset + stop - start])
             for (start, stop), offset in zip(ranges, offsets, strict=False)
         ]
-        if ranges:
-            self._white.forget_levels()
-            self._derived = None
+        self._white.trim_caches()
+        self._derived = None
         fetch(requests)
-        if ranges:
-            self._starts, self._offsets = np.array([start for start, _ in ranges]), offsets
+        self._starts = np.array([start for start, _ in ranges])
+        self._offsets = offsets
 
     def derived(self, make: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """What `make` gives for the bins that are held, such as their powers. It is made once for each load."""
@@ -48,6 +54,6 @@ class Patches:
     def origins(self, needs: dict[int, Range], count: int) -> np.ndarray:
         """An array of `count` offsets, such that bin b of the range needs[k] is bins[origins[k] + b]."""
         origins = np.zeros(count, np.int64)
-        held = np.searchsorted(self._starts, [start for start, _ in needs.values()], side="right") - 1
-        origins[list(needs)] = self._offsets[held] - self._starts[held]
+        patches = np.searchsorted(self._starts, [start for start, _ in needs.values()], side="right") - 1
+        origins[list(needs)] = self._offsets[patches] - self._starts[patches]
         return origins

@@ -9,16 +9,15 @@ import numpy as np
 from parfourier.parallel.shared_array import Requests
 from parfourier.sources import Data
 from parfourier.spectrum.chunks import Chunks
+from parfourier.spectrum.edges import STEP_BINS
 from parfourier.spectrum.lines import Lines, Piece, pieces_of
 from parfourier.spectrum.ranges import Range
 from parfourier.spectrum.response import WindowResponse
 
 # Fills arrays with bins. It is collective where the ranks share the spectrum.
 Fetch = Callable[[Requests], None]
-# Rank 0 keeps up to so many bytes of chunks while it fits signals.
+# The most bytes of chunks that rank 0 keeps while it fits signals.
 CACHE_BYTES = 48 << 20
-# The step between a series' ends shows mostly in so many of the lowest bins.
-_LOWEST_BINS = 32
 
 
 @dataclass
@@ -40,67 +39,91 @@ class Residual:
     Attributes:
         model: what has been found, by chunk. It is small, and is all that another rank needs.
         changed: the chunks whose noise must be measured again. The reader clears it.
-        has_new_ends: likewise, whether the lowest bins have changed.
+        has_new_ends: whether the lowest bins have changed, so that the step between the ends must be fitted again.
+            The reader clears it.
     """
 
     def __init__(self, data: Data, fetch: Fetch, cache_bytes: int = CACHE_BYTES) -> None:
-        self.observation, self._fetch, self._cache_bytes = data.observation, fetch, cache_bytes
-        self.chunks, self.response = Chunks(data.observation), WindowResponse(data)
+        self.observation = data.observation
+        self.chunks = Chunks(data.observation)
+        self.response = WindowResponse(data)
         self.model: dict[int, ChunkModel] = {}
         self.changed: set[int] = set()
         self.has_new_ends = False
-        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._fetch = fetch
         self._pieces: dict[Hashable, list[Piece]] = {}
+        # Whole chunks of the residual, with the one that was used last at the end.
+        self._cache: OrderedDict[int, np.ndarray] = OrderedDict()
+        chunk_bytes = self.chunks.size * np.dtype(np.complex64).itemsize
+        self._max_cached_chunks = max(cache_bytes // chunk_bytes, 1)
 
-    def _subtract(self, start: int, bins: np.ndarray) -> None:
-        for chunk in self.chunks.covering(start, start + bins.size) if self.model else ():
-            if chunk in self.model:
-                low, high = self.chunks.bounds(chunk)
-                own = bins[max(low - start, 0) : high - start]
-                for pieces in self.model[chunk].pieces.values():
-                    for piece in pieces:
-                        piece.add_to(max(low, start), own, self.response, -1)
+    def _subtract_model(self, start: int, bins: np.ndarray) -> None:
+        """Take all the signals out of raw `bins`, the first of which is bin `start`."""
+        if not self.model:
+            return
+        for chunk in self.chunks.covering(start, start + bins.size):
+            if chunk not in self.model:
+                continue
+            low, high = self.chunks.bounds(chunk)
+            in_chunk = bins[max(low - start, 0) : high - start]
+            for pieces in self.model[chunk].pieces.values():
+                for piece in pieces:
+                    piece.add_to(max(low, start), in_chunk, self.response, -1)
 
     def _is_read_whole(self, chunk: int) -> bool:
-        """A chunk with signals in it is fitted again and again. From events, a part costs as much as the whole."""
+        """Whether a request for part of a chunk should read it all, so that it can be cached."""
+        # A chunk with signals in it is fitted again and again. From events, a part costs as much as the whole.
         return chunk in self.model or self.observation.kind != "series"
 
     def fetch(self, requests: Requests, keep: bool = False) -> None:
-        """Fill arrays with residual bins, in one fetch. If they are to `keep`, as only rank 0 may ask, it caches."""
-        if not (keep or self._cache):
-            self._fetch(requests)
-            for start, out in requests:
-                self._subtract(start, out)
+        """Fill arrays with residual bins, in one fetch. Only rank 0 may ask to `keep` what is read in the cache."""
+        if keep or self._cache:
+            self._fetch_through_cache(requests, keep)
             return
-        plain, from_chunks, missing = [], [], dict[int, np.ndarray]()
+        self._fetch(requests)
+        for start, out in requests:
+            self._subtract_model(start, out)
+
+    def _fetch_through_cache(self, requests: Requests, keep: bool) -> None:
+        # Requests for bins that have nothing subtracted, which are read straight into place.
+        direct = []
+        # The chunks to read whole, and the (target, source) arrays to copy once they have been.
+        whole_chunks: dict[int, np.ndarray] = {}
+        copies = []
         for start, out in requests:
             for chunk in self.chunks.covering(start, start + out.size):
-                first, last = self.chunks.bounds(chunk)
+                first, end = self.chunks.bounds(chunk)
                 low = max(first, start)
-                part = out[low - start : last - start]
+                target = out[low - start : end - start]
+                offset = low - first
                 if chunk in self._cache:
-                    part[:] = self._cache[chunk][low - first : low - first + part.size]
+                    target[:] = self._cache[chunk][offset : offset + target.size]
                     self._cache.move_to_end(chunk)
                 elif self._is_read_whole(chunk):
-                    whole = missing.setdefault(chunk, np.empty(last - first, np.complex64))
-                    from_chunks.append((part, whole[low - first : low - first + part.size]))
+                    whole = whole_chunks.setdefault(chunk, np.empty(end - first, np.complex64))
+                    copies.append((target, whole[offset : offset + target.size]))
                 else:
-                    plain.append((low, part))
-        if plain or missing:
-            self._fetch([*plain, *((chunk * self.chunks.size, bins) for chunk, bins in missing.items())])
-        for chunk, bins in missing.items():
-            self._subtract(chunk * self.chunks.size, bins)
-        for part, bins in from_chunks:
-            part[:] = bins
-        self._cache.update(missing if keep else {})
-        while len(self._cache) > max(self._cache_bytes // (8 * self.chunks.size), 1):
+                    direct.append((low, target))
+
+        whole_requests = [(chunk * self.chunks.size, bins) for chunk, bins in whole_chunks.items()]
+        if direct or whole_requests:
+            self._fetch(direct + whole_requests)
+        for start, bins in whole_requests:
+            self._subtract_model(start, bins)
+        for target, source in copies:
+            target[:] = source
+
+        if keep:
+            self._cache.update(whole_chunks)
+        while len(self._cache) > self._max_cached_chunks:
             self._cache.popitem(last=False)
 
     def _apply(self, pieces: list[Piece], sign: int) -> dict[int, list[Piece]]:
-        """Add pieces to the cached chunks, and return them by chunk."""
+        """Add pieces, times `sign`, to the cached chunks. Returns the pieces by chunk."""
         by_chunk: dict[int, list[Piece]] = {}
         for piece in pieces:
-            self.has_new_ends |= piece.low < _LOWEST_BINS
+            if piece.low < STEP_BINS:
+                self.has_new_ends = True
             for chunk in self.chunks.covering(piece.low, piece.high):
                 by_chunk.setdefault(chunk, []).append(piece)
                 if chunk in self._cache:
@@ -110,28 +133,36 @@ class Residual:
 
     def restore(self, key: Hashable) -> None:
         """Put back the signal that was subtracted under this key, if any."""
-        for chunk in self._apply(self._pieces.pop(key, []), 1):
-            del self.model[chunk].pieces[key], self.model[chunk].cores[key]
+        pieces = self._pieces.pop(key, [])
+        for chunk in self._apply(pieces, 1):
+            del self.model[chunk].pieces[key]
+            del self.model[chunk].cores[key]
 
     def subtract(self, key: Hashable, lines: Lines, cores: np.ndarray) -> None:
         """Take out a signal's lines in place of any under the same key. `cores` are bins, as in `ChunkModel`."""
         self.restore(key)
         self._pieces[key] = pieces_of(lines, self.observation, self.response)
         for chunk, pieces in self._apply(self._pieces[key], -1).items():
-            model, (low, high) = self.model.setdefault(chunk, ChunkModel()), self.chunks.bounds(chunk)
-            model.pieces[key], model.cores[key] = pieces, cores[(cores >= low) & (cores < high)]
+            model = self.model.setdefault(chunk, ChunkModel())
+            low, high = self.chunks.bounds(chunk)
+            model.pieces[key] = pieces
+            model.cores[key] = cores[(cores >= low) & (cores < high)]
 
     def put_back(self, keys: Collection[Hashable], start: int, bins: np.ndarray) -> None:
         """Add to some residual bins what is subtracted under these keys, unless that is only its far wings."""
         for key in keys:
             for piece in self._pieces.get(key, []):
-                if piece.first // 2 < start + bins.size and (piece.first + piece.components.size) // 2 >= start:
+                lowest_sinusoid = piece.first // 2
+                highest_sinusoid = (piece.first + piece.components.size) // 2
+                if lowest_sinusoid < start + bins.size and highest_sinusoid >= start:
                     piece.add_to(start, bins, self.response, 1)
 
     def keys_beside(self, key: Hashable) -> set[Hashable]:
         """The keys of all that is subtracted from the chunks that a key's own lines reach."""
-        chunks = {chunk for piece in self._pieces.get(key, []) for chunk in self.chunks.covering(piece.low, piece.high)}
-        return {other for chunk in chunks for other in self.model[chunk].pieces}
+        chunks: set[int] = set()
+        for piece in self._pieces.get(key, []):
+            chunks.update(self.chunks.covering(piece.low, piece.high))
+        return {neighbour for chunk in chunks for neighbour in self.model[chunk].pieces}
 
     def touched_by(self, keys: Collection[Hashable]) -> list[Range]:
         """The ranges of bins that are changed under some keys."""
@@ -141,5 +172,6 @@ class Residual:
         """Take rank 0's model, and drop all that was cached, so that every rank now computes the same bins."""
         self.model = model
         self.changed.update(model)
-        self.has_new_ends |= 0 in model
+        if 0 in model:
+            self.has_new_ends = True
         self._cache.clear()

@@ -1,1 +1,1 @@
-"""numba source of the noise-level kernels, imported only when they must be compiled."""
+"""numba source for whitening, packing and subtraction, imported only when it must be compiled."""
