@@ -15,8 +15,8 @@ class Detections:
         counts: how many of its harmonics were matched.
         tracks: (r, z, w) of the fundamental.
         amplitudes: of each harmonic, whitened, and real where they match the template.
-        levels, level_bins: the raw noise power that each was whitened by, and the bins behind that.
-        orbits: the numbers of an `Orbit`, which are 0 unless a search for orbits found it.
+        levels, level_bins: the raw noise power that each was whitened by, and how many bins that was measured from.
+        orbits: (cycles, cosine, sine) of an `Orbit`, which are 0 unless a search for orbits found it.
     """
 
     zones: np.ndarray
@@ -41,28 +41,34 @@ class Detections:
         return self.tracks[:, 0]
 
     @classmethod
-    def join(cls, parts: Sequence["Detections"]) -> "Detections":
-        """The rows of several, end to end."""
-        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+    def join(cls, groups: Sequence["Detections"]) -> "Detections":
+        """The rows of several groups of detections, end to end."""
+        joined = {}
+        for column in fields(cls):
+            joined[column.name] = np.concatenate([getattr(group, column.name) for group in groups])
+        return cls(**joined)
 
     def select(self, rows: np.ndarray) -> "Detections":
         """A copy of these rows."""
-        return Detections(*(getattr(self, item.name)[rows] for item in fields(self)))
+        return Detections(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
-def best_of_each_section(owners: np.ndarray, found: Detections, most: int) -> tuple[np.ndarray, Detections]:
-    """At most so many detections with their sections: each section's strongest, then each one's second, and so on.
+def best_of_each_section(sections: np.ndarray, found: Detections, max_count: int) -> tuple[np.ndarray, Detections]:
+    """Up to `max_count` detections, with their sections: each section's strongest, then each one's second, and so on.
 
     So interference in a few sections cannot push out a pulsar in another, and the choice does not depend on the
     order in which sections come in.
     """
-    if owners.size <= most:
-        return owners, found
-    excess = np.sum(np.abs(found.amplitudes) ** 2, axis=1) - found.counts
-    order, places = np.lexsort((-excess, owners)), np.empty(owners.size, np.int64)
-    places[order] = np.arange(owners.size) - np.searchsorted(owners[order], owners[order])
-    kept = np.sort(np.lexsort((owners, -excess, places))[:most])
-    return owners[kept], found.select(kept)
+    if sections.size <= max_count:
+        return sections, found
+    excess_power = np.sum(np.abs(found.amplitudes) ** 2, axis=1) - found.counts
+    order = np.lexsort((-excess_power, sections))
+    section_starts = np.searchsorted(sections[order], sections[order])
+    place_in_section = np.empty(sections.size, np.int64)
+    place_in_section[order] = np.arange(sections.size) - section_starts
+    best_first = np.lexsort((sections, -excess_power, place_in_section))
+    kept = np.sort(best_first[:max_count])
+    return sections[kept], found.select(kept)
 
 
 class Gathered:
@@ -75,23 +81,34 @@ class Gathered:
     """
 
     def __init__(self, maxima: np.ndarray, most: int) -> None:
-        self.maxima, self.most = maxima, most
+        self.maxima = maxima
+        self.most = most
         self.done: list[int] = []
-        self._owners: list[np.ndarray] = []
-        self._parts: list[Detections] = []
+        # The detections in the groups that they came in, the section of each detection, and how many there are.
+        self._groups: list[Detections] = []
+        self._sections: list[np.ndarray] = []
         self._count = 0
 
-    def add(self, sections: Sequence[int], owners: np.ndarray, found: Detections, maxima: np.ndarray | None) -> None:
-        """Take in finished sections. `owners` holds the section of each detection."""
-        self.done += sections
-        if owners.size or not self._parts:
-            self._owners.append(owners)
-            self._parts.append(found)
-            self._count += owners.size
+    def add(self, done: Sequence[int], sections: np.ndarray, found: Detections, maxima: np.ndarray | None) -> None:
+        """Take in the sections that are `done`. `sections` holds the section of each detection."""
+        self.done += done
+        # The first group is kept even if it is empty, since it gives the arrays their shapes.
+        if sections.size or not self._groups:
+            self._sections.append(sections)
+            self._groups.append(found)
+            self._count += sections.size
         if self._count > 2 * self.most:
-            self.joined()
+            self._thin_out()
         if maxima is not None:
             np.maximum(self.maxima, maxima, out=self.maxima)
+
+    def _thin_out(self) -> None:
+        """Join the groups into one, and keep only the best detections. One extra is kept, to mark an overflow."""
+        sections = np.concatenate(self._sections)
+        sections, found = best_of_each_section(sections, Detections.join(self._groups), self.most + 1)
+        self._sections = [sections]
+        self._groups = [found]
+        self._count = sections.size
 
     def check_complete(self, section_count: int) -> None:
         """Fail unless every section was searched once. Anything else is a bug, and must not pass for a result."""
@@ -107,11 +124,10 @@ class Gathered:
 
     def joined(self) -> tuple[np.ndarray, Detections]:
         """Each detection's section, and the detections, in the order that they came in. One extra marks overflow."""
-        owners, found = best_of_each_section(np.concatenate(self._owners), Detections.join(self._parts), self.most + 1)
-        self._owners, self._parts, self._count = [owners], [found], owners.size
-        return owners, found
+        self._thin_out()
+        return self._sections[0], self._groups[0]
 
     def detections(self) -> Detections:
         """The detections in the order of their sections, whoever searched them and when."""
-        owners, found = self.joined()
-        return found.select(np.argsort(owners, kind="stable"))
+        sections, found = self.joined()
+        return found.select(np.argsort(sections, kind="stable"))

@@ -9,13 +9,23 @@ from parfourier.observation import Observation
 from parfourier.quantities import in_unit
 from parfourier.spectrum.ranges import check_band
 
-NUMHARMS = (1, 2, 4, 8, 16, 32, 64, 128)
-# In bins. A signal that drifts further is better sought in shorter stretches of the data.
-MOST_Z, MOST_W = 4000, 10000
-LEAST_SIGMA = -10
-_USUAL_ZMAX = 200.0
-# As a fraction of the speed of light. The fastest pulsars known move at about a thousandth.
-_FASTEST_ORBIT = 0.02
+_NUMHARMS = (1, 2, 4, 8, 16, 32, 64, 128)
+# The largest --zmax, in bins. A signal that drifts further is better sought in shorter stretches of the data.
+_MAX_Z_BINS = 4000
+# The largest --wmax, in bins. A signal with more jerk is better sought in shorter stretches of the data.
+_MAX_W_BINS = 10000
+# The lowest --sigma. Noise gives about 50 candidates above it.
+_MIN_SIGMA = -10
+_DEFAULT_ZMAX = 200.0
+# The fastest orbit, as a fraction of the speed of light. The fastest pulsars known move at about a thousandth.
+_MAX_ORBIT_SPEED = 0.02
+# The options that are single floats, and the unit that a quantity is converted to for each.
+_FLOAT_UNITS = {"zmax": "", "wmax": "", "fmin": "Hz", "fmax": "Hz", "sigma": "", "orbit_radius": "s"}
+
+
+def _check_drift(name: str, value: float, limit: int) -> None:
+    if not 0 <= value <= limit:
+        raise InputError(f"--{name} must be from 0 to {limit}, not {value:g}. Search a shorter stretch of data.")
 
 
 @dataclass(frozen=True)
@@ -32,27 +42,23 @@ class SearchOptions:
     orbit_radius: float | None = None
 
     def __post_init__(self) -> None:
-        # Plain numbers give one fingerprint however they were typed.
-        object.__setattr__(self, "numharm", operator.index(self.numharm))
-        for name, unit in (
-            ("zmax", ""),
-            ("wmax", ""),
-            ("fmin", "Hz"),
-            ("fmax", "Hz"),
-            ("sigma", ""),
-            ("orbit_radius", "s"),
-        ):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, float(in_unit(getattr(self, name), unit, name)))
-        if self.numharm not in NUMHARMS:
+        self._make_plain()
+        if self.numharm not in _NUMHARMS:
             raise InputError(f"--numharm must be 1, 2, 4, 8, 16, 32, 64 or 128, not {self.numharm}")
-        for name, value, most in (("zmax", self.zmax or 0, MOST_Z), ("wmax", self.wmax, MOST_W)):
-            if not 0 <= value <= most:
-                raise InputError(f"--{name} must be from 0 to {most}, not {value:g}. Search a shorter stretch of data.")
-        if not LEAST_SIGMA <= self.sigma < math.inf:
-            raise InputError(f"--sigma must be a number from {LEAST_SIGMA} up, not {self.sigma:g}")
+        _check_drift("zmax", self.zmax or 0, _MAX_Z_BINS)
+        _check_drift("wmax", self.wmax, _MAX_W_BINS)
+        if not _MIN_SIGMA <= self.sigma < math.inf:
+            raise InputError(f"--sigma must be a number from {_MIN_SIGMA} up, not {self.sigma:g}")
         check_band(self.fmin, self.fmax)
         self._check_orbits()
+
+    def _make_plain(self) -> None:
+        """Turn the options into plain numbers, which give one fingerprint however they were typed."""
+        object.__setattr__(self, "numharm", operator.index(self.numharm))
+        for name, unit in _FLOAT_UNITS.items():
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, float(in_unit(value, unit, name)))
 
     def _check_orbits(self) -> None:
         if (self.orbit_period is None) != (self.orbit_radius is None):
@@ -63,10 +69,10 @@ class SearchOptions:
         object.__setattr__(self, "orbit_period", periods)
         if not (len(periods) == 2 and 0 < periods[0] <= periods[1] and periods[0] < math.inf):
             raise InputError("--orbit-period takes the shortest period in seconds, then the longest")
-        if not 0 < 2 * math.pi * self.orbit_radius < _FASTEST_ORBIT * periods[0]:
+        if not 0 < 2 * math.pi * self.orbit_radius < _MAX_ORBIT_SPEED * periods[0]:
             raise InputError(
                 f"--orbit-radius is a sin i in light-seconds. It must be above 0, and keep an orbit of "
-                f"{periods[0]:g} s below {_FASTEST_ORBIT} of the speed of light."
+                f"{periods[0]:g} s below {_MAX_ORBIT_SPEED} of the speed of light."
             )
 
     @property
@@ -76,7 +82,9 @@ class SearchOptions:
 
     def zmax_for(self, observation: Observation) -> float:
         """`zmax`, or its default. Stars keep their periods, so it is 0 for a curve that is uneven or in days."""
-        is_star = observation.kind == "lightcurve" and (
-            not observation.dt or observation.header.get("time_unit") == "d"
-        )
-        return _USUAL_ZMAX * (not is_star) if self.zmax is None else self.zmax
+        if self.zmax is not None:
+            return self.zmax
+        if observation.kind != "lightcurve":
+            return _DEFAULT_ZMAX
+        is_star = not observation.dt or observation.header.get("time_unit") == "d"
+        return 0.0 if is_star else _DEFAULT_ZMAX

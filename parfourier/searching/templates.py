@@ -11,12 +11,12 @@ from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 
 # The template number of a detection that was made by the plain sum of its powers.
 SUMMED = -1
-# A sum of powers is matched to up to so many harmonics.
+# The most harmonics that are matched to a template: twice the most whose powers are summed.
 MOST_MATCHED = 64
-# In turns. Neighbouring templates differ enough to be worth trying, and lose at most 1% of S/N between them.
+# The templates' widths in turns. Neighbours differ enough to be worth trying, and lose at most 1% of S/N between them.
 WIDTHS = 0.5 / 1.55 ** np.arange(10)
-# A stage is matched only to pulses that keep this much of their power in the harmonics it sums.
-_LEAST_SUMMED = 0.7
+# A stage tries only the templates that have over this share of their power in the harmonics that it sums.
+_MIN_SUMMED_SHARE = 0.7
 
 
 @cache
@@ -27,17 +27,19 @@ def pulse_templates() -> np.ndarray:
 
 
 def truncated(templates: np.ndarray, harmonics: int) -> np.ndarray:
-    """Templates of unit power in their first harmonics."""
+    """Templates cut to their first `harmonics`, and scaled to unit power again."""
     kept = templates[..., :harmonics]
     return kept / np.linalg.norm(kept, axis=-1, keepdims=True)
 
 
 def matched_harmonics(stage: int, stages: int) -> int:
-    """How many harmonics the survivors of a stage are matched over: twice those summed, unless only one is."""
+    """How many harmonics a stage's survivors are matched over: twice those summed, or 1 in a search for sinusoids."""
     return 1 if stages == 1 else 2 << stage
 
 
 def template_count(stage: int, stages: int) -> int:
     """How many of the templates, widest first, a stage tries."""
-    kept = np.sum(pulse_templates()[:, : 1 << stage] ** 2, axis=1)
-    return 1 if stages == 1 else int(np.count_nonzero(kept > _LEAST_SUMMED))
+    if stages == 1:
+        return 1
+    summed_shares = np.sum(pulse_templates()[:, : 1 << stage] ** 2, axis=1)
+    return int(np.count_nonzero(summed_shares > _MIN_SUMMED_SHARE))
