@@ -6,31 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from parfourier.fourier.statistics import detection_threshold
-from parfourier.fourier.track import Box
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
 from parfourier.native.lane_plans import LENGTHS, plan_lanes
 from parfourier.searching.detections import Detections
+from parfourier.searching.kernels.constants import FFT_PADDING_POINTS, FLOAT_LANES
 from parfourier.searching.null import NullModel
+from parfourier.searching.phases import R_PER_W, bending_for, sample_phases
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.scan import R_PER_W, SURVIVOR_FIELDS, kernel_phases
-from parfourier.searching.templates import (
-    SUMMED,
-    matched_harmonics,
-    pulse_templates,
-    template_count,
-    truncated,
-)
+from parfourier.searching.scan import SURVIVOR_FIELDS
+from parfourier.searching.templates import SUMMED, matched_harmonics, pulse_templates, template_count, truncated
 
 _screen = Kernel("searching.kernels.screen", "screen")
-# A survivor's harmonics are summed into this many sub-vectors while data fill at least the second fraction of the span.
-_SLICES, _USUAL_FILL = 16, 0.7
-# The points in each slice at which the window is sampled.
-_FINE = 32
+# The slices of time, over the whole span, in which a survivor's harmonics are summed into sub-vectors.
+_USUAL_SLICES = 16
+# Where data fill less of the span than this, the slices are doubled until the data have as many as they would here.
+_MIN_USUAL_FILL = 0.7
 # A template's harmonics below this fraction of its fundamental are skipped while its phase is sought.
-_FAINT_HARMONIC = 0.02
-# Beside a bright line, the other harmonics count as a signal if noise gives as much this seldom.
-_REST_CHANCE = 1e-3
+_MIN_HARMONIC_AMPLITUDE = 0.02
+# Beside a bright line, the other harmonics count as a signal if noise gives as much power with at most this chance.
+_MAX_CHANCE_BESIDE_LINE = 1e-3
 # The scan sees at least this share of a detection's power: 70% in the harmonics summed, and 65% of that on its grid.
 _MIN_SCANNED_SHARE = 0.45
 
@@ -39,16 +34,20 @@ class Bank(NamedTuple):
     """The plan, the pulse templates and the thresholds as the kernel takes them.
 
     Attributes:
-        boxes: (stage, axis, 2) bounds on r, z and w.
-        harmonics, template_counts: how many of each a stage's survivors are matched to.
-        numbers: 1, 2, 3, ... as floats.
-        phases: `kernel_phases` at each point of each length of stretch.
-        basis, to_track, lead: from `bending_basis`.
-        profiles: (template, harmonics in use, harmonic) amplitudes of unit power.
+        summed_template: the template number that marks a plain sum of powers.
+        boxes: by (stage, axis, low or high), the bounds on r, z and w.
+        harmonics: how many of them each stage's survivors are matched over.
+        numbers: the harmonic numbers 1, 2, 3, ... as floats.
+        phases: `sample_phases` for each length of stretch.
+        slice_turns, to_track, start_turns: as in `Bending`.
+        profiles: by (template, harmonics in use, harmonic), amplitudes of unit power.
+        template_counts: how many templates each stage tries.
         template_harmonics: how many harmonics of each template matter.
-        angles, cosines, sines: the trial pulse phases, and those functions of each harmonic's.
-        snr_floors, power_floors: what a detection needs, by zone and template, and as a sum of powers by stage.
-        rest_floors: the power that a stage's other harmonics need beside one bright line.
+        angles: the trial phases of the pulse, in radians.
+        cosines, sines: by (harmonic, trial phase), those of the harmonic's angle.
+        min_snrs: by (zone, template), the S/N that a detection needs.
+        min_powers: by stage, the power that a detection needs as a plain sum.
+        min_powers_beside_line: by stage, the power that the other harmonics need beside one bright line.
     """
 
     fill: float
@@ -58,30 +57,35 @@ class Bank(NamedTuple):
     harmonics: np.ndarray
     numbers: np.ndarray
     phases: np.ndarray
-    basis: np.ndarray
+    slice_turns: np.ndarray
     to_track: np.ndarray
-    lead: np.ndarray
+    start_turns: np.ndarray
     profiles: np.ndarray
     template_counts: np.ndarray
     template_harmonics: np.ndarray
     angles: np.ndarray
     cosines: np.ndarray
     sines: np.ndarray
-    snr_floors: np.ndarray
-    power_floors: np.ndarray
-    rest_floors: np.ndarray
+    min_snrs: np.ndarray
+    min_powers: np.ndarray
+    min_powers_beside_line: np.ndarray
 
 
 class Buffers(NamedTuple):
     """The kernel's working memory, since it can allocate none.
 
     Attributes:
-        track, offset: the (r, z, w) that the sub-vectors were made on, and the climb's way from it along `basis`.
-        origins, starts, lanes: where each harmonic's bins are, and each lane's first bin, centre and scale.
+        track: the (r, z, w) that the sub-vectors were made on.
+        offset: the climb's way from that track, along the three directions of `Bending`.
+        origins: bin b of harmonic k is spectrum[origins[k] + b].
+        starts: the element of the spectrum at which each lane's stretch starts.
+        lanes: a row of each lane's frequency, in bins from its start, and a row of its scale.
         block, work, series: a stretch's bins, the FFT's scratch, and the stretch in the time domain.
-        subvectors, turns: each harmonic's sums in slices of time, and the bend of each slice.
-        sums: each harmonic's amplitude and its moments along the three directions, as real and imaginary rows.
-        folded, matches: each harmonic's, and each template's, response at each trial pulse phase.
+        subvectors: by (group of harmonics, slice, real or imaginary, lane), the sums in slices of time.
+        turns: the bend of the fundamental in each slice.
+        sums: rows 0 and 1 have the real and imaginary parts of each harmonic's amplitude. Rows 2 + 2 d and 3 + 2 d
+            have those of its moment along direction d.
+        folded, matches: each harmonic's, and each template's, response at each trial phase of the pulse.
     """
 
     track: np.ndarray
@@ -99,97 +103,107 @@ class Buffers(NamedTuple):
     matches: np.ndarray
 
 
-def bending_basis(window: Window, box: Box, fill: float, slices: int) -> tuple[np.ndarray, ...]:
-    """Each slice's turns along uncorrelated unit directions; and for a step along each, its r, z and w, and the
-    turns by which it moves the phase at the start.
-    """
-    edges = np.arange(slices * _FINE + 1) / (slices * _FINE)
-    shares = window.shares(edges / fill) + 1e-12
-    terms = kernel_phases((edges[1:] + edges[:-1]) / 2, fill).astype(float)
-    terms[0] /= fill
-    means = terms @ shares
-    terms -= means[:, None]
-    free = np.flatnonzero(box.lengths)
-    spread = (terms[free] * shares) @ terms[free].T + 1e-12 * np.eye(free.size)
-    to_track = np.zeros((3, 3))
-    to_track[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(spread)).T
-    weighted = (to_track.T @ terms * shares).reshape(3, slices, _FINE).sum(axis=2)
-    basis = np.ascontiguousarray((weighted / shares.reshape(slices, _FINE).sum(axis=1)).T, np.float32)
-    return basis, to_track, -means @ to_track
-
-
 def _spread_angles(count: int) -> np.ndarray:
-    """Pulse phases in an order that spaces the first 2**n evenly for every n."""
+    """Pulse phases in radians, in an order that spaces the first 2**n evenly for every n."""
     angles = np.zeros(1)
     while angles.size < count:
         angles = np.concatenate([angles, angles + np.pi / angles.size])
     return angles
 
 
+def _profiles(templates: np.ndarray, max_harmonics: int, columns: int) -> np.ndarray:
+    """The templates cut to each number of harmonics, by (template, harmonics in use, harmonic)."""
+    profiles = np.zeros((len(templates), max_harmonics + 1, columns), np.float32)
+    for count in range(1, max_harmonics + 1):
+        profiles[:, count, :count] = truncated(templates, count)
+    return profiles
+
+
+def _make_bank(
+    plan: SearchPlan, window: Window, null: NullModel, min_significance: float, lengths: list[int], slices: int
+) -> Bank:
+    """The bank for stretches of these `lengths`, which are summed in this many `slices` of time."""
+    stages = range(plan.stages)
+    harmonics = np.array([matched_harmonics(stage, plan.stages) for stage in stages])
+    template_counts = np.array([template_count(stage, plan.stages) for stage in stages])
+    templates = pulse_templates()[: template_counts[-1]]
+    max_harmonics = int(harmonics[-1])
+    numbers = np.arange(1, max(FLOAT_LANES, max_harmonics) + 1, dtype=np.float32)
+    # The kernel tries one vector of phases for each harmonic that is summed, and at least two.
+    angles = _spread_angles(FLOAT_LANES * max(2, plan.numharm))
+    bending = bending_for(window, plan.boxes[0], plan.fill, slices)
+
+    min_snrs = np.empty((plan.stages, len(templates)))
+    min_powers = np.empty(plan.stages)
+    min_powers_beside_line = np.empty(plan.stages)
+    for stage in stages:
+        min_snrs[stage] = [null.snr_for(stage, template, min_significance) for template in range(len(templates))]
+        min_powers[stage] = null.snr_for(stage, SUMMED, min_significance) ** 2 / 2
+        other_harmonics = max((1 << stage) - 1, 1)
+        min_powers_beside_line[stage] = detection_threshold(_MAX_CHANCE_BESIDE_LINE, other_harmonics)
+
+    return Bank(
+        fill=plan.fill,
+        nyquist=plan.nyquist,
+        summed_template=SUMMED,
+        boxes=np.array(plan.boxes).transpose(0, 2, 1).copy(),
+        harmonics=harmonics,
+        numbers=numbers,
+        phases=sample_phases(lengths, plan.fill),
+        slice_turns=bending.slice_turns,
+        to_track=bending.to_track,
+        start_turns=bending.start_turns,
+        profiles=_profiles(templates, max_harmonics, numbers.size),
+        template_counts=template_counts,
+        template_harmonics=np.count_nonzero(templates > _MIN_HARMONIC_AMPLITUDE * templates[:, :1], axis=1),
+        angles=angles,
+        cosines=np.cos(np.outer(numbers, angles)).astype(np.float32),
+        sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
+        min_snrs=min_snrs,
+        min_powers=min_powers,
+        min_powers_beside_line=min_powers_beside_line,
+    )
+
+
 class Screener:
     """Climbs from the scan's survivors to their best match to a pulse, and keeps those of `min_significance` or more.
 
     Attributes:
-        least_useful_powers: for each stage, the summed power below which a survivor has no hope of that.
+        slices: how many slices of time the span is cut into.
+        ffts: the tables for each length of stretch.
+        min_useful_powers: for each stage, the summed power below which a survivor has no hope of being kept.
     """
 
     def __init__(self, plan: SearchPlan, window: Window, null: NullModel, min_significance: float) -> None:
-        stages = range(plan.stages)
-        slices = _SLICES << max(0, math.ceil(math.log2(_USUAL_FILL / plan.fill)))
-        lengths = [length for length in LENGTHS if length % slices == 0 and length <= plan.longest_stretch]
-        self.plans = plan_lanes(lengths, fixed_point=False)
-        times = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
-        harmonics = np.array([matched_harmonics(stage, plan.stages) for stage in stages])
-        counts = np.array([template_count(stage, plan.stages) for stage in stages])
-        self._most = int(harmonics[-1])
-        width, templates = max(8, self._most), pulse_templates()[: counts[-1]]
-        profiles = np.zeros((len(templates), self._most + 1, width), np.float32)
-        for count in range(1, self._most + 1):
-            profiles[:, count, :count] = truncated(templates, count)
-        angles = _spread_angles(max(16, 8 * plan.numharm))
-        numbers = np.arange(1, width + 1, dtype=np.float32)
-        basis, to_track, lead = bending_basis(window, plan.boxes[0], plan.fill, slices)
-        floors = np.array([[null.snr_for(zone, t, min_significance) for t in range(len(templates))] for zone in stages])
-        self.bank = Bank(
-            fill=plan.fill,
-            nyquist=plan.nyquist,
-            summed_template=SUMMED,
-            boxes=np.array(plan.boxes).transpose(0, 2, 1).copy(),
-            harmonics=harmonics,
-            numbers=numbers,
-            phases=np.ascontiguousarray(kernel_phases(times, plan.fill).T),
-            basis=basis,
-            to_track=to_track,
-            lead=lead,
-            profiles=profiles,
-            template_counts=counts,
-            template_harmonics=np.count_nonzero(templates > _FAINT_HARMONIC * templates[:, :1], axis=1),
-            angles=angles,
-            cosines=np.cos(np.outer(numbers, angles)).astype(np.float32),
-            sines=np.sin(np.outer(numbers, angles)).astype(np.float32),
-            snr_floors=floors,
-            power_floors=np.array([null.snr_for(stage, SUMMED, min_significance) ** 2 / 2 for stage in stages]),
-            rest_floors=np.array([detection_threshold(_REST_CHANCE, max((1 << stage) - 1, 1)) for stage in stages]),
-        )
-        self._buffers = self.new_buffers(width)
+        doublings = max(0, math.ceil(math.log2(_MIN_USUAL_FILL / plan.fill)))
+        self.slices = _USUAL_SLICES << doublings
+        lengths = [length for length in LENGTHS if length % self.slices == 0 and length <= plan.longest_stretch]
+        self.ffts = plan_lanes(lengths, fixed_point=False)
+        self.bank = _make_bank(plan, window, null, min_significance, lengths, self.slices)
+        self._max_harmonics = int(self.bank.harmonics[-1])
+        self._buffers = self.new_buffers(self.bank.numbers.size)
+
         # A survivor may end in the zone of any later stage.
-        least_snrs = np.minimum.accumulate(floors.min(axis=1)[::-1])[::-1]
-        self.least_useful_powers = 2.0 ** np.arange(plan.stages) - 1 + _MIN_SCANNED_SHARE * least_snrs**2 / 2
+        zone_snrs = self.bank.min_snrs.min(axis=1)
+        lowest_snrs = np.minimum.accumulate(zone_snrs[::-1])[::-1]
+        noise_powers = 2.0 ** np.arange(plan.stages) - 1
+        self.min_useful_powers = noise_powers + _MIN_SCANNED_SHARE * lowest_snrs**2 / 2
 
     def new_buffers(self, harmonics: int) -> Buffers:
-        """Room to match so many, which is a multiple of 8."""
-        longest, slices, angles = int(self.plans.lengths[-1]), len(self.bank.basis), self.bank.angles.size
+        """Working memory to match this many harmonics, which must fill whole vectors."""
+        longest = int(self.ffts.lengths[-1])
+        angles = self.bank.angles.size
         return Buffers(
             track=np.empty(3),
             offset=np.empty(3),
             origins=np.empty(harmonics + 1, np.int64),
-            starts=np.empty(8, np.int64),
-            lanes=aligned_empty((2, 8), np.float32),
-            block=aligned_empty((longest, 2, 8), np.float32),
-            work=aligned_empty((longest + 8, 2, 8), np.float32),
-            series=aligned_empty((longest, 2, 8), np.float32),
-            subvectors=aligned_empty((harmonics // 8, slices, 2, 8), np.float32),
-            turns=aligned_empty(slices, np.float32),
+            starts=np.empty(FLOAT_LANES, np.int64),
+            lanes=aligned_empty((2, FLOAT_LANES), np.float32),
+            block=aligned_empty((longest, 2, FLOAT_LANES), np.float32),
+            work=aligned_empty((longest + FFT_PADDING_POINTS, 2, FLOAT_LANES), np.float32),
+            series=aligned_empty((longest, 2, FLOAT_LANES), np.float32),
+            subvectors=aligned_empty((harmonics // FLOAT_LANES, self.slices, 2, FLOAT_LANES), np.float32),
+            turns=aligned_empty(self.slices, np.float32),
             sums=aligned_empty((8, harmonics), np.float32),
             folded=aligned_empty((harmonics, angles), np.float32),
             matches=aligned_empty((len(self.bank.profiles), angles), np.float32),
@@ -198,18 +212,18 @@ class Screener:
     def screen(self, spectrum: np.ndarray, origins: np.ndarray, survivors: np.ndarray) -> Detections:
         """The detections among rows from `Scanner.scan`, with their levels still to be filled in."""
         rows = survivors.view(float).reshape(-1, SURVIVOR_FIELDS)
+        # A survivor can give two detections: one as a plain sum, and one as a pulse.
         found = np.empty((2 * len(rows), 6))
-        amplitudes = np.empty((len(found), self._most), np.complex64)
-        count = _screen(self.bank, self.plans, self._buffers, spectrum, origins, rows, found, amplitudes)
+        amplitudes = np.empty((len(found), self._max_harmonics), np.complex64)
+        count = _screen(self.bank, self.ffts, self._buffers, spectrum, origins, rows, found, amplitudes)
         zones, templates, counts, r, z, w = found[:count].T
-        levels, level_bins = np.ones((2, count, self._most))
-        tracks = np.column_stack([r + R_PER_W * w, z, w])
+        levels, level_bins = np.ones((2, count, self._max_harmonics))
         return Detections(
-            zones.astype(int),
-            templates.astype(int),
-            counts.astype(int),
-            tracks,
-            amplitudes[:count].copy(),
-            levels,
-            level_bins,
+            zones=zones.astype(int),
+            templates=templates.astype(int),
+            counts=counts.astype(int),
+            tracks=np.column_stack([r + R_PER_W * w, z, w]),
+            amplitudes=amplitudes[:count].copy(),
+            levels=levels,
+            level_bins=level_bins,
         )

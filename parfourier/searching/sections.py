@@ -1,9 +1,14 @@
-"""Search one section: scan its tiles, screen the survivors, and note the noise under each detection."""
+"""Search one section: scan its tiles, screen the survivors, and note the noise under each detection.
+
+Start reading this folder here and in `plan.py`. `sweep.py` brings each rank its sections.
+"""
 
 import numpy as np
 
+from parfourier.searching import calibration
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow import NarrowSearcher
+from parfourier.searching.narrow_plan import NarrowStage
 from parfourier.searching.null import NullModel, min_significance_for
 from parfourier.searching.orbits.null import OrbitNull
 from parfourier.searching.orbits.plan import OrbitStage
@@ -25,62 +30,83 @@ def scanner_for(plan: SearchPlan, thresholds: np.ndarray) -> Scanner | SteadySca
     return SteadyScanner(plan, thresholds) if plan.geometry.is_steady else Scanner(plan, thresholds)
 
 
+def _note_noise_levels(found: Detections, white: WhiteSpectrum, fill: float) -> None:
+    """Fill in the noise level under each matched harmonic of some detections."""
+    rows, columns = np.nonzero(found.amplitudes)
+    harmonic_numbers = columns + 1
+    bins = np.rint(found.r[rows] * harmonic_numbers / fill).astype(int)
+    noise = white.levels_at(bins)
+    found.levels[rows, columns] = np.exp(noise.log_level)
+    found.level_bins[rows, columns] = noise.bins_behind
+
+
 class SectionSearcher:
     """The scan and screening of one plan, in one kind of noise.
 
     Attributes:
         null: how often that noise gives detections.
         min_significance: what a detection must reach to be kept.
-        orbit_null: the same as `null` for orbits, if they are searched.
+        orbit_null: how often that noise gives orbits, if they are searched.
     """
 
     def __init__(self, plan: SearchPlan, noise: Noise) -> None:
-        self.plan, self.null = plan, NullModel(plan.volume, noise.window, noise.photons)
-        self.min_significance = min_significance_for(plan.options.sigma)
-        self._screener = Screener(plan, noise.window, self.null, self.min_significance)
-        self._scanner = scanner_for(plan, np.maximum(plan.volume.scan_thresholds, self._screener.least_useful_powers))
-        self._narrow: dict[int, NarrowSearcher] = {}
+        self.plan = plan
         self._window = noise.window
+        self.null = NullModel(plan.volume, noise.window, noise.photons)
+        self.min_significance = min_significance_for(plan.options.sigma)
         self.orbit_null = OrbitNull(plan.orbits, noise.window, self.min_significance) if plan.orbits else None
-        self._orbits: OrbitSearcher | None = None
-
-    def _orbit_searcher(self, stage: OrbitStage) -> OrbitSearcher:
-        """Only the last is kept, since each has a large plane."""
-        if self._orbits is None or self._orbits.stage is not stage:
-            assert self.orbit_null is not None
-            omegas = min(own.slowest for own in self.plan.orbits), max(own.fastest for own in self.plan.orbits)
-            self._orbits = None
-            self._orbits = OrbitSearcher(stage, self._window, omegas, self.orbit_null.least_power)
-        return self._orbits
+        self._screener = Screener(plan, noise.window, self.null, self.min_significance)
+        self._scanner = scanner_for(plan, np.maximum(plan.volume.scan_thresholds, self._screener.min_useful_powers))
+        # Every kind of detection has room for the same number of harmonics, so that they can be joined.
+        self._harmonics = matched_harmonics(plan.stages - 1, plan.stages)
+        self._narrow_searchers: dict[int, NarrowSearcher] = {}
+        self._last_orbit_searcher: OrbitSearcher | None = None
 
     def search(self, section: int, patches: Patches, white: WhiteSpectrum) -> Detections:
         """The detections in a section whose bins `patches` holds."""
-        first, end, zone = self.plan.sections[section].tolist()
-        needs, tiles = self.plan.needs(section), range(first, end)
-        width = matched_harmonics(self.plan.stages - 1, self.plan.stages)
-        if orbits := self.plan.orbit_stage(section):
-            return self._orbit_searcher(orbits).search(patches.bins, int(patches.origins(needs, 2)[1]), tiles, width)
-        if stage := self.plan.narrow_stage(section):
-            if zone not in self._narrow:
-                self._narrow[zone] = NarrowSearcher(
-                    stage, zone, self._screener, self._window, self.null, self.min_significance
-                )
-            origins = patches.origins(needs, stage.harmonics + 1)
-            return self._narrow[zone].search(patches.bins, origins, tiles, white, width)
-        origins = patches.origins(needs, 2 * self.plan.numharm + 1)
-        scanned = patches.derived(half_bin_powers) if self.plan.geometry.is_steady else patches.bins
-        found = self._screener.screen(patches.bins, origins, self._scanner.scan(scanned, origins, tiles))
-        if not len(found):
-            return found
-        rows, columns = np.nonzero(found.amplitudes)
-        noise = white.levels_at(np.rint(found.r[rows] * (columns + 1) / self.plan.fill).astype(int))
-        found.levels[rows, columns], found.level_bins[rows, columns] = np.exp(noise.log_level), noise.bins_behind
+        plan = self.plan
+        first, end, stage_number = plan.sections[section].tolist()
+        tiles = range(first, end)
+        needs = plan.needs(section)
+        if orbits := plan.orbit_stage(section):
+            origin = int(patches.origins(needs, 2)[1])
+            return self._orbit_searcher(orbits).search(patches.bins, origin, tiles, self._harmonics)
+        if narrow := plan.narrow_stage(section):
+            searcher = self._narrow_searcher(narrow, stage_number)
+            origins = patches.origins(needs, narrow.harmonics + 1)
+            return searcher.search(patches.bins, origins, tiles, white, self._harmonics)
+        origins = patches.origins(needs, 2 * plan.numharm + 1)
+        scanned = patches.derived(half_bin_powers) if plan.geometry.is_steady else patches.bins
+        survivors = self._scanner.scan(scanned, origins, tiles)
+        found = self._screener.screen(patches.bins, origins, survivors)
+        if len(found):
+            _note_noise_levels(found, white, plan.fill)
         return found
 
     @property
-    def nothing(self) -> Detections:
-        """No detections, in arrays of the right shapes."""
+    def no_detections(self) -> Detections:
+        """An empty set of detections, in arrays of the right shapes."""
         return self._screener.screen(np.empty(0, np.complex64), np.zeros(1, np.int64), np.empty(0, SURVIVOR))
+
+    def _narrow_searcher(self, stage: NarrowStage, zone: int) -> NarrowSearcher:
+        if zone not in self._narrow_searchers:
+            self._narrow_searchers[zone] = NarrowSearcher(
+                stage, zone, self._screener, self._window, self.null, self.min_significance
+            )
+        return self._narrow_searchers[zone]
+
+    def _orbit_searcher(self, stage: OrbitStage) -> OrbitSearcher:
+        """The searcher of a stage of orbits. Only the last is kept, since each has a large plane."""
+        if self._last_orbit_searcher is None or self._last_orbit_searcher.stage is not stage:
+            assert self.orbit_null is not None
+            min_omega = min(orbits.min_omega for orbits in self.plan.orbits)
+            max_omega = max(orbits.max_omega for orbits in self.plan.orbits)
+            # The old plane is freed before the new one is made.
+            self._last_orbit_searcher = None
+            self._last_orbit_searcher = OrbitSearcher(
+                stage, self._window, (min_omega, max_omega), self.orbit_null.least_power
+            )
+        return self._last_orbit_searcher
 
 
 def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
@@ -88,7 +114,7 @@ def searcher_for(plan: SearchPlan, noise: Noise) -> SectionSearcher:
     observation = plan.observation
     if observation.kind != "series" or noise.photons is not None:
         return SectionSearcher(plan, noise)
-    key = observation.shape, plan.options, plan.checksum
+    key = observation.shape, plan.options, plan.checksum, calibration.present_values()
     if key not in _last_searcher:
         _last_searcher.clear()
         _last_searcher[key] = SectionSearcher(plan, noise)

@@ -1,4 +1,8 @@
-"""The scan's FFTs, in 16-bit fixed point: many short blocks in a row, each of which stays in the L1 cache."""
+"""The scan's FFTs, in 16-bit fixed point: many short blocks in a row, each of which stays in the L1 cache.
+
+Each pass is an intrinsic, whose `body` runs at compile time and emits the code. `native/butterflies.py` has its tools.
+A leg is one input or output of a butterfly.
+"""
 
 from typing import Any
 
@@ -9,83 +13,120 @@ from parfourier.native.compiler import compiled, intrinsic
 from parfourier.native.simd import SHORT_LANES, ask_for
 from parfourier.searching.kernels.constants import SHORTEST_BLOCK
 
-_LINE_BYTES, _POINT_BYTES = 64, 4 * SHORT_LANES
+_CACHE_LINE_BYTES = 64
+# A point is two 16-bit numbers in each lane.
+_POINT_BYTES = 4 * SHORT_LANES
+# The radix of the first pass and of the last.
+_OUTER_RADIX = 8
 
 
 @intrinsic
-def _first_pass(_: Any, work: Any, data: Any, first: Any, later: Any, places: Any, template: Any, length: Any) -> Any:
-    def body(e: Emitter, work: Any, data: Any, first: Any, later: Any, places: Any, template: Any, length: Any) -> None:
-        block, ahead = e.vector(data, (first, 2)), e.vector(data, (later, 2))
-        for group in e.loop(0, length, 8):
-            legs = [e.index(group, leg) for leg in range(8)]
-            # The CPU cannot foresee these reads. Asking for those of the next block saves a quarter of the scan.
-            for at in legs:
-                for byte in range(0, _POINT_BYTES, _LINE_BYTES):
-                    ask_for(e.builder, e.moved(ahead, e.index(e.entry(places, at), byte)))
-            points = [
-                e.load(e.moved(block, e.entry(places, at)), 0) * e.factor(template, at, e.index(at, length))
-                for at in legs
-            ]
-            for at, point in zip(legs, dft(points), strict=True):
-                e.store(work, at, point)
+def _first_pass(
+    _: Any, work: Any, data: Any, start: Any, next_start: Any, source_bytes: Any, template: Any, length: Any
+) -> Any:
+    """Gather the block at point `start` of `data`, multiply it by the template, and put its butterflies in `work`."""
 
-    return emitted(body, work, data, types.intp, types.intp, places, template, types.intp)
+    def body(
+        code: Emitter, work: Any, data: Any, start: Any, next_start: Any, source_bytes: Any, template: Any, length: Any
+    ) -> None:
+        block = code.vector(data, (start, 2))
+        next_block = code.vector(data, (next_start, 2))
+        for group in code.loop(0, length, _OUTER_RADIX):
+            slots = [code.index(group, leg) for leg in range(_OUTER_RADIX)]
+            # The CPU cannot foresee these reads. Asking for those of the next block saves a quarter of the scan.
+            for slot in slots:
+                for byte in range(0, _POINT_BYTES, _CACHE_LINE_BYTES):
+                    line = code.index(code.entry(source_bytes, slot), byte)
+                    ask_for(code.builder, code.moved(next_block, line))
+            points = []
+            for slot in slots:
+                sample = code.load(code.moved(block, code.entry(source_bytes, slot)), 0)
+                points.append(sample * code.factor(template, slot, code.index(slot, length)))
+            for slot, point in zip(slots, dft(points), strict=True):
+                code.store(work, slot, point)
+
+    return emitted(body, work, data, types.intp, types.intp, source_bytes, template, types.intp)
 
 
 @intrinsic
 def _middle_pass(_: Any, work: Any, twiddles: Any, radix: Any, stride: Any, length: Any) -> Any:
-    def body(e: Emitter, work: Any, twiddles: Any, radix: Any, stride: Any, length: Any) -> None:
-        e.middle_pass(work, twiddles, radix, (2, 4, 8), stride, length)
+    """One pass of radix 2, 4 or 8, in place."""
+
+    def body(code: Emitter, work: Any, twiddles: Any, radix: Any, stride: Any, length: Any) -> None:
+        code.middle_pass(work, twiddles, radix, (2, 4, 8), stride, length)
 
     return emitted(body, work, twiddles, types.intp, types.intp, types.intp)
 
 
 @intrinsic
-def _last_pass(_: Any, work: Any, twiddles: Any, gains: Any, out: Any, first: Any, stride: Any) -> Any:
+def _last_pass(_: Any, work: Any, twiddles: Any, gains: Any, out: Any, start: Any, stride: Any) -> Any:
+    """Finish a block, and write its powers or its amplitudes to `out` from point `start`."""
     wants_power = out.dtype == types.uint16
 
-    def body(e: Emitter, work: Any, twiddles: Any, gains: Any, out: Any, first: Any, stride: Any) -> None:
-        def butterfly(j: Any) -> None:
-            legs = [e.index((stride, leg), j or 0) for leg in range(8)]
-            for leg, point in enumerate(dft(e.twiddled(work, legs, twiddles, j))):
+    def body(code: Emitter, work: Any, twiddles: Any, gains: Any, out: Any, start: Any, stride: Any) -> None:
+        # The first leg and the last are the eighths of the block that are dropped.
+        kept_legs = range(1, _OUTER_RADIX - 1)
+
+        def butterfly(number: Any) -> None:
+            """Emit one butterfly. `number` is None for the first, which needs no twiddles."""
+            offset = number or 0
+            slots = [code.index((stride, leg), offset) for leg in range(_OUTER_RADIX)]
+            for leg, point in enumerate(dft(code.twiddled(work, slots, twiddles, number))):
                 if not wants_power:
-                    e.store(out, e.index(first, legs[leg]), Point(point.imag, point.real))
-                elif 0 < leg < 7:
-                    at = e.index((stride, leg - 1), j or 0)
-                    ask_for(e.builder, e.vector(out, first, at, (stride, 6)), to_write=True)
-                    power = (point.real * point.real + point.imag * point.imag) * e.number(gains, at)
-                    e.builder.store(power.value, e.vector(out, first, at), align=4)
+                    code.store(out, code.index(start, slots[leg]), Point(point.imag, point.real))
+                elif leg in kept_legs:
+                    kept_bin = code.index((stride, leg - 1), offset)
+                    in_next_block = code.vector(out, start, kept_bin, (stride, len(kept_legs)))
+                    ask_for(code.builder, in_next_block, to_write=True)
+                    power = (point.real * point.real + point.imag * point.imag) * code.number(gains, kept_bin)
+                    code.builder.store(power.value, code.vector(out, start, kept_bin), align=4)
 
         butterfly(None)
-        for j in e.loop(1, stride):
-            butterfly(j)
+        for number in code.loop(1, stride):
+            butterfly(number)
 
     return emitted(body, work, twiddles, gains, out, types.intp, types.intp)
 
 
 @compiled
 def transform_blocks(
-    plans: Any, plan: int, data: Any, hop: int, places: Any, template: Any, gains: Any, work: Any, out: Any, count: int
+    ffts: Any,
+    plan: int,
+    data: Any,
+    hop: int,
+    source_bytes: Any,
+    template: Any,
+    gains: Any,
+    work: Any,
+    out: Any,
+    count: int,
 ) -> None:
-    """The DFTs of `count` blocks times a template. Input slot s of block b lies places[s] bytes beyond point b hop.
+    """The DFTs of `count` blocks times a template. Slot s of block b lies source_bytes[s] beyond point b hop of `data`.
 
     A uint16 `out` gets the powers of the middle three quarters of each block's frequencies, times their `gains`.
     Any other gets all the amplitudes, with real and imaginary parts exchanged.
     """
-    passes, length = plans.passes[plan], plans.lengths[plan]
-    twiddles, kept = plans.twiddles[passes[0, 2] :], out.ndim == 2
-    step = 3 * length // 4 if kept else length
+    # Rows of (radix, stride, offset into the twiddles), the last pass first.
+    passes = ffts.passes[plan]
+    length = ffts.lengths[plan]
+    last_twiddles = ffts.twiddles[passes[0, 2] :]
+    # Powers have no axis for real and imaginary parts.
+    wants_power = out.ndim == 2
+    out_step = 3 * length // 4 if wants_power else length
     if length == SHORTEST_BLOCK:
         # With its sizes known to the compiler, the usual block is quicker.
         for block in range(count):
-            _first_pass(work, data, block * hop, min(block + 1, count - 1) * hop, places, template, SHORTEST_BLOCK)
-            _last_pass(work, twiddles, gains, out, block * step, SHORTEST_BLOCK // 8)
+            next_block = min(block + 1, count - 1)
+            _first_pass(work, data, block * hop, next_block * hop, source_bytes, template, SHORTEST_BLOCK)
+            _last_pass(work, last_twiddles, gains, out, block * out_step, SHORTEST_BLOCK // _OUTER_RADIX)
         return
-    first = 1
-    while passes[first, 1] > 1:
-        first += 1
+    # The first pass is the one with a stride of 1.
+    first_pass = 1
+    while passes[first_pass, 1] > 1:
+        first_pass += 1
     for block in range(count):
-        _first_pass(work, data, block * hop, min(block + 1, count - 1) * hop, places, template, length)
-        for index in range(first - 1, 0, -1):
-            _middle_pass(work, plans.twiddles[passes[index, 2] :], passes[index, 0], passes[index, 1], length)
-        _last_pass(work, twiddles, gains, out, block * step, length // 8)
+        next_block = min(block + 1, count - 1)
+        _first_pass(work, data, block * hop, next_block * hop, source_bytes, template, length)
+        for index in range(first_pass - 1, 0, -1):
+            _middle_pass(work, ffts.twiddles[passes[index, 2] :], passes[index, 0], passes[index, 1], length)
+        _last_pass(work, last_twiddles, gains, out, block * out_step, length // _OUTER_RADIX)

@@ -1,9 +1,11 @@
-"""The scan: harmonic sums over a coarse, staggered grid of r, z and w, in 16-bit fixed point.
+"""The scan: harmonic sums over a coarse, staggered grid of r, z and w, in 16-bit fixed point. Start at `scan_tiles`.
 
 Each vector lane holds its own run of bins, which is cut into overlapping channels. Those are taken to the time
 domain once. For each template, a short block then follows the signal from channel to channel, is multiplied by
 the template and is transformed back. Its ends, where the correlation wraps round, are dropped (overlap-save).
 All lanes share one template, so summing harmonics needs no shuffles.
+
+`searching/scan.py` describes the `grid` and the `buffers`.
 """
 
 import math
@@ -32,149 +34,230 @@ from parfourier.native.simd import (
 )
 from parfourier.searching.kernels.block_fft import transform_blocks
 from parfourier.searching.kernels.constants import (
-    CELL,
+    BINS_PER_SUM,
+    CELL_BINS,
+    FLOAT_LANES,
     FRACTION_FIELDS,
     LANES,
     NOISE_AMPLITUDE,
+    QUANTISED_LANES,
     R_LOSS,
     SHORTEST_BLOCK,
     USUAL_GAIN,
     Z_LOSS,
 )
 
-# Bright bins are clipped, which leaves them detectable and keeps them from lighting up every template.
-_CLIP = 5.0
-# No template can gather more than a lane's excess power, and fixed point overflows at 2048.
-_MOST_EXCESS = 1500.0
-_NO_ROW, _NEVER = -(1 << 40), 0xFFFF
-_PLAN, _HOP, _REACH, _BLOCKS, _CHANNELS, _MARGIN, _SPAN, _FIRST_POINT, _FIRST_BIN = range(len(FRACTION_FIELDS))
-# Floats are rounded 16 lanes at a time.
-_SIXTEENS, _VECTOR_BYTES = SHORT_LANES // 16, 2 * SHORT_LANES
+# The real and imaginary parts of bins are clipped to this. Bright ones stay detectable, and light up fewer templates.
+_MAX_AMPLITUDE = 5.0
+# A lane is turned down to this excess power, since no template can gather more and fixed point overflows at 2048.
+_MAX_EXCESS_POWER = 1500.0
+# The number 1 as a 16-bit fraction, which is just too large to be held.
+_FIXED_ONE = 1 << 15
+# The row number of a slot that holds no row yet.
+_NO_ROW = -(1 << 40)
+# A threshold that no 16-bit sum can pass.
+_UNREACHABLE = 0xFFFF
+# Floats that are closer than this count as equal, so that rounding does not decide a choice.
+_TIE = 1e-9
+# The groups of lanes in a vector that are taken to fixed point in turn.
+_LANE_GROUPS = SHORT_LANES // QUANTISED_LANES
+_VECTOR_BYTES = 2 * SHORT_LANES
+
+# The columns of a row of `grid.fractions`.
+_PLAN = FRACTION_FIELDS.index("plan")
+_HOP = FRACTION_FIELDS.index("hop")
+_REACH = FRACTION_FIELDS.index("reach")
+_BLOCKS = FRACTION_FIELDS.index("blocks")
+_CHANNELS = FRACTION_FIELDS.index("channels")
+_MARGIN = FRACTION_FIELDS.index("margin")
+_SPAN = FRACTION_FIELDS.index("span")
+_FIRST_POINT = FRACTION_FIELDS.index("first_point")
+_FIRST_BIN = FRACTION_FIELDS.index("first_bin")
 
 
 @inlined
 def _clipped(value: Any) -> Any:
-    return minimum(maximum(value, splat(-_CLIP)), splat(_CLIP))
+    return minimum(maximum(value, splat(-_MAX_AMPLITUDE)), splat(_MAX_AMPLITUDE))
 
 
 @compiled
-def _quantise(spectrum: Any, starts: Any, count: int, gains: Any, out: Any, part_of_point: int, energies: Any) -> None:
-    """Transpose 16 runs of bins into lanes, with real and imaginary parts exchanged for an inverse transform."""
-    low_gain, high_gain = load(gains, 0), load(gains, 1)
+def _quantise(spectrum: Any, starts: Any, count: int, gains: Any, out: Any, lane_group: int, energies: Any) -> None:
+    """Transpose 16 runs of `count` bins into fixed-point lanes, and put each run's summed power in `energies`.
+
+    Real and imaginary parts are exchanged, for an inverse transform. "Low" and "high" are the two vectors of floats.
+    """
+    low_gain = load(gains, 0)
+    high_gain = load(gains, 1)
     low_energy = high_energy = splat(0)
-    upper, ahead = starts[8:], 2 * starts[15] - starts[14]
+    high_starts = starts[FLOAT_LANES:]
+    next_group_start = 2 * starts[QUANTISED_LANES - 1] - starts[QUANTISED_LANES - 2]
     for point in range(0, count, 2):
         # The CPU foresees one run of reads but not 16 short ones, so the next 16 are asked for in order.
-        prefetch(spectrum, ahead + 16 * point, 9)
-        prefetch(spectrum, ahead + 16 * point + 16, 9)
-        lows, highs = gather_pairs(spectrum, starts, point), gather_pairs(spectrum, upper, point)
-        for part in range(4):
-            low, high = _clipped(lows[part]), _clipped(highs[part])
+        # Each hint is for two cache lines, which lie 8 bins apart.
+        prefetch(spectrum, next_group_start + QUANTISED_LANES * point, 9)
+        prefetch(spectrum, next_group_start + QUANTISED_LANES * point + QUANTISED_LANES, 9)
+        lows = gather_pairs(spectrum, starts, point)
+        highs = gather_pairs(spectrum, high_starts, point)
+        # The real and imaginary parts of this point, and then of the next.
+        for component in range(4):
+            low = _clipped(lows[component])
+            high = _clipped(highs[component])
             low_energy += low * low
             high_energy += high * high
-            place = (2 * (point + part // 2) + 1 - part % 2) * _SIXTEENS + part_of_point
-            store(out, place, to_shorts(low * low_gain, high * high_gain))
+            vector = 2 * (point + component // 2) + 1 - component % 2
+            store(out, vector * _LANE_GROUPS + lane_group, to_shorts(low * low_gain, high * high_gain))
     store(energies, 0, low_energy)
     store(energies, 1, high_energy)
 
 
 @compiled
-def _to_channels(grid: Any, plans: Any, buffers: Any, spectrum: Any, fraction: int) -> None:
+def _to_channels(grid: Any, ffts: Any, buffers: Any, spectrum: Any, fraction: int) -> None:
     """Take one fraction's bins to fixed point and to its channels, turning down any lane that would overflow."""
-    own, gains, energies = grid.fractions[fraction], buffers.gains, buffers.energies
-    plan, span = own[_PLAN], own[_SPAN]
-    gain = NOISE_AMPLITUDE / math.sqrt(plans.lengths[plan])
-    for part in range(_SIXTEENS):
-        for lane in range(16):
+    layout = grid.fractions[fraction]
+    gains = buffers.gains
+    energies = buffers.energies
+    plan = layout[_PLAN]
+    span = layout[_SPAN]
+    gain = NOISE_AMPLITUDE / math.sqrt(ffts.lengths[plan])
+    for lane_group in range(_LANE_GROUPS):
+        for lane in range(QUANTISED_LANES):
             gains[lane] = gain
-        for _ in range(2):
-            _quantise(spectrum, buffers.starts[16 * part :], span, gains, buffers.bins, part, energies)
+        # The second attempt is made only if the first shows that some lanes need lower gains.
+        for _attempt in range(2):
+            starts = buffers.starts[QUANTISED_LANES * lane_group :]
+            _quantise(spectrum, starts, span, gains, buffers.bins, lane_group, energies)
             is_safe = True
-            for lane in range(16):
-                if energies[lane] > span + _MOST_EXCESS:
-                    gains[lane], is_safe = gain * math.sqrt(_MOST_EXCESS / (energies[lane] - span)), False
+            for lane in range(QUANTISED_LANES):
+                if energies[lane] > span + _MAX_EXCESS_POWER:
+                    gains[lane] = gain * math.sqrt(_MAX_EXCESS_POWER / (energies[lane] - span))
+                    is_safe = False
             if is_safe:
                 break
-    first, out = plans.offsets[plan], buffers.channels[own[_FIRST_POINT] :]
-    places, ramp = grid.samples[first:], plans.ramps[2 * first :]
-    transform_blocks(plans, plan, buffers.bins, own[_HOP], places, ramp, ramp, buffers.work, out, own[_CHANNELS])
+    first_slot = ffts.offsets[plan]
+    channels = buffers.channels[layout[_FIRST_POINT] :]
+    sample_bytes = grid.sample_bytes[first_slot:]
+    ramp = ffts.ramps[2 * first_slot :]
+    # Amplitudes take no gains, so the ramp stands in for those too.
+    transform_blocks(
+        ffts, plan, buffers.bins, layout[_HOP], sample_bytes, ramp, ramp, buffers.work, channels, layout[_CHANNELS]
+    )
 
 
 @compiled
-def _row_gains(grid: Any, buffers: Any, plan: int, length: int, z: float, w: float) -> None:
+def _set_row_gains(grid: Any, buffers: Any, plan: int, length: int, z: float, w: float) -> None:
     """Undo what the channels' edges do to the noise at each bin of a block. That depends on how fast it drifts."""
-    kept, table, gains = 3 * length // 4, grid.ripples[plan], buffers.row_gains
-    scale, last = SHORTEST_BLOCK / (length * grid.fill), table.shape[0] - 1
-    early = table[min(int(math.sqrt(abs(z - w / 3)) * scale + 0.5), last)]
-    middle = table[min(int(math.sqrt(abs(z)) * scale + 0.5), last)]
-    late = table[min(int(math.sqrt(abs(z + w / 3)) * scale + 0.5), last)]
+    kept = 3 * length // 4
+    ripples = grid.ripples[plan]
+    gains = buffers.row_gains
+    # The table has a row for each whole root of the drift, in the shortest block.
+    scale = SHORTEST_BLOCK / (length * grid.fill)
+    last_row = ripples.shape[0] - 1
+    # A jerk changes the drift, so the ripples are averaged over the three thirds of the data.
+    early = ripples[min(int(math.sqrt(abs(z - w / 3)) * scale + 0.5), last_row)]
+    middle = ripples[min(int(math.sqrt(abs(z)) * scale + 0.5), last_row)]
+    late = ripples[min(int(math.sqrt(abs(z + w / 3)) * scale + 0.5), last_row)]
     for point in range(kept):
-        gain = np.int32(np.float32(3 * 32768 * USUAL_GAIN) / (early[point] + middle[point] + late[point]))
+        gain = np.int32(np.float32(3 * _FIXED_ONE * USUAL_GAIN) / (early[point] + middle[point] + late[point]))
+        # The FFT takes each 16-bit factor twice over, in a 32-bit word.
         gains[point] = gain | gain << 16
 
 
 @compiled
-def _correlate(grid: Any, plans: Any, buffers: Any, fraction: int, slot: int, shift: float, z: float, w: float) -> None:
-    """One row of the plane. Its template is made here, and serves all its blocks."""
-    own, template, places, detunings = grid.fractions[fraction], buffers.template, buffers.places, buffers.detunings
-    plan, hop, reach = own[_PLAN], own[_HOP], own[_REACH]
-    first, length = plans.offsets[plan], plans.lengths[plan]
-    linear, quadratic, cubic, z_drifts, w_drifts = (
-        grid.phases[0],
-        grid.phases[1],
-        grid.phases[2],
-        grid.phases[3],
-        grid.phases[4],
-    )
-    shifts, zs, ws, furthest = splat(shift), splat(z), splat(w), splat(reach)
-    scale, vectors = splat(32767 / math.sqrt(length)), length // 8
+def _make_row(grid: Any, ffts: Any, buffers: Any, fraction: int, slot: int, shift: float, z: float, w: float) -> None:
+    """Put the powers of one row of a fraction's plane, which is shifted by `shift` bins, in one of its two slots.
+
+    The row's template is made here, and serves all its blocks.
+    """
+    layout = grid.fractions[fraction]
+    template = buffers.template
+    source_bytes = buffers.source_bytes
+    channel_offsets = buffers.channel_offsets
+    plan = layout[_PLAN]
+    hop = layout[_HOP]
+    reach = layout[_REACH]
+    first_slot = ffts.offsets[plan]
+    length = ffts.lengths[plan]
+    bin_turns = grid.phases[0]
+    z_turns = grid.phases[1]
+    w_turns = grid.phases[2]
+    z_drifts = grid.phases[3]
+    w_drifts = grid.phases[4]
+
+    # Choose each sample's channel, and make the template that takes out the signal's phase within that channel.
+    shifts = splat(shift)
+    zs = splat(z)
+    ws = splat(w)
+    max_channel = splat(reach)
+    scale = splat((_FIXED_ONE - 1) / math.sqrt(length))
+    vectors = length // FLOAT_LANES
     for vector in range(vectors):
-        at = first // 8 + vector
-        drift = (shifts + zs * load(z_drifts, at) + ws * load(w_drifts, at)) * splat(1 / hop)
-        channel = minimum(maximum(nearest(drift), splat(0) - furthest), furthest)
-        store(detunings, vector, channel)
-        turns = (channel * splat(hop) - shifts) * load(linear, at) - zs * load(quadratic, at) - ws * load(cubic, at)
+        index = first_slot // FLOAT_LANES + vector
+        drift_bins = shifts + zs * load(z_drifts, index) + ws * load(w_drifts, index)
+        channel = nearest(drift_bins * splat(1 / hop))
+        channel = minimum(maximum(channel, splat(0) - max_channel), max_channel)
+        store(channel_offsets, vector, channel)
+        detuning = channel * splat(hop) - shifts
+        turns = detuning * load(bin_turns, index) - zs * load(z_turns, index) - ws * load(w_turns, index)
         cosine, sine = phasor(turns)
         store(template, vector, to_short_pairs(cosine * scale))
         store(template, vectors + vector, to_short_pairs(sine * scale))
-    samples = grid.samples[first:]
+
+    sample_bytes = grid.sample_bytes[first_slot:]
     for point in range(length):
-        places[point] = (np.int32(detunings[point]) + reach) * length * 2 * _VECTOR_BYTES + samples[point]
+        channel_number = np.int32(channel_offsets[point]) + reach
+        source_bytes[point] = channel_number * length * 2 * _VECTOR_BYTES + sample_bytes[point]
+    # Each block asks for the samples of the next, so those of the first are asked for here.
     for point in range(length):
-        prefetch(buffers.channels[own[_FIRST_POINT] :], places[point] >> 1, 2 * SHORT_LANES)
-    _row_gains(grid, buffers, plan, length, z * (reach > 0), w * (reach > 0))
+        prefetch(buffers.channels[layout[_FIRST_POINT] :], source_bytes[point] >> 1, 2 * SHORT_LANES)
+
+    # A block that stays in one channel has the ripples of no drift, so its z and w are multiplied by 0.
+    changes_channel = reach > 0
+    _set_row_gains(grid, buffers, plan, length, z * changes_channel, w * changes_channel)
     kept = 3 * length // 4
-    channels, out = buffers.channels[own[_FIRST_POINT] :], buffers.rows[own[_FIRST_BIN] + slot * own[_BLOCKS] * kept :]
-    step = kept // hop * length
-    transform_blocks(plans, plan, channels, step, places, template, buffers.row_gains, buffers.work, out, own[_BLOCKS])
+    channels = buffers.channels[layout[_FIRST_POINT] :]
+    row = buffers.rows[layout[_FIRST_BIN] + slot * layout[_BLOCKS] * kept :]
+    block_hop = kept // hop * length
+    transform_blocks(
+        ffts, plan, channels, block_hop, source_bytes, template, buffers.row_gains, buffers.work, row, layout[_BLOCKS]
+    )
 
 
 @compiled
-def _line_up(grid: Any, plans: Any, buffers: Any, fraction: int, row: int, layer: int) -> None:
-    """Point one period of top bins at this fraction's nearest cells, computing the rows that they lie in."""
-    ratio, step = grid.numerators[fraction] / grid.numharm, grid.z_steps[fraction]
-    z, own = row * grid.z_steps[0] * ratio, grid.fractions[fraction]
-    row_bins = own[_BLOCKS] * (3 * plans.lengths[own[_PLAN]] // 4)
-    below = math.floor(z / step + 1e-9) if step else 0
+def _line_up(grid: Any, ffts: Any, buffers: Any, fraction: int, row: int, layer: int) -> None:
+    """Point one period of the top harmonic's bins at this fraction's nearest points, making the rows that they lie in.
+
+    The pattern of nearest points repeats with that period along the whole lane.
+    """
+    ratio = grid.numerators[fraction] / grid.numharm
+    z_step = grid.z_steps[fraction]
+    z = row * grid.z_steps[0] * ratio
+    layout = grid.fractions[fraction]
+    row_bins = layout[_BLOCKS] * (3 * ffts.lengths[layout[_PLAN]] // 4)
+    row_below = math.floor(z / z_step + _TIE) if z_step else 0
     for point in range(buffers.lookups.shape[1]):
-        wanted = (point + 0.5 * ((row + layer) & 1)) * ratio
-        least, chosen, chosen_bin = math.inf, 0, 0
-        for near in range(below, below + 2):
-            exact = wanted - 0.5 * ((near + layer) & 1)
-            whole = math.floor(exact + 0.5)
-            loss = R_LOSS * ((exact - whole) * grid.fill) ** 2 + Z_LOSS * (near * step - z) ** 2
-            if loss < least - 1e-9:
-                least, chosen, chosen_bin = loss, near, whole
-        slot = chosen & 1
-        if buffers.held[fraction, slot] != chosen:
-            buffers.held[fraction, slot] = chosen
-            shift = 0.5 * ((chosen + layer) & 1)
-            _correlate(grid, plans, buffers, fraction, slot, shift, chosen * step, layer * grid.w_step * ratio)
-        buffers.lookups[fraction, point] = (own[_FIRST_BIN] + slot * row_bins + chosen_bin) * _VECTOR_BYTES
+        wanted_bin = (point + 0.5 * ((row + layer) & 1)) * ratio
+        best_loss = math.inf
+        best_row = 0
+        best_bin = 0
+        for near_row in range(row_below, row_below + 2):
+            exact_bin = wanted_bin - 0.5 * ((near_row + layer) & 1)
+            near_bin = math.floor(exact_bin + 0.5)
+            loss = R_LOSS * ((exact_bin - near_bin) * grid.fill) ** 2 + Z_LOSS * (near_row * z_step - z) ** 2
+            if loss < best_loss - _TIE:
+                best_loss = loss
+                best_row = near_row
+                best_bin = near_bin
+        slot = best_row & 1
+        if buffers.row_numbers[fraction, slot] != best_row:
+            buffers.row_numbers[fraction, slot] = best_row
+            shift = 0.5 * ((best_row + layer) & 1)
+            _make_row(grid, ffts, buffers, fraction, slot, shift, best_row * z_step, layer * grid.w_step * ratio)
+        buffers.lookups[fraction, point] = (layout[_FIRST_BIN] + slot * row_bins + best_bin) * _VECTOR_BYTES
 
 
 @inlined
-def _add_rows(sums: Any, rows: Any, lookups: Any) -> Any:
+def _add_harmonic(sums: Any, rows: Any, lookups: Any) -> Any:
+    """Eight bins' sums with one more harmonic added. They are a tuple so that they stay in registers."""
     return (
         saturating_add(sums[0], load_at(rows, lookups[0])),
         saturating_add(sums[1], load_at(rows, lookups[1])),
@@ -189,117 +272,146 @@ def _add_rows(sums: Any, rows: Any, lookups: Any) -> Any:
 
 @inlined
 def _highest(sums: Any) -> Any:
-    low = unsigned_maximum(unsigned_maximum(sums[0], sums[1]), unsigned_maximum(sums[2], sums[3]))
-    high = unsigned_maximum(unsigned_maximum(sums[4], sums[5]), unsigned_maximum(sums[6], sums[7]))
-    return unsigned_maximum(low, high)
+    """The highest of eight sums, in each lane."""
+    first_half = unsigned_maximum(unsigned_maximum(sums[0], sums[1]), unsigned_maximum(sums[2], sums[3]))
+    second_half = unsigned_maximum(unsigned_maximum(sums[4], sums[5]), unsigned_maximum(sums[6], sums[7]))
+    return unsigned_maximum(first_half, second_half)
 
 
 @compiled
-def _record(sums: Any, best: Any, where: Any, first: int, row: int, layer: int) -> None:
-    """Keep, for each lane, the best of eight sums if it beats its cell's best so far."""
-    for point in range(8):
-        if any_greater(load(sums, point), load(best, 0)):
+def _record(sums: Any, best_sums: Any, best_places: Any, first_bin: int, row: int, layer: int) -> None:
+    """Keep, for each lane, the best of eight bins' sums if it beats its cell's best so far."""
+    for point in range(BINS_PER_SUM):
+        if any_greater(load(sums, point), load(best_sums, 0)):
             for lane in range(SHORT_LANES):
-                if sums[point, lane] > best[lane]:
-                    best[lane] = sums[point, lane]
-                    where[lane, 0], where[lane, 1], where[lane, 2] = first + point, row, layer
+                if sums[point, lane] > best_sums[lane]:
+                    best_sums[lane] = sums[point, lane]
+                    best_places[lane, 0] = first_bin + point
+                    best_places[lane, 1] = row
+                    best_places[lane, 2] = layer
 
 
 @compiled
 def _sum_harmonics(grid: Any, buffers: Any, fractions: int, row: int, layer: int) -> None:
-    """Add up one row's harmonics, eight bins at a time, and record each stage's sums as it is completed."""
-    rows, best, eight_sums, numerators = buffers.rows, buffers.best, buffers.sums, grid.numerators
-    period, cells = buffers.lookups.shape[1], best.shape[1]
+    """Add up one row's harmonics, eight bins at a time, and record each stage's sums as it is completed.
+
+    Unsigned indices spare the test for a negative one.
+    """
+    rows = buffers.rows
+    best_sums = buffers.best_sums
+    stored_sums = buffers.sums
+    numerators = grid.numerators
+    period = buffers.lookups.shape[1]
+    cells = best_sums.shape[1]
     zero = load(buffers.zeros, 0)
     for cycle in range(grid.lane_bins // period):
-        advance = cycle * (period // grid.numharm)
-        for at in range(0, period, 8):
-            first = cycle * period + at
+        # How far the lowest harmonic has moved along its row. Each other has moved its numerator times as far.
+        lowest_advance = cycle * (period // grid.numharm)
+        for bin_in_period in range(0, period, BINS_PER_SUM):
+            first_bin = cycle * period + bin_in_period
             sums = (zero, zero, zero, zero, zero, zero, zero, zero)
             stage = 0
             for fraction in range(fractions):
-                lookups = buffers.lookups[np.uintp(fraction), np.uintp(at) :]
-                sums = _add_rows(sums, rows[np.uintp(advance * numerators[np.uintp(fraction)]) :], lookups)
+                lookups = buffers.lookups[np.uintp(fraction), np.uintp(bin_in_period) :]
+                advance = np.uintp(lowest_advance * numerators[np.uintp(fraction)])
+                sums = _add_harmonic(sums, rows[advance:], lookups)
+                # A stage is complete when a power of two of harmonics have been summed.
                 if fraction & (fraction + 1) == 0:
-                    cell = np.intp(np.uintp(first) // np.uintp(CELL))
-                    if any_greater(_highest(sums), load(best, stage * cells + cell)):
-                        store(eight_sums, 0, sums[0])
-                        store(eight_sums, 1, sums[1])
-                        store(eight_sums, 2, sums[2])
-                        store(eight_sums, 3, sums[3])
-                        store(eight_sums, 4, sums[4])
-                        store(eight_sums, 5, sums[5])
-                        store(eight_sums, 6, sums[6])
-                        store(eight_sums, 7, sums[7])
-                        _record(eight_sums, best[stage, cell], buffers.where[stage, cell], first, row, layer)
+                    cell = np.intp(np.uintp(first_bin) // np.uintp(CELL_BINS))
+                    if any_greater(_highest(sums), load(best_sums, stage * cells + cell)):
+                        store(stored_sums, 0, sums[0])
+                        store(stored_sums, 1, sums[1])
+                        store(stored_sums, 2, sums[2])
+                        store(stored_sums, 3, sums[3])
+                        store(stored_sums, 4, sums[4])
+                        store(stored_sums, 5, sums[5])
+                        store(stored_sums, 6, sums[6])
+                        store(stored_sums, 7, sums[7])
+                        best_places = buffers.best_places[stage, cell]
+                        _record(stored_sums, best_sums[stage, cell], best_places, first_bin, row, layer)
                     stage += 1
 
 
 @compiled
 def _open_cells(grid: Any, buffers: Any, first_lane: int) -> int:
-    """Set each cell's threshold, and return how many harmonics these lanes have to sum."""
+    """Start each cell's best sum at its threshold, and return how many harmonics these lanes have to sum."""
     fractions = 0
-    for stage in range(buffers.best.shape[0]):
-        low, high, threshold, count = grid.covered[stage, 0], grid.covered[stage, 1], grid.thresholds[stage], 0
-        for cell in range(buffers.best.shape[1]):
-            best = buffers.best[stage, cell]
+    for stage in range(buffers.best_sums.shape[0]):
+        low = grid.covered[stage, 0]
+        high = grid.covered[stage, 1]
+        threshold = grid.thresholds[stage]
+        covered_cells = 0
+        for cell in range(buffers.best_sums.shape[1]):
+            best_sums = buffers.best_sums[stage, cell]
+            # This loop has no branch, so that it is vectorised.
             for lane in range(SHORT_LANES):
-                first = (first_lane + lane) * grid.lane_bins + cell * CELL
-                is_covered = (low < first + CELL) & (first < high)
-                best[lane] = threshold if is_covered else _NEVER
-                count += is_covered
-        fractions = 1 << stage if count else fractions
+                cell_start = (first_lane + lane) * grid.lane_bins + cell * CELL_BINS
+                is_covered = (low < cell_start + CELL_BINS) & (cell_start < high)
+                best_sums[lane] = threshold if is_covered else _UNREACHABLE
+                covered_cells += is_covered
+        if covered_cells:
+            fractions = 1 << stage
     return fractions
 
 
 @compiled
 def _list_survivors(grid: Any, buffers: Any, first_lane: int, survivors: Any, count: int) -> int:
     """Add the cells that rose above their thresholds to the `count` survivors, and return how many that makes."""
-    for stage in range(buffers.best.shape[0]):
-        for cell in range(buffers.best.shape[1]):
-            best, threshold, risen = buffers.best[stage, cell], grid.thresholds[stage], 0
+    for stage in range(buffers.best_sums.shape[0]):
+        for cell in range(buffers.best_sums.shape[1]):
+            best_sums = buffers.best_sums[stage, cell]
+            threshold = grid.thresholds[stage]
+            # Few cells have a survivor in any lane, and this count is vectorised.
+            lanes_above = 0
             for lane in range(SHORT_LANES):
-                risen += best[lane] > threshold
-            for lane in range(SHORT_LANES if risen else 0):
-                first, where = (first_lane + lane) * grid.lane_bins, buffers.where[stage, cell, lane]
-                is_covered = (
-                    grid.covered[stage, 0] < first + (cell + 1) * CELL and first + cell * CELL < grid.covered[stage, 1]
-                )
-                if is_covered and best[lane] > threshold:
+                lanes_above += best_sums[lane] > threshold
+            if not lanes_above:
+                continue
+            for lane in range(SHORT_LANES):
+                lane_start = (first_lane + lane) * grid.lane_bins
+                cell_start = lane_start + cell * CELL_BINS
+                is_covered = grid.covered[stage, 0] < cell_start + CELL_BINS and cell_start < grid.covered[stage, 1]
+                if is_covered and best_sums[lane] > threshold:
+                    place = buffers.best_places[stage, cell, lane]
+                    row = place[1]
+                    layer = place[2]
+                    top_bin = lane_start + place[0] + 0.5 * ((row + layer) & 1)
+                    summed = 1 << stage
                     survivors[count, 0] = stage
-                    survivors[count, 1] = (
-                        (first + where[0] + 0.5 * ((where[1] + where[2]) & 1)) * grid.fill / (1 << stage)
-                    )
-                    survivors[count, 2] = where[1] * grid.z_steps[0] / (1 << stage)
-                    survivors[count, 3] = where[2] * grid.w_step / (1 << stage)
-                    survivors[count, 4] = best[lane]
+                    survivors[count, 1] = top_bin * grid.fill / summed
+                    survivors[count, 2] = row * grid.z_steps[0] / summed
+                    survivors[count, 3] = layer * grid.w_step / summed
+                    survivors[count, 4] = best_sums[lane]
                     count += 1
     return count
 
 
 @compiled
 def scan_tiles(
-    grid: Any, plans: Any, buffers: Any, spectrum: Any, origins: Any, tile: int, end: int, survivors: Any
+    grid: Any, ffts: Any, buffers: Any, spectrum: Any, origins: Any, first_tile: int, end_tile: int, survivors: Any
 ) -> int:
-    """Write the survivors of [tile, end) as rows of (stage, r, z, w of the fundamental, summed power), and count them.
+    """Write the survivors of some tiles as rows of (stage, r, z, w of the fundamental, summed power), and count them.
 
     Bin b of the stretch at k / numharm times the tiles' frequency is spectrum[origins[k] + b].
     """
+    # A plain 0 would have numba compile `_list_survivors` a second time, for that constant.
     count: Any = np.intp(0)
-    for first_lane in range(tile * LANES, end * LANES, SHORT_LANES):
+    for first_lane in range(first_tile * LANES, end_tile * LANES, SHORT_LANES):
         fractions = _open_cells(grid, buffers, first_lane)
         for fraction in range(fractions):
             numerator = grid.numerators[fraction]
             for lane in range(SHORT_LANES):
-                first = (first_lane + lane) * (grid.lane_bins // grid.numharm) * numerator
-                buffers.starts[lane] = origins[numerator] + first - grid.fractions[fraction, _MARGIN]
-            _to_channels(grid, plans, buffers, spectrum, fraction)
-        for layer in range(-grid.last_layer, grid.last_layer + 1 if fractions else -grid.last_layer):
-            for fraction in range(fractions):
-                buffers.held[fraction, 0] = buffers.held[fraction, 1] = _NO_ROW
-            for row in range(grid.first_row, grid.last_row + 1):
+                lane_start = (first_lane + lane) * (grid.lane_bins // grid.numharm) * numerator
+                buffers.starts[lane] = origins[numerator] + lane_start - grid.fractions[fraction, _MARGIN]
+            _to_channels(grid, ffts, buffers, spectrum, fraction)
+        if fractions:
+            for layer in range(-grid.last_layer, grid.last_layer + 1):
                 for fraction in range(fractions):
-                    _line_up(grid, plans, buffers, fraction, row, layer)
-                _sum_harmonics(grid, buffers, fractions, row, layer)
+                    buffers.row_numbers[fraction, 0] = _NO_ROW
+                    buffers.row_numbers[fraction, 1] = _NO_ROW
+                for row in range(grid.first_row, grid.last_row + 1):
+                    for fraction in range(fractions):
+                        _line_up(grid, ffts, buffers, fraction, row, layer)
+                    _sum_harmonics(grid, buffers, fractions, row, layer)
         count = _list_survivors(grid, buffers, first_lane, survivors, count)
     return count

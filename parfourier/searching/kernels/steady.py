@@ -1,4 +1,4 @@
-"""numba source of the scan with no drift: the powers at every half bin, and their harmonic sums.
+"""The scan with no drift: the powers at every half bin, and their harmonic sums.
 
 A vector holds the 32 half bins of one cell. A lower harmonic of those lies within 32 neighbouring half bins too,
 in a pattern that is the same for every cell. So each harmonic costs one load, one shuffle and one addition.
@@ -13,35 +13,38 @@ from numba import types
 
 from parfourier.native.compiler import compiled, intrinsic
 from parfourier.native.simd import ask_for, broadcast, call, data_pointer, shuffle
-from parfourier.searching.kernels.constants import CELL, HALF_BIN_TAPS, HALF_BIN_WEIGHTS
+from parfourier.searching.kernels.constants import CELL_HALF_BINS, HALF_BIN_TAPS, HALF_BIN_WEIGHTS
 
-_CELL_POINTS = 2 * CELL
+# The stages that sum 1, 2, 4, 8, 16 and 32 harmonics.
 _MAX_STAGES = 6
-# The CPU cannot follow so many runs of reads, so each is asked for this many half bins ahead.
-_AHEAD = 256
-_CELL_VECTOR = ir.VectorType(ir.IntType(16), _CELL_POINTS)
-# Bright bins are clipped to this amplitude, which leaves them detectable and keeps them from lighting up every sum.
-_CLIP = np.float32(5.0)
+# The CPU cannot follow the many harmonics' runs of reads, so each is asked for this far ahead.
+_PREFETCH_HALF_BINS = 256
+# The LLVM type of one cell's 16-bit powers.
+_CELL_VECTOR = ir.VectorType(ir.IntType(16), CELL_HALF_BINS)
+# The real and imaginary parts of bins are clipped to this. Bright ones stay detectable, and light up fewer sums.
+_MAX_AMPLITUDE = np.float32(5.0)
+# The weights in single precision, so that the loop over them is not widened to double.
 _WEIGHTS = tuple(map(np.float32, HALF_BIN_WEIGHTS))
 
 
 @compiled
-def half_bin_powers(parts: Any, unit: float, real: Any, imag: Any, pairs: Any) -> None:
-    """From the real and imaginary `parts` of bins, put each one's power and the next half bin's in a 32-bit pair.
+def half_bin_powers(components: Any, unit: float, real: Any, imag: Any, pairs: Any) -> None:
+    """From the real and imaginary `components` of bins, put each one's power and the next half bin's in a 32-bit pair.
 
     Powers are counted in steps of 1 / `unit`. `real` and `imag` are scratch. The first and last few pairs are left.
     """
     scale = np.float32(unit)
-    half = np.float32(0.5)
-    reach = 2 * HALF_BIN_TAPS - 1
-    for first in range(0, pairs.size - reach, real.size - reach):
+    rounding = np.float32(0.5)
+    # The bins go through the scratch in pieces, which overlap by the length of the filter.
+    overlap = 2 * HALF_BIN_TAPS - 1
+    for first in range(0, pairs.size - overlap, real.size - overlap):
         count = min(real.size, pairs.size - first)
-        source = parts[2 * first :]
+        source = components[2 * first :]
         for index in range(count):
-            real[index] = min(max(source[2 * index], -_CLIP), _CLIP)
-            imag[index] = min(max(source[2 * index + 1], -_CLIP), _CLIP)
+            real[index] = min(max(source[2 * index], -_MAX_AMPLITUDE), _MAX_AMPLITUDE)
+            imag[index] = min(max(source[2 * index + 1], -_MAX_AMPLITUDE), _MAX_AMPLITUDE)
         target = pairs[first + HALF_BIN_TAPS - 1 :]
-        for index in range(count - reach):
+        for index in range(count - overlap):
             half_real = np.float32(0)
             half_imag = np.float32(0)
             for tap in range(HALF_BIN_TAPS):
@@ -49,10 +52,17 @@ def half_bin_powers(parts: Any, unit: float, real: Any, imag: Any, pairs: Any) -
                 below = np.uintp(index + HALF_BIN_TAPS - 1 - tap)
                 half_real += _WEIGHTS[tap] * (real[above] - real[below])
                 half_imag += _WEIGHTS[tap] * (imag[above] - imag[below])
-            own = np.uintp(index + HALF_BIN_TAPS - 1)
-            power = np.int32((real[own] * real[own] + imag[own] * imag[own]) * scale + half)
-            half_power = np.int32((half_real * half_real + half_imag * half_imag) * scale + half)
+            whole = np.uintp(index + HALF_BIN_TAPS - 1)
+            power = np.int32((real[whole] * real[whole] + imag[whole] * imag[whole]) * scale + rounding)
+            half_power = np.int32((half_real * half_real + half_imag * half_imag) * scale + rounding)
             target[index] = power | half_power << 16
+
+
+def _emit_any_above(builder: Any, sums: Any, threshold: Any) -> Any:
+    """Emit whether any of a cell's sums is above a threshold, as one bit."""
+    is_above = builder.icmp_unsigned(">", sums, broadcast(builder, threshold, CELL_HALF_BINS))
+    lane_bits = builder.bitcast(is_above, ir.IntType(CELL_HALF_BINS))
+    return builder.icmp_unsigned("!=", lane_bits, lane_bits.type(0))
 
 
 @intrinsic
@@ -63,36 +73,42 @@ def _sum_cell(_: Any, powers: Any, starts: Any, cell: Any, stages: Any, threshol
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index = context.get_value_type(types.intp)
-        first_power = data_pointer(context, builder, powers, values[0])
-        first_start = data_pointer(context, builder, starts, values[1])
-        first_threshold = data_pointer(context, builder, thresholds, values[4])
-        first_sum = data_pointer(context, builder, sums, values[5], _CELL_VECTOR)
+        powers_value, starts_value, cell_number, stage_count, thresholds_value, sums_value = values
+        integer = context.get_value_type(types.intp)
+        first_power = data_pointer(context, builder, powers, powers_value)
+        first_start = data_pointer(context, builder, starts, starts_value)
+        first_threshold = data_pointer(context, builder, thresholds, thresholds_value)
+        first_sum = data_pointer(context, builder, sums, sums_value, _CELL_VECTOR)
 
-        def harmonic(k: int) -> Any:
-            start = builder.add(builder.load(builder.gep(first_start, [index(k)])), builder.mul(values[2], index(k)))
-            ask_for(builder, builder.gep(first_power, [builder.add(start, index(_AHEAD))]))
-            nearby = builder.load(builder.bitcast(builder.gep(first_power, [start]), first_sum.type), align=2)
-            return shuffle(builder, nearby, nearby, [round(point * k / _CELL_POINTS) for point in range(_CELL_POINTS)])
+        def harmonic_powers(k: int) -> Any:
+            """Emit the power nearest to k / 32 of the frequency of each of the cell's half bins."""
+            origin = builder.load(builder.gep(first_start, [integer(k)]))
+            start = builder.add(origin, builder.mul(cell_number, integer(k)))
+            ask_for(builder, builder.gep(first_power, [builder.add(start, integer(_PREFETCH_HALF_BINS))]))
+            address = builder.bitcast(builder.gep(first_power, [start]), first_sum.type)
+            nearby = builder.load(address, align=2)
+            nearest = [round(half_bin * k / CELL_HALF_BINS) for half_bin in range(CELL_HALF_BINS)]
+            return shuffle(builder, nearby, nearby, nearest)
 
         with builder.goto_entry_block():
-            result = builder.alloca(index)
-        builder.store(index(0), result)
+            stage_bits = builder.alloca(integer)
+        builder.store(integer(0), stage_bits)
+        saturating_add = f"llvm.uadd.sat.v{CELL_HALF_BINS}i16"
         total = ir.Constant(_CELL_VECTOR, None)
-        with ExitStack() as nested:
+        # Each stage's code lies within the `if` of the stage before, whose total it carries on.
+        with ExitStack() as nested_ifs:
             for stage in range(_MAX_STAGES):
-                nested.enter_context(builder.if_then(builder.icmp_signed(">", values[3], index(stage))))
+                nested_ifs.enter_context(builder.if_then(builder.icmp_signed(">", stage_count, integer(stage))))
                 # Each stage adds the harmonics halfway between those that it already has.
-                step = _CELL_POINTS >> stage
-                for k in range(step, _CELL_POINTS + 1, 2 * step):
-                    total = call(builder, f"llvm.uadd.sat.v{_CELL_POINTS}i16", _CELL_VECTOR, total, harmonic(k))
-                builder.store(total, builder.gep(first_sum, [index(stage)]), align=2)
-                threshold = builder.load(builder.gep(first_threshold, [index(stage)]))
-                above = builder.icmp_unsigned(">", total, broadcast(builder, threshold, _CELL_POINTS))
-                lanes = builder.bitcast(above, ir.IntType(_CELL_POINTS))
-                has_risen = builder.zext(builder.icmp_unsigned("!=", lanes, lanes.type(0)), index)
-                builder.store(builder.or_(builder.load(result), builder.shl(has_risen, index(stage))), result)
-        return builder.load(result)
+                spacing = CELL_HALF_BINS >> stage
+                for k in range(spacing, CELL_HALF_BINS + 1, 2 * spacing):
+                    total = call(builder, saturating_add, _CELL_VECTOR, total, harmonic_powers(k))
+                builder.store(total, builder.gep(first_sum, [integer(stage)]), align=2)
+                threshold = builder.load(builder.gep(first_threshold, [integer(stage)]))
+                has_passed = builder.zext(_emit_any_above(builder, total, threshold), integer)
+                earlier_bits = builder.load(stage_bits)
+                builder.store(builder.or_(earlier_bits, builder.shl(has_passed, integer(stage))), stage_bits)
+        return builder.load(stage_bits)
 
     return types.intp(powers, starts, types.intp, types.intp, thresholds, sums), emit
 
@@ -108,20 +124,22 @@ def sum_cells(
     count = 0
     for cell in range(first, end):
         stages = 0
-        wanted = 0
+        covering_bits = 0
         for stage in range(covered.shape[0]):
             if covered[stage, 0] <= cell < covered[stage, 1]:
                 stages = stage + 1
-                wanted |= 1 << stage
-        risen = _sum_cell(powers, starts, cell, stages, thresholds, sums) & wanted
-        for stage in range(stages if risen else 0):
-            if risen >> stage & 1:
-                # With the place in the low bits, one maximum finds both.
+                covering_bits |= 1 << stage
+        passed_bits = _sum_cell(powers, starts, cell, stages, thresholds, sums) & covering_bits
+        if not passed_bits:
+            continue
+        for stage in range(stages):
+            if (passed_bits >> stage) & 1:
+                # With the half bin in the low bits of its sum, one maximum finds both.
                 best = np.int32(0)
-                for point in range(_CELL_POINTS):
-                    best = max(best, np.int32(sums[stage, point] * _CELL_POINTS + point))
+                for half_bin in range(CELL_HALF_BINS):
+                    best = max(best, np.int32(sums[stage, half_bin] * CELL_HALF_BINS + half_bin))
                 survivors[count, 0] = stage
-                survivors[count, 1] = cell * _CELL_POINTS + best % _CELL_POINTS
-                survivors[count, 2] = best // _CELL_POINTS
+                survivors[count, 1] = cell * CELL_HALF_BINS + best % CELL_HALF_BINS
+                survivors[count, 2] = best // CELL_HALF_BINS
                 count += 1
     return count

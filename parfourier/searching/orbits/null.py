@@ -7,59 +7,95 @@ import numpy as np
 
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.window import Window
-from parfourier.searching.orbits.follow import floor_for
+from parfourier.searching import calibration
+from parfourier.searching.null import DEFAULT_SIGNIFICANCE, strictly_rising
+from parfourier.searching.orbits.follow import min_sum_for
 from parfourier.searching.orbits.plan import OrbitStage
+from parfourier.searching.phases import midpoints
 
-# The orbits' part of the false alarms. The ordinary search beside them has the rest.
-SHARE = 0.5
-# The fraction of the peaks that pass the first sum which come out as candidates, counted in simulated noise: this
-# over the number of segments, within these limits.
-_FOLLOWED_SEGMENTS, _EFFICIENCIES = 7.5, (0.1, 0.75)
-# A peak keeps this share of its power in the first sum. So many trials there pass for each one that is followed.
-_KEPT_IN_SUM, _CLUSTER = 0.72, 1.5
-# A detection may be so much less rare than the least that is reported, since its harmonics can make that up.
+# A fundamental is kept if its significance is within this of what is reported, since its harmonics can make that up.
+# More would find narrower pulses, and leave more detections to measure. It does not enter the count of false alarms.
 HARMONIC_GAIN = 9.5
-# No fewer detections are made than for sigma 2, and no more than noise would give so many of.
-_USUAL_SIGNIFICANCE, _MOST_DETECTIONS = 3.8, 2000
+# The threshold is never so low that noise would give more detections than this.
+_MAX_NOISE_DETECTIONS = 2000
+# The powers at which significances are tabulated.
 _POWERS = np.concatenate([np.linspace(4, 80, 77), np.geomspace(90, 1e12, 40)])
-_NODES, _ANGLES = 4, np.linspace(0, np.pi, 8, endpoint=False)
+# The points at which a stage's frequencies, and its omegas, are sampled to integrate over them.
+_NODES = 4
+# The phases of the orbit that are averaged over. The other half of the circle differs only in sign.
+_ORBIT_PHASES = np.linspace(0, np.pi, 8, endpoint=False)
+# The slices of time in each segment at which the window is sampled.
+_SLICES_PER_SEGMENT = 8
 
 
-def _widths(omega: float, times: np.ndarray, shares: np.ndarray) -> tuple[float, float, float]:
-    """The rms radians that a turn of swing makes along an orbit's two axes, and that a radian of omega makes of one."""
-    cosines, sines = np.cos(omega * times), np.sin(omega * times)
+def _phase_scales(omega: float, times: np.ndarray, shares: np.ndarray) -> tuple[float, float, float]:
+    """How fast the phase changes across the orbits of one omega, beyond what the earlier parameters can mimic.
+
+    Returns the rms radians that a turn of swing makes along the major axis and along the minor axis of the plane of
+    (cosine, sine), and those that a unit of omega makes in an orbit with a swing of one turn.
+    """
+    cosines = np.cos(omega * times)
+    sines = np.sin(omega * times)
+    # The phase and the frequency, then the orbit's two terms, then their derivatives by omega.
     basis = np.column_stack([np.ones(times.size), times, cosines, sines, -times * sines, times * cosines])
-    factor = 2 * np.pi * np.linalg.qr(basis * np.sqrt(shares)[:, None])[1]
-    major, minor = np.linalg.svd(factor[2:4, 2:4], compute_uv=False)
-    return major, minor, float(np.linalg.norm(factor[4:, 4:] @ [np.cos(_ANGLES), np.sin(_ANGLES)], axis=0).mean())
+    _, triangle = np.linalg.qr(basis * np.sqrt(shares)[:, None])
+    radians = 2 * np.pi * triangle
+    major, minor = np.linalg.svd(radians[2:4, 2:4], compute_uv=False)
+    by_orbit_phase = radians[4:, 4:] @ [np.cos(_ORBIT_PHASES), np.sin(_ORBIT_PHASES)]
+    return major, minor, float(np.linalg.norm(by_orbit_phase, axis=0).mean())
 
 
-def _peaks(stage: OrbitStage, window: Window, is_fastest: bool) -> np.ndarray:
-    """A stage's expected peaks above each of _POWERS, times exp(power): the Euler characteristic of its volume."""
-    count = 8 * stage.segments.total
-    times, shares = (
-        (np.arange(count) + 0.5) / count - stage.fill / 2,
-        window.even_shares(count, 1 / (count * stage.fill)),
-    )
-    density = np.sqrt(_POWERS / np.pi)[:, None]
-    swings = (stage.low + (np.arange(_NODES) + 0.5) / _NODES * (stage.high - stage.low)) * stage.radius * density
-    total = np.zeros(swings.shape)
-    for omega in stage.slowest + (np.arange(_NODES) + 0.5) / _NODES * (stage.fastest - stage.slowest):
-        major, minor, turning = _widths(omega, times, shares)
-        faces = 2 / 3 * np.pi * major * minor * swings**2 + 2 * math.hypot(major, minor) * swings
-        total += faces * turning * swings * (stage.fastest - stage.slowest) / _NODES
+def _peak_counts(stage: OrbitStage, window: Window, is_fastest: bool) -> np.ndarray:
+    """A stage's expected peaks above each of _POWERS, times exp(power): the Euler characteristic of its volume.
+
+    The stages of one band join end to end in omega, so only the one that `is_fastest` counts an end face.
+    """
+    slices = _SLICES_PER_SEGMENT * stage.segments.total
+    times = midpoints(slices) - stage.fill / 2
+    shares = window.even_shares(slices, 1 / (slices * stage.fill))
+    peaks_per_radian = np.sqrt(_POWERS / np.pi)
+    frequencies = stage.low + midpoints(_NODES) * (stage.high - stage.low)
+    # By (power, frequency): the largest swing in turns, times the peaks in a radian.
+    swings = frequencies * stage.radius * peaks_per_radian[:, None]
+
+    # The orbits of one omega fill an ellipse, whose area and edge both count. A step in omega moves an orbit in
+    # proportion to its swing, whose mean over that area is 2 / 3 of the largest.
+    omega_range = stage.max_omega - stage.min_omega
+    among_orbits = np.zeros(swings.shape)
+    for omega in stage.min_omega + midpoints(_NODES) * omega_range:
+        major, minor, along_omega = _phase_scales(omega, times, shares)
+        cross_section = 2 / 3 * np.pi * major * minor * swings**2 + 2 * math.hypot(major, minor) * swings
+        among_orbits += cross_section * along_omega * swings * omega_range / _NODES
     if is_fastest:
-        major, minor, _ = _widths(stage.fastest, times, shares)
-        total += np.pi * major * minor * swings**2 + 2 * math.hypot(major, minor) * swings + 1
-    spread = 2 * np.pi * math.sqrt(np.cov(times, aweights=shares, bias=True))
-    return total.mean(axis=1) * (1 + (stage.high - stage.low) * spread * density[:, 0])
+        major, minor, _ = _phase_scales(stage.max_omega, times, shares)
+        among_orbits += np.pi * major * minor * swings**2 + 2 * math.hypot(major, minor) * swings + 1
+
+    radians_per_bin = 2 * np.pi * math.sqrt(np.cov(times, aweights=shares, bias=True))
+    along_frequency = 1 + (stage.high - stage.low) * radians_per_bin * peaks_per_radian
+    return among_orbits.mean(axis=1) * along_frequency
 
 
-def sum_threshold(stage: OrbitStage, least_power: float) -> float:
+def sum_threshold(stage: OrbitStage, min_power: float) -> float:
     """The sum that a track needs to be followed up: what the time allows, but no less than a detection would have."""
-    segments = stage.segments.numbers.size
-    affordable = detection_threshold(_CLUSTER * stage.followed, segments)
-    return max(affordable, floor_for(least_power, segments, _KEPT_IN_SUM))
+    segments = stage.segments.used
+    affordable = detection_threshold(calibration.ORBIT_TRIALS_PER_FOLLOWED * stage.followed_share, segments)
+    return max(affordable, min_sum_for(min_power, segments, calibration.ORBIT_SUM_KEPT_POWER))
+
+
+def _passing_fractions(stage: OrbitStage) -> np.ndarray:
+    """The fraction of the peaks at each of _POWERS whose first sum is high enough for them to be followed up."""
+    segments = stage.segments.used
+    kept_share = calibration.ORBIT_SUM_KEPT_POWER
+    shortfalls = sum_threshold(stage, 0) - kept_share * _POWERS - segments
+    deviations = shortfalls / np.sqrt(segments + 2 * (1 - kept_share) * _POWERS)
+    passing = np.array([math.erfc(deviation / math.sqrt(2)) / 2 for deviation in deviations])
+    return np.maximum(passing, calibration.MIN_ORBIT_PASSING_FRACTION)
+
+
+def _follow_up_efficiency(stage: OrbitStage) -> float:
+    """The fraction of the peaks that pass the first sum which come out as candidates."""
+    efficiency = calibration.ORBIT_EFFICIENCY_SEGMENTS / stage.segments.used
+    return min(max(efficiency, calibration.MIN_ORBIT_EFFICIENCY), calibration.MAX_ORBIT_EFFICIENCY)
 
 
 class OrbitNull:
@@ -71,20 +107,20 @@ class OrbitNull:
     """
 
     def __init__(self, stages: Sequence[OrbitStage], window: Window, min_significance: float) -> None:
-        fastest, counts = max(stage.fastest for stage in stages), np.zeros(_POWERS.size)
+        max_omega = max(stage.max_omega for stage in stages)
+        # The expected candidates above each of _POWERS, times exp(power).
+        counts = np.zeros(_POWERS.size)
         for stage in stages:
-            segments = stage.segments.numbers.size
-            shortfall = sum_threshold(stage, 0) - _KEPT_IN_SUM * _POWERS - segments
-            deviations = shortfall / np.sqrt(segments + 2 * (1 - _KEPT_IN_SUM) * _POWERS)
-            passing = np.array([math.erfc(x / math.sqrt(2)) / 2 for x in deviations])
-            efficiency = np.clip(_FOLLOWED_SEGMENTS / segments, *_EFFICIENCIES)
-            counts += efficiency * _peaks(stage, window, stage.fastest == fastest) * np.maximum(passing, 1e-3)
-        significances = _POWERS - np.log(counts / SHARE)
-        self._significances = np.minimum.accumulate(significances[::-1])[::-1] + 1e-9 * _POWERS
-        wanted = max(min(min_significance, _USUAL_SIGNIFICANCE) - HARMONIC_GAIN, -math.log(_MOST_DETECTIONS))
-        self.least_power = float(np.interp(wanted, self._significances, _POWERS))
+            peaks = _peak_counts(stage, window, is_fastest=stage.max_omega == max_omega)
+            counts += _follow_up_efficiency(stage) * peaks * _passing_fractions(stage)
+        self._significances = strictly_rising(_POWERS - np.log(counts / calibration.ORBIT_SHARE), _POWERS)
+
+        # A higher --sigma than the default makes no fewer detections.
+        needed = min(min_significance, DEFAULT_SIGNIFICANCE) - HARMONIC_GAIN
+        needed = max(needed, -math.log(_MAX_NOISE_DETECTIONS))
+        self.least_power = float(np.interp(needed, self._significances, _POWERS))
         self.trials = float(np.interp(self.least_power, _POWERS, counts))
 
     def significance(self, power: float) -> float:
-        """Of a peak of this power."""
+        """The significance of a peak of this coherent power."""
         return float(np.interp(power, _POWERS, self._significances))
