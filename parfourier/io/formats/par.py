@@ -6,50 +6,67 @@ from pathlib import Path
 
 from parfourier.errors import InputError
 from parfourier.io.disk.text import printable, standard_spelling
-from parfourier.io.formats.par_orbits import MAX_PERIOD, MIN_PERIOD, binary_of
-from parfourier.io.formats.par_terms import Terms
+from parfourier.io.formats.par_orbits import binary_of
+from parfourier.io.formats.par_terms import MAX_DERIVATIVES, MAX_PERIOD_SECONDS, MIN_PERIOD_SECONDS, Terms
 from parfourier.observation import SECONDS_PER_DAY, SECONDS_PER_YEAR
-from parfourier.timing.dates import Date, seconds_between
+from parfourier.timing.dates import UNDATED, Date, seconds_between
 from parfourier.timing.pulsar import TimingSolution, ZeroPhase
 from parfourier.timing.sky import Position, parse_angle
 from parfourier.timing.spin import Glitch, Spin
 
-# A hundred times the proper motion of Barnard's star in a year.
+# A parallax, or a year's proper motion, beyond this is a mistake. It is a hundred times that motion of Barnard's star.
 _MAX_MILLIARCSECONDS = 1e6
-# The most derivatives of the spin frequency.
-_MAX_ORDER = 40
 # No pulsar doubles its period in fewer seconds than this. A P1 that says so is in TEMPO's units of 1e-15.
 _MIN_SPIN_DOWN_SECONDS = 1e6
+# The terms of a position: its longitude and latitude, and the proper motion along each.
+_EQUATORIAL_NAMES = ("RAJ", "DECJ", "PMRA", "PMDEC")
+_ECLIPTIC_NAMES = ("ELONG", "ELAT", "PMELONG", "PMELAT")
+# A glitch's lasting steps in the phase, the frequency and its first two derivatives.
+_GLITCH_STEP_NAMES = ("GLPH", "GLF0", "GLF1", "GLF2")
+# For each part of a glitch that dies away: its step in frequency, and its time constant in days.
+_GLITCH_DECAY_NAMES = (("GLF0D", "GLTD"), ("GLF0D2", "GLTD2"), ("GLF0D3", "GLTD3"))
 
 
 def _position(terms: Terms, spin_epoch: Date | None) -> Position | None:
+    """The equatorial position, or else the ecliptic one. A proper motion counts only if it has an epoch."""
     is_ecliptic = not terms.has("RAJ", "DECJ")
-    if is_ecliptic and not terms.has("ELONG", "ELAT"):
+    longitude_name, latitude_name, east_name, north_name = _ECLIPTIC_NAMES if is_ecliptic else _EQUATORIAL_NAMES
+    if not terms.has(longitude_name, latitude_name):
         return None
-    names = ("ELONG", "ELAT", "PMELONG", "PMELAT") if is_ecliptic else ("RAJ", "DECJ", "PMRA", "PMDEC")
-    texts = [standard_spelling(terms.values.pop(name)) for name in names[:2]]
-    # Even a plain number is hours here.
-    texts[0] += "h" * (not is_ecliptic and ":" not in texts[0])
-    longitude, latitude = (parse_angle(texts[i], i == 0, f"{terms.path}: {names[i]}") for i in (0, 1))
+    longitude_text = standard_spelling(terms.values.pop(longitude_name))
+    latitude_text = standard_spelling(terms.values.pop(latitude_name))
+    if not is_ecliptic and ":" not in longitude_text:
+        # RAJ is in hours even as a plain number.
+        longitude_text += "h"
+    longitude = parse_angle(longitude_text, True, f"{terms.path}: {longitude_name}")
+    latitude = parse_angle(latitude_text, False, f"{terms.path}: {latitude_name}")
     epoch = terms.date("POSEPOCH") or spin_epoch
-    motion = (terms.number(names[2]), terms.number(names[3])) if epoch else (0.0, 0.0)
+    motion = (terms.number(east_name), terms.number(north_name)) if epoch else (0.0, 0.0)
     parallax = terms.number("PX")
-    if max(map(abs, (*motion, parallax))) > _MAX_MILLIARCSECONDS:
+    if any(abs(value) > _MAX_MILLIARCSECONDS for value in (*motion, parallax)):
         raise InputError(f"{terms.path}: its proper motion or parallax is not possible. They are in milliarcseconds.")
-    return Position(longitude, latitude, is_ecliptic, motion, sum(epoch or ()), parallax)
+    mjd = sum(epoch) if epoch else 0
+    return Position(longitude, latitude, is_ecliptic, motion, mjd, parallax)
 
 
-def _spin_terms(terms: Terms) -> tuple[Fraction, ...]:
-    """The frequency and its derivatives; none if the file has no frequency or period."""
-    if terms.has("F0"):
-        highest = min(int(terms.numbered("F")[-1]), _MAX_ORDER)
-        spin = tuple(terms.exact(f"F{order}", -1 - order) for order in range(highest + 1))
-        if spin[0] and not 1 / MAX_PERIOD < spin[0] < 1 / MIN_PERIOD:
-            raise InputError(f"{terms.path}: an F0 of {float(spin[0]):g} Hz is not possible")
-        return spin if spin[0] else ()
-    if not (period := terms.exact("P0", 1)):
+def _spin_from_frequency(terms: Terms) -> tuple[Fraction, ...]:
+    """The frequency and its derivatives, from F0, F1 and so on; none if F0 is 0."""
+    highest = min(int(terms.numbered("F")[-1]), MAX_DERIVATIVES)
+    spin = tuple(terms.exact(f"F{order}", time_power=-1 - order) for order in range(highest + 1))
+    frequency = spin[0]
+    if not frequency:
         return ()
-    if not MIN_PERIOD < period < MAX_PERIOD:
+    if not 1 / MAX_PERIOD_SECONDS < frequency < 1 / MIN_PERIOD_SECONDS:
+        raise InputError(f"{terms.path}: an F0 of {float(frequency):g} Hz is not possible")
+    return spin
+
+
+def _spin_from_period(terms: Terms) -> tuple[Fraction, ...]:
+    """The frequency and its first two derivatives, from P0 and P1; none if there is no P0."""
+    period = terms.exact("P0", time_power=1)
+    if not period:
+        return ()
+    if not MIN_PERIOD_SECONDS < period < MAX_PERIOD_SECONDS:
         raise InputError(f"{terms.path}: a P0 of {float(period):g} s is not possible")
     pdot = terms.exact("P1")
     if abs(pdot) * _MIN_SPIN_DOWN_SECONDS > period:
@@ -59,51 +76,65 @@ def _spin_terms(terms: Terms) -> tuple[Fraction, ...]:
 
 
 def _glitch(terms: Terms, number: str) -> Glitch:
+    """The glitch whose terms end in this number."""
     epoch = terms.date(f"GLEP_{number}")
     assert epoch is not None
-    steps = tuple(
-        terms.number(f"{name}_{number}", -order) for order, name in enumerate(("GLPH", "GLF0", "GLF1", "GLF2"))
-    )
-    decays = [
-        (terms.number(f"GLF0D{part}_{number}", -1), SECONDS_PER_DAY * terms.number(f"GLTD{part}_{number}", 1))
-        for part in ("", "2", "3")
-    ]
-    return Glitch(epoch, steps, tuple(decay for decay in decays if decay[1] > MIN_PERIOD))
+    steps = [terms.number(f"{name}_{number}", time_power=-order) for order, name in enumerate(_GLITCH_STEP_NAMES)]
+    decays = []
+    for step_name, time_name in _GLITCH_DECAY_NAMES:
+        step = terms.number(f"{step_name}_{number}", time_power=-1)
+        seconds = SECONDS_PER_DAY * terms.number(f"{time_name}_{number}", time_power=1)
+        if seconds > MIN_PERIOD_SECONDS:
+            decays.append((step, seconds))
+    return Glitch(epoch, tuple(steps), tuple(decays))
 
 
 def _waves(terms: Terms) -> tuple[tuple[float, float, float], ...]:
-    """TEMPO2's harmonics, which lead the pulses, or else PINT's free waves, which delay them."""
+    """Timing noise as `Spin.waves`: TEMPO2's harmonics, which lead the pulses, or else PINT's, which delay them."""
+    waves = []
     if terms.has("WAVE_OM"):
-        rate = terms.number("WAVE_OM", -1) / SECONDS_PER_DAY
-        return tuple((int(number) * rate, *terms.pair(f"WAVE{number}")[::-1]) for number in terms.numbered("WAVE"))
-    return tuple(
-        (
-            math.tau * terms.number(f"WXFREQ_{n}", -1) / SECONDS_PER_DAY,
-            -terms.number(f"WXCOS_{n}"),
-            -terms.number(f"WXSIN_{n}"),
-        )
-        for n in terms.numbered("WXFREQ_")
-    )
+        fundamental_rate = terms.number("WAVE_OM", time_power=-1) / SECONDS_PER_DAY
+        for number in terms.numbered("WAVE"):
+            sine, cosine = terms.pair(f"WAVE{number}")
+            waves.append((int(number) * fundamental_rate, cosine, sine))
+    else:
+        for number in terms.numbered("WXFREQ_"):
+            rate = math.tau * terms.number(f"WXFREQ_{number}", time_power=-1) / SECONDS_PER_DAY
+            waves.append((rate, -terms.number(f"WXCOS_{number}"), -terms.number(f"WXSIN_{number}")))
+    return tuple(waves)
+
+
+def _leads(terms: Terms, epoch: Date | None) -> tuple[tuple[float, float], ...]:
+    """Timing noise as `Spin.leads`, from TEMPO2's IFUNC points. Only SIFUNC 2, which joins them by lines, is read."""
+    if not epoch or terms.word("SIFUNC") != "2":
+        return ()
+    points = [terms.pair(f"IFUNC{number}") for number in terms.numbered("IFUNC")]
+    return tuple(sorted((SECONDS_PER_DAY * (mjd - sum(epoch)), lead) for mjd, lead in points))
 
 
 def _spin(terms: Terms, epoch: Date | None) -> Spin | None:
-    if not (spin := _spin_terms(terms)):
+    """The pulsar's rotation, if the file has a frequency or a period."""
+    spin = _spin_from_frequency(terms) if terms.has("F0") else _spin_from_period(terms)
+    if not spin:
         return None
-    if any(abs(term) > 1 / MIN_PERIOD for term in spin[1:]):
+    derivatives = spin[1:]
+    if any(abs(derivative) > 1 / MIN_PERIOD_SECONDS for derivative in derivatives):
         raise InputError(f"{terms.path}: its spin-down is not possible. F1 is in Hz/s, F2 in Hz/s^2, and so on.")
-    if any(spin[1:]) and epoch is None:
+    if any(derivatives) and epoch is None:
         raise InputError(f"{terms.path}: has a spin-down but no PEPOCH. Add the MJD of its frequency.")
     glitches = tuple(_glitch(terms, number) for number in terms.numbered("GLEP_"))
-    wave_epoch = terms.date("WAVEEPOCH") or terms.date("WXEPOCH") or epoch or (0, 0.0)
-    points = [terms.pair(f"IFUNC{n}") for n in terms.numbered("IFUNC")] if epoch and terms.word("SIFUNC") == "2" else []
-    leads = sorted((SECONDS_PER_DAY * (mjd - sum(epoch or ())), lead) for mjd, lead in points)
-    return Spin(spin, epoch, glitches, _waves(terms), wave_epoch, tuple(leads))
+    wave_epoch = terms.date("WAVEEPOCH") or terms.date("WXEPOCH") or epoch or UNDATED
+    leads = _leads(terms, epoch)
+    return Spin(spin, epoch, glitches, _waves(terms), wave_epoch, leads)
 
 
 def _dm_at(terms: Terms, date: Date, spin_epoch: Date | None) -> float:
-    years = seconds_between(terms.date("DMEPOCH") or spin_epoch or date, date) / SECONDS_PER_YEAR
-    orders = [int(number) for number in terms.numbered("DM") if int(number) <= _MAX_ORDER]
-    dm = terms.number("DM") + sum(terms.number(f"DM{order}") * years**order / math.factorial(order) for order in orders)
+    """The DM at a date: its Taylor series in years, and the offset of any DMX range that holds the date."""
+    dm_epoch = terms.date("DMEPOCH") or spin_epoch or date
+    years = seconds_between(dm_epoch, date) / SECONDS_PER_YEAR
+    orders = [int(number) for number in terms.numbered("DM") if int(number) <= MAX_DERIVATIVES]
+    dm = terms.number("DM")
+    dm += sum(terms.number(f"DM{order}") * years**order / math.factorial(order) for order in orders)
     for number in terms.numbered("DMX_"):
         if terms.number(f"DMXR1_{number}") <= sum(date) <= terms.number(f"DMXR2_{number}"):
             dm += terms.number(f"DMX_{number}")
@@ -111,22 +142,28 @@ def _dm_at(terms: Terms, date: Date, spin_epoch: Date | None) -> float:
 
 
 def _zero_phase(terms: Terms, spin_epoch: Date | None) -> ZeroPhase | None:
-    zero = ZeroPhase((0, 0.0), printable(terms.values.get("TZRSITE", "@")[:40]), 0.0, 0.0)
-    if (date := terms.date("TZRMJD", is_local=not zero.is_barycentric)) is None or not date[0]:
+    """The pulse that has phase 0, if TZRMJD gives one."""
+    site = printable(terms.values.get("TZRSITE", "@")[:40])
+    # The site decides which clock the date is on.
+    is_barycentric = ZeroPhase(UNDATED, site, 0.0, 0.0).is_barycentric
+    date = terms.date("TZRMJD", is_local=not is_barycentric)
+    if date is None or not date[0]:
         return None
     megahertz = 0.0 if terms.word("TZRFRQ") == "INF" else terms.number("TZRFRQ")
-    return ZeroPhase(date, zero.site, megahertz, _dm_at(terms, date, spin_epoch))
+    return ZeroPhase(date, site, megahertz, _dm_at(terms, date, spin_epoch))
 
 
 def read_par(path: Path) -> TimingSolution:
     """The position, spin and orbit in a .par file, in TDB."""
     terms = Terms(path)
     epoch = terms.date("PEPOCH")
-    spin, position = _spin(terms, epoch), _position(terms, epoch)
+    spin = _spin(terms, epoch)
+    position = _position(terms, epoch)
     binary = binary_of(terms, position)
     if not (position or binary or spin):
         raise InputError(f"{path}: has no position, spin or orbit. Is it a .par file, with lines such as `F0 29.6`?")
-    zero_phase, ephemeris = _zero_phase(terms, epoch), printable(terms.values.pop("EPHEM", "")[:20])
+    zero_phase = _zero_phase(terms, epoch)
+    ephemeris = printable(terms.values.pop("EPHEM", "")[:20])
     return TimingSolution(position, binary, spin, zero_phase, ephemeris, terms.ignored(), tuple(terms.guesses))
 
 
@@ -134,4 +171,4 @@ def read_dm(path: Path, date: Date | None) -> float | None:
     """The dispersion measure that a .par file gives for a date, if it has one."""
     terms = Terms(path)
     epoch = terms.date("PEPOCH")
-    return _dm_at(terms, date or epoch or (0, 0.0), epoch) if terms.has("DM") else None
+    return _dm_at(terms, date or epoch or UNDATED, epoch) if terms.has("DM") else None
