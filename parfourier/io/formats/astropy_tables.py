@@ -18,84 +18,113 @@ from parfourier.io.tables.time_axis import dates_as_mjd
 from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 from parfourier.quantities import bare, mask_of
 
+# The header keywords that say how numbers become times. TIMEREF, which says where they were taken, is not one.
+_CLOCK_KEYWORD = re.compile("JDREF|^TIME(?!REF)|DATEREF")
+# A row of QDP that has only NO, which starts a new block. astropy would read only the first block.
+_QDP_BREAK = re.compile(r"\s*(NO\s*)+", re.I)
+# A QDP command that astropy does not know: any but READ SERR and READ TERR, which say where the errors are.
+_QDP_PLOT_COMMAND = re.compile(r"\s*(?!READ\s+[ST]ERR|NO\b|NAN\b)[A-Z@]", re.I)
+# A count of days from a stated date, such as "HJD-2450000".
+_OFFSET_DATES = re.compile(r"\b[BH]?M?JD\)?\s*-\s*\d{5,7}(\.\d+)?")
+
+
+def _leap_seconds(whole: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    """The seconds to add to two-part Julian dates in UTC, so that they run on evenly from the earliest."""
+    # astropy's own conversion may go to the network for the leap seconds.
+    import erfa
+
+    atomic_whole, atomic_fraction = erfa.utctai(whole, fraction)
+    atomic_leads = (atomic_whole - whole + (atomic_fraction - fraction)) * SECONDS_PER_DAY
+    earliest = np.argmin(whole + fraction)
+    earliest_lead = erfa.dat(*erfa.jd2cal(whole[earliest], fraction[earliest]))
+    # Rounding to a nanosecond leaves exactly 0 where there has been no leap.
+    return np.round(atomic_leads - earliest_lead, 9)
+
 
 def _dates(name: str, times: Time) -> Column:
-    whole, fraction = bare(times.jd1).ravel(), bare(times.jd2).ravel()
+    """A Time as a column of two-part MJDs, whose differences are the time that has passed."""
+    whole = bare(times.jd1).ravel()
+    fraction = bare(times.jd2).ravel()
     if times.scale == "utc" and whole.size:
-        import erfa
-
-        # Seconds are counted through any leap second. astropy's own conversion may go to the network for them.
-        atomic = erfa.utctai(whole, fraction)
-        first = np.argmin(whole + fraction)
-        lead = erfa.dat(*erfa.jd2cal(whole[first], fraction[first]))
-        fraction = (
-            fraction
-            + np.round((atomic[0] - whole + (atomic[1] - fraction)) * SECONDS_PER_DAY - lead, 9) / SECONDS_PER_DAY
-        )
-    parts = np.column_stack([whole - JD_OF_MJD_ZERO, np.where(mask_of(times).ravel(), np.nan, fraction)])
+        fraction = fraction + _leap_seconds(whole, fraction) / SECONDS_PER_DAY
+    fraction = np.where(mask_of(times).ravel(), np.nan, fraction)
     # lightkurve's own formats are barycentric.
-    return Column(name, f"{'b' * (times.format in ('btjd', 'bkjd'))}mjd, elapsed {times.scale}", parts)
+    days = "bmjd" if times.format in ("btjd", "bkjd") else "mjd"
+    return Column(name, f"{days}, elapsed {times.scale}", np.column_stack([whole - JD_OF_MJD_ZERO, fraction]))
 
 
 def column_of(name: str, values: Any) -> Column:
     """A column from a Time, a Quantity, or any other array, with its unit kept and NaN where it is masked."""
     if isinstance(values, Time):
         return _dates(name, values)
-    values = values.to("s") if isinstance(values, TimeDelta) else values
-    plain, mask, unit = bare(values), mask_of(values), str(getattr(values, "unit", None) or "")
+    if isinstance(values, TimeDelta):
+        values = values.to("s")
+    plain = bare(values)
+    mask = mask_of(values)
+    unit = str(getattr(values, "unit", None) or "")
     if plain.dtype.kind in "OUS" and plain.ndim == 1:
         converted = from_cells(np.ma.array(plain, mask=mask).tolist())
-        # Names of bands and flags stay as they were written.
-        plain = converted if plain.dtype.kind == "O" or converted.dtype.kind == "M" else plain
+        # Text that is not dates, such as the names of bands and flags, stays as it was written.
+        if plain.dtype.kind == "O" or converted.dtype.kind == "M":
+            plain = converted
     if plain.dtype.kind == "M":
-        plain, mask, unit = dates_as_mjd(plain), mask[:, None], "mjd"
+        # Dates become rows of two parts.
+        plain = dates_as_mjd(plain)
+        mask = mask[:, None]
+        unit = "mjd"
     elif plain.dtype.kind == "m":
-        plain, unit = plain / np.timedelta64(1, "s"), "s"
-    return Column(name, unit, np.where(mask, np.nan, plain) if mask.any() and plain.dtype.kind in "fiub" else plain)
+        plain = plain / np.timedelta64(1, "s")
+        unit = "s"
+    if mask.any() and plain.dtype.kind in "fiub":
+        plain = np.where(mask, np.nan, plain)
+    return Column(name, unit, plain)
 
 
 def columns_of(table: Any, origin: str) -> Columns:
     """The columns of a Table or TimeSeries, or of a lightkurve LightCurve. Its `meta` counts as a FITS header."""
-    columns = {name: table[name] for name in table.colnames}
+    arrays = {name: table[name] for name in table.colnames}
     if hasattr(table, "time_bin_center"):
-        columns = {"time": table.time_bin_center} | columns
+        arrays = {"time": table.time_bin_center} | arrays
     keywords = {str(key).upper(): value for key, value in table.meta.items() if isinstance(value, str | int | float)}
-    if any(isinstance(values, Time) for values in columns.values()):
+    if any(isinstance(values, Time) for values in arrays.values()):
         # The header has been applied to such times already.
-        keywords = {key: value for key, value in keywords.items() if not re.search("JDREF|^TIME(?!REF)|DATEREF", key)}
+        keywords = {key: value for key, value in keywords.items() if not _CLOCK_KEYWORD.search(key)}
     is_lightkurve = type(table).__module__.startswith("lightkurve")
     if is_lightkurve:
         # Its user has chosen the flux, and which flags matter.
-        columns = {name: values for name, values in columns.items() if "quality" not in name}
+        arrays = {name: values for name, values in arrays.items() if "quality" not in name}
     favourites = ("flux",) if is_lightkurve else FITS_VALUES[:1]
-    return Columns(origin, [column_of(*pair) for pair in columns.items()], keywords, favourites=favourites)
+    columns = [column_of(name, values) for name, values in arrays.items()]
+    return Columns(origin, columns, keywords, favourites=favourites)
 
 
 def _read_qdp(lines: list[str], origin: str) -> Columns:
-    """QDP has no names. Its first vector is the time and its second the value, and each may have errors."""
-    # A row of NO starts a new block, of which astropy would read only the first.
-    lines = [line for line in lines if not re.fullmatch(r"\s*(NO\s*)+", line, re.I)]
-    is_command = [bool(re.match(r"\s*(?!READ\s+[ST]ERR|NO\b|NAN\b)[A-Z@]", line, re.I)) for line in lines]
-    table = ascii.read(
-        [line for line, skip in zip(lines, is_command, strict=True) if not skip], format="qdp", table_id=0
-    )
-    found = {name: column_of(name, table[name]).numbers() for name in table.colnames}
-    if "col2" not in found:
-        return Columns(origin, [Column("", values=found["col1"])])
-    errors = [np.abs(found[name]) for name in ("col2_err", "col2_perr", "col2_nerr") if name in found]
-    columns = [Column("time", values=found["col1"]), Column("value (vector 2)", values=found["col2"])]
-    columns += [Column("value_err", values=np.mean(errors, axis=0))] if errors else []
-    columns += [Column(name, values=values) for name, values in found.items() if not name.startswith(("col1", "col2"))]
+    """The columns of a QDP file, which has no names. Its first vector is the time and its second the value."""
+    lines = [line for line in lines if not (_QDP_BREAK.fullmatch(line) or _QDP_PLOT_COMMAND.match(line))]
+    table = ascii.read(lines, format="qdp", table_id=0)
+    # astropy calls the vectors col1, col2 and so on, with _err for errors, or _perr and _nerr for two-sided ones.
+    vectors = {name: column_of(name, table[name]).numbers() for name in table.colnames}
+    if "col2" not in vectors:
+        return Columns(origin, [Column("", values=vectors["col1"])])
+    columns = [Column("time", values=vectors["col1"]), Column("value (vector 2)", values=vectors["col2"])]
+    errors = [np.abs(vectors[name]) for name in ("col2_err", "col2_perr", "col2_nerr") if name in vectors]
+    if errors:
+        columns.append(Column("value_err", values=np.mean(errors, axis=0)))
+    for name, values in vectors.items():
+        if not name.startswith(("col1", "col2")):
+            columns.append(Column(name, values=values))
     return Columns(origin, columns, kind="lightcurve")
 
 
 def _with_stated_dates(table: Any, columns: Columns) -> Columns:
-    """A catalogue gives an offset such as "HJD-2450000" only in a column's description."""
+    """The columns with a unit such as "HJD-2450000", where a catalogue gives that only in a description."""
     stated = []
     for column in columns.columns:
         description = str(getattr(table[column.name].info, "description", None) or "")
-        dates = re.search(r"\b[BH]?M?JD\)?\s*-\s*\d{5,7}(\.\d+)?", description)
-        stated.append(replace(column, unit=dates[0]) if dates and column.unit in ("", "d") else column)
+        dates = _OFFSET_DATES.search(description)
+        if dates and column.unit in ("", "d"):
+            column = replace(column, unit=dates[0])
+        stated.append(column)
     return replace(columns, columns=stated)
 
 
@@ -107,6 +136,7 @@ def read_with_astropy(path: Path, lines: list[str], table_format: str) -> Column
             if table_format == "qdp":
                 return _read_qdp(lines, str(path))
             if table_format == "cds" and not any("Byte-by-byte" in line for line in lines):
+                # The columns are described in a file of their own.
                 table = ascii.read(str(path), format="cds", readme=str(path.with_name("ReadMe")), guess=False)
             else:
                 table = ascii.read([line for line in lines if line.strip()], format=table_format, guess=False)

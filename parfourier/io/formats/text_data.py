@@ -1,4 +1,4 @@
-"""The columns of a text table."""
+"""The columns of a text file. `delimited.py` finds its cells, unless it is in a format that astropy reads."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,12 +20,16 @@ from parfourier.io.tables.surveys import names_in_comments
 from parfourier.io.tables.time_axis import dates_as_mjd
 from parfourier.io.tables.time_units import words_of
 
-# The format of a table shows within so many lines.
+# The format of a table shows within this many lines.
 _HEADER_LINES = 400
-# A long table is parsed so many bytes at a time, which take some 40 times that as Python strings.
+# A long table is parsed this many bytes at a time, which take some 40 times that as Python strings.
 _BLOCK_BYTES = 2 << 20
-# The longest ReadMe files at the CDS have under a million characters.
+# The longest ReadMe that is read. Those at the CDS have under a million characters.
 _MAX_README_CHARACTERS = 16 << 20
+# The start of an IPAC table: any keywords, up to four lines of header with bars, and then a row with none.
+_IPAC_START = re.compile(r"(\\.*\n)*(\|.*\n){1,4}[^|\n]+(\n|$)")
+# The QDP command that says which vectors have errors.
+_QDP_ERRORS_COMMAND = re.compile(r"(?im)^[ \t]*READ\s+[ST]ERR")
 
 
 class _TextColumn(Column):
@@ -52,11 +56,15 @@ class _TextColumn(Column):
 
 
 class _JoinedColumn(Column):
-    """A whole column of a long table. `values` holds each block's cells as one string, which takes little memory."""
+    """A whole column of a long table.
+
+    `values` has for each block the path, the cells as one string, which takes little memory, and their line numbers.
+    """
 
     def _blocks(self) -> Iterator[_TextColumn]:
         for path, text, line_numbers in self.values:
-            yield _TextColumn("", "", (Table(path, [], "", [text.split("\n")], line_numbers.tolist()), 0))
+            table = Table(path, names=[], remarks="", columns=[text.split("\n")], line_numbers=line_numbers.tolist())
+            yield _TextColumn("", "", (table, 0))
 
     def stored(self) -> np.ndarray:
         return np.concatenate([block.stored() for block in self._blocks()])
@@ -65,9 +73,9 @@ class _JoinedColumn(Column):
         return np.concatenate([block.numbers() for block in self._blocks()])
 
     def offsets(self) -> tuple[int, np.ndarray]:
-        parts = [block.offsets() for block in self._blocks()]
-        origin = parts[0][0]
-        return origin, np.concatenate([offsets + (own_origin - origin) for own_origin, offsets in parts])
+        by_block = [block.offsets() for block in self._blocks()]
+        origin, _ = by_block[0]
+        return origin, np.concatenate([offsets + (block_origin - origin) for block_origin, offsets in by_block])
 
     @property
     def is_numeric(self) -> bool:
@@ -78,37 +86,75 @@ def _joined(blocks: Iterable[Sequence[Column]]) -> list[Column]:
     """The whole columns of a table, from those of each of its blocks."""
     joined: list[Column] = []
     for columns in blocks:
-        joined = joined or [_JoinedColumn(column.name, column.unit, []) for column in columns]
-        table = columns[0].values[0]
+        if not joined:
+            joined = [_JoinedColumn(column.name, column.unit, []) for column in columns]
+        table, _ = columns[0].values
         line_numbers = np.array(table.line_numbers)
         for whole, cells in zip(joined, table.columns, strict=True):
             whole.values.append((table.path, "\n".join(cells), line_numbers))
     return joined
 
 
+def _unit_in(name: str) -> str:
+    """The unit in the brackets of a column's name, if any. They can hold other things, as in "time (TDB)"."""
+    brackets = re.match(r"[^(\[]*[(\[](.*)[)\]]", name)
+    if not brackets:
+        return ""
+    text = brackets[1]
+    is_unit = KNOWN_WORDS & set(words_of(text)) or re.search("(?i)ev$|mag|/", text)
+    return text if is_unit else ""
+
+
 def _column(table: Table, place: int, name: str) -> Column:
-    unit = re.match(r"[^(\[]*[(\[](.*)[)\]]", name)
     if table.holds_dates(place):
         return _TextColumn(name or "date", "mjd", (table, place))
-    # Brackets can hold more than a unit, as in "time (TDB)".
-    is_unit = unit and (set(words_of(unit[1])) & KNOWN_WORDS or re.search("(?i)ev$|mag|/", unit[1]))
-    return _TextColumn(name, unit[1] if unit and is_unit else "", (table, place))
+    return _TextColumn(name, _unit_in(name), (table, place))
+
+
+def _columns(table: Table, names: list[str]) -> list[Column]:
+    """The columns of one block of a file, under the names that its first block gave."""
+    if len(table.columns) != len(names):
+        raise InputError(
+            f"{table.path}, line {table.line_numbers[0]}: has {len(table.columns)} columns "
+            f"where the first have {len(names)}"
+        )
+    return [_column(table, place, name) for place, name in enumerate(names)]
+
+
+def _is_known_name(name: str) -> bool:
+    return bool(KNOWN_WORDS & set(words_of(name)) or re.search("(?i)mag|time|flux", name))
+
+
+def _names(table: Table, selection: Selection) -> list[str]:
+    """The name of each column, which is empty if it has none."""
+    width = len(table.columns)
+    names = list(names_in_comments(table.remarks, width) or table.names or [""] * width)
+    is_asked_for = selection.column or selection.weights or selection.time_column or selection.error_column
+    if is_asked_for or any(map(_is_known_name, names)):
+        return names
+    # A title can have as many words as the table has columns, so only words with a unit are believed.
+    return [name if "(" in name or "[" in name else "" for name in names]
 
 
 def _keywords(remarks: str) -> dict[str, str | float]:
     """What a comment such as "seconds since MJD 51910.0" says about the times."""
-    since = re.search(r"seconds (?:since|from|after)(?: MJD (\d{1,6}(?:\.\d+)?))?", remarks, re.I)
+    since = re.search(r"seconds (?:since|from|after)(?: MJD (?P<mjd>\d{1,6}(?:\.\d+)?))?", remarks, re.I)
     if since is None:
         return {}
-    mjd = Decimal(since[1] or 0)
-    return {"TIMEUNIT": "s", "MJDREFI": int(mjd), "MJDREFF": float(mjd % 1)} if since[1] else {"TIMEUNIT": "s"}
+    if not since["mjd"]:
+        return {"TIMEUNIT": "s"}
+    mjd = Decimal(since["mjd"])
+    return {"TIMEUNIT": "s", "MJDREFI": int(mjd), "MJDREFF": float(mjd % 1)}
 
 
 def _further_tables(first: Table, first_lines: list[str]) -> Iterator[Table]:
     """The tables in the later blocks of a long file. Each is read below the first's header and first row."""
-    above, seen = first_lines[: first.line_numbers[0]], len(first_lines)
+    preamble = first_lines[: first.line_numbers[0]]
+    lines_done = len(first_lines)
     for lines in islice(read_line_blocks(first.path, _BLOCK_BYTES), 1, None):
-        table, seen = read_table(first.path, above + lines, seen + 1 - len(above)), seen + len(lines)
+        table = read_table(first.path, preamble + lines, first_line=lines_done + 1 - len(preamble))
+        lines_done += len(lines)
+        # The borrowed first row is dropped again.
         if len(table.line_numbers) > 1:
             yield replace(table, columns=[cells[1:] for cells in table.columns], line_numbers=table.line_numbers[1:])
 
@@ -116,41 +162,27 @@ def _further_tables(first: Table, first_lines: list[str]) -> Iterator[Table]:
 def read_text_columns(path: Path, selection: Selection) -> Columns:
     """The table in a text file: in one of the formats that astropy reads, or else plain."""
     blocks = read_line_blocks(path, _BLOCK_BYTES)
-    lines = next(blocks)
-    if table_format := _astropy_format(path, lines):
+    first_lines = next(blocks)
+    if table_format := _astropy_format(path, first_lines):
         from parfourier.io.formats.astropy_tables import read_with_astropy
 
         return in_pieces(read_with_astropy(path, read_lines(path), table_format))
-    table, is_long = read_table(path, lines), next(blocks, None) is not None
-    names = list(names_in_comments(table.remarks, len(table.columns)) or table.names or [""] * len(table.columns))
-    is_asked_for = selection.column or selection.weights or selection.time_column or selection.error_column
-    if not is_asked_for and not any(
-        KNOWN_WORDS & set(words_of(name)) or re.search("(?i)mag|time|flux", name) for name in names
-    ):
-        # A title can have as many words as the table has columns.
-        names = [name if "(" in name or "[" in name else "" for name in names]
-
-    def columns_of(own: Table) -> list[Column]:
-        if len(own.columns) != len(names):
-            raise InputError(
-                f"{path}, line {own.line_numbers[0]}: has {len(own.columns)} columns where the first have {len(names)}"
-            )
-        return [_column(own, place, name) for place, name in enumerate(names)]
-
-    columns = columns_of(table)
+    table = read_table(path, first_lines)
+    is_long = next(blocks, None) is not None
+    names = _names(table, selection)
+    columns = _columns(table, names)
 
     def further() -> Iterator[list[Column]]:
-        return map(columns_of, _further_tables(table, lines))
+        return (_columns(later, names) for later in _further_tables(table, first_lines))
 
-    longer = Longer(further, lambda: _joined(chain([columns], further())))
-    has_weights = len(columns) == 2 and not any(names) and "weight" in table.remarks.lower() and are_weights(columns[1])
-    return Columns(
-        str(path),
-        columns,
-        _keywords(table.remarks),
-        "events" if has_weights else None,
-        longer=longer if is_long else None,
-    )
+    def everything() -> list[Column]:
+        return _joined(chain([columns], further()))
+
+    is_unnamed_pair = len(columns) == 2 and not any(names)
+    has_weights = is_unnamed_pair and "weight" in table.remarks.lower() and are_weights(columns[1])
+    kind = "events" if has_weights else None
+    longer = Longer(further, everything) if is_long else None
+    return Columns(str(path), columns, _keywords(table.remarks), kind, longer=longer)
 
 
 def _astropy_format(path: Path, lines: list[str]) -> str | None:
@@ -160,16 +192,16 @@ def _astropy_format(path: Path, lines: list[str]) -> str | None:
         return "ecsv"
     if "Byte-by-byte Description" in start or _is_in_readme(path):
         return "cds"
-    if re.search(r"(?im)^[ \t]*READ\s+[ST]ERR", start) or ".qdp" in path.name.lower():
+    if _QDP_ERRORS_COMMAND.search(start) or ".qdp" in path.name.lower():
         return "qdp"
-    # Only the header of an IPAC table has bars.
-    return "ipac" if re.match(r"(\\.*\n)*(\|.*\n){1,4}[^|\n]+(\n|$)", start) else None
+    return "ipac" if _IPAC_START.match(start) else None
 
 
 def _is_in_readme(path: Path) -> bool:
     """Whether a CDS ReadMe beside a file describes its columns."""
-    readme, name = path.with_name("ReadMe"), re.escape(path.name.removesuffix(".gz"))
+    readme = path.with_name("ReadMe")
+    if not readme.is_file():
+        return False
+    name = re.escape(path.name.removesuffix(".gz"))
     heading = rf"Byte-by-byte Description of file:.*(?<![\w.]){name}\b"
-    return readme.is_file() and any(
-        re.match(heading, line, re.I) for line in read_lines(readme, _MAX_README_CHARACTERS)
-    )
+    return any(re.match(heading, line, re.I) for line in read_lines(readme, _MAX_README_CHARACTERS))
