@@ -9,18 +9,26 @@ import numpy as np
 
 from parfourier.errors import InputError
 
+# The sizes of a value that both formats allow.
 BIT_DEPTHS = (1, 2, 4, 8, 16, 32)
-# How many of the leading polarisations add up to the total intensity, by the name of their kind.
+# How many of the leading polarisations add up to the total intensity, by the name of their kind in PSRFITS.
 _SUMMED_POLARISATIONS = {"AABB": 2, "AABBCRCI": 2, "IQUV": 1, "AA+BB": 1, "INTEN": 1}
+# The kinds that --polarisations can name.
 POLARISATION_TYPES = ("AABB", "IQUV")
 
 
 class Run(NamedTuple):
-    """`length` consecutive spectra, of which the first is number `start` in time and number `stored` in its file."""
+    """Spectra that follow each other with no gap.
+
+    Attributes:
+        start: the number of the first in time, counting any that are missing.
+        length: how many there are.
+        start_in_file: the number of the first among those that its file stores.
+    """
 
     start: int
     length: int
-    stored: int
+    start_in_file: int
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class RawFile:
         runs: the spectra that it holds, in order of time. Their `start` counts from the epoch.
         read: fills rows of float32 with the total intensity, from a stored spectrum on. Discarded values are NaN.
         epoch: the MJD of spectrum 0 as (day, fraction), if it is known.
-        header: as for an `Observation`.
+        header: other facts, for `Observation.header`.
     """
 
     origin: str
@@ -49,14 +57,20 @@ class RawFile:
 
 @cache
 def _values_of_bytes(bits: int, is_first_highest: bool) -> np.ndarray:
-    """For each byte, its values as one wide integer whose bytes they are."""
+    """For each of the 256 bytes, the values packed in it, as the bytes of one wide integer.
+
+    One look-up in this table then unpacks a whole byte.
+    """
     shifts = np.arange(0, 8, bits)
-    values = np.arange(256)[:, None] >> (shifts[::-1] if is_first_highest else shifts) & (1 << bits) - 1
+    if is_first_highest:
+        shifts = shifts[::-1]
+    mask = (1 << bits) - 1
+    values = (np.arange(256)[:, None] >> shifts) & mask
     return values.astype(np.uint8).view(f"u{shifts.size}").ravel()
 
 
 def unpack_bits(raw: np.ndarray, bits: int, is_first_highest: bool) -> np.ndarray:
-    """A byte for each value of 1, 2 or 4 bits in some bytes."""
+    """A byte for each value of 1, 2 or 4 bits in `raw`. Each byte starts in its highest bits or in its lowest."""
     return _values_of_bytes(bits, is_first_highest).take(raw).view(np.uint8)
 
 
