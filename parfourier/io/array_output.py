@@ -21,20 +21,21 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
-# The most bytes that our HDF5 files hold besides their values.
-_HDF5_HEADER = 1 << 14
+# What our HDF5 files of series and spectra hold besides their values is taken to fit in this.
+_MAX_HDF5_HEADER_BYTES = 1 << 14
 
 
 def check_space(needs: Sequence[tuple[Path, int]]) -> None:
-    """Refuse at once if folders, some of which may share a disk or not exist yet, lack room for so many bytes."""
-    taken: dict[int, int] = {}
+    """Refuse at once if there is no room for some (folder, bytes). The folders may share a disk, or not exist yet."""
+    needed_on_disk: dict[int, int] = {}
     for folder, size in needs:
         existing = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
-        disk, free = existing.stat().st_dev, shutil.disk_usage(existing).free
-        taken[disk] = taken.get(disk, 0) + size
-        if taken[disk] > free:
+        disk = existing.stat().st_dev
+        free = shutil.disk_usage(existing).free
+        needed_on_disk[disk] = needed_on_disk.get(disk, 0) + size
+        if needed_on_disk[disk] > free:
             raise InputError(
-                f"{folder}: {format_size(taken[disk])} of space is needed, but {format_size(free)} is free. "
+                f"{folder}: {format_size(needed_on_disk[disk])} of space is needed, but {format_size(free)} is free. "
                 "Free some, or choose another folder (--scratch for temporary files)."
             )
 
@@ -84,8 +85,9 @@ def _write_header(partial: Path, suffix: str, observation: Observation, dtype: n
         from parfourier.io.formats.hdf5 import create_array_file
 
         # Check that a file this long is allowed, since HDF5 does not survive finding that it is not.
-        os.truncate(partial, size * dtype.itemsize + _HDF5_HEADER)
-        return create_array_file(partial, "spectrum" if dtype.kind == "c" else "series", observation, dtype, size)
+        os.truncate(partial, size * dtype.itemsize + _MAX_HDF5_HEADER_BYTES)
+        kind = "spectrum" if dtype.kind == "c" else "series"
+        return create_array_file(partial, kind, observation, dtype, size)
     if suffix == ".npy":
         with partial.open("wb") as file:
             np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": (size,)})
@@ -99,8 +101,12 @@ def array_output(
     ranks: Ranks, path: Path, observation: Observation, dtype: DTypeLike, size: int
 ) -> Iterator[JointFile]:
     """Yield the `size` values of a new .dat, .fft, .npy or HDF5 file. Collective."""
-    dtype, suffix, inf = np.dtype(dtype).newbyteorder("<"), path.suffix.lower(), path.with_suffix(".inf")
-    needs_inf, offset = False, 0
+    dtype = np.dtype(dtype).newbyteorder("<")
+    suffix = path.suffix.lower()
+    inf = path.with_suffix(".inf")
+    # Only rank 0 finds these out.
+    needs_inf = False
+    offset = 0
     with shared_file(ranks, path) as partial:
         with ranks.together(), writing(path):
             if ranks.is_root:

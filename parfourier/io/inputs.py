@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,10 @@ from parfourier.events.collecting import MOST_HELD, Collector, Spill
 from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
 from parfourier.io.disk.packing import is_packed
-from parfourier.io.disk.signatures import (
-    FITS_MARK,
-    HDF5_MARK,
-    NPY_MARK,
-    SIGPROC_MARK,
-    refuse_other_kind,
-    refuse_unknown,
-    start_of,
-)
+from parfourier.io.disk.signatures import FITS_MARK, HDF5_MARK, NPY_MARK, SIGPROC_MARK, refuse_other_kind, start_of
 from parfourier.io.disk.spill import ScratchFolder
-from parfourier.io.disk.storage import FileArray, SlicedArray
-from parfourier.io.disk.text import printable
-from parfourier.io.formats.objects import ORIGIN, Array, as_input, columns_of_records, in_pieces, rows_as_columns
+from parfourier.io.formats.arrays import data_of_array, load_npy
+from parfourier.io.formats.objects import ARRAY_ORIGIN, Array, as_input, columns_of_records, in_pieces, rows_as_columns
 from parfourier.io.formats.presto import read_presto
 from parfourier.io.formats.sigproc import read_tim
 from parfourier.io.formats.text_data import read_text_columns
@@ -36,36 +26,23 @@ from parfourier.io.tables.columns import Columns
 from parfourier.io.tables.selection import Selection
 from parfourier.io.tables.tabular import data_of
 from parfourier.notices import Notices
-from parfourier.observation import sampled
-from parfourier.sources import Data, Events, Series, Spectrum
+from parfourier.sources import Data, Events
 
 # A path, or any object that `as_input` takes.
 Input = Any
-# The formats that have their header in an .inf.
-_HEADERLESS = (".dat", ".sdat", ".fft")
-# The formats that are known by their first bytes, whatever their names.
-_MARKED = {HDF5_MARK: ".h5", NPY_MARK: ".npy", SIGPROC_MARK: ".tim"}
-_BINARY = {*_HEADERLESS, ".tim", ".npy", *HDF5_SUFFIXES}
-_SUFFIXES = _BINARY | {
-    ".fits",
-    ".fit",
-    ".fts",
-    ".evt",
-    ".lc",
-    ".events",
-    ".txt",
-    ".csv",
-    ".tsv",
-    ".ecsv",
-    ".asc",
-}
-# A .dat is taken for text if more than so many of its first bytes are all printable.
-_FEWEST_TEXT_BYTES = 20
-# It is judged from this many bytes.
-_TEXT_BYTES = 512
+# The suffixes of PRESTO's formats, which have their header in an .inf.
+_PRESTO_SUFFIXES = (".dat", ".sdat", ".fft")
+# The usual suffix of each format that is known by its first bytes, whatever the file's name.
+_SUFFIX_OF_MARK = {HDF5_MARK: ".h5", NPY_MARK: ".npy", SIGPROC_MARK: ".tim"}
+# The suffixes of the binary formats other than FITS.
+_BINARY = {*_PRESTO_SUFFIXES, ".tim", ".npy", *HDF5_SUFFIXES}
+# A file with a suffix of .dat is taken for text if this many of its first bytes are all printable.
+_JUDGED_BYTES = 512
+# A file shorter than this is not taken for text, since a few samples could be printable by chance.
+_MIN_TEXT_BYTES = 21
 _PRINTABLE_BYTES = b"\t\n\r" + bytes(range(32, 127)) + codecs.BOM_UTF8
-# Relative rounding allowed in the Nyquist bin's imaginary part, and between --dt and a file's own.
-_NYQUIST_ROUNDING, _DT_ROUNDING = 1e-4, 1e-6
+# The fraction by which --dt may differ from a file's own sample time, through rounding.
+_DT_TOLERANCE = 1e-6
 
 
 def is_path(source: Input) -> bool:
@@ -78,125 +55,98 @@ def stem(source: Input) -> str:
     if not is_path(source):
         return "array"
     path = Path(source)
-    path = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
     # A suffix that is a number, such as the decimals of a DM, is part of the name.
-    return path.stem if path.suffix.lower() in _SUFFIXES or path.suffix[1:].isalpha() else path.name
+    names_a_format = path.suffix.lower() in _BINARY or path.suffix[1:].isalpha()
+    return path.stem if names_a_format else path.name
 
 
-def _masked_series(samples: np.ndarray, name: str, dt: float, origin: str, notices: Notices) -> Series:
-    """Masked samples are gaps, and hold the mean of the rest."""
-    is_real = ~np.ma.getmaskarray(samples)
-    if not is_real.any():
-        raise InputError(f"{origin}: every sample is masked")
-    notices.add(f"{is_real.size - np.count_nonzero(is_real)} masked samples are gaps")
-    ranges = np.flatnonzero(np.diff(is_real, prepend=False, append=False)).reshape(-1, 2).tolist()
-    filled = np.ma.filled(samples.astype(np.result_type(samples.dtype, np.float32)), samples.mean())
-    return Series(sampled(name, samples.size, dt, origin, ranges), SlicedArray(filled), origin)
+def _is_text(start: bytes, suffix: str) -> bool:
+    """Whether a file with a binary format's suffix is a table, since people call those .dat too."""
+    return suffix == ".dat" and len(start) >= _MIN_TEXT_BYTES and not start.translate(None, _PRINTABLE_BYTES)
 
 
-def _from_array(given: Array, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
-    array, origin = given.values, notices.origin
-    selection.refuse_event_options(origin)
-    if array.dtype.kind not in "fiuc" or (array.size == 0 and selection.kind != "events"):
-        raise InputError(f"{origin}: holds no real or complex numbers, but {array.size} of type {array.dtype}")
-    if selection.kind in ("events", "lightcurve"):
-        return data_of(rows_as_columns(given, origin, selection.kind), name, selection, notices, spill)
-    if array.ndim != 1:
-        raise InputError(
-            f"{origin}: has shape {array.shape}. Give one dimension of samples, or say what it is with --kind."
-        )
-    if selection.dt is None:
-        raise InputError(f"{origin}: has no sample time. Give it with --dt, or --kind events for arrival times.")
-    has_mask = hasattr(array, "mask") and np.any(array.mask)
-    if array.dtype.kind == "c":
-        if has_mask or abs(array[-1].imag) > _NYQUIST_ROUNDING * abs(array[-1]):
-            raise InputError(f"{origin}: complex values must be numpy's rfft of an even number of real samples")
-        bins = np.array(array[:-1])
-        bins[:1] = bins[:1].real + 1j * array[-1].real
-        return Spectrum(sampled(name, 2 * bins.size, selection.dt, origin), SlicedArray(bins), origin)
-    if has_mask:
-        series = _masked_series(array, name, selection.dt, origin, notices)
-    else:
-        is_mapped = isinstance(array, np.memmap) and origin != ORIGIN
-        samples = FileArray(Path(origin), array.dtype, array.size, array.offset) if is_mapped else SlicedArray(array)  # type: ignore[attr-defined]
-        series = Series(sampled(name, array.size, selection.dt, origin), samples, origin)
-    header = {"value_unit": printable(given.unit)} if given.unit else {}
-    return replace(series, observation=replace(series.observation, header=header))
+def _format_beside_inf(path: Path, suffix: str) -> str:
+    """The format of a file that has an .inf. Raw samples can start with any bytes at all, gzip's mark among them."""
+    with path.open("rb") as file:
+        start = file.read(_JUDGED_BYTES)
+    if start.startswith(FITS_MARK):
+        return "fits"
+    return "text" if _is_text(start, suffix) else suffix
 
 
 def _format_of(path: Path) -> str:
-    """ "fits", "text", or the usual suffix of a binary format."""
+    """A file's format: "fits", "text", or the usual suffix of a binary format."""
     suffix = path.suffix.lower()
-    if suffix in _HEADERLESS and path.with_suffix(".inf").exists():
-        # Raw samples can start with any bytes at all, gzip's mark among them.
-        with path.open("rb") as file:
-            start = file.read(_TEXT_BYTES)
-        return "fits" if start.startswith(FITS_MARK) else "text" if _is_text(start, suffix) else suffix
+    if suffix in _PRESTO_SUFFIXES and path.with_suffix(".inf").exists():
+        return _format_beside_inf(path, suffix)
     start = start_of(path)
     if start.startswith(FITS_MARK):
         return "fits"
-    for mark, usual_suffix in _MARKED.items():
+    for mark, usual_suffix in _SUFFIX_OF_MARK.items():
         if start.startswith(mark) and not is_packed(path):
             return usual_suffix
     refuse_other_kind(path, start)
     if suffix == ".inf":
         raise InputError(f"{path}: holds only metadata. Name the .dat or .fft file beside it.")
-    if suffix == ".gz" and Path(path.stem).suffix.lower() in _HEADERLESS and not _is_text(start, ".dat"):
+    if suffix == ".gz" and Path(path.stem).suffix.lower() in _PRESTO_SUFFIXES and not _is_text(start, ".dat"):
         raise InputError(f"{path}: seems to be gzipped samples, which the ranks cannot share. Unpack it with gunzip.")
-    return "text" if suffix not in _BINARY or _is_text(start, suffix) else suffix
-
-
-def _is_text(start: bytes, suffix: str) -> bool:
-    """Whether a file with a binary format's suffix is a table, since people call those .dat too."""
-    return suffix == ".dat" and len(start) > _FEWEST_TEXT_BYTES and not start.translate(None, _PRINTABLE_BYTES)
-
-
-def _load_npy(path: Path) -> Array:
-    if not start_of(path).startswith(NPY_MARK):
-        refuse_unknown(path, "a numpy array")
-    try:
-        return Array(np.asanyarray(np.load(path, mmap_mode="r")))
-    except (ValueError, EOFError, OverflowError, SyntaxError, TypeError, TokenError) as error:
-        if "Python objects" in str(error):
-            raise InputError(f"{path}: holds Python objects. Save an array of numbers.") from error
-        raise InputError(f"{path}: is not a whole .npy file ({error}). Save it again.") from error
+    if suffix in _BINARY and not _is_text(start, suffix):
+        return suffix
+    return "text"
 
 
 @contextmanager
 def open_table(source: Input, selection: Selection) -> Iterator[tuple[Columns | None, Any]]:
     """Yield the columns of events or of a light curve, and any open FITS file that they are in; None for other data."""
-    opened, origin = as_input(source, selection.kind), ORIGIN
+    opened = as_input(source, selection.kind)
+    origin = ARRAY_ORIGIN
     if not isinstance(opened, Array | Columns):
-        origin, form = str(opened), _format_of(path := Path(opened))
-        if form == "fits":
+        origin = str(opened)
+        path = Path(opened)
+        file_format = _format_of(path)
+        if file_format == "fits":
             from parfourier.io.formats.fits import chosen_table, open_fits
 
             with open_fits(path) as hdus:
                 yield chosen_table(hdus, path, selection), hdus
             return
-        opened = read_text_columns(path, selection) if form == "text" else _load_npy(path) if form == ".npy" else path
+        if file_format == "text":
+            opened = read_text_columns(path, selection)
+        elif file_format == ".npy":
+            opened = load_npy(path)
     if isinstance(opened, Array) and selection.kind in ("events", "lightcurve"):
         opened = rows_as_columns(opened, origin, selection.kind)
-    yield opened if isinstance(opened, Columns) and selection.kind != "series" else None, None
+    if isinstance(opened, Columns) and selection.kind != "series":
+        yield opened, None
+    else:
+        yield None, None
 
 
 def _from_file(path: Path, name: str, selection: Selection, notices: Notices, spill: Spill) -> Data:
-    if (suffix := _format_of(path)) == "fits":
+    """Hand a file to the reader of its format."""
+    file_format = _format_of(path)
+    if file_format == "fits":
         from parfourier.io.formats.fits import read_fits
 
         return read_fits(path, name, selection, notices, spill)
-    if suffix == ".npy" and (array := _load_npy(path)).values.dtype.names:
-        return data_of(in_pieces(columns_of_records(array.values, str(path))), name, selection, notices, spill)
-    if suffix == ".npy":
-        return _from_array(array, name, selection, notices, spill)
-    if suffix == "text":
+    if file_format == ".npy":
+        array = load_npy(path)
+        if array.values.dtype.names:
+            table = columns_of_records(array.values, str(path))
+            return data_of(in_pieces(table), name, selection, notices, spill)
+        return data_of_array(array, name, selection, notices, spill)
+    if file_format == "text":
         return data_of(read_text_columns(path, selection), name, selection, notices, spill)
     selection.refuse_event_options(path)
-    if suffix in HDF5_SUFFIXES:
+    if file_format in HDF5_SUFFIXES:
         from parfourier.io.formats.hdf5 import read_hdf5
 
         return read_hdf5(path, name, selection.dt, selection.column)
-    return read_tim(path, name, notices) if suffix == ".tim" else read_presto(path, name, notices)
+    if file_format == ".tim":
+        return read_tim(path, name, notices)
+    return read_presto(path, name, notices)
 
 
 def open_input(
@@ -212,24 +162,29 @@ def open_input(
     is by default a temporary folder.
     """
     opened = as_input(source, selection.kind)
-    name, spill = name or stem(opened), spill or ScratchFolder()
+    name = name or stem(opened)
+    spill = spill or ScratchFolder()
     if isinstance(opened, Array):
         # A dataset of an open HDF5 file may state its sample time.
-        return _from_array(
-            opened,
-            name,
-            replace(selection, dt=opened.dt if selection.dt is None else selection.dt),
-            Notices(ORIGIN, lines),
-            spill,
-        )
+        if selection.dt is None:
+            selection = replace(selection, dt=opened.dt)
+        return data_of_array(opened, name, selection, Notices(ARRAY_ORIGIN, lines), spill)
     if isinstance(opened, Columns):
         data: Data = data_of(in_pieces(opened), name, selection, Notices(opened.origin, lines), spill)
     else:
         data = _from_file(Path(opened), name, selection, Notices(opened, lines), spill)
     dt = data.observation.dt
-    if selection.dt is not None and abs(selection.dt - dt) > _DT_ROUNDING * dt:
+    if selection.dt is not None and abs(selection.dt - dt) > _DT_TOLERANCE * dt:
         raise InputError(f"{data.origin}: has its own times, which --dt {selection.dt:g} contradicts. Leave --dt out.")
     return data
+
+
+def _spilled(events: Events, spill: Spill) -> Events:
+    """An event list with its times and weights moved from memory to files."""
+    collector = Collector(spill, 0)
+    collector.add(events.times, events.weights)
+    times, weights = collector.in_order()
+    return replace(events, times=times, weights=weights)
 
 
 def open_merged(
@@ -243,29 +198,31 @@ def open_merged(
 ) -> Data:
     """One input, or several event lists or light curves as one observation. Curves are brought to one `level`.
 
-    Each is first passed through `correct`, since their clocks may differ until then.
+    Each is first passed through `correct`, since their clocks may differ until then. The other arguments are those
+    of `open_input`.
     """
-    parts, notices, spill, held = [], Notices(name, lines), spill or ScratchFolder(), 0
+    spill = spill or ScratchFolder()
     if len(sources) == 1:
         data = open_input(sources[0], selection, name, lines, spill)
         return correct(data, Notices(data.origin, lines), spill)
+    notices = Notices(name, lines)
+    parts = []
+    total_rows = 0
     for source in sources:
-        own: list[str] = []
+        part_lines: list[str] = []
         try:
-            part = open_input(source, selection, name, own, spill)
+            part = open_input(source, selection, name, part_lines, spill)
         except EmptyInputError as error:
             notices.add(f"{error}, so it is left out")
             continue
-        part = correct(part, Notices(part.origin, own), spill)
+        part = correct(part, Notices(part.origin, part_lines), spill)
         if not isinstance(part, Events):
             raise InputError(f"{part.origin}: only event lists and light curves can be merged")
-        held += part.times.size
-        if held > MOST_HELD and part.observation.kind == "events" and isinstance(part.times, np.ndarray):
-            (moved := Collector(spill, 0)).add(part.times, part.weights)
-            times, weights = moved.in_order()
-            part = replace(part, times=times, weights=weights)
+        total_rows += part.times.size
+        if total_rows > MOST_HELD and part.observation.kind == "events" and isinstance(part.times, np.ndarray):
+            part = _spilled(part, spill)
         parts.append(part)
-        notices.lines += [f"{part.origin}: {line}" for line in own]
+        notices.lines += [f"{part.origin}: {line}" for line in part_lines]
     if not parts:
         raise InputError(f"{name}: every input is empty")
     return parts[0] if len(parts) == 1 else merge(parts, level, notices, spill)
@@ -276,8 +233,11 @@ def files_of(source: Input, if_missing: bool = False) -> list[Path]:
     if not is_path(source):
         return []
     path = Path(source)
-    headers = [path.with_suffix(".inf")] if path.suffix.lower() in _HEADERLESS else []
-    return [path, *(header for header in headers if if_missing or header.exists())]
+    if path.suffix.lower() in _PRESTO_SUFFIXES:
+        inf = path.with_suffix(".inf")
+        if if_missing or inf.exists():
+            return [path, inf]
+    return [path]
 
 
 def protect_inputs(output: Path, sources: Sequence[Any]) -> None:

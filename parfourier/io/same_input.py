@@ -1,6 +1,7 @@
 """Check that every rank has the same input. On nodes with their own disks, one path can lead to different bytes."""
 
 import hashlib
+import math
 import os
 import socket
 from collections.abc import Sequence
@@ -24,15 +25,16 @@ _REMEDY = "Put the file on a disk that all the nodes share, or search each node'
 
 
 class _Identity(NamedTuple):
-    """What the file system says of a file. Two files never have the same on one device."""
+    """What the file system says of a file. No two files on one device have the same identity."""
 
     size: int
     inode: int
-    modified: int
-    changed: int
+    modified_ns: int
+    changed_ns: int
 
 
 def _status(path: Path) -> os.stat_result | None:
+    """A file's status, or None if this rank cannot see it."""
     with suppress(OSError):
         return path.stat()
     return None
@@ -43,26 +45,28 @@ def _identity(status: os.stat_result | None) -> _Identity | None:
 
 
 def _machine() -> str:
-    """A name for this running kernel. Device numbers can be compared only under one."""
+    """A name for the running operating system. Device numbers can be compared only within one."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text()
     return socket.gethostname()
 
 
-def _doubtful(ranks: Ranks, statuses: Sequence[os.stat_result | None]) -> list[int]:
+def _doubtful_paths(ranks: Ranks, statuses: Sequence[os.stat_result | None]) -> list[int]:
     """The numbers of the paths that may not lead to one file on all the ranks. Collective."""
     machines = ranks.allgather(_machine())
+    first_on_machine = machines.index(machines[ranks.rank])
     identities = [_identity(status) for status in statuses]
     devices = [status and status.st_dev for status in statuses]
-    first_identities = ranks.broadcast(identities)
-    is_first_on_machine = machines.index(machines[ranks.rank]) == ranks.rank
-    neighbours_devices = ranks.allgather(devices if is_first_on_machine else [])[machines.index(machines[ranks.rank])]
-    own = [
+    root_identities = ranks.broadcast(identities)
+    # Each rank compares its devices with those of the first rank on its machine, so only those ranks send theirs.
+    sent_devices = devices if ranks.rank == first_on_machine else []
+    machine_devices = ranks.allgather(sent_devices)[first_on_machine]
+    differing = [
         number
         for number in range(len(statuses))
-        if identities[number] != first_identities[number] or devices[number] != neighbours_devices[number]
+        if identities[number] != root_identities[number] or devices[number] != machine_devices[number]
     ]
-    return sorted({number for numbers in ranks.allgather(own) for number in numbers})
+    return sorted({number for numbers in ranks.allgather(differing) for number in numbers})
 
 
 def _piece_digest(path: Path, number: int) -> bytes:
@@ -71,24 +75,32 @@ def _piece_digest(path: Path, number: int) -> bytes:
         return hashlib.sha256(file.read(_PIECE_BYTES)).digest()
 
 
+def _digests_by_rank(ranks: Ranks, path: Path, status: os.stat_result, piece_count: int) -> list[dict[int, bytes]]:
+    """For each rank, the checksums of the first pieces of the copy that it sees, by their number. Collective."""
+    copies = ranks.allgather((_machine(), status.st_dev, status.st_ino))
+    readers = [rank for rank, copy in enumerate(copies) if copy == copies[ranks.rank]]
+    pieces_to_read = range(readers.index(ranks.rank), piece_count, len(readers))
+    with ranks.together():
+        digests_read = {number: _piece_digest(path, number) for number in pieces_to_read}
+    by_copy: dict[object, dict[int, bytes]] = {}
+    for copy, digests in zip(copies, ranks.allgather(digests_read), strict=True):
+        by_copy.setdefault(copy, {}).update(digests)
+    return [by_copy[copy] for copy in copies]
+
+
 def _compare_copies(ranks: Ranks, path: Path, status: os.stat_result | None) -> None:
     """Refuse unless every rank's file at this path holds the same bytes. Collective."""
     hosts = ranks.allgather(socket.gethostname())
     sizes = ranks.allgather(status and status.st_size)
     if None in sizes:
-        blind = sizes.index(None)
-        raise InputError(f"{path}: rank {blind}, on {hosts[blind]}, cannot see this file, though others can. {_REMEDY}")
+        rank = sizes.index(None)
+        raise InputError(f"{path}: rank {rank}, on {hosts[rank]}, cannot see this file, though others can. {_REMEDY}")
     assert status is not None
-    copies = ranks.allgather((_machine(), status.st_dev, status.st_ino))
-    readers = [rank for rank, copy in enumerate(copies) if copy == copies[ranks.rank]]
-    pieces = range(-(-status.st_size // _PIECE_BYTES) if len(set(sizes)) == 1 else 0)
-    with ranks.together():
-        own = {number: _piece_digest(path, number) for number in pieces[readers.index(ranks.rank) :: len(readers)]}
-    contents: dict[object, dict[int, bytes]] = {}
-    for copy, digests in zip(copies, ranks.allgather(own), strict=True):
-        contents.setdefault(copy, {}).update(digests)
-    for rank, copy in enumerate(copies):
-        if sizes[rank] != sizes[0] or contents[copy] != contents[copies[0]]:
+    # Copies of different sizes need not be read.
+    piece_count = math.ceil(status.st_size / _PIECE_BYTES) if len(set(sizes)) == 1 else 0
+    digests = _digests_by_rank(ranks, path, status, piece_count)
+    for rank in range(ranks.size):
+        if sizes[rank] != sizes[0] or digests[rank] != digests[0]:
             raise InputError(
                 f"{path}: is a different file for rank {rank}, on {hosts[rank]}, than for rank 0, on {hosts[0]}. "
                 + _REMEDY
@@ -102,11 +114,12 @@ def check_same_files(ranks: Ranks, paths: Sequence[Path]) -> None:
     """
     if ranks.size > 1:
         statuses = [_status(path) for path in paths]
-        for number in _doubtful(ranks, statuses):
+        for number in _doubtful_paths(ranks, statuses):
             _compare_copies(ranks, paths[number], statuses[number])
 
 
 def _name_of(source: Input) -> object:
+    """What stands for an input when the ranks compare theirs: its path, or else a checksum."""
     return source if is_path(source) else f"data of checksum {digest_of(arrays_of(source))[:16]}"
 
 
@@ -117,7 +130,8 @@ def check_same_inputs(ranks: Ranks, sources: Sequence[Input], other_files: Seque
     with ranks.together():
         names = [_name_of(source) for source in sources]
     check_same_values(ranks, {"the input": names})
-    check_same_files(ranks, [*(path for source in sources for path in files_of(source, if_missing=True)), *other_files])
+    input_files = [path for source in sources for path in files_of(source, if_missing=True)]
+    check_same_files(ranks, [*input_files, *other_files])
 
 
 def same_input(ranks: Ranks, source: Input, kind: str | None, other_files: Sequence[Path] = ()) -> Opened:
@@ -129,6 +143,7 @@ def same_input(ranks: Ranks, source: Input, kind: str | None, other_files: Seque
 
 
 def _name_of_result(result: PathLike | SearchResult) -> object:
+    """What stands for a result when the ranks compare theirs: its path, or else its name and a checksum."""
     if not isinstance(result, SearchResult):
         return result
     rows = np.array([(row.frequency, row.sigma) for row in result.candidates])
