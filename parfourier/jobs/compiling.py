@@ -32,34 +32,43 @@ from parfourier.spectrum.packing import PackedChunk
 
 log = logging.getLogger(__name__)
 # More helpers than this would find nothing to do. Each takes about 400 MB.
-_MOST_HELPERS = 6
+_MAX_HELPERS = 6
+# The length of the tasks' data: enough to reach the kernels, and quick to search.
 _SAMPLES = 1 << 13
-# This variable marks a helper, whose own searches must start no more of them.
-_HELPING = "PARFOURIER_IS_HELPER"
+# Cycles of the bright pulsar in those data.
+_PULSAR_R = 300.3
+# This environment variable marks a helper, whose own searches must start no more of them.
+_HELPER_VARIABLE = "PARFOURIER_IS_HELPER"
 
 
-def _pulsar() -> np.ndarray:
+def _test_series() -> np.ndarray:
     """Noise, a bright pulsar, a narrow one and a spike."""
-    phases, random = np.arange(_SAMPLES) / _SAMPLES, np.random.default_rng(0)
-    samples = random.standard_normal(_SAMPLES) + 3 * (phases * 300.3 % 1 < 0.1) + 3 * (phases * 20.2 % 1 < 0.01)
+    u = np.arange(_SAMPLES) / _SAMPLES
+    noise = np.random.default_rng(0).standard_normal(_SAMPLES)
+    broad_pulses = np.where(u * _PULSAR_R % 1 < 0.1, 3, 0)
+    narrow_pulses = np.where(u * 20.2 % 1 < 0.01, 3, 0)
+    samples = noise + broad_pulses + narrow_pulses
     samples[100] = 100
     return samples.astype(np.float32)
 
 
-def _flat_spectrum(zmax: float) -> tuple[SearchPlan, np.ndarray, np.ndarray]:
-    """A plan, and the bins and origins for any one of its sections."""
-    plan = SearchPlan(sampled("", _SAMPLES, 1.0, ""), SearchOptions(zmax, 0, 64))
-    return plan, np.zeros(1 << 17, np.complex64), np.full(33, 1 << 12)
+def _empty_spectrum(zmax: float) -> tuple[SearchPlan, np.ndarray, np.ndarray]:
+    """A plan, and bins of zeros and their origins that will do for any one of its sections."""
+    plan = SearchPlan(sampled("", _SAMPLES, 1.0, ""), SearchOptions(zmax=zmax, wmax=0, numharm=64))
+    bins = np.zeros(1 << 17, np.complex64)
+    origins = np.full(33, 1 << 12)
+    return plan, bins, origins
 
 
 def _scan() -> None:
-    plan, bins, origins = _flat_spectrum(zmax=1)
+    """Compile the scan for drifting signals."""
+    plan, bins, origins = _empty_spectrum(zmax=1)
     Scanner(plan, plan.volume.scan_thresholds).scan(bins, origins, range(1))
 
 
 def _screen() -> None:
-    """Screening and the coherent stages share much of their code, which one process compiles only once."""
-    plan, bins, origins = _flat_spectrum(zmax=0)
+    """Compile screening and the coherent stages. They share much code, which one process compiles only once."""
+    plan, bins, origins = _empty_spectrum(zmax=0)
     window = Window(plan.observation)
     null = NullModel(plan.volume, window)
     screener = Screener(plan, window, null, 0.0)
@@ -70,47 +79,54 @@ def _screen() -> None:
 
 
 def _prepare() -> None:
-    packed = PackedChunk(np.array([0, 8]))
-    packed.pack(bins := np.zeros(8, np.complex64), np.zeros((1, 3)), np.ones(1))
+    """Compile the packing of bins, and the cleaning and folding of a series."""
+    bins = np.zeros(8, np.complex64)
+    packed = PackedChunk(np.array([0, bins.size]))
+    packed.pack(bins, np.zeros((1, 3)), np.ones(1))
     packed.unpack(bins)
-    parfourier.inspect(_pulsar(), 300.3, dt=1 / _SAMPLES)
+    parfourier.inspect(_test_series(), _PULSAR_R, dt=1 / _SAMPLES)
 
 
 def _transform() -> None:
-    parfourier.fft(_pulsar())
+    """Compile the long FFT."""
+    parfourier.fft(_test_series())
 
 
 def _measure() -> None:
-    parfourier.inspect(np.fft.rfft(_pulsar()), 300.3, dt=1 / _SAMPLES)
+    """Compile whitening and fitting. A spectrum is given, so as not to wait for the kernels of the FFT."""
+    parfourier.inspect(np.fft.rfft(_test_series()), _PULSAR_R, dt=1 / _SAMPLES)
 
 
 def _search() -> None:
-    parfourier.search(_pulsar(), dt=1.0, zmax=0, numharm=64)
+    """Compile whatever else a search of a series calls."""
+    parfourier.search(_test_series(), dt=1.0, zmax=0, numharm=64)
 
 
 def _other_inputs() -> None:
+    """Compile what events, light curves, orbits, awkward lengths and barycentring need."""
     times = np.sort(np.random.default_rng(0).uniform(0, 100, 200))
     parfourier.search(times, kind="events", fmax=1, zmax=0, sigma=-2)
     parfourier.search((times, np.cos(times) + times % 0.1), kind="lightcurve")
-    parfourier.search(_pulsar(), dt=1.0, zmax=0, orbit_period=(4000, 8000), orbit_radius=1)
-    parfourier.fft(_pulsar()[:2222])
+    parfourier.search(_test_series(), dt=1.0, zmax=0, orbit_period=(4000, 8000), orbit_radius=1)
+    parfourier.fft(_test_series()[:2222])
     with tempfile.TemporaryDirectory() as folder:
-        parfourier.simulate(path := Path(folder, "a.dat"), samples=_SAMPLES, site="GBT", ra=1, dec=1)
+        path = Path(folder, "a.dat")
+        parfourier.simulate(path, samples=_SAMPLES, site="GBT", ra=1, dec=1)
         parfourier.fft(path, barycentre=True)
 
 
 def _raw_data() -> None:
+    """Compile the cleaning, dedispersion and folding of a filterbank."""
     with tempfile.TemporaryDirectory() as folder:
-        pulsars = [parfourier.Pulsar(20.0, 30.0)]
-        parfourier.simulate(
-            path := Path(folder, "a.fil"), pulsars=pulsars, samples=_SAMPLES, dm=90, band=(1200, 1600, 16)
-        )
+        path = Path(folder, "a.fil")
+        pulsar = parfourier.Pulsar(frequency=20.0, snr=30.0)
+        parfourier.simulate(path, pulsars=[pulsar], samples=_SAMPLES, dm=90, band=(1200, 1600, 16))
         parfourier.search(path, dm=90, zmax=0)
 
 
 # The tasks of any search, longest first. `_scan` is needed only for drifts.
 _USUAL_TASKS = (_screen, _scan, _measure, _transform, _prepare)
-# The further ones also call the kernels of those.
+# Every task by name. The usual ones come first, since the rest call their kernels too.
 _TASKS = {task.__name__: task for task in (*_USUAL_TASKS, _search, _other_inputs, _raw_data)}
 
 
@@ -119,12 +135,12 @@ def _ready_mark() -> Path:
     return (cache_folder() or Path(os.devnull)) / f"ready-{package_key()}"
 
 
-def _help(names: list[str]) -> None:
-    """Do those of some tasks that nobody else is doing, and end the process."""
+def _run_helper(task_names: list[str]) -> None:
+    """Do each of these tasks that no other process is doing, and end this process."""
     logging.disable()
     # The compiler makes millions of objects, and looking through them takes a fifth of its time.
     gc.disable()
-    for name in names:
+    for name in task_names:
         with is_first_to_take(_ready_mark().with_suffix(f".{name}.lock")) as is_taken:
             if is_taken:
                 _TASKS[name]()
@@ -133,13 +149,18 @@ def _help(names: list[str]) -> None:
 
 
 @contextmanager
-def _helpers(count: int, tasks: list[str]) -> Iterator[list[subprocess.Popen[bytes]]]:
-    code = f"from parfourier.jobs.compiling import _help; _help({tasks})"
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1", _HELPING: "1"}
+def _helpers(count: int, task_names: list[str]) -> Iterator[list[subprocess.Popen[bytes]]]:
+    """Start up to `count` helper processes on some tasks. Any that still run when the block ends are killed."""
+    code = f"from parfourier.jobs.compiling import _run_helper; _run_helper({task_names})"
+    variables = os.environ | {
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "OPENBLAS_NUM_THREADS": "1",
+        _HELPER_VARIABLE: "1",
+    }
     quiet = subprocess.DEVNULL
     helpers = [
         subprocess.Popen([sys.executable, "-c", code], env=variables, stdin=quiet, stdout=quiet, stderr=quiet)
-        for _ in range(min(count, _MOST_HELPERS))
+        for _ in range(min(count, _MAX_HELPERS))
     ]
     try:
         yield helpers
@@ -149,8 +170,13 @@ def _helpers(count: int, tasks: list[str]) -> Iterator[list[subprocess.Popen[byt
             helper.wait()
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _helper_count(ranks: Ranks) -> int:
+    """How many helpers this rank starts. Ranks usually have a core each, and a lone process all that it may use."""
+    if ranks.size > 1:
+        return 1 if ranks.rank < _MAX_HELPERS else 0
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def compile_ahead(ranks: Ranks, everything: bool = False, has_drift: bool = True) -> None:
@@ -160,15 +186,15 @@ def compile_ahead(ranks: Ranks, everything: bool = False, has_drift: bool = True
     when they are called.
     """
     mark = _ready_mark()
-    is_needed = cache_folder() is not None and _HELPING not in os.environ and (everything or not mark.exists())
+    may_compile = cache_folder() is not None and _HELPER_VARIABLE not in os.environ
+    is_needed = may_compile and (everything or not mark.exists())
     if not any(ranks.allgather(is_needed)):
         return
     log.info("compiling the kernels for this CPU (once only)")
     if is_needed:
-        # Ranks usually have a core each, and a lone process all that it may use.
-        count = _cores() if ranks.size == 1 else int(ranks.rank < _MOST_HELPERS)
-        usual = [task.__name__ for task in _USUAL_TASKS if has_drift or task is not _scan]
-        with _helpers(count, list(_TASKS) if everything else usual) as helpers:
-            if {helper.wait() for helper in helpers} == {0}:
+        usual_names = [task.__name__ for task in _USUAL_TASKS if has_drift or task is not _scan]
+        with _helpers(_helper_count(ranks), list(_TASKS) if everything else usual_names) as helpers:
+            exit_statuses = {helper.wait() for helper in helpers}
+            if exit_statuses == {0}:
                 mark.touch()
     ranks.idle_barrier()

@@ -23,17 +23,33 @@ from parfourier.searching.workload import BYTES_PER_BIN, Footprint, patch_bytes
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.access import transform_layout
 
-# Earth's orbit shifts frequencies by up to this fraction, and is so many light-seconds across.
-_DOPPLER, _ORBIT_LIGHT_SECONDS = 1e-4, 1000.0
-# An --fmax that is this close to the Nyquist frequency is that frequency, rounded.
+# The Earth's orbital speed over that of light, which is the most that it shifts a frequency by.
+_EARTH_DOPPLER = 1e-4
+# The diameter of the Earth's orbit, which is the most that the arrival of a pulse can shift by.
+_EARTH_ORBIT_LIGHT_SECONDS = 1000.0
+# An --fmax up to this many times the Nyquist frequency is that frequency, rounded.
 _NYQUIST_ROUNDING = 1.001
-# Measured on one core of an AMD EPYC (Zen 3) with AVX2.
-_SECONDS_PER_BIN_READ, _SECONDS_PER_SAMPLE = 2e-9, 10e-9
-_SECONDS_PER_EVENT_BIN, _SECONDS_PER_EVENT = 30e-9, 10e-9
-# The NUFFT spreads every event once for each block, which has up to so many bins, and about 0.4 events a bin.
-_LARGEST_BLOCK, _EVENTS_PER_BIN = 1 << 21, 0.4
-# A light curve's tile takes about so many bytes for each trial frequency.
-_BYTES_A_TRIAL = 64
+# What `n_samples` counts in each kind of observation.
+_COUNTED_NOUNS = {"series": "samples", "events": "events", "lightcurve": "points"}
+
+# The next four times were measured on one core of an AMD EPYC (Zen 3) with AVX2.
+# Reading and whitening one bin.
+_SECONDS_PER_BIN_READ = 2e-9
+# Preparing and transforming one sample of a series.
+_SECONDS_PER_SAMPLE = 10e-9
+# Making one bin with the NUFFT, apart from spreading the events.
+_SECONDS_PER_NUFFT_BIN = 30e-9
+# Spreading one event for one block of the NUFFT.
+_SECONDS_PER_EVENT = 10e-9
+
+# The longest block of the NUFFT, which spreads every event once for each block.
+_MAX_NUFFT_BLOCK_BINS = 1 << 21
+# A short list gets shorter blocks, which have about this many events for each bin.
+_MIN_EVENTS_PER_BIN = 0.4
+# The memory that a light curve's tile takes for each trial frequency, roughly.
+_BYTES_PER_CURVE_TRIAL = 64
+# A stored column of events holds float64.
+_BYTES_PER_STORED_VALUE = 8
 
 
 @dataclass(frozen=True)
@@ -46,111 +62,166 @@ class Forecast:
     seconds: float
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 rank" or "4 ranks"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def coverage(plan: SearchPlan | CurvePlan, trials: Sequence[float] | None = None) -> tuple[Stage, ...]:
     """What each stage covers, in Hz, with its independent `trials` if they are known."""
-    duration, boxes = plan.observation.duration, {1 << stage: box for stage, box in enumerate(plan.boxes)}
+    duration = plan.observation.duration
+    box_by_numharm = {1 << stage: box for stage, box in enumerate(plan.boxes)}
     if isinstance(plan, SearchPlan) and plan.options.numharm > MOST_SUMMED:
-        boxes |= {stage.harmonics: stage.box for stage in plan.narrow if stage.harmonics <= plan.options.numharm}
-    return tuple(
-        Stage(harmonics, low.r / duration, high.r / duration, high.z, high.w, trials[number] if trials else math.nan)
-        for number, (harmonics, (low, high)) in enumerate(boxes.items())
-    )
+        for coherent in plan.narrow:
+            if coherent.harmonics <= plan.options.numharm:
+                box_by_numharm[coherent.harmonics] = coherent.box
+    stages = []
+    for index, (numharm, (low, high)) in enumerate(box_by_numharm.items()):
+        stage_trials = trials[index] if trials else math.nan
+        stages.append(Stage(numharm, low.r / duration, high.r / duration, high.z, high.w, stage_trials))
+    return tuple(stages)
 
 
-def describe_search(plan: SearchPlan | CurvePlan, ranks: int) -> str:
-    """The lines that a search prints first: the size of the data, and what each stage covers."""
-    observation, units = plan.observation, Units.of(plan.observation)
-    noun = {"series": "samples", "events": "events", "lightcurve": "points"}[observation.kind]
-    length = f"{observation.duration / units.seconds:.6g} {units.time}"
-    lines = [f"{observation.name}: {observation.n_samples} {noun} over {length}, on {ranks} rank{'s' * (ranks > 1)}"]
-    for stage in coverage(plan):
-        drift = f"|z| <= {stage.zmax:g}" + (f", |w| <= {stage.wmax:g}" if stage.wmax else "")
-        band = f"{stage.fmin * units.seconds:.8g} to {units.rate(stage.fmax, 8)}"
-        lines.append(f"{stage.numharm:4d} harmonic{'s' * (stage.numharm > 1):1}: {band}, {drift}")
-    listed = coverage(plan)[-1].numharm
-    for own in plan.narrow if isinstance(plan, SearchPlan) else ():
-        if own.harmonics > listed or plan.options.numharm <= MOST_SUMMED:
-            low, high = (edge.r / observation.duration for edge in own.box)
+def _describe_stage(stage: Stage, units: Units) -> str:
+    # The space keeps the colons in line.
+    noun = "harmonic " if stage.numharm == 1 else "harmonics"
+    band = f"{stage.fmin * units.seconds:.8g} to {units.rate(stage.fmax, 8)}"
+    line = f"{stage.numharm:4d} {noun}: {band}, |z| <= {stage.zmax:g}"
+    if stage.wmax:
+        line += f", |w| <= {stage.wmax:g}"
+    return line
+
+
+def _describe_coherent_stages(plan: SearchPlan, listed_numharm: int, units: Units) -> list[str]:
+    """A line for each coherent stage that is not among those that `coverage` lists, up to `listed_numharm`."""
+    lines = []
+    for stage in plan.narrow:
+        if stage.harmonics > listed_numharm or plan.options.numharm <= MOST_SUMMED:
+            low, high = (edge.r / plan.observation.duration for edge in stage.box)
             band = f"{low * units.seconds:.3g} to {units.rate(high, 3)}"
-            lines.append(f"  pulses of {own.width:.2%}: {band}, |z| <= {own.box.high.z:.3g}")
-    if isinstance(plan, SearchPlan) and plan.orbits and plan.options.orbit_period:
-        low, high = (edge / observation.span for edge in (plan.orbits[0].low, plan.orbits[-1].high))
-        shortest, longest = plan.options.orbit_period
-        lines.append(
-            f"  circular orbits: {low * units.seconds:.6g} to {units.rate(high, 6)}, periods of {shortest:g} to "
-            f"{longest:g} s, a sin i <= {plan.options.orbit_radius:g} lt-s; about "
-            f"{format_duration(_orbit_seconds(plan) / ranks)} (a model)"
-        )
+            lines.append(f"  pulses of {stage.width:.2%}: {band}, |z| <= {stage.box.high.z:.3g}")
+    return lines
+
+
+def _describe_orbits(plan: SearchPlan, rank_count: int, units: Units) -> list[str]:
+    """The line about the search for orbits, if there is one."""
+    if not (plan.orbits and plan.options.orbit_period):
+        return []
+    low = plan.orbits[0].low / plan.observation.span
+    high = plan.orbits[-1].high / plan.observation.span
+    shortest, longest = plan.options.orbit_period
+    return [
+        f"  circular orbits: {low * units.seconds:.6g} to {units.rate(high, 6)}, periods of {shortest:g} to "
+        f"{longest:g} s, a sin i <= {plan.options.orbit_radius:g} lt-s; about "
+        f"{format_duration(_orbit_seconds(plan) / rank_count)} (a model)"
+    ]
+
+
+def describe_search(plan: SearchPlan | CurvePlan, rank_count: int) -> str:
+    """The lines that a search prints first: the size of the data, and what each stage covers."""
+    observation = plan.observation
+    units = Units.of(observation)
+    size = f"{observation.n_samples} {_COUNTED_NOUNS[observation.kind]}"
+    length = f"{observation.duration / units.seconds:.6g} {units.time}"
+    lines = [f"{observation.name}: {size} over {length}, on {counted(rank_count, 'rank')}"]
+    stages = coverage(plan)
+    lines += [_describe_stage(stage, units) for stage in stages]
+    if isinstance(plan, SearchPlan):
+        lines += _describe_coherent_stages(plan, stages[-1].numharm, units)
+        lines += _describe_orbits(plan, rank_count, units)
     return "\n".join(lines)
 
 
 def _orbit_seconds(plan: SearchPlan) -> float:
+    """The time that the search for orbits would take on one core."""
     return sum(stage.seconds for stage in plan.orbits)
 
 
-def refuse_endless(plan: SearchPlan, ranks: int) -> None:
-    """Refuse a search for orbits that so many ranks would not finish within a year."""
-    if (years := _orbit_seconds(plan) / ranks / SECONDS_PER_YEAR) > 1:
+def refuse_endless(plan: SearchPlan, rank_count: int) -> None:
+    """Refuse a search for orbits that `rank_count` ranks would not finish within a year."""
+    years = _orbit_seconds(plan) / rank_count / SECONDS_PER_YEAR
+    if years > 1:
         raise InputError(
-            f"{plan.observation.name}: this search for orbits would take about {years:.2g} years on {ranks} "
-            f"rank{'s' * (ranks > 1)}. The time goes about as the cube of --fmax and the squares of --orbit-radius "
-            "and the duration, and inversely as the shortest --orbit-period. Narrow those, or raise --fmin."
+            f"{plan.observation.name}: this search for orbits would take about {years:.2g} years on "
+            f"{counted(rank_count, 'rank')}. The time goes about as the cube of --fmax and the squares of "
+            "--orbit-radius and the duration, and inversely as the shortest --orbit-period. Narrow those, or raise "
+            "--fmin."
         )
 
 
-def doubts(plan: SearchPlan | CurvePlan) -> list[str]:
+def band_notices(plan: SearchPlan | CurvePlan) -> list[str]:
     """What the user should know about the band that is searched, a line each."""
-    observation, lines = plan.observation, []
-    frequency = plan.boxes[0].high.r / observation.duration
-    turns = frequency * min(_DOPPLER * observation.duration, _ORBIT_LIGHT_SECONDS)
-    if observation.kind != "series" and not observation.barycentred and turns > 1:
+    observation = plan.observation
+    top_frequency = plan.boxes[0].high.r / observation.duration
+    lines = []
+    # The most that the Earth's motion can shift the phase of a signal in the band.
+    earth_turns = top_frequency * min(_EARTH_DOPPLER * observation.duration, _EARTH_ORBIT_LIGHT_SECONDS)
+    if observation.kind != "series" and not observation.barycentred and earth_turns > 1:
         state = "are not" if observation.barycentred is False else "may not be"
         lines.append(
-            f"the times {state} barycentred, which shifts frequencies by up to {_DOPPLER * frequency:.2g} Hz "
+            f"the times {state} barycentred, which shifts frequencies by up to {_EARTH_DOPPLER * top_frequency:.2g} Hz "
             "and can smear signals; --barycentre corrects them"
         )
     if isinstance(plan, SearchPlan) and plan.options.orbit_period and not plan.orbits:
         lines.append(
             "no orbit in that range moves these frequencies enough to matter, so the ordinary search covers them"
         )
-    if (plan.options.fmax or 0) > _NYQUIST_ROUNDING * frequency:
-        lines.append(f"the search stops at the Nyquist frequency, {frequency:g} Hz")
+    if (plan.options.fmax or 0) > _NYQUIST_ROUNDING * top_frequency:
+        lines.append(f"the search stops at the Nyquist frequency, {top_frequency:g} Hz")
     return lines
 
 
 def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, allotted: Allotment) -> float:
-    """The whole search on one core, for data with few bright signals."""
-    bins = int(np.sum(plan.scan_sections["end"] - plan.scan_sections["first"])) * plan.tile_bins
-    is_read_once = allotted.store or allotted.patches >= footprint.most
-    read = footprint.most / patch_bytes(plan) if is_read_once else bins * footprint.reuse
-    seconds = float(plan.section_seconds.sum()) + read * _SECONDS_PER_BIN_READ
+    """The time of the whole search on one core, for data with few bright signals."""
+    if allotted.store_bytes or allotted.patch_bytes >= footprint.most:
+        # Each bin is read only once.
+        bins_read = footprint.most / patch_bytes(plan)
+    else:
+        tile_count = int(np.sum(plan.scan_sections["end"] - plan.scan_sections["first"]))
+        bins_read = tile_count * plan.tile_bins * footprint.reuse
+    seconds = float(plan.section_seconds.sum()) + bins_read * _SECONDS_PER_BIN_READ
     if isinstance(data, Events):
-        events_per_bin = max(data.times.size / _LARGEST_BLOCK, _EVENTS_PER_BIN)
-        seconds += read * (_SECONDS_PER_EVENT_BIN + _SECONDS_PER_EVENT * events_per_bin)
-    return seconds + (data.observation.n_samples * _SECONDS_PER_SAMPLE if isinstance(data, Series) else 0)
+        events_per_bin = max(data.times.size / _MAX_NUFFT_BLOCK_BINS, _MIN_EVENTS_PER_BIN)
+        seconds += bins_read * (_SECONDS_PER_NUFFT_BIN + _SECONDS_PER_EVENT * events_per_bin)
+    elif isinstance(data, Series):
+        seconds += data.observation.n_samples * _SECONDS_PER_SAMPLE
+    return seconds
 
 
 def _curve_forecast(ranks: Ranks, plan: CurvePlan) -> Forecast:
-    """For a light curve with one signal, which is scanned twice."""
+    """Predict the search of an uneven light curve. It is taken to have one signal, and so to be scanned twice."""
     trials = sum((tile.high - tile.low) * sum(tile.harmonics) / plan.step for tile in plan.tiles)
-    seconds = 2 * trials * _SECONDS_PER_EVENT_BIN / min(ranks.size, len(plan.tiles))
-    return Forecast(describe_search(plan, ranks.size), _BYTES_A_TRIAL * TILE_TRIALS + OVERHEAD, 0, seconds)
+    seconds = 2 * trials * _SECONDS_PER_NUFFT_BIN / min(ranks.size, len(plan.tiles))
+    memory = _BYTES_PER_CURVE_TRIAL * TILE_TRIALS + OVERHEAD
+    return Forecast(describe_search(plan, ranks.size), memory, scratch=0, seconds=seconds)
 
 
 def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int) -> Forecast:
     """Predict a search with `budget` bytes a rank, without running it. Collective."""
     if isinstance(plan, CurvePlan):
         return _curve_forecast(ranks, plan)
-    needs, held, transform_peak, scratch, in_memory = Budget(plan, data, ranks.size, budget), 0, 0, 0, False
+    needs = Budget(plan, data, ranks.size, budget)
+    # A spectrum that is read from its own file needs none of these.
+    held_bytes = transform_bytes = scratch_bytes = 0
+    is_in_memory = False
     if isinstance(data, Series):
-        layout, in_memory = transform_layout(ranks, data, budget, needs.reserve)
+        layout, is_in_memory = transform_layout(ranks, data, budget, needs.reserve)
+        transform_bytes = layout.memory
         spectrum_bytes = BYTES_PER_BIN * layout.n // 2
-        held, scratch = (spectrum_bytes // ranks.size, 0) if in_memory else (0, spectrum_bytes + layout.scratch)
-        transform_peak = layout.memory
+        if is_in_memory:
+            held_bytes = spectrum_bytes // ranks.size
+        else:
+            scratch_bytes = spectrum_bytes + layout.scratch
     elif isinstance(data, Events):
-        held = EventSpectrum.bytes_held(data)
-        scratch = sum(8 * own.rows for own in (data.times, data.weights) if isinstance(own, StoredColumn) and own.path)
-    allotted = needs.allot(held, in_memory, len(set(hosts(ranks))))
-    seconds = _core_seconds(plan, data, needs.footprint, allotted) / min(ranks.size, len(plan.sections))
-    peak = max(transform_peak, held + allotted.store + allotted.patches + allotted.detections)
-    return Forecast(describe_search(plan, ranks.size), peak + OVERHEAD, scratch, seconds)
+        held_bytes = EventSpectrum.bytes_held(data)
+        for column in (data.times, data.weights):
+            if isinstance(column, StoredColumn) and column.path:
+                scratch_bytes += _BYTES_PER_STORED_VALUE * column.rows
+
+    node_count = len(set(hosts(ranks)))
+    allotted = needs.allot(held_bytes, is_in_memory, node_count)
+    busy_ranks = min(ranks.size, len(plan.sections))
+    seconds = _core_seconds(plan, data, needs.footprint, allotted) / busy_ranks
+    search_bytes = held_bytes + allotted.store_bytes + allotted.patch_bytes + allotted.detection_bytes
+    memory = max(transform_bytes, search_bytes) + OVERHEAD
+    return Forecast(describe_search(plan, ranks.size), memory, scratch_bytes, seconds)

@@ -1,5 +1,7 @@
 """What a search of raw data would cover and cost."""
 
+import math
+
 import numpy as np
 
 from parfourier.channels.beam import share_memory
@@ -8,42 +10,63 @@ from parfourier.channels.plan import Dispersion, Trials, plan_trials
 from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.raw import RawData
 from parfourier.jobs.budget import Budget
-from parfourier.jobs.forecast import Forecast, describe_search, forecast, refuse_endless
+from parfourier.jobs.forecast import Forecast, counted, describe_search, forecast, refuse_endless
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.trials import TrialSearcher
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD
 
-# Measured on one core of an AMD EPYC (Zen 5): cleaning one value in one pass, and adding one to a sum.
+# Cleaning one value in one pass, measured on one core of an AMD EPYC (Zen 5).
 _SECONDS_PER_VALUE = 6e-10
+# Adding one value to a dedispersed sum, measured on one core of an AMD EPYC (Zen 5).
 _SECONDS_PER_ADDITION = 4e-11
-# The passes beside those of the trials: two to clean, two to measure, and one to fold.
-_OTHER_PASSES = 5
+# The passes over the data beside those for the trials: two to clean, two to measure, and one to fold.
+_FIXED_PASSES = 5
+# A trial is held as 16-bit counts.
+_BYTES_PER_TRIAL_SAMPLE = 2
 
 
-def _tiers(trials: Trials) -> dict[int, np.ndarray]:
-    """The DMs at each factor of downsampling."""
-    return {factor: trials.dms[trials.factors == factor] for factor in sorted(set(trials.factors.tolist()))}
+def dms_by_factor(trials: Trials) -> dict[int, np.ndarray]:
+    """The DMs at each factor of downsampling, from the finest samples up."""
+    factors = sorted(set(trials.factors.tolist()))
+    return {factor: trials.dms[trials.factors == factor] for factor in factors}
+
+
+def _headline(raw: RawData, rank_count: int) -> str:
+    observation = raw.observation
+    band = f"{raw.megahertz.size} channels from {raw.megahertz.min():.6g} to {raw.megahertz.max():.6g} MHz"
+    size = f"{observation.n_samples} spectra over {observation.duration:.6g} s"
+    return f"{observation.name}: {band}, {size}, on {counted(rank_count, 'rank')}"
 
 
 def describe_raw_search(raw: RawData, trials: Trials, searcher: TrialSearcher, rank_count: int) -> str:
     """The lines that a search prints first. It refuses options that some of the trials could not be searched with."""
-    observation = raw.observation
-    band = f"{raw.megahertz.size} channels from {raw.megahertz.min():.6g} to {raw.megahertz.max():.6g} MHz"
-    lines: list[str] = []
-    for factor, dms in _tiers(trials).items():
+    lines = [_headline(raw, rank_count)]
+    for index, (factor, dms) in enumerate(dms_by_factor(trials).items()):
         series = searcher.blank(factor)
         plan = searcher.plan(series)
         refuse_endless(plan, rank_count)
-        Budget(plan, series, 1, searcher.budget)
-        if not lines:
-            lines = describe_search(plan, rank_count).splitlines()
-            size = f"{observation.n_samples} spectra over {observation.duration:.6g} s"
-            lines[0] = f"{observation.name}: {band}, {size}, on {rank_count} rank{'s' * (rank_count > 1)}"
-        span = f"{dms[0]:.6g} to {dms[-1]:.6g}: {dms.size} trials" if dms.size > 1 else f"{dms[0]:.6g}: 1 trial"
-        lines.append(f"  DM {span}, in samples of {1e6 * factor * observation.dt:.4g} us")
+        # This refuses a trial that does not fit in one rank's memory.
+        Budget(plan, series, rank_count=1, total_bytes=searcher.budget)
+        if index == 0:
+            # The stages are shown for the finest samples, without the headline of a single series.
+            lines += describe_search(plan, rank_count).splitlines()[1:]
+        span = f"{dms[0]:.6g} to {dms[-1]:.6g}" if dms.size > 1 else f"{dms[0]:.6g}"
+        microseconds = 1e6 * factor * raw.observation.dt
+        lines.append(f"  DM {span}: {counted(dms.size, 'trial')}, in samples of {microseconds:.4g} us")
     return "\n".join(lines)
+
+
+def _dedispersion_seconds(raw: RawData, trials: Trials, rank_count: int, batch_bytes: int) -> float:
+    """The time that a rank takes to clean and dedisperse its slab of time, with one pass for each batch of trials."""
+    slab_spectra = int(slab_bounds(raw, rank_count)[1])
+    channel_count = raw.megahertz.size
+    trial_bytes = np.sum(_BYTES_PER_TRIAL_SAMPLE * slab_spectra / trials.factors)
+    passes = _FIXED_PASSES + np.ceil(trial_bytes / batch_bytes)
+    # Each group of trials adds the channels into subbands, and then each trial adds up the subbands.
+    additions = len(group_trials(raw, trials)) * channel_count + len(trials) * len(Dispersion(raw).subbands)
+    return slab_spectra * (passes * channel_count * _SECONDS_PER_VALUE + additions * _SECONDS_PER_ADDITION)
 
 
 def raw_forecast(ranks: Ranks, raw: RawData, settings: Settings) -> Forecast:
@@ -55,13 +78,11 @@ def raw_forecast(ranks: Ranks, raw: RawData, settings: Settings) -> Forecast:
     description = describe_raw_search(raw, trials, searcher, ranks.size)
     seconds = 0.0
     scratch_bytes = 0
-    for factor, dms in _tiers(trials).items():
+    for factor, dms in dms_by_factor(trials).items():
         series = searcher.blank(factor)
-        each = forecast(Ranks(), series, searcher.plan(series), memory.search)
-        seconds += each.seconds * -(-dms.size // ranks.size)
-        scratch_bytes = max(scratch_bytes, each.scratch * ranks.size)
-    slab = int(slab_bounds(raw, ranks.size)[1])
-    passes = _OTHER_PASSES + np.ceil(np.sum(2 * slab / trials.factors) / memory.trials)
-    additions = len(group_trials(raw, trials)) * raw.megahertz.size + len(trials) * len(Dispersion(raw).subbands)
-    seconds += slab * (passes * raw.megahertz.size * _SECONDS_PER_VALUE + additions * _SECONDS_PER_ADDITION)
+        one_trial = forecast(Ranks(), series, searcher.plan(series), memory.search)
+        rounds = math.ceil(dms.size / ranks.size)
+        seconds += one_trial.seconds * rounds
+        scratch_bytes = max(scratch_bytes, one_trial.scratch * ranks.size)
+    seconds += _dedispersion_seconds(raw, trials, ranks.size, memory.trials)
     return Forecast(description, memory.total + OVERHEAD, scratch_bytes, seconds)

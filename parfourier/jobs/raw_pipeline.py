@@ -1,13 +1,13 @@
 """One search of raw radio data: clean the band, search every DM trial, measure the best, and fold the candidates."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parfourier.channels.band import clean_band
-from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SHARE, Beam, share_memory
+from parfourier.channels.beam import Beam, share_memory
 from parfourier.channels.dedispersion import Group, group_trials, selected
 from parfourier.channels.folds import Measured
 from parfourier.channels.hits import HIT, LEAD_MARGIN, MAX_HITS, HitJudge, TrialCounter
@@ -17,8 +17,9 @@ from parfourier.channels.series import clock_of, with_fading_end
 from parfourier.fourier.window import Window
 from parfourier.io.raw import RawData
 from parfourier.jobs.forecast import coverage
-from parfourier.jobs.pipeline import WORTH_SAVING, WorkFiles
-from parfourier.jobs.raw_forecast import describe_raw_search
+from parfourier.jobs.pipeline import MIN_SECONDS_WORTH_SAVING, WorkFiles
+from parfourier.jobs.raw_forecast import describe_raw_search, dms_by_factor
+from parfourier.jobs.refolding import fold_at_best_dms
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.trial_checkpoint import TrialCheckpoint
 from parfourier.jobs.trials import TrialSearcher
@@ -32,7 +33,31 @@ from parfourier.results import Candidate, SearchResult
 from parfourier.searching.null import NullModel, min_significance_for
 
 log = logging.getLogger(__name__)
-_TOO_MANY = f"only the best {MAX_HITS} detections were kept. Zap the interference, or raise --sigma"
+_TOO_MANY_HITS = f"only the best {MAX_HITS} detections were kept. Zap the interference, or raise --sigma"
+
+
+def _hand_in(
+    ranks: Ranks, hits: np.ndarray | None, trial_count: int, checkpoint: TrialCheckpoint, every: float
+) -> bool:
+    """Add a round's hits to rank 0's checkpoint, and save that if it is due. Collective.
+
+    Args:
+        hits: None if this rank was asked to save, and gave its trial up.
+        trial_count: how many ranks had a trial in this round.
+        every: seconds between saves.
+
+    Returns:
+        Whether every rank finished its trial. If not, none of the hits is kept.
+    """
+    is_complete = all(ranks.allgather(hits is not None))
+    hits_by_rank = ranks.gather(np.zeros(0, HIT) if hits is None else hits)
+    save_interval = 0.0 if any_must_save(ranks) else every
+    with ranks.together():
+        if ranks.is_root:
+            if is_complete:
+                checkpoint.add(hits_by_rank[:trial_count])
+            checkpoint.save(if_older_than=save_interval)
+    return is_complete
 
 
 def _detect(
@@ -45,102 +70,112 @@ def _detect(
     progress: Progress,
 ) -> None:
     """Search the trials that rank 0's checkpoint lacks, and add their hits to it. Collective."""
-    ranks, raw = beam.ranks, beam.band.raw
+    ranks = beam.ranks
     first = ranks.broadcast(checkpoint.done)
-    counter = TrialCounter(trials, float(Dispersion(raw).delays[beam.band.bandpass.is_live].std()))
+    live_delays = Dispersion(beam.band.raw).delays[beam.band.bandpass.is_live]
+    counter = TrialCounter(trials, float(live_delays.std()))
     rounds = beam.rounds(selected(groups, range(first, len(trials))))
     with progress.one_bar():
         for numbers, series in progress.timed("dedisperse", rounds):
-            own = first + numbers.start + ranks.rank
-            is_done = False
-            while not is_done:
+            trial = first + numbers.start + ranks.rank
+            is_complete = False
+            # A rank that is asked to save gives its trial up. If no stop follows, the round is done again.
+            while not is_complete:
                 with progress.step("search"), deferred_stop(ranks):
+                    hits: np.ndarray | None = np.zeros(0, HIT)
                     with ranks.together():
-                        factor = int(trials.factors[min(own, len(trials) - 1)])
-                        hits = searcher.detect(series, own, factor, counter) if series else np.zeros(0, HIT)
-                    # A rank that was asked to save gives its trial up. If no stop follows, the round is done again.
-                    is_done = all(ranks.allgather(hits is not None))
-                    gathered = ranks.gather(np.zeros(0, HIT) if hits is None else hits)
-                    patience = 0.0 if any_must_save(ranks) else every
-                    with ranks.together():
-                        if ranks.is_root:
-                            checkpoint.add(gathered[: len(numbers)] if is_done else [])
-                            checkpoint.save(if_older_than=patience)
+                        if series is not None:
+                            hits = searcher.detect(series, trial, int(trials.factors[trial]), counter)
+                    is_complete = _hand_in(ranks, hits, len(numbers), checkpoint, every)
                     progress.update((first + numbers.stop) / len(trials))
+            # A series keeps its whole batch of trials in memory.
             del series
 
 
-def _measure(beam: Beam, searcher: TrialSearcher, groups: list[Group], dms: list[float]) -> Iterator[SearchResult]:
-    """Yield on rank 0 the whole search of each trial in some groups, which have these DMs. Collective."""
+def _measure(beam: Beam, searcher: TrialSearcher, groups: list[Group], dms: list[float]) -> list[SearchResult]:
+    """On rank 0, the whole search of each trial in some groups, which have these DMs. Collective."""
     ranks = beam.ranks
+    results = []
     for numbers, series in beam.rounds(groups):
+        result = None
         with ranks.together():
-            result = series and searcher.measure(with_fading_end(beam.band, series, dms[numbers[ranks.rank]]))
+            if series is not None:
+                dm = dms[numbers[ranks.rank]]
+                result = searcher.measure(with_fading_end(beam.band, series, dm))
+        # A series keeps its whole batch of trials in memory.
         del series
-        yield from filter(None, ranks.gather(result))
-
-
-def _follow(
-    beam: Beam, trials: Trials, groups: list[Group], searcher: TrialSearcher, leads: Leads
-) -> list[SearchResult]:
-    """Measure the trials that rank 0's leads ask for, until there are none. Returns their results there. Collective."""
-    results: list[SearchResult] = []
-    while chosen := beam.ranks.decide(leads.next_trials):
-        found = list(_measure(beam, searcher, selected(groups, chosen), trials.dms[chosen].tolist()))
-        for trial, result in zip(chosen, found, strict=False):
-            leads.take(trial, result.candidates)
-            results.append(replace(result, candidates=result.candidates[:1], options={"dm": trials.dms[trial]}))
+        results += [gathered for gathered in ranks.gather(result) if gathered is not None]
     return results
 
 
-def _measure_again(beam: Beam, searcher: TrialSearcher, leads: Leads, signals: list[Signal]) -> list[Signal | None]:
-    """Rank 0's folded signals, each measured at the DM that was fitted to it, or None if it is lost. Collective."""
-    wanted = Trials.exact([max(own.row.dm, 0.0) for own in signals], [own.factor for own in signals])
-    groups, dms = beam.ranks.decide(lambda: (group_trials(beam.band.raw, wanted), wanted.dms.tolist()))
-    results = list(_measure(beam, searcher, groups, dms))
-    return [
-        leads.measured_again(own, dm, result.candidates) for own, dm, result in zip(signals, dms, results, strict=False)
-    ]
+def _follow_leads(
+    beam: Beam, trials: Trials, groups: list[Group], searcher: TrialSearcher, leads: Leads
+) -> list[SearchResult]:
+    """Measure the trials that rank 0's leads ask for, until there are none. Collective.
+
+    Returns:
+        On rank 0, each of those trials' result, cut down to its best candidate, with its DM as the option "dm".
+    """
+    summaries: list[SearchResult] = []
+    while chosen := beam.ranks.decide(leads.next_trials):
+        results = _measure(beam, searcher, selected(groups, chosen), trials.dms[chosen].tolist())
+        for trial, result in zip(chosen, results, strict=False):
+            leads.take(trial, result.candidates)
+            summaries.append(replace(result, candidates=result.candidates[:1], options={"dm": trials.dms[trial]}))
+    return summaries
 
 
-def _fold(beam: Beam, searcher: TrialSearcher, leads: Leads, signals: list[Signal]) -> list[Signal]:
-    """Rank 0's signals with their folds and DMs. One that was off its peak is measured again. Collective."""
-    signals = list(signals)
-    pending = list(range(len(signals)))
-    for rounds_left in reversed(range(MAX_DM_ROUNDS)):
+@dataclass(frozen=True)
+class _LeadRemeasurer:
+    """The `Remeasurer` of a search. Only rank 0 holds the signals, and every method is collective."""
+
+    searcher: TrialSearcher
+    leads: Leads
+
+    def fold(self, beam: Beam, signals: list[Signal]) -> list[tuple[Signal, bool]] | None:
         measured = []
-        for own in beam.ranks.broadcast([signals[number] for number in pending]):
-            series = searcher.blank(own.factor)
-            measured.append(Measured(own.row, own.dm, series.observation.duration, clock_of(series)))
+        for signal in beam.ranks.broadcast(signals):
+            series = self.searcher.blank(signal.factor)
+            measured.append(Measured(signal.row, signal.dm, series.observation.duration, clock_of(series)))
         if not measured:
-            break
-        off_peak = []
-        for number, folded in zip(pending, beam.fold(measured), strict=True):
-            signals[number] = replace(signals[number], row=folded.row)
-            if folded.is_off_peak and rounds_left:
-                off_peak.append(number)
-        pending = []
-        for number, again in zip(
-            off_peak, _measure_again(beam, searcher, leads, [signals[own] for own in off_peak]), strict=True
-        ):
-            if again is not None:
-                signals[number] = again
-                pending.append(number)
-    return signals
+            return None
+        return [
+            (replace(signal, row=folded.row), folded.is_off_peak)
+            for signal, folded in zip(signals, beam.fold(measured), strict=True)
+        ]
+
+    def measure_again(self, beam: Beam, signals: list[Signal]) -> list[Signal | None]:
+        fitted_dms = [max(signal.row.dm, 0.0) for signal in signals]
+        trials = Trials.exact(fitted_dms, [signal.factor for signal in signals])
+        groups, dms = beam.ranks.decide(lambda: (group_trials(beam.band.raw, trials), trials.dms.tolist()))
+        results = _measure(beam, self.searcher, groups, dms)
+        return [
+            self.leads.measured_again(signal, dm, result.candidates)
+            for signal, dm, result in zip(signals, dms, results, strict=False)
+        ]
+
+    def measure_unfiltered(self, beam: Beam, signals: list[Signal]) -> list[Signal | None]:
+        return self.measure_again(beam, signals)
 
 
-def _rows(beam: Beam, searcher: TrialSearcher, leads: Leads, least_sigma: float) -> tuple[Candidate, ...]:
-    """Rank 0's finished candidates. A bright pulsar is also tried with the band's red noise left in. Collective."""
-    signals = _fold(beam, searcher, leads, [own for own in leads.signals if own.row.sigma >= least_sigma])
-    bright = [number for number, own in enumerate(signals) if beam.may_have_eaten(own.row)]
-    if beam.ranks.broadcast(bool(bright)):
-        plain = beam.unfiltered()
-        again = _measure_again(plain, searcher, leads, [signals[number] for number in bright])
-        found = {number: own for number, own in zip(bright, again, strict=True) if own is not None}
-        for number, own in zip(found, _fold(plain, searcher, leads, list(found.values())), strict=True):
-            if own.row.snr > MIN_UNFILTERED_SHARE * signals[number].row.snr:
-                signals[number] = own
-    return in_order([own.row for own in leads.distinct(signals) if own.row.sigma >= least_sigma])
+def _folded_rows(beam: Beam, searcher: TrialSearcher, leads: Leads, min_sigma: float) -> tuple[Candidate, ...]:
+    """Rank 0's finished candidates, best first. Collective."""
+    significant = [signal for signal in leads.signals if signal.row.sigma >= min_sigma]
+    folded = fold_at_best_dms(beam, significant, _LeadRemeasurer(searcher, leads))
+    # Measuring a signal again changes its sigma.
+    return in_order([signal.row for signal in leads.distinct(folded) if signal.row.sigma >= min_sigma])
+
+
+def _trial_to_show(summaries: list[SearchResult], rows: Sequence[Candidate]) -> SearchResult:
+    """The measured trial whose spectrum is shown: that nearest to the best candidate's DM, or else the first."""
+    if not rows:
+        return summaries[0]
+    return min(summaries, key=lambda summary: abs(summary.options["dm"] - rows[0].dm))
+
+
+def _trial_notices(summaries: list[SearchResult]) -> list[str]:
+    """The notices of the measured trials, each of them once."""
+    return list(dict.fromkeys(line for summary in summaries for line in summary.notices))
 
 
 def run_raw_search(
@@ -159,6 +194,7 @@ def run_raw_search(
     trials = ranks.decide(lambda: plan_trials(raw, settings.channels, settings.search))
     groups = ranks.decide(lambda: group_trials(raw, trials))
     memory = share_memory(raw, trials, ranks.size, settings.resources.budget)
+    # Each rank searches its trials alone, so it needs a scratch file of its own.
     scratch = files.scratch.with_name(f"{files.scratch.stem}.{ranks.rank}.scratch")
     # Whatever is wrong with the options should show before the data are read.
     with ranks.together():
@@ -172,9 +208,8 @@ def run_raw_search(
     beam = Beam(ranks, band, memory)
     searcher.observation = band.observation
 
-    checkpoint = TrialCheckpoint(
-        files.checkpoint, files.key, digest_of([trials.dms, trials.factors]), raw.observation.duration
-    )
+    checksum = digest_of([trials.dms, trials.factors])
+    checkpoint = TrialCheckpoint(files.checkpoint, files.key, checksum, raw.observation.duration)
     if ranks.is_root:
         checkpoint.resume()
         if checkpoint.done:
@@ -183,41 +218,44 @@ def run_raw_search(
         _detect(beam, trials, groups, searcher, checkpoint, settings.checkpoint_every, progress)
         with progress.step("measure"):
             with ranks.together():
-                checkpoint.save(if_older_than=WORTH_SAVING)
-            plans = {factor: searcher.plan(searcher.blank(factor)) for factor in sorted(set(trials.factors.tolist()))}
+                checkpoint.save(if_older_than=MIN_SECONDS_WORTH_SAVING)
+            plans = {factor: searcher.plan(searcher.blank(factor)) for factor in dms_by_factor(trials)}
             nulls = {factor: NullModel(plan.volume, Window(plan.observation)) for factor, plan in plans.items()}
             durations = {factor: plan.observation.duration for factor, plan in plans.items()}
             hits = checkpoint.hits()
-            least = min_significance_for(settings.search.sigma) - LEAD_MARGIN
-            leads = Leads(hits[:MAX_HITS], HitJudge(trials, nulls, durations), least, Dispersion(raw).sweep)
-            results = _follow(beam, trials, groups, searcher, leads)
+            judge = HitJudge(trials, nulls, durations)
+            min_lead_significance = min_significance_for(settings.search.sigma) - LEAD_MARGIN
+            leads = Leads(hits[:MAX_HITS], judge, min_lead_significance, Dispersion(raw).sweep)
+            summaries = _follow_leads(beam, trials, groups, searcher, leads)
         with progress.step("fold"):
-            rows = _rows(beam, searcher, leads, settings.search.sigma)
+            rows = _folded_rows(beam, searcher, leads, settings.search.sigma)
     except (Stopped, KeyboardInterrupt):
         checkpoint.save()
         raise
     if not ranks.is_root:
         return None
-    finest = min(plans)
-    # The spectrum that is shown is that of the best candidate's trial.
-    shown = min(results, key=lambda own: abs(own.options["dm"] - rows[0].dm) if rows else 0, default=None)
+
+    result_notices = [*_trial_notices(summaries), *leads.notices()]
+    if hits.size > MAX_HITS:
+        result_notices.append(_TOO_MANY_HITS)
+    # The trials with the finest samples stand for the whole search.
+    finest_factor = min(plans)
+    plan = plans[finest_factor]
     result = SearchResult(
-        plans[finest].observation,
+        plan.observation,
         rows,
-        coverage(plans[finest], nulls[finest].trials),
+        coverage(plan, nulls[finest_factor].trials),
         options={
-            "zmax": plans[finest].zmax,
+            "zmax": plan.zmax,
             "input": raw.origin,
-            "input_samples": plans[finest].observation.n_samples,
+            "input_samples": plan.observation.n_samples,
             "dm_trials": len(trials),
         },
         removed=band.removed,
-        notices=(
-            *dict.fromkeys(line for own in results for line in own.notices),
-            *leads.notices(),
-            *[_TOO_MANY] * (hits.size > MAX_HITS),
-        ),
+        notices=tuple(result_notices),
         bandpass=band.bandpass_table(),
         mask=band.mask_picture(),
     )
-    return replace(result, overview=shown.overview) if shown else result
+    if summaries:
+        result = replace(result, overview=_trial_to_show(summaries, rows).overview)
+    return result

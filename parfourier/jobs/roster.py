@@ -12,33 +12,42 @@ from parfourier.io.inputs import is_path
 from parfourier.io.results import HDF5_SUFFIX
 from parfourier.jobs.job import Job
 
+# A roster's name is this, a digest of its text, and ".json". Several surveys may share one folder.
 _PREFIX = ".inputs-"
+_DIGEST_CHARACTERS = 12
 
 
 def _unfinished(folder: Path, inputs: dict[str, str]) -> list[str]:
+    """The inputs, given by the names of their outputs, that have no results file in a folder."""
     return [source for name, source in inputs.items() if not (folder / (name + HDF5_SUFFIX)).exists()]
 
 
 class Roster:
-    """A hidden file of each input's name by that of its outputs. It is there until they all have a result."""
+    """A hidden file that maps the name of each job's outputs to its input. It is there until they all have a result."""
 
     def __init__(self, jobs: Sequence[Job]) -> None:
         self._inputs = {job.name: str(job.sources[0]) if is_path(job.sources[0]) else job.name for job in jobs}
-        self._text, output = json.dumps(self._inputs), jobs[0].settings.output
-        name = f"{_PREFIX}{hashlib.sha256(self._text.encode()).hexdigest()[:12]}.json"
-        self._path = Path(output, name) if output is not None and len(jobs) > 1 else None
+        self._text = json.dumps(self._inputs)
+        self._path = None
+        output = jobs[0].settings.output
+        if output is not None and len(jobs) > 1:
+            digest = hashlib.sha256(self._text.encode()).hexdigest()[:_DIGEST_CHARACTERS]
+            self._path = Path(output, f"{_PREFIX}{digest}.json")
 
     def update(self) -> None:
-        """Write the file if an input has no result, and otherwise remove it. The jobs report a folder that fails."""
+        """Write the file if an input has no result, and otherwise remove it."""
+        if self._path is None:
+            return
+        # A folder that cannot be written is for the jobs to report.
         with suppress(InputError, OSError):
-            if self._path and not _unfinished(self._path.parent, self._inputs):
+            if not _unfinished(self._path.parent, self._inputs):
                 self._path.unlink()
-            elif self._path and not self._path.exists():
+            elif not self._path.exists():
                 write_text(self._path, self._text)
 
 
 def inputs_without_result(folder: Path) -> list[str]:
-    """The inputs of the surveys that wrote to a folder which have no result there."""
+    """The inputs that a survey should have left a result for in this folder, but has not."""
     inputs: dict[str, str] = {}
     for path in sorted(folder.glob(f"{_PREFIX}*.json")):
         with suppress(OSError, ValueError):

@@ -21,7 +21,7 @@ from parfourier.spectrum.options import NoiseOptions, Resources
 class Settings:
     """The keywords of `parfourier.search`, which describes them, grouped by the step that uses them.
 
-    A keyword goes to whichever of these dataclasses has a field of its name.
+    A keyword goes to whichever of these dataclasses has a field of its name. That field also holds its default.
     """
 
     selection: Selection
@@ -30,13 +30,13 @@ class Settings:
     search: SearchOptions
     channels: ChannelOptions
     resources: Resources
-    pad: float | None
-    merge: bool
-    output: Path | None
-    checkpoint_every: float
-    presto: bool
-    report: bool
-    force: bool
+    pad: float | None = None
+    merge: bool = False
+    output: Path | None = None
+    checkpoint_every: float = 300
+    presto: bool = False
+    report: bool = False
+    force: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.checkpoint_every <= math.inf:
@@ -48,7 +48,8 @@ class Settings:
     def from_keywords(cls, ranks: Ranks, keywords: dict[str, Any]) -> "Settings":
         """Check and group the keywords, and read the files that they name. Collective."""
         rest = dict(keywords)
-        pad, output = rest.pop("pad"), rest.pop("output")
+        pad = rest.pop("pad")
+        output = rest.pop("output")
         return cls(
             Selection(**take(rest, Selection)),
             TimingOptions(**take(rest, TimingOptions)),
@@ -63,7 +64,7 @@ class Settings:
 
     @property
     def files(self) -> list[Path]:
-        """Those beside the inputs that the options name, and that every rank reads."""
+        """The files that the options name, beside the inputs, and that every rank reads."""
         return [*self.timing.files, *self.channels.files]
 
     @cached_property
@@ -74,5 +75,8 @@ class Settings:
     @cached_property
     def deciding(self) -> dict[str, Any]:
         """The settings that decide the result, by name. They are kept with it, and go into its fingerprint."""
-        groups = (self.search, self.noise, self.selection, self.timing, self.channels)
-        return {name: value for group in groups for name, value in asdict(group).items()} | {"pad": self.pad}
+        values: dict[str, Any] = {}
+        for group in (self.search, self.noise, self.selection, self.timing, self.channels):
+            values |= asdict(group)
+        values["pad"] = self.pad
+        return values

@@ -22,50 +22,73 @@ from parfourier.progress import NOT_ROOT_LEVEL
 from parfourier.results import SearchResult
 
 log = logging.getLogger(__name__)
-# Sharing out a file of this many bytes gains less than it costs.
-_ALWAYS_SMALL = 1 << 20
+# One rank takes a file of up to this size whole, since sharing it out gains less than it costs.
+_ALWAYS_SMALL_BYTES = 1 << 20
 # A rank needs about this many times the size of a file to search it alone, in memory.
-_MEMORY_PER_BYTE = 4
+_MEMORY_PER_FILE_BYTE = 4
+# The largest job whose files are read ahead in one sweep.
 _MAX_READ_AHEAD_BYTES = 64 << 20
 # Linux reads ahead no more than about this in one call.
-_READ_AHEAD_STEP = 1 << 20
-# Room for a million long paths.
+_READ_AHEAD_STEP_BYTES = 1 << 20
+# The longest --list that is read, which has room for a million long paths.
 _MAX_LIST_CHARACTERS = 256 << 20
 
 
 def read_input_list(path: Path) -> list[Path]:
     """The files that a --list names, one on a line, relative to the current folder or else to the list's."""
-    names = [line.strip() for line in read_lines(path, _MAX_LIST_CHARACTERS)]
-    files = [Path(name[1:-1] if name[0] == name[-1] == '"' else name) for name in names if name and name[0] != "#"]
+    files = []
+    for line in read_lines(path, _MAX_LIST_CHARACTERS):
+        name = line.strip()
+        if not name or name.startswith("#"):
+            continue
+        is_quoted = name.startswith('"') and name.endswith('"')
+        file = Path(name[1:-1] if is_quoted else name)
+        if not os.path.exists(file) and os.path.exists(path.parent / file):
+            file = path.parent / file
+        files.append(file)
     if not files:
         raise InputError(f"{path}: lists no files. Give one on each line.")
-    return [
-        file if os.path.exists(file) or not os.path.exists(path.parent / file) else path.parent / file for file in files
-    ]
+    return files
+
+
+def _qualified_name(name: str, path: Path, clashes_by_folder: Counter[Path]) -> str:
+    """A stem that several inputs share, with the suffix and the folder of this `path` where they tell it apart."""
+    if clashes_by_folder[path.parent] > 1:
+        suffix = path.name[len(name) :]
+        name += re.sub(r"\W", "_", suffix)
+    if len(clashes_by_folder) > 1:
+        name = f"{path.parent.name}_{name}"
+    return name
+
+
+def _unused_name(base: str, taken: set[str]) -> str:
+    """A name, with a number added if its lower case is `taken`."""
+    name = base
+    number = 0
+    while name.lower() in taken:
+        number += 1
+        name = f"{base}_{number}"
+    return name
 
 
 def _output_names(sources: Sequence[Input]) -> list[str]:
     """Each input's stem. Where several share one, the folder, the suffix or a number tells them apart."""
     names = [stem(source) for source in sources]
     paths = [Path(os.path.abspath(source) if is_path(source) else "array") for source in sources]
-    groups: dict[str, list[int]] = {}
+    indices_by_stem: dict[str, list[int]] = {}
     for index, name in enumerate(names):
         # Some file systems ignore case.
-        groups.setdefault(name.lower(), []).append(index)
-    taken = set(groups)
-    for members in (members for members in groups.values() if len(members) > 1):
-        folders = Counter(paths[index].parent for index in members)
-        for index in members:
-            path, name = paths[index], names[index]
-            suffix = re.sub(r"\W", "_", path.name[len(name) :]) if folders[path.parent] > 1 else ""
-            name = base = f"{path.parent.name}_" * (len(folders) > 1) + name + suffix
-            number = 0
-            while name.lower() in taken:
-                number += 1
-                name = f"{base}_{number}"
+        indices_by_stem.setdefault(name.lower(), []).append(index)
+    taken = set(indices_by_stem)
+    for indices in indices_by_stem.values():
+        if len(indices) == 1:
+            continue
+        clashes_by_folder = Counter(paths[index].parent for index in indices)
+        for index in indices:
+            name = _unused_name(_qualified_name(names[index], paths[index], clashes_by_folder), taken)
             taken.add(name.lower())
             names[index] = name
-            log.warning("%s: shares its stem with another input, so its outputs are named %s", path, name)
+            log.warning("%s: shares its stem with another input, so its outputs are named %s", paths[index], name)
     return names
 
 
@@ -75,43 +98,53 @@ def make_jobs(ranks: Ranks, sources: Sequence[Input], settings: Settings) -> lis
     if not sources:
         raise InputError("there is no input. Name a file to search.")
     if settings.merge:
-        return [Job(stem(sources[0]) + "_merged" * (len(sources) > 1), sources, settings)]
+        name = f"{stem(sources[0])}_merged" if len(sources) > 1 else stem(sources[0])
+        return [Job(name, sources, settings)]
     return [Job(name, [source], settings) for name, source in zip(_output_names(sources), sources, strict=True)]
 
 
-def _size(job: Job) -> int:
-    with suppress(OSError):
-        return sum(
-            os.path.getsize(source) if is_path(source) else sum(array.nbytes for array in arrays_of(source))
-            for source in job.sources
-        )
-    return 0
+def _source_bytes(source: Input) -> int:
+    if is_path(source):
+        return os.path.getsize(source)
+    return sum(array.nbytes for array in arrays_of(source))
 
 
-def _small_jobs(jobs: Sequence[Job], ranks: int) -> list[int]:
-    """The jobs that one rank should take whole, largest first."""
-    sizes = [_size(job) for job in jobs]
-    most = min(max(sum(sizes) / ranks, _ALWAYS_SMALL), jobs[0].settings.resources.budget / _MEMORY_PER_BYTE)
-    return sorted((index for index, size in enumerate(sizes) if size <= most), key=lambda index: -sizes[index])
+def _job_bytes(job: Job) -> int:
+    """The size of a job's inputs, or 0 if one cannot be found. The job itself then reports that."""
+    try:
+        return sum(_source_bytes(source) for source in job.sources)
+    except OSError:
+        return 0
+
+
+def _small_jobs(jobs: Sequence[Job], rank_count: int) -> list[int]:
+    """The indices of the jobs that one rank should take whole, largest first."""
+    sizes = [_job_bytes(job) for job in jobs]
+    fair_share = max(sum(sizes) / rank_count, _ALWAYS_SMALL_BYTES)
+    fits_in_memory = jobs[0].settings.resources.budget / _MEMORY_PER_FILE_BYTE
+    max_bytes = min(fair_share, fits_in_memory)
+    small = [index for index, size in enumerate(sizes) if size <= max_bytes]
+    return sorted(small, key=lambda index: -sizes[index])
 
 
 def _read_ahead(job: Job) -> None:
     """Ask the system to read a small job's files in one sweep. The search starts with excerpts from all over them."""
-    if not hasattr(os, "posix_fadvise") or _size(job) > _MAX_READ_AHEAD_BYTES:
+    if not hasattr(os, "posix_fadvise") or _job_bytes(job) > _MAX_READ_AHEAD_BYTES:
         return
     for source in job.sources:
         if is_path(source) and os.path.isfile(source):
             with suppress(OSError), open(source, "rb") as file:
-                for start in range(0, os.fstat(file.fileno()).st_size, _READ_AHEAD_STEP):
-                    os.posix_fadvise(file.fileno(), start, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
+                for start in range(0, os.fstat(file.fileno()).st_size, _READ_AHEAD_STEP_BYTES):
+                    os.posix_fadvise(file.fileno(), start, _READ_AHEAD_STEP_BYTES, os.POSIX_FADV_WILLNEED)
 
 
 @contextmanager
 def _warning_allowed(group: Ranks) -> Iterator[None]:
-    """The command line silences all ranks but the first. One that has a file to itself must still warn."""
+    """Let a rank that has a file to itself warn, although the command line silences all ranks but the first."""
     logger = logging.getLogger("parfourier")
     level = logger.level
-    logger.setLevel(logging.WARNING if group.is_root and level == NOT_ROOT_LEVEL else level)
+    if group.is_root and level == NOT_ROOT_LEVEL:
+        logger.setLevel(logging.WARNING)
     try:
         yield
     finally:
@@ -131,19 +164,29 @@ def on_roster(ranks: Ranks, jobs: Sequence[Job]) -> Iterator[None]:
             roster.update()
 
 
+def _outcome(job: Job, group: Ranks) -> SearchResult | str:
+    """Run a job on a group of ranks, and return its result or the message of its error. Collective in the group."""
+    if group.size == 1:
+        _read_ahead(job)
+    try:
+        with _warning_allowed(group):
+            return job.run(group, is_verbose=False)
+    except (InputError, OSError) as error:
+        return describe(error)
+
+
 def run_survey(ranks: Ranks, jobs: Sequence[Job]) -> Generator[tuple[int, SearchResult | str], None, None]:
-    """Yield (index, result or error message) for each job, on one rank. Collective."""
+    """Yield (index, result or error message) for each job, on one rank. Collective.
+
+    All the ranks search each large input together. Then each takes small ones alone, as it becomes free.
+    """
     small = ranks.broadcast(_small_jobs(jobs, ranks.size) if ranks.is_root and jobs else [])
+    large = sorted(set(range(len(jobs))) - set(small))
     with closing(deal(ranks, small)) as dealt:
-        for indices, group in ((sorted(set(range(len(jobs))) - set(small)), ranks), (dealt, Ranks())):
-            for index in indices:
-                outcome: SearchResult | str
-                if group.size == 1:
-                    _read_ahead(jobs[index])
-                try:
-                    with _warning_allowed(group):
-                        outcome = jobs[index].run(group, is_verbose=False)
-                except (InputError, OSError) as error:
-                    outcome = describe(error)
-                if group.is_root:
-                    yield index, outcome
+        for index in large:
+            outcome = _outcome(jobs[index], ranks)
+            if ranks.is_root:
+                yield index, outcome
+        alone = Ranks()
+        for index in dealt:
+            yield index, _outcome(jobs[index], alone)

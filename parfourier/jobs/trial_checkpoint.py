@@ -1,75 +1,53 @@
 """The finished DM trials of a search of raw data, and the file that lets the same command resume it."""
 
-import logging
-import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from parfourier.channels.hits import HIT, MAX_HITS, best_hits
-from parfourier.errors import InputError
-from parfourier.io.disk.atomic import atomic_output
-from parfourier.io.disk.claims import claim
-from parfourier.io.formats.hdf5 import creating, reading
-from parfourier.jobs.checkpoint import other_origin
-
-log = logging.getLogger(__name__)
+from parfourier.jobs.checkpoint import CheckpointFile
 
 
-class TrialCheckpoint:
-    """Rank 0's hits, from the first `done` trials.
+class TrialCheckpoint(CheckpointFile):
+    """Rank 0's hits in a search of `duration` seconds of raw data.
 
-    Args:
-        path: None to keep no file.
-        key, cut: the search's fingerprint and the checksum of its trials, which a file must carry to be resumed.
-        duration: the seconds of data.
+    Attributes:
+        done: how many trials they are from. The trials are searched in order.
     """
 
-    def __init__(self, path: Path | None, key: str, cut: str, duration: float) -> None:
-        self._path = path
-        self._key = key
-        self._cut = cut
+    def __init__(self, path: Path | None, key: str, checksum: str, duration: float) -> None:
+        super().__init__(path, key, checksum)
         self._duration = duration
-        self._parts = [np.zeros(0, HIT)]
-        self._unsorted = 0
-        self._saved_at = time.monotonic()
-        self._saved_count = 0
+        self._hit_tables = [np.zeros(0, HIT)]
+        self._unsorted_count = 0
         self.done = 0
 
-    def add(self, trials: list[np.ndarray]) -> None:
+    def add(self, hits_by_trial: list[np.ndarray]) -> None:
         """Take in the hits of the next trials."""
-        self.done += len(trials)
-        self._parts += [hits for hits in trials if hits.size]
-        self._unsorted += sum(hits.size for hits in trials)
-        if self._unsorted > MAX_HITS:
-            self.hits()
+        self.done += len(hits_by_trial)
+        self._hit_tables += [hits for hits in hits_by_trial if hits.size]
+        self._unsorted_count += sum(hits.size for hits in hits_by_trial)
+        if self._unsorted_count > MAX_HITS:
+            self._keep_best()
 
     def hits(self) -> np.ndarray:
-        """The best so far, best first. One beyond MAX_HITS shows that there were more."""
-        self._parts = [best_hits(np.concatenate(self._parts), self._duration)[: MAX_HITS + 1]]
-        self._unsorted = 0
-        return self._parts[0]
+        """The best hits so far, best first. One beyond MAX_HITS shows that there were more."""
+        self._keep_best()
+        return self._hit_tables[0]
 
-    def save(self, if_older_than: float = 0.0) -> None:
-        """Write the file if there is new work, unless that was done in the last `if_older_than` seconds."""
-        if self._path is None or self.done == self._saved_count or time.monotonic() - self._saved_at < if_older_than:
-            return
-        with claim(self._path), atomic_output(self._path) as partial, creating(partial, "checkpoint") as file:
-            file.attrs.update(fingerprint=self._key, sections=self._cut, trials_done=self.done)
-            file["hits"] = self.hits()
-        self._saved_at = time.monotonic()
-        self._saved_count = self.done
+    def _keep_best(self) -> None:
+        best = best_hits(np.concatenate(self._hit_tables), self._duration)
+        self._hit_tables = [best[: MAX_HITS + 1]]
+        self._unsorted_count = 0
 
-    def resume(self) -> None:
-        """Take up the work in the file, or say why that cannot be done."""
-        if self._path is None or not self._path.exists():
-            return
-        try:
-            with reading(self._path, "checkpoint") as file:
-                if other := other_origin(file.attrs, self._key, self._cut):
-                    log.warning("%s: is from %s, so the search starts afresh", self._path, other)
-                    return
-                self._parts = [file["hits"][()].astype(HIT)]
-                self.done = self._saved_count = int(file.attrs["trials_done"])
-        except InputError as error:
-            log.warning("%s The search starts afresh.", error)
+    def _done_count(self) -> int:
+        return self.done
+
+    def _write(self, file: Any) -> None:
+        file.attrs["trials_done"] = self.done
+        file["hits"] = self.hits()
+
+    def _read(self, file: Any) -> None:
+        self._hit_tables = [file["hits"][()].astype(HIT)]
+        self.done = int(file.attrs["trials_done"])

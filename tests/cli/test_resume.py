@@ -182,7 +182,7 @@ def test_a_checkpoint_of_an_older_release_is_redone_with_a_notice(tmp_path, capl
 
 def test_more_memory_searches_again_after_an_overflow(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("parfourier.jobs.budget._DETECTION_BYTES", 10**6)
-    monkeypatch.setattr("parfourier.jobs.budget._FEWEST_DETECTIONS", 2)
+    monkeypatch.setattr("parfourier.jobs.budget._MIN_DETECTIONS", 2)
     samples = noise(1 << 16, 1) + sum(sinusoid(1 << 16, 25, r) for r in 1000 * np.sqrt([2, 30, 70, 110, 300, 500]))
     path = write_dat(tmp_path / "a.dat", samples)
 
