@@ -1,6 +1,7 @@
-"""parfourier.barycentre"""
+"""parfourier.barycentre: write a copy of the data with corrected times."""
 
 import logging
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -35,72 +36,98 @@ from parfourier.timing.pulsar import TimingSolution
 from parfourier.transform.checks import explain_non_finite
 
 log = logging.getLogger(__name__)
-_WRITTEN_AT_ONCE = 1 << 21
+# Samples that a rank resamples and writes at a time. More take more memory, and fewer make the ranks meet more often.
+_BLOCK_SAMPLES = 1 << 21
+# Suffixes that would promise another format than the FITS in which tables are written.
+_NOT_FITS_SUFFIXES = (".dat", ".gz", ".txt", ".csv", ".npy", *HDF5_SUFFIXES)
 
 
 def _write_series(ranks: Ranks, data: Data, output: Path, options: TimingOptions) -> None:
-    """Each rank resamples and writes its own part. Collective."""
+    """Resample a series on the corrected clock, with each rank writing its share. Collective."""
+    suffix = output.suffix.lower()
     with ranks.together():
-        if output.suffix.lower() not in (".dat", *HDF5_SUFFIXES):
+        if suffix not in (".dat", *HDF5_SUFFIXES):
             raise InputError(f"{output}: the name of a series must end in .dat or .h5")
         resampled = barycentred(data, options, Notices(data.origin), ScratchFolder(), keep_dt=True)
     # Nothing is removed, but whatever the gaps hold must not spread into the data.
     series = clean(ranks, resampled, enabled=False).data
     assert isinstance(series, Series) and isinstance(data, Series)
-    size, own = series.samples.size, ranks.share(series.samples.size)
-    dtype = series.samples.dtype if output.suffix.lower() in HDF5_SUFFIXES else np.dtype(np.float32)
-    room = np.empty(min(_WRITTEN_AT_ONCE, len(own)), dtype)
+
+    size = series.samples.size
+    share = ranks.share(size)
+    longest_share = math.ceil(size / ranks.size)
+    dtype = series.samples.dtype if suffix in HDF5_SUFFIXES else np.dtype(np.float32)
+    buffer = np.empty(min(_BLOCK_SAMPLES, len(share)), dtype)
     with array_output(ranks, output, series.observation, dtype, size) as out, np.errstate(all="ignore"):
-        for at in range(0, -(-size // ranks.size), _WRITTEN_AT_ONCE):
-            block = room[: max(len(own) - at, 0)]
+        # Every rank takes the same number of turns, so its last block may be empty.
+        for offset in range(0, longest_share, _BLOCK_SAMPLES):
+            block = buffer[: max(len(share) - offset, 0)]
             with ranks.together():
-                series.samples.read(own.start + at, block)
-            if not all(ranks.allgather(bool(np.isfinite(block).all()))):
+                series.samples.read(share.start + offset, block)
+            is_finite = bool(np.isfinite(block).all())
+            if not all(ranks.allgather(is_finite)):
                 raise explain_non_finite(ranks, data.samples, data.origin, "sample")
-            out.write(own.start + at, block)
+            out.write(share.start + offset, block)
             out.file.start_sync()
 
 
-def _keywords(correction: Correction) -> dict[str, Any]:
-    """What a FITS header says of corrected times."""
+def _fits_keywords(correction: Correction) -> dict[str, Any]:
+    """The FITS keywords that describe corrected times."""
     keywords: dict[str, Any] = {"TIMESYS": "TDB", "TIMEREF": "SOLARSYSTEM", "TREFPOS": "BARYCENTER"}
     if system := correction.solar_system:
         ra, dec = system.position.ra_dec(correction.dates.epoch[0])
-        name = ascii(system.ephemeris.name)[1:-1]
-        keywords |= {"RA_OBJ": round(ra, 10), "DEC_OBJ": round(dec, 10), "TREFDIR": "RA_OBJ,DEC_OBJ", "PLEPHEM": name}
-    return keywords | ({ORBIT_KEYWORD: (True, "a binary orbit has been removed")} if correction.binary else {})
+        keywords["RA_OBJ"] = round(ra, 10)
+        keywords["DEC_OBJ"] = round(dec, 10)
+        keywords["TREFDIR"] = "RA_OBJ,DEC_OBJ"
+        # A FITS header holds only ASCII. The slice drops the quotes that `ascii` adds.
+        keywords["PLEPHEM"] = ascii(system.ephemeris.name)[1:-1]
+    if correction.binary:
+        keywords[ORBIT_KEYWORD] = (True, "a binary orbit has been removed")
+    return keywords
 
 
 def _write_table(table: Columns, output: Path, selection: Selection, options: TimingOptions, hdus: Any) -> None:
+    """Write events or a light curve with corrected times. `hdus` are the input's, to be copied if it is FITS."""
     from parfourier.io.formats.retimed_fits import Retiming, copy_retimed, write_retimed
 
-    if output.suffix.lower() in (".dat", ".gz", ".txt", ".csv", ".npy", *HDF5_SUFFIXES):
+    if output.suffix.lower() in _NOT_FITS_SUFFIXES:
         raise InputError(
             f"{output}: events and light curves are written as FITS. Give a name such as {stem(output)}.fits."
         )
     notices = Notices(table.origin)
     table, times, kind, axis = layout_of(table if hdus else table.whole(), selection, notices)
-    finite = axis.seconds[np.isfinite(axis.seconds)]
-    start = float(finite.min()) if finite.size else 0.0
+
+    finite_seconds = axis.seconds[np.isfinite(axis.seconds)]
+    start = float(finite_seconds.min()) if finite_seconds.size else 0.0
     header = timing_facts(table, times, axis) | {"time_zero": axis.clock.offset + start}
-    steps = np.diff(np.unique(finite)) if kind == "lightcurve" else np.zeros(0)
-    header |= {"cadence": float(np.median(steps))} if steps.size else {}
-    observation = Observation("", kind, 0, 0, 0, 0, (), axis.clock.epoch(start), axis.clock.barycentred, header=header)
+    if kind == "lightcurve":
+        steps = np.diff(np.unique(finite_seconds))
+        if steps.size:
+            header["cadence"] = float(np.median(steps))
+    # Choosing a correction needs the dates and the header, but not the size of the data.
+    observation = Observation(
+        "", kind, 0, 0, 0, 0, epoch=axis.clock.epoch(start), barycentred=axis.clock.barycentred, header=header
+    )
+
     solution = read_par(Path(options.par)) if options.par else TimingSolution()
-    adds_phases = kind == "events" and bool(solution.spin and solution.spin.epoch)
+    spin = solution.spin
+    adds_phases = kind == "events" and bool(spin and spin.epoch)
     correction = choose_correction(observation, options, notices, adds_phases)
     assert correction is not None
-    change = Retiming(table, times, axis, start, correction.shift, correction.check, _keywords(correction))
+    retiming = Retiming(table, times, axis, start, correction.shift, correction.check, _fits_keywords(correction))
     if adds_phases:
-        assert solution.spin is not None
-        spin, zero = solution.spin, zero_of_phase(solution, options.ephemeris, notices)
-        change = replace(change, phases=lambda seconds: (spin.turns(correction.dates.epoch, seconds) - zero) % 1)
+        assert spin is not None
+        zero = zero_of_phase(solution, options.ephemeris, notices)
+        retiming = replace(retiming, phases=lambda seconds: (spin.turns(correction.dates.epoch, seconds) - zero) % 1)
+
     if hdus:
-        copy_retimed(hdus, output, change)
+        copy_retimed(hdus, output, retiming)
     else:
-        write_retimed(output, change, kind, roles_of(table, times, kind, selection))
-    done = [describe(correction), f"added each photon's pulse phase as {change.phase_name}" * adds_phases]
-    notices.add("; ".join(filter(None, done)))
+        write_retimed(output, retiming, kind, roles_of(table, times, kind, selection))
+    changes = [describe(correction)]
+    if adds_phases:
+        changes.append(f"added each photon's pulse phase as {retiming.phase_name}")
+    notices.add("; ".join(change for change in changes if change))
 
 
 @collective
@@ -141,10 +168,12 @@ def barycentre(
         kind, time_unit, time_column, column: as for `search`.
         comm: an mpi4py communicator; None is this process alone.
     """
-    ranks, path = Ranks(comm), Path(output)
+    ranks = Ranks(comm)
+    path = Path(output)
     options = TimingOptions(True, ra, dec, spacecraft, site, par, ephemeris, time_scale)
-    selection, series = Selection(kind=kind, time_unit=time_unit, time_column=time_column, column=column), None
+    selection = Selection(kind=kind, time_unit=time_unit, time_column=time_column, column=column)
     source = same_input(ranks, source, kind, options.files)
+    series = None
     with ranks.together(), ExitStack() as stack:
         protect_inputs(path, [source, *options.files])
         table, hdus = stack.enter_context(open_table(source, selection))

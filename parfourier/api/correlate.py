@@ -1,4 +1,4 @@
-"""parfourier.correlate"""
+"""parfourier.correlate: match a band of the spectrum to a signal of any given phase and amplitude."""
 
 from typing import Any
 
@@ -12,6 +12,9 @@ from parfourier.io.inputs import Input
 from parfourier.parallel import Ranks
 from parfourier.spectrum.correlation import correlate_band
 from parfourier.spectrum.ranges import r_range
+
+# The most trials in each Fourier bin that may be asked for.
+_MAX_OVERSAMPLE = 64
 
 
 @collective
@@ -44,9 +47,9 @@ def correlate(
     Returns:
         The highest peaks, best first, as a table of frequency, r, power (noise mean 1) and phase.
     """
-    if keep < 1 or not 1 <= oversample <= 64:
-        raise InputError("`keep` must be 1 or more, and `oversample` from 1 to 64")
+    if keep < 1 or not 1 <= oversample <= _MAX_OVERSAMPLE:
+        raise InputError(f"`keep` must be 1 or more, and `oversample` from 1 to {_MAX_OVERSAMPLE}")
     opened = Opener(Ranks(comm), source, options).open()
-    low, high = r_range(opened.observation, fmin, fmax)
+    low_r, high_r = r_range(opened.observation, fmin, fmax)
     with opened.whitened() as (access, noise):
-        return correlate_band(access, noise.white, low, high, phase, amplitude, keep, oversample).peaks
+        return correlate_band(access, noise.white, low_r, high_r, phase, amplitude, keep, oversample).peaks

@@ -1,4 +1,4 @@
-"""parfourier.dedisperse"""
+"""parfourier.dedisperse: write the DM trials of raw radio data as time series."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from parfourier.channels.plan import plan_trials
 from parfourier.errors import InputError
 from parfourier.io.array_output import array_output, check_space
 from parfourier.io.inputs import protect_inputs, stem
-from parfourier.io.raw import open_raw
+from parfourier.io.raw import RawData, open_raw
 from parfourier.io.same_input import check_same_inputs
 from parfourier.keywords import PathLike
 from parfourier.notices import Notices
@@ -24,34 +24,92 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import memory_budget
 from parfourier.progress import Progress
 from parfourier.sources import Series
+from parfourier.spectrum.options import NoiseOptions
 
-# A DM is named with this many decimals, or with more if neighbouring trials need them.
-_USUAL_DECIMALS = 2
-_MAX_DECIMALS = 9
-_SAMPLES_AT_ONCE = 1 << 20
+# The decimals of a DM in a file's name, unless neighbouring trials need more.
+_MIN_DM_DECIMALS = 2
+# The decimals of a DM in a file's name, however close the trials are.
+_MAX_DM_DECIMALS = 9
+# Samples that are converted and written at a time, which bounds the memory that writing takes.
+_BLOCK_SAMPLES = 1 << 20
+# A .dat file holds float32.
+_BYTES_PER_SAMPLE = 4
 
 
-def _named_dms(dms: np.ndarray) -> list[str]:
+def _dm_labels(dms: np.ndarray) -> list[str]:
     """The DMs as they stand in the files' names. Rounding moves none by more than a twentieth of a step."""
-    least_step = np.diff(dms).min(initial=np.inf)
-    decimals = next(
-        (own for own in range(_USUAL_DECIMALS, _MAX_DECIMALS) if 10.0**-own <= least_step / 10), _MAX_DECIMALS
-    )
-    while decimals > _USUAL_DECIMALS and np.allclose(dms.round(decimals - 1), dms, rtol=0, atol=10.0**-_MAX_DECIMALS):
+    smallest_step = np.diff(dms).min(initial=np.inf)
+    decimals = _MIN_DM_DECIMALS
+    while decimals < _MAX_DM_DECIMALS and 10.0**-decimals > smallest_step / 10:
+        decimals += 1
+    # Drop any last decimal that is 0 in every DM.
+    tolerance = 10.0**-_MAX_DM_DECIMALS
+    while decimals > _MIN_DM_DECIMALS and np.allclose(dms.round(decimals - 1), dms, rtol=0, atol=tolerance):
         decimals -= 1
     return [f"{dm:.{decimals}f}" for dm in dms]
 
 
-def _write(series: Series, dm: float, path: Path) -> None:
+def _observations(sources: list[PathLike], merge: bool) -> list[tuple[str, list[PathLike]]]:
+    """The name and the files of each observation."""
+    stems = [stem(source) for source in sources]
+    # Some file systems ignore case.
+    has_clash = len({name.lower() for name in stems}) < len(stems)
+    if not sources or (has_clash and not merge):
+        raise InputError("name one or more files to dedisperse. Unless they are merged, their stems must differ.")
+    if merge and len(sources) > 1:
+        return [(f"{stems[0]}_merged", sources)]
+    return [(name, [source]) for name, source in zip(stems, sources, strict=True)]
+
+
+def _write_trial(series: Series, dm: float, path: Path) -> None:
     """Write one trial from this rank alone. PRESTO needs an even number of samples, so a 0 may be added."""
     count = series.samples.size
-    size = count + count % 2
-    observation = replace(series.observation, dm=dm, n_samples=size, span=size * series.observation.dt)
-    with array_output(Ranks(), path, observation, np.float32, size) as out:
-        for start in range(0, size, _SAMPLES_AT_ONCE):
-            values = np.zeros(min(_SAMPLES_AT_ONCE, size - start), np.float32)
-            series.samples.read(start, values[: count - start])
-            out.write(start, values)
+    even_count = count + count % 2
+    observation = replace(series.observation, dm=dm, n_samples=even_count, span=even_count * series.observation.dt)
+    with array_output(Ranks(), path, observation, np.float32, even_count) as out:
+        for start in range(0, even_count, _BLOCK_SAMPLES):
+            block = np.zeros(min(_BLOCK_SAMPLES, even_count - start), np.float32)
+            series.samples.read(start, block[: count - start])
+            out.write(start, block)
+
+
+def _write_trials(
+    ranks: Ranks,
+    raw: RawData,
+    name: str,
+    options: ChannelOptions,
+    clean: bool,
+    budget: int,
+    folder: Path,
+    inputs: list[PathLike],
+) -> list[Path]:
+    """Write all the trials of one observation, over none of the `inputs`, and return their paths. Collective."""
+    trials = ranks.decide(lambda: plan_trials(raw, options, None))
+    labels = _dm_labels(trials.dms)
+    paths = [folder / f"{name}_DM{label}.dat" for label in labels]
+    if len(trials) > 1:
+        # Each series is made at exactly the DM in its name.
+        trials = replace(trials, dms=np.array(labels, float))
+    memory = share_memory(raw, trials, ranks.size, budget)
+    with ranks.together():
+        if ranks.is_root:
+            check_space([(folder, _BYTES_PER_SAMPLE * raw.observation.n_samples * len(trials))])
+            for path in paths:
+                protect_inputs(path, inputs)
+
+    progress = Progress(name)
+    band = clean_band(ranks, raw, options, clean, progress)
+    Notices(raw.origin).add(*band.notices())
+    with progress.step("dedisperse"):
+        for numbers, series in Beam(ranks, band, memory).rounds(group_trials(raw, trials)):
+            with ranks.together():
+                if series is not None:
+                    trial = numbers[ranks.rank]
+                    _write_trial(series, float(trials.dms[trial]), paths[trial])
+            progress.update(numbers.stop / len(trials))
+            # A series keeps its whole batch of trials in memory.
+            del series
+    return paths
 
 
 @collective
@@ -62,7 +120,7 @@ def dedisperse(
     dm: float | tuple[float, float],
     dm_step: float | None = None,
     merge: bool = False,
-    clean: bool = True,
+    clean: bool = NoiseOptions.clean,
     ignore_channels: str | Sequence[int] | None = None,
     mask: PathLike | None = None,
     polarisations: str | None = None,
@@ -81,42 +139,14 @@ def dedisperse(
         comm: an mpi4py communicator; None is this process alone.
     """
     ranks = Ranks(comm)
-    sources = list(source) if isinstance(source, list | tuple) else [source]
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     options = ChannelOptions(dm, dm_step, ignore_channels, mask, polarisations)
     check_same_inputs(ranks, sources, options.files)
-    stems = [stem(own) for own in sources]
-    if not sources or (not merge and len({name.lower() for name in stems}) < len(stems)):
-        raise InputError("name one or more files to dedisperse. Unless they are merged, their stems must differ.")
+    observations = _observations(sources, merge)
     budget = memory_budget(ranks, memory)
-    observations = (
-        [(stems[0] + "_merged" * (len(sources) > 1), sources)]
-        if merge
-        else [(name, [own]) for name, own in zip(stems, sources, strict=True)]
-    )
     written = []
-    for name, parts in observations:
+    for name, files in observations:
         with ranks.together():
-            raw = open_raw(parts, name, options.polarisations)
-        trials = ranks.decide(lambda raw=raw: plan_trials(raw, options, None))  # type: ignore[misc]
-        names = _named_dms(trials.dms)
-        paths = [Path(output, f"{name}_DM{own}.dat") for own in names]
-        if len(trials) > 1:
-            trials = replace(trials, dms=np.array(names, float))
-        shares = share_memory(raw, trials, ranks.size, budget)
-        with ranks.together():
-            if ranks.is_root:
-                check_space([(Path(output), 4 * raw.observation.n_samples * len(trials))])
-                for path in paths:
-                    protect_inputs(path, sources)
-        progress = Progress(name)
-        band = clean_band(ranks, raw, options, clean, progress)
-        Notices(raw.origin).add(*band.notices())
-        with progress.step("dedisperse"):
-            for numbers, series in Beam(ranks, band, shares).rounds(group_trials(raw, trials)):
-                with ranks.together():
-                    if series is not None:
-                        _write(series, float(trials.dms[numbers[ranks.rank]]), paths[numbers[ranks.rank]])
-                progress.update(numbers.stop / len(trials))
-                del series
-        written += paths
+            raw = open_raw(files, name, options.polarisations)
+        written += _write_trials(ranks, raw, name, options, clean, budget, Path(output), sources)
     return written

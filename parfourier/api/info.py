@@ -1,4 +1,4 @@
-"""parfourier.info"""
+"""parfourier.info: describe a file, or this installation."""
 
 from typing import Any
 
@@ -22,12 +22,14 @@ from parfourier.sources import Spectrum
 from parfourier.transform.engine import engine_name
 
 
-def _facts(observation: Observation, holds: str) -> dict[str, Any]:
+def _observation_facts(observation: Observation, holds: str) -> dict[str, Any]:
+    """The facts that every kind of file has. `holds` names its contents."""
+    count_name = "events" if observation.kind == "events" else "samples"
     return {
         "holds": holds,
         "source": observation.source,
         "telescope": observation.header.get("telescope", ""),
-        "events" if observation.kind == "events" else "samples": observation.n_samples,
+        count_name: observation.n_samples,
         "dt": observation.dt or None,
         "nyquist": 0.5 / observation.dt if observation.dt else None,
         "duration": observation.duration,
@@ -41,6 +43,7 @@ def _facts(observation: Observation, holds: str) -> dict[str, Any]:
 
 
 def _band_facts(raw: RawData) -> dict[str, Any]:
+    """The further facts of raw radio data."""
     header = raw.observation.header
     return {
         "channels": raw.megahertz.size,
@@ -48,6 +51,34 @@ def _band_facts(raw: RawData) -> dict[str, Any]:
         "highest_MHz": float(raw.megahertz.max()),
         "channel_MHz": raw.channel_width,
         **{name: header.get(name) for name in ("bits", "polarisations", "ra", "dec")},
+    }
+
+
+def _file_facts(source: Input, reading: dict[str, Any]) -> dict[str, Any]:
+    """The facts of a results file or of any input, which is opened with the options in `reading`."""
+    if is_path(source) and str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
+        result = read_results(str(source))
+        return _observation_facts(result.observation, "candidates") | {"candidates": len(result.candidates)}
+    selection = Selection(**reading)
+    # No spectrum is read, so any kind of polarisations will do.
+    if raw := open_if_raw([source], stem(source), selection, POLARISATION_TYPES[0]):
+        return _observation_facts(raw.observation, "channels") | _band_facts(raw)
+    data = open_input(source, selection)
+    holds = "spectrum" if isinstance(data, Spectrum) else data.observation.kind
+    return _observation_facts(data.observation, holds)
+
+
+def _installation_facts(ranks: Ranks) -> dict[str, Any]:
+    """The libraries, the CPU and the memory that a search would use. Collective."""
+    return {
+        "parfourier": __version__,
+        "MPI_library": mpi_library() or "none, so one process only",
+        "ranks": ranks.size,
+        "FFT_engine": engine_name(),
+        "CPU": cpu()[0],
+        "vector_width": f"{vector_bits()} bits",
+        "kernel_cache": str(cache_folder() or "none: kernels are compiled at each start"),
+        "memory_budget": f"{format_size(memory_budget(ranks, None))} a rank",
     }
 
 
@@ -63,25 +94,8 @@ def info(source: Input | None = None, *, compile: bool = False, comm: Any = None
         compile_ahead(ranks, everything=True)
     check_same_values(ranks, {"whether there is an input": source is not None})
     if source is None:
-        return {
-            "parfourier": __version__,
-            "MPI_library": mpi_library() or "none, so one process only",
-            "ranks": ranks.size,
-            "FFT_engine": engine_name(),
-            "CPU": cpu()[0],
-            "vector_width": f"{vector_bits()} bits",
-            "kernel_cache": str(cache_folder() or "none: kernels are compiled at each start"),
-            "memory_budget": f"{format_size(memory_budget(ranks, None))} a rank",
-        }
+        return _installation_facts(ranks)
     source = same_input(ranks, source, reading.get("kind"))
     with ranks.together():
-        if is_path(source) and str(source).endswith((CSV_SUFFIX, HDF5_SUFFIX)):
-            result = read_results(str(source))
-            facts = _facts(result.observation, "candidates") | {"candidates": len(result.candidates)}
-        # No spectrum is read, so any kind of polarisations will do.
-        elif raw := open_if_raw([source], stem(source), Selection(**reading), POLARISATION_TYPES[0]):
-            facts = _facts(raw.observation, "channels") | _band_facts(raw)
-        else:
-            data = open_input(source, Selection(**reading))
-            facts = _facts(data.observation, "spectrum" if isinstance(data, Spectrum) else data.observation.kind)
+        facts = _file_facts(source, reading)
     return facts

@@ -1,11 +1,11 @@
-"""parfourier.inspect"""
+"""parfourier.inspect: measure one signal whose frequency is roughly known."""
 
 import math
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from parfourier.api.opening import Opener
 from parfourier.candidates.evolution import evolution, motion_of, peak_phase
 from parfourier.candidates.measure import Measurer
 from parfourier.candidates.nearby import measure_nearby
-from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SHARE, Beam
+from parfourier.channels.beam import Beam
 from parfourier.channels.folds import Measured
 from parfourier.channels.series import clock_of
 from parfourier.curves.model import CurveModel
@@ -28,6 +28,7 @@ from parfourier.fourier.window import Window
 from parfourier.io.formats.par import read_par
 from parfourier.io.formats.pfd import write_pfd
 from parfourier.io.inputs import Input
+from parfourier.jobs.refolding import fold_at_best_dms
 from parfourier.keywords import PathLike
 from parfourier.notices import Notices
 from parfourier.observation import Observation
@@ -40,9 +41,18 @@ from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
 from parfourier.timing.dates import UNDATED, Date, later, seconds_between
 from parfourier.timing.pulsar import TimingSolution
 
-_MOST_ORBITS = 1000
-
+# The most that --numharm may ask for.
+_MAX_NUMHARM = 64
+# A candidate's sub-vectors cover this many slices of time, so its evolution can have no more.
+_MAX_SLICES = 128
+# The most turns of an --orbit that the data may hold.
+_MAX_ORBITS_IN_DATA = 1000
+# Slices of time over which the difference from a timing solution's phase is averaged.
 _PHASE_SLICES = 256
+# The axes of a track that a fit may vary: 0 is r, 1 is z and 2 is w.
+_R_AXIS = (0,)
+_R_Z_AXES = (0, 1)
+_R_Z_W_AXES = (0, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -63,14 +73,26 @@ class Inspection:
     absolute_phase_err: float = math.nan
 
 
+class _Request(NamedTuple):
+    """The arguments of `inspect` that say what to measure, and how."""
+
+    frequency: float | None
+    fdot: float
+    fddot: float | None
+    numharm: int
+    refine: bool
+    slices: int | None
+    orbit: tuple[float, float, float] | None
+
+
 def _measure_in_spectrum(
     opened: OpenInput, motion: Motion, axes: tuple[int, ...], numharm: int
 ) -> tuple[Data, Candidate | None]:
-    """The data as they were measured, and on rank 0 the candidate. Collective."""
+    """Fit a signal in the whitened spectrum. Returns the data as measured, and on rank 0 the candidate. Collective."""
     candidate = None
     with opened.whitened() as (access, noise):
-        lines = np.arange(1, numharm + 1) * motion.track.r / access.observation.fill
-        seeds = find_seeds(access, noise.white, [(int(line), int(line) + 1) for line in lines])
+        harmonic_bins = np.arange(1, numharm + 1) * motion.track.r / access.observation.fill
+        seeds = find_seeds(access, noise.white, [(int(centre), int(centre) + 1) for centre in harmonic_bins])
         with access.root_only():
             if opened.ranks.is_root:
                 candidate = measure_nearby(Measurer(access.data, noise), seeds, motion, axes, numharm)
@@ -78,7 +100,7 @@ def _measure_in_spectrum(
 
 
 def _fit_curve(opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: int) -> tuple[Data, Candidate | None]:
-    """The same by least squares."""
+    """Fit a signal to a light curve by least squares. Returns the weighted curve and the candidate. Collective."""
     curve = opened.cleaned()
     assert isinstance(curve, Events)
     model = CurveModel(curve, opened.noise_options)
@@ -87,12 +109,16 @@ def _fit_curve(opened: OpenInput, track: Track, axes: tuple[int, ...], numharm: 
 
 
 def _in_orbit(track: Track, elements: Sequence[float], duration: float) -> Motion:
-    values = [float(in_unit(own, "s", "orbit")) for own in elements]
-    if not (len(values) == 3 and np.isfinite(values).all() and values[1] > 0 and values[0] > duration / _MOST_ORBITS):
-        raise InputError(
-            f"--orbit takes a period, a radius in light-seconds and an epoch, for up to {_MOST_ORBITS} orbits"
-        )
-    orbit = Orbit.of_elements(track.r / duration, duration, *values)
+    """The motion of a pulsar in a circular orbit of these elements: its period, radius and epoch in seconds."""
+    seconds = [float(in_unit(element, "s", "orbit")) for element in elements]
+    usage = f"--orbit takes a period, a radius in light-seconds and an epoch, for up to {_MAX_ORBITS_IN_DATA} orbits"
+    if len(seconds) != 3 or not np.isfinite(seconds).all():
+        raise InputError(usage)
+    period, radius, epoch = seconds
+    if radius <= 0 or period <= duration / _MAX_ORBITS_IN_DATA:
+        raise InputError(usage)
+    orbit = Orbit.of_elements(track.r / duration, duration, period, radius, epoch)
+    # To shift the frequency by a tenth, the pulsar would have to move at a tenth of the speed of light.
     if orbit.sweep() > min(MOST_SWEEP, track.r / 10):
         raise InputError(
             f"that --orbit sweeps over {2 * orbit.sweep():.3g} bins, too many to refine. Check its units, or use --par."
@@ -101,93 +127,158 @@ def _in_orbit(track: Track, elements: Sequence[float], duration: float) -> Motio
 
 
 def _follow_solution(opened: OpenInput) -> tuple[TimingSolution, Date]:
-    """The timing solution, and the date about which the data now follow its spin as a cubic. Collective."""
+    """Retime the data so that the spin in their --par is a cubic. Collective.
+
+    Returns:
+        The timing solution, and the date about which that cubic is taken.
+    """
     from parfourier.preparation.phases import on_regular_spin
 
     with opened.ranks.together():
-        solution, observation = read_par(Path(opened.timing.par)), opened.observation
+        solution = read_par(Path(opened.timing.par))
         if not solution.spin:
             raise InputError(f"{opened.timing.par}: has no F0. Give --frequency.")
-        middle = later(observation.epoch or UNDATED, observation.duration / 2)
+        middle = later(opened.observation.epoch or UNDATED, opened.observation.duration / 2)
         scratch = opened.resources.scratch or Path(tempfile.gettempdir())
         opened.data = on_regular_spin(opened.data, solution.spin, middle, scratch)
     opened.observation = opened.data.observation
     return solution, middle
 
 
+def _predicted_spin(solution: TimingSolution, middle: Date, observation: Observation) -> tuple[float, float, float]:
+    """The frequency and its two derivatives at mid-observation, from the solution's cubic about `middle`."""
+    assert solution.spin is not None
+    frequency, fdot, fddot = solution.spin.at(middle)
+    # The middle of the data has moved if their times have.
+    moved_seconds = seconds_between(middle, observation.epoch or UNDATED) + observation.duration / 2
+    return frequency + fdot * moved_seconds, fdot + fddot * moved_seconds, fddot
+
+
 def _absolute_phase(row: Candidate, opened: OpenInput, solution: TimingSolution, middle: Date) -> tuple[float, float]:
     """The phase of the pulse's peak by the timing solution, and its error, in turns."""
     from parfourier.preparation.phases import zero_of_phase
 
-    spin, observation = solution.spin, opened.observation
+    spin = solution.spin
     if spin is None or spin.epoch is None or "not-significant" in row.labels:
         return math.nan, math.nan
-    # Errors in the fitted frequency and drift cancel in the mean phase over the data.
+    observation = opened.observation
     u, shares = Window(observation).slices(_PHASE_SLICES)
-    since = seconds_between(middle, observation.epoch or UNDATED) + u * observation.duration
-    cubic = np.polyval([*(np.array(spin.at(middle)) / (1, 2, 6))[::-1], spin.turns(middle, np.zeros(1))[0]], since)
+    seconds_from_middle = seconds_between(middle, observation.epoch or UNDATED) + u * observation.duration
+    frequency, fdot, fddot = spin.at(middle)
+    turns_at_middle = spin.turns(middle, np.zeros(1))[0]
+    predicted_turns = np.polyval([fddot / 6, fdot / 2, frequency, turns_at_middle], seconds_from_middle)
     zero = zero_of_phase(solution, opened.timing.ephemeris, Notices(opened.data.origin))
     peak, error = peak_phase(row)
-    return float((np.average(cubic - zero - motion_of(row).turns(u), weights=shares) + peak) % 1), error
+    # Errors in the fitted frequency and drift cancel in the mean phase over the data.
+    mean_offset = np.average(predicted_turns - zero - motion_of(row).turns(u), weights=shares)
+    return float((mean_offset + peak) % 1), error
 
 
-def _inspect(
-    opened: OpenInput,
-    frequency: float | None,
-    fdot: float,
-    fddot: float | None,
-    numharm: int,
-    refine: bool,
-    slices: int | None,
-    orbit: tuple[float, float, float] | None,
-) -> Inspection:
-    """`inspect`, for data with one channel. Collective."""
-    ranks, known_fddot, timing = opened.ranks, 0.0, None
-    if frequency is None:
-        solution, middle = timing = _follow_solution(opened)
-        assert solution.spin is not None
-        frequency, known_fdot, known_fddot = solution.spin.at(middle)
-        # The middle of the data has moved if their times have.
-        moved = seconds_between(middle, opened.observation.epoch or UNDATED) + opened.observation.duration / 2
-        frequency, known_fdot = frequency + known_fdot * moved, known_fdot + known_fddot * moved
-        fdot = fdot or known_fdot
-    by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency")))
-    track = opened.track(frequency, fdot, known_fddot if fddot is None else fddot, has_nyquist=not by_least_squares)
-    axes: tuple[int, ...] = () if not refine else (0, 1) if fddot is None else (0, 1, 2)
-    if by_least_squares and axes == (0, 1) and not track.z:
+def _axes_to_fit(request: _Request, track: Track, by_least_squares: bool) -> tuple[int, ...]:
+    """Which of r, z and w the fit may vary."""
+    if not request.refine:
+        return ()
+    if request.fddot is not None:
+        return _R_Z_W_AXES
+    if by_least_squares and not track.z:
         # As in a search, a star is taken to keep its period.
-        axes = (0,)
-    if orbit is not None and (by_least_squares or track.z or fddot):
+        return _R_AXIS
+    return _R_Z_AXES
+
+
+def _fit_signal(
+    opened: OpenInput, request: _Request, frequency: float, fdot: float, fddot: float
+) -> tuple[Data, Candidate | None]:
+    """Fit the signal from this first guess. Returns the data as measured, and on rank 0 the candidate. Collective."""
+    by_least_squares = opened.ranks.decide(
+        lambda: needs_least_squares(opened.data, in_unit(frequency, "Hz", "frequency"))
+    )
+    track = opened.track(frequency, fdot, fddot, has_nyquist=not by_least_squares)
+    axes = _axes_to_fit(request, track, by_least_squares)
+    if request.orbit is not None and (by_least_squares or track.z or request.fddot):
         raise InputError("--orbit cannot be used with --fdot or --fddot, or on an uneven light curve")
     if by_least_squares:
-        data, candidate = _fit_curve(opened, track, axes, numharm)
+        return _fit_curve(opened, track, axes, request.numharm)
+    motion = Motion(track) if request.orbit is None else _in_orbit(track, request.orbit, opened.observation.duration)
+    return _measure_in_spectrum(opened, motion, axes, request.numharm)
+
+
+def _inspect_one_channel(opened: OpenInput, request: _Request) -> Inspection:
+    """Measure and fold the signal in a series, a spectrum, an event list or a light curve. Collective."""
+    ranks = opened.ranks
+    followed_solution = None
+    if request.frequency is None:
+        followed_solution = _follow_solution(opened)
+        frequency, fdot, fddot = _predicted_spin(*followed_solution, opened.observation)
+        fdot = request.fdot or fdot
     else:
-        motion = Motion(track) if orbit is None else _in_orbit(track, orbit, opened.observation.duration)
-        data, candidate = _measure_in_spectrum(opened, motion, axes, numharm)
-    observation, result = data.observation, None
+        frequency = request.frequency
+        fdot = request.fdot
+        fddot = 0.0
+    if request.fddot is not None:
+        fddot = request.fddot
+    data, candidate = _fit_signal(opened, request, frequency, fdot, fddot)
+
+    observation = data.observation
     if isinstance(data, Events) and observation.kind == "lightcurve":
         observation = replace(observation, shares=Window(observation, data.times, data.precision).stored_shares)
+    result = None
+    # Every rank helps to fold, but only one that has the candidate enters the loop.
     for folded in with_folds(ranks, data, [candidate] if candidate else [], 1):
-        phase = _absolute_phase(folded, opened, *timing) if timing else ()
-        result = Inspection(observation, folded, evolution(folded, observation, slices), *phase)
+        phase_and_error = _absolute_phase(folded, opened, *followed_solution) if followed_solution else ()
+        result = Inspection(observation, folded, evolution(folded, observation, request.slices), *phase_and_error)
     result = ranks.broadcast(result)
     assert result is not None
     return result
 
 
-def _inspect_raw(opener: Opener, beam: Beam, measure: Callable[[OpenInput], Inspection], refine: bool) -> Inspection:
-    """Measure at the DM that was given and fit a better one, until the signal gains no more by it. Collective."""
-    dm = opener.dm
-    for _ in range(MAX_DM_ROUNDS):
-        opened = opener.open_series(beam.series_at(dm))
-        result = measure(opened)
+@dataclass(frozen=True)
+class _RawInspection:
+    """A signal as it was measured in raw data.
+
+    Attributes:
+        dm: that of the series that it was measured in.
+        clock: from seconds in the raw data to those in that series.
+    """
+
+    inspection: Inspection
+    dm: float
+    clock: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def row(self) -> Candidate:
+        return self.inspection.candidate
+
+
+class _RawInspector:
+    """The `Remeasurer` of `inspect`. Every rank holds the one signal, and every method is collective."""
+
+    def __init__(self, opener: Opener, request: _Request) -> None:
+        self._opener = opener
+        self._request = request
+
+    def measure(self, beam: Beam, dm: float) -> _RawInspection:
+        """Dedisperse at one DM, and measure the signal in that series."""
+        opened = self._opener.open_series(beam.series_at(dm))
+        inspection = _inspect_one_channel(opened, self._request)
         assert isinstance(opened.data, Series)
-        signal = Measured(result.candidate, dm, result.observation.duration, clock_of(opened.data))
-        (folded,) = beam.ranks.broadcast(beam.fold([signal]))
-        if not (refine and folded.is_off_peak):
-            break
-        dm = max(folded.row.dm, 0.0)
-    return replace(result, candidate=folded.row)
+        return _RawInspection(inspection, dm, clock_of(opened.data))
+
+    def fold(self, beam: Beam, signals: list[_RawInspection]) -> list[tuple[_RawInspection, bool]] | None:
+        if not signals:
+            return None
+        (signal,) = signals
+        measured = Measured(signal.row, signal.dm, signal.inspection.observation.duration, signal.clock)
+        (folded,) = beam.ranks.broadcast(beam.fold([measured]))
+        signal = replace(signal, inspection=replace(signal.inspection, candidate=folded.row))
+        return [(signal, self._request.refine and folded.is_off_peak)]
+
+    def measure_again(self, beam: Beam, signals: list[_RawInspection]) -> list[_RawInspection | None]:
+        return [self.measure(beam, max(signal.row.dm, 0.0)) for signal in signals]
+
+    def measure_unfiltered(self, beam: Beam, signals: list[_RawInspection]) -> list[_RawInspection | None]:
+        # This starts again from the DM that was given, which is the only one to use without `refine`.
+        return [self.measure(beam, self._opener.dm) for _ in signals]
 
 
 @collective
@@ -226,22 +317,20 @@ def inspect(
     """
     if frequency is None and not options.get("par"):
         raise InputError("give the signal's --frequency, or a timing solution with --par")
-    if not 1 <= numharm <= 64 or not 1 <= (1 if slices is None else slices) <= 128:
-        raise InputError("--numharm must be from 1 to 64, and --slices from 1 to 128")
-    opener = Opener(Ranks(comm), source, options)
-
-    def measure(opened: OpenInput) -> Inspection:
-        return _inspect(opened, frequency, fdot, fddot, numharm, refine, slices, orbit)
-
+    if not 1 <= numharm <= _MAX_NUMHARM or (slices is not None and not 1 <= slices <= _MAX_SLICES):
+        raise InputError(f"--numharm must be from 1 to {_MAX_NUMHARM}, and --slices from 1 to {_MAX_SLICES}")
+    request = _Request(frequency, fdot, fddot, numharm, refine, slices, orbit)
+    ranks = Ranks(comm)
+    opener = Opener(ranks, source, options)
     if opener.beam is None:
         if presto:
             raise InputError("--presto writes a fold of subbands, so it needs a filterbank or a PSRFITS file")
-        return measure(opener.open())
-    result = _inspect_raw(opener, opener.beam, measure, refine)
-    if opener.beam.may_have_eaten(result.candidate):
-        plain = _inspect_raw(opener, opener.beam.unfiltered(), measure, refine)
-        result = plain if plain.candidate.snr > MIN_UNFILTERED_SHARE * result.candidate.snr else result
-    with opener.beam.ranks.together():
-        if presto and opener.beam.ranks.is_root:
+        return _inspect_one_channel(opener.open(), request)
+
+    inspector = _RawInspector(opener, request)
+    (signal,) = fold_at_best_dms(opener.beam, [inspector.measure(opener.beam, opener.dm)], inspector)
+    result = signal.inspection
+    with ranks.together():
+        if presto and ranks.is_root:
             write_pfd(Path(output, f"{result.observation.name}.pfd"), result.candidate, result.observation, str(source))
     return result

@@ -1,8 +1,8 @@
-"""parfourier.limit"""
+"""parfourier.limit: how strong a sinusoid could be, and still not have been seen."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,12 @@ from parfourier.spectrum.correlation import correlate_band
 from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.ranges import r_range
 
-# On a half-bin grid a signal may be a quarter of a bin from the nearest trial.
+# The share of its amplitude that a signal keeps a quarter of a bin from a trial: the worst on a half-bin grid.
 _WORST_RESPONSE = float(np.sinc(0.25))
+# The median normalised power of noise, whose distribution is exponential.
+_MEDIAN_NOISE_POWER = math.log(2)
+# Bins read on each side of a known frequency, to interpolate its amplitude from.
+_MARGIN_BINS = 1024
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,43 @@ class Limit:
     pulsed_fraction_sensitivity: float
 
 
-def _at_frequency(access: Access, noise: Noise, track: Track) -> tuple[float, float]:
-    """The normalised power on one track, and the noise level there."""
-    found = (math.nan, math.nan)
+class _Peak(NamedTuple):
+    """The highest power among the frequencies that were tried.
+
+    Attributes:
+        frequency: Hz.
+        power: normalised.
+        noise_level: the highest at any of those frequencies.
+        trials: how many of them are independent.
+        response: the share of its amplitude that a signal keeps at the nearest of them, at worst.
+    """
+
+    frequency: float
+    power: float
+    noise_level: float
+    trials: float
+    response: float
+
+
+def _peak_on_track(access: Access, noise: Noise, frequency: float, track: Track) -> _Peak:
+    """The power on the one track of a signal whose frequency is known. Collective."""
+    power = noise_level = math.nan
     with access.root_only():
         if access.ranks.is_root:
-            series = Harmonics.read(noise.white, track, np.ones(1), 1024)
-            found = float(abs(series.amplitudes(track)[0]) ** 2), float(series.levels[0])
-    return access.ranks.broadcast(found)
+            fundamental = Harmonics.read(noise.white, track, np.ones(1), _MARGIN_BINS)
+            power = float(abs(fundamental.amplitudes(track)[0]) ** 2)
+            noise_level = float(fundamental.levels[0])
+    power, noise_level = access.ranks.broadcast((power, noise_level))
+    return _Peak(frequency, power, noise_level, trials=1.0, response=1.0)
+
+
+def _peak_in_band(access: Access, noise: Noise, low_r: float, high_r: float, drift: Track) -> _Peak:
+    """The highest power on a half-bin grid, for a signal with the z of `drift`. Collective."""
+    found = correlate_band(access, noise.white, low_r, high_r, drift.turns, None, keep=1)
+    best = found.peaks[0]
+    # Neighbours half a bin apart seldom pass a high threshold together, so each counts as a trial.
+    trials = 2 * (high_r - low_r) + 1
+    return _Peak(float(best["frequency"]), float(best["power"]), found.highest_level, trials, _WORST_RESPONSE)
 
 
 @collective
@@ -96,45 +129,44 @@ def limit(
         raise InputError("--confidence and --false-alarm must be between 0 and 1, such as 0.95 and 0.01")
     if frequency is not None and (fmin, fmax) != (None, None):
         raise InputError("give either --frequency or a band, not both")
-    frequency, fdot = in_unit(frequency, "Hz", "frequency"), in_unit(fdot, "Hz/s", "fdot")
+    frequency = in_unit(frequency, "Hz", "frequency")
+    fdot = in_unit(fdot, "Hz/s", "fdot")
     opened = Opener(Ranks(comm), source, options).open()
-    data = opened.data
-    observation, duration = data.observation, data.observation.duration
-    track = opened.track(frequency, fdot) if frequency is not None else Track(0, fdot * duration**2)
-    low, high = (track.r, track.r) if frequency is not None else r_range(observation, fmin, fmax)
+    observation = opened.data.observation
+    if frequency is None:
+        track = Track(0, fdot * observation.duration**2)
+        low_r, high_r = r_range(observation, fmin, fmax)
+    else:
+        track = opened.track(frequency, fdot)
+        low_r = high_r = track.r
     with opened.whitened() as (access, noise):
-        if frequency is not None:
-            (power, level), trials, response = _at_frequency(access, noise, track), 1.0, 1.0
+        if frequency is None:
+            peak = _peak_in_band(access, noise, low_r, high_r, track)
         else:
-            found = correlate_band(access, noise.white, low, high, track.turns, None, keep=1)
-            frequency, power, level = (
-                float(found.peaks["frequency"][0]),
-                float(found.peaks["power"][0]),
-                found.highest_level,
-            )
-            # Neighbours half a bin apart seldom pass a high threshold together.
-            trials, response = 2 * (high - low) + 1, _WORST_RESPONSE
-    if not 0 < level < math.inf or power == 0:
-        raise InputError(f"{data.origin}: that frequency is zapped, or the data hold no noise there")
-    threshold, unit = (
-        detection_threshold(false_alarm, 1, trials),
-        2 * math.sqrt(level) / (noise.scale.count * response),
-    )
+            peak = _peak_on_track(access, noise, frequency, track)
+    if not 0 < peak.noise_level < math.inf or peak.power == 0:
+        raise InputError(f"{opened.data.origin}: that frequency is zapped, or the data hold no noise there")
+
+    threshold = detection_threshold(false_alarm, 1, peak.trials)
+    # The semi-amplitude of a sinusoid that has a normalised power of 1.
+    unit_amplitude = 2 * math.sqrt(peak.noise_level) / (noise.scale.count * peak.response)
     # A power below the median of noise says nothing more, and would give an empty or absurdly small limit.
-    upper, reach = (
-        unit * math.sqrt(signal_power_exceeding(value, confidence)) for value in (max(power, math.log(2)), threshold)
-    )
-    mean = noise.scale.mean * float(np.sinc(high / duration * observation.dt))
+    limiting_power = max(peak.power, _MEDIAN_NOISE_POWER)
+    amplitude_limit = unit_amplitude * math.sqrt(signal_power_exceeding(limiting_power, confidence))
+    amplitude_sensitivity = unit_amplitude * math.sqrt(signal_power_exceeding(threshold, confidence))
+    # Binning weakens a sinusoid by this factor, so a fully pulsed one would have that share of the mean as amplitude.
+    binning_response = float(np.sinc(high_r / observation.duration * observation.dt))
+    fully_pulsed_amplitude = noise.scale.mean * binning_response
     return Limit(
-        confidence,
-        false_alarm,
-        frequency,
-        power,
-        trials,
-        threshold,
-        power > threshold,
-        upper,
-        reach,
-        upper / mean,
-        reach / mean,
+        confidence=confidence,
+        false_alarm=false_alarm,
+        frequency=peak.frequency,
+        power=peak.power,
+        trials=peak.trials,
+        threshold=threshold,
+        detected=peak.power > threshold,
+        amplitude_limit=amplitude_limit,
+        amplitude_sensitivity=amplitude_sensitivity,
+        pulsed_fraction_limit=amplitude_limit / fully_pulsed_amplitude,
+        pulsed_fraction_sensitivity=amplitude_sensitivity / fully_pulsed_amplitude,
     )

@@ -1,4 +1,4 @@
-"""parfourier.periodogram"""
+"""parfourier.periodogram: the power at every frequency in a band."""
 
 import math
 from typing import Any
@@ -19,24 +19,31 @@ from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.opening import OpenInput
 from parfourier.spectrum.ranges import r_range
 
-POINT = np.dtype([(name, "f8") for name in ("frequency", "power", "amplitude")])
-# Between bins, the spectrum is interpolated from so many more on each side. They leave out 0.01% of the noise.
-_MARGIN = 1024
+_POINT = np.dtype([(name, "f8") for name in ("frequency", "power", "amplitude")])
+# Bins read on each side of the band, to interpolate between bins from. Those beyond hold 0.01% of the noise.
+_MARGIN_BINS = 1024
 # The memory that each frequency takes while it is computed.
-_BYTES_A_POINT = 128
+_BYTES_PER_POINT = 128
+# The default `oversample` for a light curve. Other data get one frequency in each bin.
+_LIGHT_CURVE_OVERSAMPLE = 5
+# The most frequencies in each Fourier bin that may be asked for.
+_MAX_OVERSAMPLE = 64
 
 
-def _of_spectrum(noise: Noise, first: int, count: int, oversample: int) -> tuple[np.ndarray, np.ndarray]:
+def _interpolate_spectrum(noise: Noise, first: int, count: int, oversample: int) -> tuple[np.ndarray, np.ndarray]:
     """The power and the amplitude at `count` steps of 1 / oversample bins, from step number `first`."""
-    start = first // oversample - _MARGIN
-    bins: np.ndarray = np.empty(count // oversample + 2 * _MARGIN + 2, np.complex64)
-    noise.white.fetch_raw([(start, bins)])
+    start_bin = first // oversample - _MARGIN_BINS
+    bins: np.ndarray = np.empty(count // oversample + 2 * _MARGIN_BINS + 2, np.complex64)
+    noise.white.fetch_raw([(start_bin, bins)])
     if oversample > 1:
-        delay = np.exp(1j * np.pi * np.arange(bins.size) / bins.size)
-        bins = np.fft.fft(np.fft.ifft(bins * delay), oversample * bins.size)
-    sizes = np.abs(bins[first - start * oversample :][:count]).astype(float)
-    levels = np.exp(noise.white.levels_at(np.rint((first + np.arange(count)) / oversample).astype(np.int64)).log_level)
-    return sizes**2 / levels, 2 * sizes / noise.scale.count
+        # Padding in time interpolates in frequency. The phase ramp first moves the times by half a step.
+        ramp = np.exp(1j * np.pi * np.arange(bins.size) / bins.size)
+        bins = np.fft.fft(np.fft.ifft(bins * ramp), oversample * bins.size)
+    offset = first - start_bin * oversample
+    magnitudes = np.abs(bins[offset : offset + count]).astype(float)
+    nearest_bins = np.rint((first + np.arange(count)) / oversample).astype(np.int64)
+    levels = np.exp(noise.white.levels_at(nearest_bins).log_level)
+    return magnitudes**2 / levels, 2 * magnitudes / noise.scale.count
 
 
 @collective
@@ -63,32 +70,39 @@ def periodogram(
         A table of `frequency` in Hz, `power` with a mean of 1 in noise, and the `amplitude` of a sinusoid in the
         input's units. Lomb-Scargle power is relative to the whole scatter, so it cannot exceed half the points.
     """
-    opened, fmax = OpenInput(Ranks(comm), source, options), in_unit(fmax, "Hz", "fmax")
-    observation, ranks = opened.observation, opened.ranks
-    oversample = (5 if observation.kind == "lightcurve" else 1) if oversample is None else oversample
-    if not 1 <= oversample <= 64:
-        raise InputError("`oversample` must be from 1 to 64")
+    ranks = Ranks(comm)
+    opened = OpenInput(ranks, source, options)
+    observation = opened.observation
+    origin = opened.data.origin
+    fmax = in_unit(fmax, "Hz", "fmax")
+    if oversample is None:
+        oversample = _LIGHT_CURVE_OVERSAMPLE if observation.kind == "lightcurve" else 1
+    if not 1 <= oversample <= _MAX_OVERSAMPLE:
+        raise InputError(f"`oversample` must be from 1 to {_MAX_OVERSAMPLE}")
     by_least_squares = ranks.decide(lambda: needs_least_squares(opened.data, fmax))
-    step = observation.fill / oversample
-    low, high = r_range(observation, fmin, fmax, has_nyquist=not by_least_squares)
-    first = math.ceil(low / step)
-    count = min(math.floor(high / step) + 1, (1 << 62) if by_least_squares else oversample * observation.n_bins) - first
+
+    # The table has the multiples of `step_r` from `first` up to, but not including, `stop`.
+    step_r = observation.fill / oversample
+    low_r, high_r = r_range(observation, fmin, fmax, has_nyquist=not by_least_squares)
+    first = math.ceil(low_r / step_r)
+    stop = math.floor(high_r / step_r) + 1
+    # Least squares has no last bin, so it is bounded only by what an index can hold.
+    stop = min(stop, 1 << 62 if by_least_squares else oversample * observation.n_bins)
+    count = stop - first
     if count < 1:
-        raise InputError(
-            f"{opened.data.origin}: no frequency lies in so narrow a band. Widen it, or raise `oversample`."
-        )
-    if count * _BYTES_A_POINT > opened.resources.budget:
-        raise InputError(f"{opened.data.origin}: this band needs {format_size(count * _BYTES_A_POINT)}. Narrow it.")
-    table = np.zeros(count, POINT)
-    table["frequency"] = (first + np.arange(count)) * step / observation.duration
+        raise InputError(f"{origin}: no frequency lies in so narrow a band. Widen it, or raise `oversample`.")
+    if count * _BYTES_PER_POINT > opened.resources.budget:
+        raise InputError(f"{origin}: this band needs {format_size(count * _BYTES_PER_POINT)}. Narrow it.")
+
+    table = np.zeros(count, _POINT)
+    table["frequency"] = (first + np.arange(count)) * step_r / observation.duration
     if by_least_squares:
         curve = opened.cleaned()
         assert isinstance(curve, Events)
-        table["power"], table["amplitude"] = lomb_scargle(
-            CurveModel(curve, opened.noise_options), first * step, count, step
-        )
+        model = CurveModel(curve, opened.noise_options)
+        table["power"], table["amplitude"] = lomb_scargle(model, first * step_r, count, step_r)
         return table
     with opened.whitened() as (access, noise), access.root_only():
         if ranks.is_root:
-            table["power"], table["amplitude"] = _of_spectrum(noise, first, count, oversample)
+            table["power"], table["amplitude"] = _interpolate_spectrum(noise, first, count, oversample)
     return ranks.broadcast(table)

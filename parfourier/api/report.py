@@ -1,6 +1,5 @@
-"""parfourier.report"""
+"""parfourier.report: an HTML page of a finished search."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +7,31 @@ from parfourier.api.collective import collective
 from parfourier.errors import InputError
 from parfourier.io.results import HDF5_SUFFIX, read_results, results_path
 from parfourier.io.same_input import check_same_results
+from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.reporting.page import DEFAULT_TOP, PAGE_SUFFIX, write_page
 from parfourier.results import SearchResult
 
 
+def _page_path(results: PathLike | SearchResult, output: PathLike | None) -> Path:
+    """Where the page goes, given an `output` that is a page, a folder or None."""
+    if isinstance(results, SearchResult):
+        default = Path(results.observation.name + PAGE_SUFFIX)
+    else:
+        stored = results_path(results)
+        default = stored.parent / (stored.name.removesuffix(HDF5_SUFFIX) + PAGE_SUFFIX)
+    path = default if output is None else Path(output)
+    if path.suffix.lower() in (".html", ".htm"):
+        return path
+    if path.is_file():
+        raise InputError(f"{path}: is a file that is not a page. Give a folder, or a name that ends in .html.")
+    return path / default.name
+
+
 @collective
 def report(
-    results: str | os.PathLike[str] | SearchResult,
-    output: str | os.PathLike[str] | None = None,
+    results: PathLike | SearchResult,
+    output: PathLike | None = None,
     *,
     top: int = DEFAULT_TOP,
     comm: Any = None,
@@ -31,19 +46,11 @@ def report(
     """
     ranks = Ranks(comm)
     check_same_results(ranks, [results])
-    if isinstance(results, SearchResult):
-        default = Path(results.observation.name + PAGE_SUFFIX)
-    else:
-        stored = results_path(results)
-        default = stored.parent / (stored.name.removesuffix(HDF5_SUFFIX) + PAGE_SUFFIX)
-    path = default if output is None else Path(output)
-    if path.suffix.lower() not in (".html", ".htm"):
-        if path.is_file():
-            raise InputError(f"{path}: is a file that is not a page. Give a folder, or a name that ends in .html.")
-        path = path / default.name
+    path = _page_path(results, output)
     if top < 0:
         raise InputError("--top must be 0 or more")
     with ranks.together():
         if ranks.is_root:
-            write_page(path, results if isinstance(results, SearchResult) else read_results(results), top)
+            result = results if isinstance(results, SearchResult) else read_results(results)
+            write_page(path, result, top)
     return path

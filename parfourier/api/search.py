@@ -1,4 +1,4 @@
-"""parfourier.search"""
+"""parfourier.search: find and measure periodic signals, in one input or in many."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +8,28 @@ from parfourier.errors import InputError
 from parfourier.io.formats.objects import as_input, is_many
 from parfourier.io.inputs import Input
 from parfourier.jobs.compiling import compile_ahead
+from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, run_survey
 from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.parallel.agreement import check_same_values
 from parfourier.results import SearchResult
+from parfourier.searching.options import SearchOptions
+from parfourier.spectrum.options import NoiseOptions
+
+
+def _search_all(ranks: Ranks, jobs: Sequence[Job]) -> list[SearchResult]:
+    """Every job's result in order, on every rank. Any failures are raised together at the end. Collective."""
+    outcomes: dict[int, SearchResult | str] = {}
+    with on_roster(ranks, jobs):
+        local_outcomes = dict(run_survey(ranks, jobs))
+        for rank_outcomes in ranks.allgather(local_outcomes):
+            outcomes |= rank_outcomes
+    ordered = [outcomes[index] for index in range(len(jobs))]
+    if failures := [outcome for outcome in ordered if isinstance(outcome, str)]:
+        raise InputError("\n".join(failures))
+    return [outcome for outcome in ordered if isinstance(outcome, SearchResult)]
 
 
 @collective
@@ -22,22 +38,22 @@ def search(
     output: PathLike | None = None,
     *,
     zmax: float | None = None,
-    wmax: float = 0,
-    numharm: int = 8,
+    wmax: float = SearchOptions.wmax,
+    numharm: int = SearchOptions.numharm,
     fmin: float | None = None,
     fmax: float | None = None,
-    sigma: float = 2,
+    sigma: float = SearchOptions.sigma,
     orbit_period: tuple[float, float] | None = None,
     orbit_radius: float | None = None,
-    normalise: str = "median",
+    normalise: str = NoiseOptions.normalise,
     zaplist: PathLike | None = None,
-    baryv: float = 0.0,
-    clean: bool = True,
+    baryv: float = NoiseOptions.baryv,
+    clean: bool = NoiseOptions.clean,
     pad: float | None = None,
     merge: bool = False,
     memory: str | int | None = None,
     scratch: PathLike | None = None,
-    checkpoint_every: float = 300,
+    checkpoint_every: float = Settings.checkpoint_every,
     presto: bool = False,
     report: bool = False,
     force: bool = False,
@@ -117,19 +133,17 @@ def search(
     Raises:
         InputError: for bad input or options. Of a list, all the good inputs are searched first.
     """
+    # This must come first, while the arguments are the only local variables.
     keywords = {name: value for name, value in locals().items() if name not in ("source", "comm")}
     ranks = Ranks(comm)
     with ranks.together():
         is_single = not is_many(source, kind)
-        sources = [as_input(item, kind) for item in ([source] if is_single else source)]
+        given: Any = [source] if is_single else source
+        sources = [as_input(item, kind) for item in given]
     check_same_values(ranks, {"whether the input is a list": not is_single})
-    jobs = make_jobs(ranks, sources, Settings.from_keywords(ranks, keywords))
-    compile_ahead(ranks, has_drift=jobs[0].settings.search.may_drift)
+    settings = Settings.from_keywords(ranks, keywords)
+    jobs = make_jobs(ranks, sources, settings)
+    compile_ahead(ranks, has_drift=settings.search.may_drift)
     if is_single or merge:
         return jobs[0].run(ranks, is_verbose=True)
-    with on_roster(ranks, jobs):
-        outcomes = dict(pair for own in ranks.allgather(list(run_survey(ranks, jobs))) for pair in own)
-    ordered = [outcomes[index] for index in range(len(jobs))]
-    if failures := [outcome for outcome in ordered if isinstance(outcome, str)]:
-        raise InputError("\n".join(failures))
-    return [outcome for outcome in ordered if isinstance(outcome, SearchResult)]
+    return _search_all(ranks, jobs)

@@ -1,4 +1,4 @@
-"""parfourier.sift"""
+"""parfourier.sift: merge the candidates of many searches of one observation."""
 
 import csv
 import io
@@ -18,87 +18,109 @@ from parfourier.io.disk.text import printable
 from parfourier.io.results import CSV_COLUMNS, HDF5_SUFFIX, format_cell, format_row, read_results, results_path
 from parfourier.io.same_input import check_same_files, check_same_results
 from parfourier.jobs.roster import inputs_without_result
+from parfourier.keywords import PathLike
 from parfourier.parallel import Ranks
 from parfourier.parallel.agreement import check_same_values
 from parfourier.results import SearchResult
 
 log = logging.getLogger(__name__)
-Results = str | os.PathLike[str] | SearchResult
-TABLE, PLOT = "sifted.csv", "sifted.png"
+# What a search returned, its results file, or a folder of such files.
+Results = PathLike | SearchResult
+TABLE_NAME = "sifted.csv"
+PLOT_NAME = "sifted.png"
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def _expanded(results: Sequence[Results]) -> list[Path | SearchResult]:
-    """Folders replaced by the results in them, and each file once."""
-    items: dict[object, Path | SearchResult] = {}
+def _list_searches(results: Sequence[Results]) -> list[Path | SearchResult]:
+    """Each search once, with folders replaced by the results files in them."""
+    searches: dict[object, Path | SearchResult] = {}
     for item in results:
         if isinstance(item, SearchResult):
-            items[id(item)] = item
+            searches[id(item)] = item
             continue
         paths = sorted(Path(item).glob(f"[!.]*{HDF5_SUFFIX}")) if Path(item).is_dir() else [results_path(item)]
         if not paths:
             raise InputError(f"{item}: holds no *{HDF5_SUFFIX} files. Run `parfourier search` first.")
-        items |= {path.resolve(): path for path in paths}
-    return list(items.values())
+        for path in paths:
+            searches[path.resolve()] = path
+    return list(searches.values())
 
 
-def _name_missing(results: Sequence[Results]) -> None:
-    for folder in (Path(item) for item in results if not isinstance(item, SearchResult)):
-        for source in inputs_without_result(folder) if folder.is_dir() else ():
+def _warn_of_missing(results: Sequence[Results]) -> None:
+    """Name the inputs that a survey should have left a result for in one of these folders, but has not."""
+    for item in results:
+        if isinstance(item, SearchResult) or not Path(item).is_dir():
+            continue
+        folder = Path(item)
+        for source in inputs_without_result(folder):
             log.warning("%s: has no result in %s, so it is not in the sift", printable(source), folder)
 
 
-def _hits(name: str, result: SearchResult) -> list[Hit]:
-    observation = result.observation
-    dm = math.nan if observation.dm is None else observation.dm
-    # The sub-vectors of thousands of searches would fill the memory.
-    light = (replace(found, subvectors=found.subvectors[:0].copy()) for found in result.candidates)
+def _search_names(searches: Sequence[Path | SearchResult]) -> list[str]:
+    """A name for each search: its stem, or if any two of those are alike, its path or its number."""
+    stems = [
+        search.observation.name if isinstance(search, SearchResult) else search.name.removesuffix(HDF5_SUFFIX)
+        for search in searches
+    ]
+    if len(set(stems)) == len(stems):
+        return stems
     return [
-        Hit(name, dm if math.isnan(candidate.dm) else candidate.dm, observation.duration, candidate)
-        for candidate in light
+        f"{search.observation.name} ({number})" if isinstance(search, SearchResult) else str(search)
+        for number, search in enumerate(searches, 1)
     ]
 
 
-def _as_text(name: str) -> str:
-    """A spreadsheet would take some names for formulae."""
-    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+def _hits(name: str, result: SearchResult) -> list[Hit]:
+    """One search's candidates, each at its fitted DM or else at the DM of the series."""
+    observation = result.observation
+    series_dm = math.nan if observation.dm is None else observation.dm
+    hits = []
+    for candidate in result.candidates:
+        dm = series_dm if math.isnan(candidate.dm) else candidate.dm
+        # The sub-vectors of thousands of searches would fill the memory.
+        without_subvectors = replace(candidate, subvectors=candidate.subvectors[:0].copy())
+        hits.append(Hit(name, dm, observation.duration, without_subvectors))
+    return hits
 
 
-def _table(signals: Sequence[Signal]) -> str:
+def _name_cell(name: str) -> str:
+    """A name as a cell that a spreadsheet shows as text."""
+    if name.lstrip().startswith(_FORMULA_STARTS):
+        return "'" + printable(name)
+    return printable(name)
+
+
+def _format_table(signals: Sequence[Signal]) -> str:
+    """The signals as CSV: where each was seen, and then the columns of its best candidate."""
     # The DM has its place among the first columns.
-    columns = [name for name in CSV_COLUMNS if name != "dm"]
+    candidate_columns = [name for name in CSV_COLUMNS if name != "dm"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *columns])
+    writer.writerow(["name", "dm", "dm_low", "dm_high", "hits", "harmonic_hits", "flags", *candidate_columns])
     for signal in signals:
-        dms = (format_cell(float(hit.dm)) for hit in (signal.best, signal.hits[0], signal.hits[-1]))
-        values = format_row(signal.best.candidate, columns)
-        writer.writerow(
-            [
-                _as_text(signal.best.name),
-                *dms,
-                len(signal.hits),
-                len(signal.harmonics),
-                " ".join(signal.flags),
-                *values,
-            ]
-        )
+        dms = [format_cell(float(hit.dm)) for hit in (signal.best, signal.hits[0], signal.hits[-1])]
+        counts = [len(signal.hits), len(signal.harmonics)]
+        candidate_cells = format_row(signal.best.candidate, candidate_columns)
+        writer.writerow([_name_cell(signal.best.name), *dms, *counts, " ".join(signal.flags), *candidate_cells])
     return text.getvalue()
 
 
-def _write(folder: Path, signals: Sequence[Signal]) -> None:
-    write_text(folder / TABLE, _table(signals))
+def _write_outputs(folder: Path, signals: Sequence[Signal]) -> None:
+    """Write the table and the plot. A plot that fails is only logged."""
+    write_text(folder / TABLE_NAME, _format_table(signals))
     try:
         from parfourier.reporting.figures import save_figure, sift_figure
 
-        save_figure(sift_figure(signals), folder / PLOT)
+        save_figure(sift_figure(signals), folder / PLOT_NAME)
     except Exception as error:
-        log.error("%s is saved, but its plot failed: %s", folder / TABLE, describe(error))
+        log.error("%s is saved, but its plot failed: %s", folder / TABLE_NAME, describe(error))
 
 
 @collective
 def sift(
     results: Results | Sequence[Results],
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | None = None,
     *,
     zero_dm: float = 1.0,
     comm: Any = None,
@@ -111,36 +133,31 @@ def sift(
         zero_dm: a signal that peaks at this DM or below is flagged as interference.
         comm: an mpi4py communicator, whose ranks share the reading; None is this process alone.
     """
-    ranks, signals = Ranks(comm), []
+    ranks = Ranks(comm)
     given = [results] if isinstance(results, str | os.PathLike | SearchResult) else list(results)
     check_same_results(ranks, given)
     with ranks.together():
         if ranks.is_root:
-            _name_missing(given)
-        items = _expanded(given)
-    files = [item for item in items if isinstance(item, Path)]
-    check_same_values(
-        ranks, {"the results files": files}, "Put them on a disk that all the nodes share, or use one rank."
-    )
+            _warn_of_missing(given)
+        searches = _list_searches(given)
+    files = [search for search in searches if isinstance(search, Path)]
+    remedy = "Put them on a disk that all the nodes share, or use one rank."
+    check_same_values(ranks, {"the results files": files}, remedy)
     check_same_files(ranks, files)
+
+    names = _search_names(searches)
+    local_hits = []
     with ranks.together():
-        names = [
-            item.observation.name if isinstance(item, SearchResult) else item.name.removesuffix(HDF5_SUFFIX)
-            for item in items
-        ]
-        if len(set(names)) < len(names):
-            names = [
-                f"{name} ({i + 1})" if isinstance(items[i], SearchResult) else str(items[i])
-                for i, name in enumerate(names)
-            ]
-        own = []
-        for index in ranks.share(len(items)):
-            item = items[index]
-            own += _hits(names[index], item if isinstance(item, SearchResult) else read_results(item))
-    everyone = ranks.gather(own)
+        for index in ranks.share(len(searches)):
+            search = searches[index]
+            result = search if isinstance(search, SearchResult) else read_results(search)
+            local_hits += _hits(names[index], result)
+    hits_by_rank = ranks.gather(local_hits)
+
+    signals = []
     with ranks.together():
         if ranks.is_root:
-            signals = group([hit for hits in everyone for hit in hits], zero_dm)
+            signals = group([hit for hits in hits_by_rank for hit in hits], zero_dm)
             if output is not None:
-                _write(Path(output), signals)
+                _write_outputs(Path(output), signals)
     return ranks.broadcast(signals)
