@@ -1,21 +1,34 @@
 """Options and printing that several commands share."""
 
 import argparse
+import inspect
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from parfourier.io.disk.text import printable
 from parfourier.io.tables.selection import KINDS
 from parfourier.io.tables.time_units import SECONDS, parse_time_unit
-from parfourier.spectrum.options import NORMALISATIONS
+from parfourier.spectrum.options import NORMALISATIONS, NoiseOptions
+
+# What the parser gives beside the keywords of a command's Python function.
+_COMMAND_LINE_ONLY = ("run", "quiet", "json")
+
+
+def defaults_of(function: Callable[..., Any]) -> SimpleNamespace:
+    """A function's defaults as attributes, so that the flags of its command need not repeat them."""
+    parameters = inspect.signature(function).parameters.values()
+    optional = [parameter for parameter in parameters if parameter.default is not parameter.empty]
+    return SimpleNamespace(**{parameter.name: parameter.default for parameter in optional})
 
 
 def frequency(text: str) -> float:
     """A frequency in Hz, from a number of Hz or of cycles in some time, such as 5/d."""
-    number, slash, per = text.partition("/")
-    if (unit := parse_time_unit(per) if slash else SECONDS) is None:
+    number, slash, unit_name = text.partition("/")
+    unit = parse_time_unit(unit_name) if slash else SECONDS
+    if unit is None:
         raise ValueError(text)
     return float(number) / unit.seconds
 
@@ -43,7 +56,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_timing_options(parser: argparse.ArgumentParser, is_optional: bool = True) -> None:
-    """Add the options that fill `TimingOptions`."""
+    """Add the options that fill `TimingOptions`, with a --barycentre flag if barycentring `is_optional`."""
     add = parser.add_argument_group("barycentring").add_argument
     if is_optional:
         add("--barycentre", "--barycenter", action="store_true", help="take the Earth's motion out of the times")
@@ -65,11 +78,13 @@ def add_noise_options(parser: argparse.ArgumentParser) -> None:
         "--normalise",
         "--normalize",
         choices=NORMALISATIONS,
-        default="median",
-        help="noise level from the local median (default) or mean, the variance, or the photon count",
+        default=NoiseOptions.normalise,
+        help="noise level from the local median or mean, the variance, or the photon count (default: %(default)s)",
     )
     group.add_argument("--zaplist", metavar="FILE", help="frequencies to ignore, as a .zaplist or .birds file")
-    group.add_argument("--baryv", type=float, default=0.0, metavar="V", help="radial velocity / c, to shift them")
+    group.add_argument(
+        "--baryv", type=float, default=NoiseOptions.baryv, metavar="V", help="radial velocity / c, to shift them"
+    )
     group.add_argument(
         "--no-clean", dest="clean", action="store_false", help="leave in spikes, dropouts, noisy stretches and bursts"
     )
@@ -117,36 +132,46 @@ def add_json_option(parser: argparse.ArgumentParser) -> None:
 
 
 def keywords(args: argparse.Namespace, *left_out: str) -> dict[str, Any]:
-    """The parsed options, whose names are those of the Python function's arguments."""
-    return {name: value for name, value in vars(args).items() if name not in ("run", "quiet", "json", *left_out)}
+    """The parsed options as keywords of the command's Python function, without those that are `left_out`."""
+    return {name: value for name, value in vars(args).items() if name not in (*_COMMAND_LINE_ONLY, *left_out)}
+
+
+def _finite_or_none(value: Any) -> Any:
+    """A value with None for each NaN or infinity, however deep in it."""
+    if isinstance(value, Mapping):
+        return {key: _finite_or_none(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite_or_none(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def print_json(value: Any) -> None:
     """Print strict JSON, in which NaN and infinity become null."""
+    print(json.dumps(_finite_or_none(value), indent=2))
 
-    def plain(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {key: plain(part) for key, part in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(part) for part in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
 
-    print(json.dumps(plain(value), indent=2))
+def _is_known(value: Any) -> bool:
+    is_nan = value != value
+    return not (value is None or is_nan or value == "")
 
 
 def print_facts(facts: Mapping[str, Any]) -> None:
     """Print a name and a value on each line, leaving out those that are unknown."""
-    shown = {name: value for name, value in facts.items() if value is not None and value == value and value != ""}
-    for name, value in shown.items():
+    known = {name: value for name, value in facts.items() if _is_known(value)}
+    name_width = max(map(len, known), default=0)
+    for name, value in known.items():
+        label = name.replace("_", " ").ljust(name_width)
         text = f"{value:.12g}" if isinstance(value, float) else printable(str(value))
-        print(f"{name.replace('_', ' '):<{max(map(len, shown))}}  {text}")
+        print(f"{label}  {text}")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     """Print rows of text in right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print(
-        "\n".join(
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
-        )
-    )
+    lines = []
+    for row in rows:
+        cells = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(cells).rstrip())
+    print("\n".join(lines))

@@ -16,8 +16,9 @@ examples:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `parfourier dedisperse`, named as the keywords of its Python function."""
     add = parser.add_argument
+    defaults = common.defaults_of(dedisperse)
     add("source", nargs="+", metavar="INPUT", help="filterbank or search-mode PSRFITS files")
-    add("-o", "--output", default=".", metavar="DIR", help="folder for the series (default: .)")
+    add("-o", "--output", default=defaults.output, metavar="DIR", help="folder for the series (default: %(default)s)")
     add("--merge", action="store_true", help="the files are consecutive parts of one observation")
     add("--no-clean", dest="clean", action="store_false", help="leave interference in")
     add("--memory", metavar="SIZE", help="budget per rank, such as 512M or 4G (default: from the machine)")

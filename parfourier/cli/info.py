@@ -30,5 +30,8 @@ def run(args: argparse.Namespace, ranks: Ranks) -> int:
         return 0
     facts = info(**common.keywords(args, "slurm_functions"), comm=ranks.comm)
     if ranks.is_root:
-        common.print_json(facts) if args.json else common.print_facts(facts)
+        if args.json:
+            common.print_json(facts)
+        else:
+            common.print_facts(facts)
     return 0

@@ -5,7 +5,6 @@ import argparse
 from parfourier.api.report import report
 from parfourier.cli import common
 from parfourier.parallel import Ranks
-from parfourier.reporting.page import DEFAULT_TOP
 
 EXAMPLES = """\
 examples:
@@ -17,15 +16,10 @@ examples:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `parfourier report`, named as the keywords of its Python function."""
     add = parser.add_argument
+    defaults = common.defaults_of(report)
     add("results", metavar="RESULTS", help="a search's *.candidates.h5; the data are not needed")
     add("-o", "--output", metavar="OUT", help="the page, or a folder for it (default: beside the results)")
-    add(
-        "--top",
-        type=int,
-        default=DEFAULT_TOP,
-        metavar="N",
-        help=f"plot the best N candidates (default: {DEFAULT_TOP})",
-    )
+    add("--top", type=int, default=defaults.top, metavar="N", help="plot the best N candidates (default: %(default)s)")
 
 
 def run(args: argparse.Namespace, ranks: Ranks) -> int:
