@@ -2,38 +2,53 @@
 
 import sys
 
-from common import DT, arguments, ours, run, start, step_seconds
+from common import DT, make_parser, our_command, run, start, step_times
 
 import parfourier
 from parfourier.parallel.memory import OVERHEAD, parse_size
 
-FREQUENCY, Z = 173.7, 11.3
+# The pulsar's drift, in bins.
+Z = 11.3
+# The best candidate is the pulsar if it lies within this many standard errors of it.
+MAX_ERRORS = 5
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("--power", type=int, default=30, help="log2 of the samples")
     parser.add_argument("--extra", type=int, default=0, help="samples beyond that")
     parser.add_argument("--memory", default="1G")
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--frequency", type=float, default=FREQUENCY)
-    args, options = parser.parse_known_args()
+    parser.add_argument("--frequency", type=float, default=173.7)
+    args, search_flags = parser.parse_known_args()
     start(args.work)
-    samples, path = (1 << args.power) + args.extra, args.work / "long.dat"
+
+    samples = (1 << args.power) + args.extra
     duration = samples * DT
     pulsar = f"frequency={args.frequency},snr=12,width=0.1,fdot={Z / duration**2}"
+    path = args.work / "long.dat"
+    simulate = ["simulate", "-o", path, "--samples", samples, "--dt", DT, "--pulsar", pulsar]
+    search = ["search", path, "-o", args.work / "out", "--memory", args.memory, *search_flags]
     try:
-        run(ours("simulate", "-o", path, "--samples", samples, "--dt", DT, "--pulsar", pulsar, ranks=args.ranks))
-        timing = run(ours("search", path, "-o", args.work / "out", "--memory", args.memory, *options, ranks=args.ranks))
+        run(our_command(*simulate, ranks=args.ranks))
+        timing = run(our_command(*search, ranks=args.ranks))
     finally:
         path.unlink(missing_ok=True)
+
     best = parfourier.read_results(args.work / "out/long.candidates.h5").candidates[0]
-    allowed = (parse_size(args.memory) + OVERHEAD) / 2**20
+    allowed_megabytes = (parse_size(args.memory) + OVERHEAD) / 2**20
     print(
-        f"{samples} samples on {args.ranks} ranks: {timing} a rank, of {allowed:.0f} MB "
-        f"allowed [{step_seconds(timing)}]"
+        f"{samples} samples on {args.ranks} ranks: {timing} a rank, of {allowed_megabytes:.0f} MB "
+        f"allowed [{step_times(timing)}]"
     )
     print(f"best: {best.frequency:.9f} Hz, z {best.z:.2f} +- {best.z_err:.2f}, sigma {best.sigma:.1f}")
-    if abs(best.frequency - args.frequency) > 5 * best.frequency_err or abs(best.z - Z) > 5 * best.z_err:
+    is_frequency_wrong = abs(best.frequency - args.frequency) > MAX_ERRORS * best.frequency_err
+    is_drift_wrong = abs(best.z - Z) > MAX_ERRORS * best.z_err
+    if is_frequency_wrong or is_drift_wrong:
         sys.exit("that is not the pulsar")
-    if timing.megabytes > allowed:
+    if timing.megabytes > allowed_megabytes:
         sys.exit("the memory budget was exceeded")
+
+
+if __name__ == "__main__":
+    main()

@@ -8,18 +8,24 @@ from pathlib import Path
 import astropy
 import numpy as np
 from astropy.timeseries import BoxLeastSquares
-from common import arguments, start
+from common import SECONDS_PER_DAY, make_parser, share_of_promise, start
 
 import parfourier
-from parfourier.fourier import false_candidates
 
-DAY = 86400
 SIGMAS = (-1, 0, 1, 2)
-# The peer's eclipses in days, and its trials in each Fourier bin: for periods under half a day, and over.
-SHORT, LONG = ((0.02, 0.04), 5), ((0.05, 0.1, 0.2, 0.4), 50)
+# BoxLeastSquares takes periods as short from this many cycles a day up.
+SHORT_CYCLES_PER_DAY = 2
+# It tries no more cycles a day than this.
+MAX_CYCLES_PER_DAY = 24
+# Its eclipses in days, and its trials in each Fourier bin, for short periods.
+SHORT_GRID = ((0.02, 0.04), 5)
+# Its eclipses in days, and its trials in each Fourier bin, for long periods.
+LONG_GRID = ((0.05, 0.1, 0.2, 0.4), 50)
+# A dip of less than this many turns counts as narrow.
+MAX_NARROW_WIDTH = 0.05
 
 
-def read(path):
+def read_ztf(path):
     """The unflagged rows of a ZTF table, by column."""
     with path.open() as file:
         rows = [row for row in csv.DictReader(file) if row["catflags"] == "0"]
@@ -28,51 +34,70 @@ def read(path):
 
 
 def box_period(table, lowest, highest):
-    """The best period in days from `lowest` to `highest` cycles a day."""
+    """The best period of BoxLeastSquares in days, from `lowest` to `highest` cycles a day."""
     flux = -table["mag"]
     for band in set(table["band"]):
-        flux[table["band"] == band] -= np.median(flux[table["band"] == band])
-    peer, best = BoxLeastSquares(table["hjd"], flux, table["magerr"]), []
-    for band, (durations, trials) in (((2, min(highest, 24)), SHORT), ((lowest, 2), LONG)):
-        result = peer.power(1 / np.arange(*band, 1 / (trials * np.ptp(table["hjd"]))), durations, oversample=3)
-        best.append((result.power.max(), result.period[result.power.argmax()]))
-    return max(best)[1]
+        in_band = table["band"] == band
+        flux[in_band] -= np.median(flux[in_band])
+    model = BoxLeastSquares(table["hjd"], flux, table["magerr"])
+    searches = (
+        (SHORT_CYCLES_PER_DAY, min(highest, MAX_CYCLES_PER_DAY), SHORT_GRID),
+        (lowest, SHORT_CYCLES_PER_DAY, LONG_GRID),
+    )
+    peaks = []
+    for low, high, (durations, trials_per_bin) in searches:
+        frequencies = np.arange(low, high, 1 / (trials_per_bin * np.ptp(table["hjd"])))
+        result = model.power(1 / frequencies, durations, oversample=3)
+        peaks.append((result.power.max(), result.period[result.power.argmax()]))
+    _, period = max(peaks)
+    return period
 
 
-def verdict(found, period):
-    return {1: "right", 0.5: "half"}.get(round(found / period, 3), "wrong") if found else "nothing"
+def verdict(found_period, true_period):
+    """One word for how a period that was found, if any, compares with the true one."""
+    if not found_period:
+        return "nothing"
+    return {1: "right", 0.5: "half"}.get(round(found_period / true_period, 3), "wrong")
 
 
 def beside_the_peer(paths, periods):
+    """Time both programs on each star, over the same band, and say whether they have its period."""
+    # A first search loads the kernels, so that none of the timed ones does.
     parfourier.search(paths[0])
     for path, period in zip(paths, periods, strict=True):
         began = time.perf_counter()
         result = parfourier.search(path)
-        middle = time.perf_counter()
-        theirs = box_period(read(path), result.stages[0].fmin * DAY, result.stages[0].fmax * DAY)
-        rows = result.candidates
+        our_seconds = time.perf_counter() - began
+        our_period = result.candidates[0].period / SECONDS_PER_DAY if result.candidates else None
+
+        band = result.stages[0]
+        began = time.perf_counter()
+        their_period = box_period(read_ztf(path), band.fmin * SECONDS_PER_DAY, band.fmax * SECONDS_PER_DAY)
+        their_seconds = time.perf_counter() - began
         print(
-            f"{path.stem}: {verdict(rows and rows[0].period / DAY, period)} in {middle - began:.1f} s; "
-            f"astropy {astropy.__version__} {verdict(theirs, period)} in {time.perf_counter() - middle:.1f} s",
+            f"{path.stem}: {verdict(our_period, period)} in {our_seconds:.1f} s; "
+            f"astropy {astropy.__version__} {verdict(their_period, period)} in {their_seconds:.1f} s",
             flush=True,
         )
 
 
 def false_alarms(paths, copies, seed):
-    random, rows = np.random.default_rng(seed), []
-    for table in [read(path) for path in paths] * copies:
+    """Count the candidates in copies of each star whose points are shuffled in time."""
+    random = np.random.default_rng(seed)
+    rows = []
+    for table in [read_ztf(path) for path in paths] * copies:
         order = random.permutation(table["mag"].size)
         shuffled = {name: values if name == "hjd" else values[order] for name, values in table.items()}
         rows += parfourier.search(shuffled, sigma=SIGMAS[0]).candidates
     for sigma in SIGMAS:
         above = [row for row in rows if row.sigma >= sigma]
-        dips = sum("dip" in row.labels and row.width < 0.05 for row in above)
-        share = len(above) / (copies * len(paths) * false_candidates(sigma))
+        dips = sum("dip" in row.labels and row.width < MAX_NARROW_WIDTH for row in above)
+        share = share_of_promise(len(above), copies * len(paths), sigma)
         print(f"sigma {sigma}: {share:.2f} of the promise ({len(above)}, of which {dips} narrow dips)")
 
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("folder", type=Path, help="of STAR.csv files as ZTF serves them, and a periods.txt")
     parser.add_argument("--copies", type=int, default=10, help="shuffled ones of each star")
     parser.add_argument("--seed", type=int, default=1000)
@@ -86,3 +111,7 @@ if __name__ == "__main__":
         beside_the_peer(paths, periods.astype(float))
     if args.only != "periods":
         false_alarms(paths, args.copies, args.seed)
+
+
+if __name__ == "__main__":
+    main()

@@ -6,12 +6,27 @@ import sys
 from ctypes.util import find_library
 from pathlib import Path
 
-from common import arguments, launcher, median, middle_pair, ours, peer, ratio, run, series, start
+from common import (
+    describe_speedup,
+    find_peer,
+    launcher,
+    make_parser,
+    median_pair,
+    median_run,
+    our_command,
+    run,
+    series_file,
+    start,
+)
 
+# The slower comparisons are repeated no more often than this.
+MAX_SLOW_REPEATS = 3
+# Transforms one file into another with ducc0, on two threads.
 DUCC = """
 import sys, ducc0, numpy
 ducc0.fft.r2c(numpy.fromfile(sys.argv[1], "f4"), nthreads=2).tofile(sys.argv[2])
 """
+# Prints the seconds that `distributed_rfft` takes for samples that are in memory already.
 ALONE = """
 import sys, time, numpy, parfourier
 from mpi4py import MPI
@@ -25,7 +40,8 @@ comm.Barrier()
 if comm.rank == 0:
     print(f"{time.perf_counter() - start:.2f}")
 """
-# The complex transform of half the length, estimated plan, through Debian's library, which uses Open MPI.
+# Prints the seconds that FFTW-MPI takes for the complex transform of half the length. It calls Debian's library, which
+# uses Open MPI. In FFTW's header, -1 is FFTW_FORWARD and 64 is FFTW_ESTIMATE.
 FFTW_MPI = """
 import ctypes as c, sys, time, numpy
 from ctypes.util import find_library
@@ -50,68 +66,82 @@ mpi.MPI_Finalize()
 
 
 def engines():
-    return [
-        {"PARFOURIER_FFT_ENGINE": name}
-        for name in ("lanes", "numpy", "fftw")[: 2 + bool(importlib.util.find_spec("mpi4py_fft"))]
-    ]
+    """The names of the FFT engines that are installed."""
+    names = ["lanes", "numpy"]
+    if importlib.util.find_spec("mpi4py_fft"):
+        names.append("fftw")
+    return names
 
 
 def beside_realfft(path: Path, repeats: int):
-    if not (realfft := peer("realfft")):
+    """Time two ranks beside PRESTO's realfft in memory. They take turns."""
+    realfft = find_peer("realfft")
+    if not realfft:
         return
     out = path.with_suffix(".fft")
-    commands = ours("fft", path, "-o", out, ranks=2), [realfft, "-mem", path]
-    pairs = [tuple(median(command, 1, fresh=out) for command in commands) for _ in range(repeats)]
-    mine, theirs = middle_pair(pairs)
-    print(f"parfourier on two ranks {mine}; realfft -mem {theirs}; {ratio(pairs)}", flush=True)
+    pairs = []
+    for _ in range(repeats):
+        ours = median_run(our_command("fft", path, "-o", out, ranks=2), 1, fresh=out)
+        theirs = median_run([realfft, "-mem", path], 1, fresh=out)
+        pairs.append((ours, theirs))
+    ours, theirs = median_pair(pairs)
+    print(f"parfourier on two ranks {ours}; realfft -mem {theirs}; {describe_speedup(pairs)}", flush=True)
     out.unlink()
 
 
 def file_to_file(path: Path, repeats: int):
+    """Time each engine, in memory and out of core, beside a plain copy and the peers."""
     out = path.with_suffix(".fft")
-    print("cp:", median(["cp", path, out], repeats, fresh=out))
+    print("cp:", median_run(["cp", path, out], repeats, fresh=out))
     for engine in engines():
-        for ranks, options in ((1, ()), (2, ()), (2, ("--memory", "256M"))):
-            timing = median(ours("fft", path, "-o", out, *options, ranks=ranks), repeats, engine, out)
-            print(
-                f"parfourier, {engine['PARFOURIER_FFT_ENGINE']} engine, "
-                f"{ranks} ranks {' '.join(options)}: {timing} a rank",
-                flush=True,
-            )
-    if realfft := peer("realfft"):
+        for ranks, flags in ((1, ()), (2, ()), (2, ("--memory", "256M"))):
+            command = our_command("fft", path, "-o", out, *flags, ranks=ranks)
+            timing = median_run(command, repeats, {"PARFOURIER_FFT_ENGINE": engine}, fresh=out)
+            print(f"parfourier, {engine} engine, {ranks} ranks {' '.join(flags)}: {timing} a rank", flush=True)
+    if realfft := find_peer("realfft"):
         for mode in ("-mem", "-disk"):
-            print(f"realfft {mode}:", median([realfft, mode, path], repeats, fresh=out), flush=True)
+            print(f"realfft {mode}:", median_run([realfft, mode, path], repeats, fresh=out), flush=True)
     if importlib.util.find_spec("ducc0"):
-        print("ducc0, 2 threads:", median([sys.executable, "-c", DUCC, path, out], repeats, fresh=out))
+        print("ducc0, 2 threads:", median_run([sys.executable, "-c", DUCC, path, out], repeats, fresh=out))
     out.unlink()
 
 
+def median_printed_seconds(command, repeats, environment=None):
+    """The median of the seconds that a command prints as its last word."""
+    seconds = [float(run(command, environment).output.split()[-1]) for _ in range(repeats)]
+    return sorted(seconds)[repeats // 2]
+
+
 def transform_alone(samples: int, repeats: int):
-    def inner_seconds(command, environment=None):
-        return sorted(float(run(command, environment).output.split()[-1]) for _ in range(repeats))[repeats // 2]
-
+    """Time the transform on two ranks with no files, beside FFTW-MPI."""
     for engine in engines():
-        seconds = inner_seconds([*launcher(2), sys.executable, "-c", ALONE, samples], engine)
-        print(f"distributed_rfft, {engine['PARFOURIER_FFT_ENGINE']} engine, 2 ranks: {seconds} s")
-    if find_library("fftw3f_mpi") and (mpiexec := peer("mpiexec.openmpi")):
-        as_root = ["--allow-run-as-root"] * (os.geteuid() == 0)
-        print(
-            "FFTW-MPI, 2 ranks:",
-            f"{inner_seconds([mpiexec, *as_root, '-n', 2, sys.executable, '-c', FFTW_MPI, samples])} s",
-        )
+        command = [*launcher(2), sys.executable, "-c", ALONE, samples]
+        seconds = median_printed_seconds(command, repeats, {"PARFOURIER_FFT_ENGINE": engine})
+        print(f"distributed_rfft, {engine} engine, 2 ranks: {seconds} s")
+    if find_library("fftw3f_mpi") and (mpiexec := find_peer("mpiexec.openmpi")):
+        root_flags = ["--allow-run-as-root"] if os.geteuid() == 0 else []
+        command = [mpiexec, *root_flags, "-n", 2, sys.executable, "-c", FFTW_MPI, samples]
+        print(f"FFTW-MPI, 2 ranks: {median_printed_seconds(command, repeats)} s")
 
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("--power", type=int, default=28, help="log2 of the samples")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--only", choices=("peer", "files", "alone"))
     args = parser.parse_args()
     start(args.work)
-    run(ours("info", "--compile"))
+    run(our_command("info", "--compile"))
+    name = f"series{args.power}"
+    samples = 1 << args.power
+    slow_repeats = min(args.repeats, MAX_SLOW_REPEATS)
     if args.only in (None, "peer"):
-        beside_realfft(series(args.work, f"series{args.power}", 1 << args.power), args.repeats)
+        beside_realfft(series_file(args.work, name, samples), args.repeats)
     if args.only in (None, "files"):
-        file_to_file(series(args.work, f"series{args.power}", 1 << args.power), min(args.repeats, 3))
+        file_to_file(series_file(args.work, name, samples), slow_repeats)
     if args.only in (None, "alone"):
-        transform_alone(1 << args.power, min(args.repeats, 3))
+        transform_alone(samples, slow_repeats)
+
+
+if __name__ == "__main__":
+    main()

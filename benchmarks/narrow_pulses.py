@@ -4,14 +4,26 @@ import json
 import sys
 
 import numpy as np
-from common import arguments, ours, run, start
+from common import make_parser, our_command, run, start
 from sensitivity import half_point
 
 import parfourier
 from parfourier import Pulsar
 
-SAMPLES, DT, WIDTHS, BAND = 1 << 20, 1e-3, (0.004, 0.01, 0.03), (0.04, 3.0)
-# Periods are folded in 480 to 520 bins, and those too short for that in as many as they have samples.
+SAMPLES = 1 << 20
+# The sample time in seconds, which the script for riptide repeats.
+DT = 1e-3
+# The pulses' widths in turns.
+WIDTHS = (0.004, 0.01, 0.03)
+# The band that we search, in Hz. riptide's periods cover the same.
+FMIN = 0.04
+FMAX = 3.0
+# No pulse is narrower than this many samples.
+MIN_PULSE_SAMPLES = 4
+# A peak is a pulsar's if it lies within this many Fourier bins of it.
+MATCH_BINS = 0.3
+# Writes riptide's peaks in each file as JSON. Periods are folded in 480 to 520 bins, and those too short for that in as
+# many as they have samples.
 RIPTIDE = """
 import json, sys, numpy, riptide
 found = {"version": riptide.__version__}
@@ -26,49 +38,80 @@ json.dump(found, open(sys.argv[1], "w"))
 """
 
 
-def make(work, files, seed):
-    """Half of the files are noise alone. The rest have one pulsar, whose harmonics then confuse neither program."""
-    random, truth = np.random.default_rng(seed), {}
-    for index in range(files):
+def make_files(work, count, seed):
+    """Each file's pulsar, or None for the half that are noise. With only one, its harmonics confuse neither program."""
+    random = np.random.default_rng(seed)
+    injected = {}
+    for index in range(count):
         width = WIDTHS[index // 2 % len(WIDTHS)]
-        period = np.exp(random.uniform(np.log(max(0.5, 4 * DT / width)), np.log(20)))
-        pulsars = [Pulsar(1 / period, random.uniform(5, 9.5), width, phase=random.uniform(0, 6))] * (index % 2)
+        shortest_period = max(0.5, MIN_PULSE_SAMPLES * DT / width)
+        # A pulsar is drawn even for a file of noise, since the documented figures rest on this order of draws.
+        period = np.exp(random.uniform(np.log(shortest_period), np.log(20)))
+        pulsar = Pulsar(1 / period, snr=random.uniform(5, 9.5), width=width, phase=random.uniform(0, 6))
+        has_pulsar = index % 2 == 1
         path = work / f"slow{seed}_{index}.dat"
         if not path.exists():
+            pulsars = [pulsar] if has_pulsar else []
             parfourier.simulate(path, samples=SAMPLES, dt=DT, pulsars=pulsars, red_knee=0.1, seed=1000 * seed + index)
-        truth[path] = pulsars
-    return truth
+        injected[path] = pulsar if has_pulsar else None
+    return injected
 
 
-def score(name, timing, truth, found):
-    """At the threshold that one in five files of noise passes."""
-    tops = sorted((max(found[path], default=(-np.inf,))[0] for path in truth if not truth[path]), reverse=True)
-    threshold, rows = tops[len(tops) // 5], []
-    for path, pulsars in truth.items():
-        for pulsar in pulsars:
-            near = (rank for rank, frequency in found[path] if abs(frequency - pulsar.frequency) * SAMPLES * DT < 0.3)
-            rows.append((pulsar.snr, max(near, default=-np.inf) > threshold))
-    snrs, is_found = np.array(rows).T
-    half = half_point(np.column_stack([snrs, snrs, is_found]))
+def print_score(name, timing, injected, peaks):
+    """Print what a program finds at the threshold that one in five files of noise passes.
+
+    `peaks` holds each file's (strength, frequency), where the strength is whatever that program ranks by.
+    """
+    noise_maxima = []
+    for path, pulsar in injected.items():
+        if pulsar is None:
+            noise_maxima.append(max((strength for strength, _ in peaks[path]), default=-np.inf))
+    threshold = sorted(noise_maxima, reverse=True)[len(noise_maxima) // 5]
+
+    snrs = []
+    is_found = []
+    for path, pulsar in injected.items():
+        if pulsar is None:
+            continue
+        strengths = [
+            strength
+            for strength, frequency in peaks[path]
+            if abs(frequency - pulsar.frequency) * SAMPLES * DT < MATCH_BINS
+        ]
+        snrs.append(pulsar.snr)
+        is_found.append(max(strengths, default=-np.inf) > threshold)
+    half = half_point(np.array(snrs), np.array(is_found))
     print(
-        f"{name}: half found at S/N {half:.2f}; {is_found.sum():.0f} of {len(rows)} found; "
-        f"threshold {threshold:.2f}; {timing.seconds / len(truth):.2f} s a file"
+        f"{name}: half found at S/N {half:.2f}; {sum(is_found)} of {len(snrs)} found; "
+        f"threshold {threshold:.2f}; {timing.seconds / len(injected):.2f} s a file"
     )
 
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("--riptide", default=sys.executable, help="a Python that has riptide-ffa")
     parser.add_argument("--files", type=int, default=120)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     start(args.work)
-    truth, out = make(args.work, args.files, args.seed), args.work / "slow"
-    options = ("--zmax", 0, "--numharm", 128, "--fmin", BAND[0], "--fmax", BAND[1], "--sigma=-1", "--force", "-o", out)
-    run(ours("search", *list(truth)[:2], *options))
-    timing = run(ours("search", *truth, *options))
-    results = {path: parfourier.read_results(out / f"{path.stem}.candidates.h5").candidates for path in truth}
-    score("parfourier", timing, truth, {path: [(row.sigma, row.frequency) for row in results[path]] for path in truth})
-    timing = run([args.riptide, "-c", RIPTIDE, out / "riptide.json", *truth])
-    peaks = json.loads((out / "riptide.json").read_text())
-    score(f"riptide {peaks['version']}", timing, truth, {path: peaks[str(path)] for path in truth})
+    injected = make_files(args.work, args.files, args.seed)
+    paths = list(injected)
+    out = args.work / "slow"
+
+    flags = ("--zmax", 0, "--numharm", 128, "--fmin", FMIN, "--fmax", FMAX, "--sigma=-1", "--force", "-o", out)
+    # A first call compiles the kernels, so that the timed one does not.
+    run(our_command("search", *paths[:2], *flags))
+    timing = run(our_command("search", *paths, *flags))
+    our_peaks = {}
+    for path in paths:
+        rows = parfourier.read_results(out / f"{path.stem}.candidates.h5").candidates
+        our_peaks[path] = [(row.sigma, row.frequency) for row in rows]
+    print_score("parfourier", timing, injected, our_peaks)
+
+    timing = run([args.riptide, "-c", RIPTIDE, out / "riptide.json", *paths])
+    written = json.loads((out / "riptide.json").read_text())
+    print_score(f"riptide {written['version']}", timing, injected, {path: written[str(path)] for path in paths})
+
+
+if __name__ == "__main__":
+    main()

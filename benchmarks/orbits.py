@@ -4,42 +4,68 @@ import logging
 from pathlib import Path
 
 import numpy as np
-from common import arguments, ours, peer, run, start, step_seconds
+from common import OUR_COLOUR, find_peer, make_parser, our_command, print_false_alarm_row, run, start, step_times
 from sensitivity import half_point
 
 import parfourier
 from parfourier import Pulsar
-from parfourier.fourier import false_candidates
 
-SAMPLES, DT, BAND, PER_FILE = 1 << 24, 5e-4, ("--fmin", 200, "--fmax", 500), 100
-T, CLASSES = SAMPLES * DT, ((0.2, 0.4), (0.4, 0.8), (0.8, 1.6), (1.6, 3.1))
-ORBITS, JERK = ("--orbit-period", 2700, 43200, "--orbit-radius", 0.05), ("--wmax", 600, "--numharm", 2)
+SAMPLES = 1 << 24
+# The sample time in seconds.
+DT = 5e-4
+DURATION = SAMPLES * DT
+# The band that every program searches, in Hz.
+FMIN = 200
+FMAX = 500
+PULSARS_PER_FILE = 100
+# The pulsars fall into classes by the (fewest, most) orbits in the data.
+CLASSES = ((0.2, 0.4), (0.4, 0.8), (0.8, 1.6), (1.6, 3.1))
+# Half the pulsars have an S/N near our own threshold, and half reach to the other programs'.
+SNR_RANGES = ((7, 12), (12, 50))
+ORBIT_FLAGS = ("--orbit-period", 2700, 43200, "--orbit-radius", 0.05)
+JERK_FLAGS = ("--wmax", 600, "--numharm", 2)
+# The further Hz by which a frequency from search_bin may miss a pulsar's.
+SEARCH_BIN_SLACK_HZ = 0.1
+# A candidate of search_bin is false if it is further than this from every pulsar's first two harmonics.
+SEARCH_BIN_FALSE_HZ = 0.3
+# With a smaller share found than this, the S/N for half found is not fitted.
+MIN_SHARE_FOUND = 0.1
+
 # Slow pulsars in wide orbits have the same swings of phase, in far fewer samples.
-SMALL, SLOW = {"samples": 1 << 17, "dt": T / (1 << 17)}, {"dt": T / (1 << 17), "fmin": 1, "fmax": 2, "zmax": 20}
-GAPS = [(start + 2200, start + 5700) for start in range(0, 17000, 5700)]
+SLOW_SAMPLES = 1 << 17
+SLOW_RECIPE = {"samples": SLOW_SAMPLES, "dt": DURATION / SLOW_SAMPLES}
+SLOW_SEARCH = {"dt": DURATION / SLOW_SAMPLES, "fmin": 1, "fmax": 2, "zmax": 20}
+EVENT_GAPS = [(orbit_start + 2200, orbit_start + 5700) for orbit_start in range(0, 17000, 5700)]
+# name: (keywords of `parfourier.simulate`, keywords of `parfourier.search`)
 NOISES = {
-    "0.2 to 3 orbits": (SMALL, SLOW | {"orbit_period": (2700, 43200), "orbit_radius": 6}),
-    "0.2 to 0.7 orbits": (SMALL, SLOW | {"orbit_period": (12000, 43200), "orbit_radius": 12}),
-    "12 to 17 orbits": (SMALL, SLOW | {"orbit_period": (500, 700), "orbit_radius": 1.5}),
+    "0.2 to 3 orbits": (SLOW_RECIPE, SLOW_SEARCH | {"orbit_period": (2700, 43200), "orbit_radius": 6}),
+    "0.2 to 0.7 orbits": (SLOW_RECIPE, SLOW_SEARCH | {"orbit_period": (12000, 43200), "orbit_radius": 12}),
+    "12 to 17 orbits": (SLOW_RECIPE, SLOW_SEARCH | {"orbit_period": (500, 700), "orbit_radius": 1.5}),
     "5,000 events, 6 to 10 orbits, 46% good time": (
-        {"events": 5000, "duration": 19300, "gaps": GAPS},
+        {"events": 5000, "duration": 19300, "gaps": EVENT_GAPS},
         {"kind": "events", "fmin": 100, "fmax": 100.5, "zmax": 20, "orbit_period": (2000, 3000), "orbit_radius": 0.03},
     ),
 }
+NOISE_SIGMAS = (-3, -1, 1)
+FIRST_NOISE_SEED = 20_000
 
 
 def log_uniform(random, low, high):
     return np.exp(random.uniform(np.log(low), np.log(high)))
 
 
-def make(work, seed):
-    random, pulsars, path = np.random.default_rng(seed), [], work / f"binaries{seed}.dat"
-    for index, frequency in enumerate(random.permutation(np.linspace(202, 498, PER_FILE))):
-        period = T / log_uniform(random, *CLASSES[index % len(CLASSES)])
-        orbit = (period, random.uniform(0.01, 0.05), random.uniform(0, period))
-        # Half lie near our own threshold, and half reach to the other programs'.
-        snr = log_uniform(random, *((7, 12), (12, 50))[index // len(CLASSES) % 2])
-        pulsars.append(Pulsar(frequency + random.uniform(-1, 1), snr, 0.3, phase=random.uniform(0, 6), orbit=orbit))
+def make_file(work, seed):
+    """The path of a series, which has its .fft beside it, and its pulsars. These take the classes in turn."""
+    random = np.random.default_rng(seed)
+    pulsars = []
+    for index, slot in enumerate(random.permutation(np.linspace(FMIN + 2, FMAX - 2, PULSARS_PER_FILE))):
+        period = DURATION / log_uniform(random, *CLASSES[index % len(CLASSES)])
+        radius = random.uniform(0.01, 0.05)
+        node = random.uniform(0, period)
+        snr = log_uniform(random, *SNR_RANGES[index // len(CLASSES) % 2])
+        frequency = slot + random.uniform(-1, 1)
+        pulsars.append(Pulsar(frequency, snr, width=0.3, phase=random.uniform(0, 6), orbit=(period, radius, node)))
+    path = work / f"binaries{seed}.dat"
     if not path.exists():
         parfourier.simulate(path, samples=SAMPLES, dt=DT, pulsars=pulsars, seed=seed)
         parfourier.fft(path, path.with_suffix(".fft"))
@@ -47,115 +73,151 @@ def make(work, seed):
 
 
 def our_rows(path, flags, name, ranks=1):
-    timing = run(ours("search", path, *BAND, *flags, "--force", "-o", path.parent / name, ranks=ranks))
-    print(f"{name} on {ranks}: {timing} [{step_seconds(timing)}]", flush=True)
-    return parfourier.read_results(path.parent / name / f"{path.stem}.candidates.h5").candidates
+    """Time a search into the folder `name`, and return its candidates."""
+    folder = path.parent / name
+    words = ["search", path, "--fmin", FMIN, "--fmax", FMAX, *flags, "--force", "-o", folder]
+    timing = run(our_command(*words, ranks=ranks))
+    print(f"{name} on {ranks}: {timing} [{step_times(timing)}]", flush=True)
+    return parfourier.read_results(folder / f"{path.stem}.candidates.h5").candidates
+
+
+def frequencies_of(rows):
+    return np.array([row.frequency for row in rows])
 
 
 def search_bin_frequencies(program, path, pulsars):
-    """Those that beat its best candidate away from every pulsar's harmonics."""
-    print("search_bin:", run([program, "-flo", BAND[1], "-fhi", BAND[3], "-ncand", 3000, path.with_suffix(".fft")]))
-    lines = [
-        line.split() for line in path.with_name(f"{path.stem}_bin3").read_text().splitlines() if line[:1].isdigit()
-    ]
-    sigmas, frequencies = np.array([(float(words[1]), 1 / float(words[4])) for words in lines]).T
-    known = np.outer([pulsar.frequency for pulsar in pulsars], (1, 2)).ravel()
-    is_false = np.abs(frequencies[:, None] - known).min(axis=1) > 0.3
+    """Time PRESTO's search_bin, and return the frequencies of the candidates that beat its best false one."""
+    print("search_bin:", run([program, "-flo", FMIN, "-fhi", FMAX, "-ncand", 3000, path.with_suffix(".fft")]))
+    lines = path.with_name(f"{path.stem}_bin3").read_text().splitlines()
+    rows = [line.split() for line in lines if line[:1].isdigit()]
+    sigmas = np.array([float(words[1]) for words in rows])
+    frequencies = 1 / np.array([float(words[4]) for words in rows])
+    true_harmonics = np.outer([pulsar.frequency for pulsar in pulsars], (1, 2)).ravel()
+    is_false = np.abs(frequencies[:, None] - true_harmonics).min(axis=1) > SEARCH_BIN_FALSE_HZ
     return frequencies[sigmas > sigmas[is_false].max(initial=0)]
 
 
 def pulls(row, pulsar):
+    """A row's misses in frequency, period, radius and epoch, each over its error."""
     period, radius, node = pulsar.orbit[:3]
-    late = (row.orbit_epoch - node + period / 2) % period - period / 2
-    misses = row.frequency - pulsar.frequency, row.orbit_period - period, row.orbit_radius - radius, late
+    epoch_miss = (row.orbit_epoch - node + period / 2) % period - period / 2
+    misses = row.frequency - pulsar.frequency, row.orbit_period - period, row.orbit_radius - radius, epoch_miss
     return np.divide(misses, (row.frequency_err, row.orbit_period_err, row.orbit_radius_err, row.orbit_epoch_err))
+
+
+def half_points(name, outcomes):
+    """Print and return the S/N for half found in each class, and then in all, from rows of (class, S/N, found)."""
+    classes, snrs, is_found = np.array(outcomes).T
+    selections = [classes == number for number in range(len(CLASSES))]
+    selections.append(np.full(classes.size, True))
+    halves = []
+    for chosen in selections:
+        is_enough = is_found[chosen].mean() > MIN_SHARE_FOUND
+        halves.append(half_point(snrs[chosen], is_found[chosen]) if is_enough else np.nan)
+    print(f"{name}: {is_found.mean():.0%} found; half at S/N", np.round(halves, 1), "(the last is of all)")
+    return halves
 
 
 def reach(work, files):
     """The S/N for half found, by program and class."""
-    outcomes, errors, search_bin, spurious = {}, [], peer("search_bin"), 0
+    search_bin = find_peer("search_bin")
+    outcomes = {}
+    all_pulls = []
+    spurious = 0
     for seed in range(files):
-        path, pulsars = make(work, seed)
-        rows = our_rows(path, ORBITS, "orbits")
+        path, pulsars = make_file(work, seed)
+        rows = our_rows(path, ORBIT_FLAGS, "orbits")
         if seed == 0:
-            assert [row.frequency for row in our_rows(path, ORBITS, "orbits", 2)] == [row.frequency for row in rows]
-        found = {"orbit search": rows, "jerk search": our_rows(path, JERK, "jerk")}
-        found = {name: np.array([row.frequency for row in own]) for name, own in found.items()}
-        found |= {"search_bin": search_bin_frequencies(search_bin, path, pulsars)} if search_bin else {}
+            on_two_ranks = our_rows(path, ORBIT_FLAGS, "orbits", ranks=2)
+            assert np.array_equal(frequencies_of(on_two_ranks), frequencies_of(rows))
+        found = {
+            "orbit search": frequencies_of(rows),
+            "jerk search": frequencies_of(our_rows(path, JERK_FLAGS, "jerk")),
+        }
+        if search_bin:
+            found["search_bin"] = search_bin_frequencies(search_bin, path, pulsars)
+
         spurious += len(rows)
         for index, pulsar in enumerate(pulsars):
-            within = 7 * pulsar.frequency * pulsar.orbit[1] / pulsar.orbit[0]
+            period, radius = pulsar.orbit[:2]
+            # A little more than the orbit's Doppler shift, which has 2 pi in place of the 7.
+            match_hz = 7 * pulsar.frequency * radius / period
             for name, frequencies in found.items():
-                is_found = np.any(np.abs(frequencies - pulsar.frequency) < within + 0.1 * (name == "search_bin"))
+                slack_hz = SEARCH_BIN_SLACK_HZ if name == "search_bin" else 0
+                is_found = np.any(np.abs(frequencies - pulsar.frequency) < match_hz + slack_hz)
                 outcomes.setdefault(name, []).append((index % len(CLASSES), pulsar.snr, is_found))
-            near = [row for row in rows if abs(row.frequency - pulsar.frequency) < within][:1]
-            spurious -= len(near)
-            errors += [pulls(row, pulsar) for row in near if pulsar.orbit[0] < T]
-    print(
-        f"{spurious} spurious rows; rms pulls of {len(errors)} orbits:", np.sqrt(np.mean(np.square(errors), 0)).round(2)
-    )
-    halves = {}
-    for name, table in ((name, np.array(rows)) for name, rows in outcomes.items()):
-        parts = [table[table[:, 0] == number] for number in range(len(CLASSES))]
-        halves[name] = [half_point(part) if part[:, 2].mean() > 0.1 else np.nan for part in (*parts, table)]
-        print(f"{name}: {table[:, 2].mean():.0%} found; half at S/N", np.round(halves[name], 1), "(the last is of all)")
-    return halves
+            matches = [row for row in rows if abs(row.frequency - pulsar.frequency) < match_hz]
+            if matches:
+                spurious -= 1
+                if period < DURATION:
+                    all_pulls.append(pulls(matches[0], pulsar))
+    rms_pulls = np.sqrt(np.mean(np.square(all_pulls), axis=0))
+    print(f"{spurious} spurious rows; rms pulls of {len(all_pulls)} orbits:", rms_pulls.round(2))
+    return {name: half_points(name, table) for name, table in outcomes.items()}
 
 
 def plot(halves, path):
+    """Plot the S/N for half found against the orbits in the data."""
     from matplotlib.figure import Figure
 
-    figure, orbits = Figure(figsize=(6, 3.4), layout="constrained"), np.sqrt(np.prod(CLASSES, axis=1))
-    axes, top = figure.subplots(), 50
-    for (name, snrs), colour in zip(halves.items(), ("#c8501e", "#1f4e79", "#5a6775"), strict=False):
-        is_reached = np.less(snrs[:-1], top)
-        axes.plot(orbits, np.where(is_reached, snrs[:-1], np.nan), "o-", color=colour, label=name)
-        axes.plot(orbits[~is_reached], np.full(orbits.size, top)[~is_reached], "^", color=colour)
-    axes.set(xlabel="orbits in the data", ylabel="S/N at which half are found", xscale="log", ylim=(0, 1.05 * top))
+    max_snr = SNR_RANGES[-1][-1]
+    class_centres = np.sqrt(np.prod(CLASSES, axis=1))
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for (name, snrs), colour in zip(halves.items(), (OUR_COLOUR, "#1f4e79", "#5a6775"), strict=False):
+        class_snrs = snrs[:-1]
+        is_reached = np.less(class_snrs, max_snr)
+        axes.plot(class_centres, np.where(is_reached, class_snrs, np.nan), "o-", color=colour, label=name)
+        unreached = class_centres[~is_reached]
+        axes.plot(unreached, np.full(unreached.size, max_snr), "^", color=colour)
+    axes.set(xlabel="orbits in the data", ylabel="S/N at which half are found", xscale="log", ylim=(0, 1.05 * max_snr))
     axes.set_xticks((0.3, 0.5, 1, 2), ("0.3", "0.5", "1", "2"))
     axes.set_xticks((), minor=True)
-    axes.legend(title=f"▲ is over {top}")
+    axes.legend(title=f"▲ is over {max_snr}")
     figure.savefig(path, dpi=110)
 
 
+def search_eccentric(random, swing_radians, eccentricity, seed):
+    """Search one pulsar in an ellipse for circular orbits. Returns the share of its S/N that is kept, and the rows."""
+    frequency = 45
+    snr = 30
+    dt = 8 * DT
+    period = DURATION / random.uniform(1, 3)
+    radius = swing_radians / (2 * np.pi * frequency)
+    node = random.uniform(0, period)
+    omega = random.uniform(0, 2 * np.pi)
+    pulsar = Pulsar(frequency, snr, width=0.3, orbit=(period, radius, node, eccentricity, omega))
+    samples = parfourier.simulate(samples=1 << 21, dt=dt, pulsars=[pulsar], seed=seed)
+    rows = parfourier.search(
+        samples, dt=dt, fmin=44.9, fmax=45.1, zmax=20, sigma=4, orbit_period=(2700, 9000), orbit_radius=1.2 * radius
+    ).candidates
+    return max((row.snr for row in rows), default=0) / snr, len(rows)
+
+
 def eccentric(count=12):
+    """Print what eccentricity costs, as means over `count` pulsars."""
     random = np.random.default_rng(0)
-    for radians in (20, 100):
+    for swing_radians in (20, 100):
         cells = []
         for eccentricity in (0, 0.01, 0.1):
-            kept = []
-            for seed in range(count):
-                period, radius = T / random.uniform(1, 3), radians / (2 * np.pi * 45)
-                orbit = (period, radius, random.uniform(0, period), eccentricity, random.uniform(0, 2 * np.pi))
-                samples = parfourier.simulate(
-                    samples=1 << 21, dt=8 * DT, pulsars=[Pulsar(45, 30, 0.3, orbit=orbit)], seed=seed
-                )
-                options = SLOW | {
-                    "dt": 8 * DT,
-                    "fmin": 44.9,
-                    "fmax": 45.1,
-                    "orbit_period": (2700, 9000),
-                    "orbit_radius": 1.2 * radius,
-                }
-                rows = parfourier.search(samples, sigma=4, **options).candidates
-                kept.append((max((row.snr for row in rows), default=0) / 30, len(rows)))
-            cells.append("e = {}: {:.0%} of the S/N, in {:.1f} rows".format(eccentricity, *np.mean(kept, axis=0)))
-        print(f"a swing of {radians} radians:", "; ".join(cells), flush=True)
+            outcomes = [search_eccentric(random, swing_radians, eccentricity, seed) for seed in range(count)]
+            share_kept, row_count = np.mean(outcomes, axis=0)
+            cells.append(f"e = {eccentricity}: {share_kept:.0%} of the S/N, in {row_count:.1f} rows")
+        print(f"a swing of {swing_radians} radians:", "; ".join(cells), flush=True)
 
 
 def false_alarms(count):
+    """Count the candidates in `count` files of each kind of noise."""
     for name, (recipe, options) in NOISES.items():
-        noises = (parfourier.simulate(seed=seed, **recipe) for seed in range(20_000, 20_000 + count))
-        sigmas = np.array(
-            [row.sigma for own in noises for row in parfourier.search(own, sigma=-3, **options).candidates]
-        )
-        counts = {sigma: np.count_nonzero(sigmas >= sigma) for sigma in (-3, -1, 1)}
-        cells = (f"{own / count / false_candidates(sigma):.2f} ({own})" for sigma, own in counts.items())
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        sigmas = []
+        for seed in range(FIRST_NOISE_SEED, FIRST_NOISE_SEED + count):
+            noise = parfourier.simulate(seed=seed, **recipe)
+            sigmas += [row.sigma for row in parfourier.search(noise, sigma=NOISE_SIGMAS[0], **options).candidates]
+        print_false_alarm_row(name, sigmas, count, NOISE_SIGMAS)
 
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("--only", choices=("reach", "eccentric", "noise"))
     parser.add_argument("--files", type=int, default=2)
     parser.add_argument("--noise-files", type=int, default=30)
@@ -163,9 +225,15 @@ if __name__ == "__main__":
     args = parser.parse_args()
     start(args.work)
     logging.disable(logging.WARNING)
-    if args.only in (None, "reach") and (halves := reach(args.work, args.files)) and args.plot:
-        plot(halves, args.plot)
+    if args.only in (None, "reach"):
+        halves = reach(args.work, args.files)
+        if halves and args.plot:
+            plot(halves, args.plot)
     if args.only in (None, "eccentric"):
         eccentric()
     if args.only in (None, "noise"):
         false_alarms(args.noise_files)
+
+
+if __name__ == "__main__":
+    main()

@@ -8,18 +8,44 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from common import DT, arguments, ours, peer, run, spectrum, start
+from common import (
+    DT,
+    OUR_COLOUR,
+    find_peer,
+    make_parser,
+    our_command,
+    our_flags,
+    presto_flags,
+    run,
+    spectrum_file,
+    start,
+)
 from scipy import optimize
 
 import parfourier
 
-PER_FILE = 40
-RATIOS = np.array([1, 2, 3, 4, 1 / 2, 1 / 3, 3 / 2, 2 / 3])
+PULSARS_PER_FILE = 40
+# The range of the injected S/N.
+MIN_SNR = 4.5
+MAX_SNR = 12.5
+# A pulsar counts as found at any of these multiples of its frequency.
+HARMONIC_RATIOS = np.array([1, 2, 3, 4, 1 / 2, 1 / 3, 3 / 2, 2 / 3])
+# A candidate must lie within this many Fourier bins of such a multiple.
+MATCH_BINS = 1.5
 
 
 @dataclass(frozen=True)
 class Family:
-    """Pulsars of these widths and frequencies, with |z| and |w| between these fractions of the limits."""
+    """A kind of pulsar, and the files and the search that it is tried in.
+
+    Attributes:
+        power: log2 of the samples in each file.
+        options: of the search.
+        widths: the pulses' widths in turns. Each is used equally often.
+        hertz: the lowest and the highest frequency.
+        drift: |z| and |w| lie between these fractions of the search's limits.
+        noise_files, signal_files: how many files set the threshold, and how many hold pulsars.
+    """
 
     power: int
     options: dict
@@ -29,6 +55,10 @@ class Family:
     noise_files: int
     signal_files: int
 
+    @property
+    def duration(self):
+        return DT * (1 << self.power)
+
 
 FAMILIES = {
     "ordinary": Family(21, {"zmax": 100, "numharm": 8}, (0.05, 0.1, 0.2, 0.4), (30, 700), (0, 1 / 8), 16, 16),
@@ -37,112 +67,151 @@ FAMILIES = {
 }
 
 
-def inject(family, random):
-    duration, pulsars = DT * (1 << family.power), []
-    for index in range(PER_FILE):
-        z, w = (
-            random.choice([-1, 1]) * random.uniform(*family.drift) * family.options.get(key, 0)
-            for key in ("zmax", "wmax")
-        )
-        frequency, width = np.exp(random.uniform(*np.log(family.hertz))), family.widths[index % len(family.widths)]
-        snr, phase = random.uniform(4.5, 12.5), random.uniform(0, 2 * np.pi)
-        pulsars.append(parfourier.Pulsar(frequency, snr, width, z / duration**2, w / duration**3, phase))
+def draw_drift(family, random, limit_name):
+    """A z or a w of either sign. `limit_name` is the option that bounds it."""
+    sign = random.choice([-1, 1])
+    return sign * random.uniform(*family.drift) * family.options.get(limit_name, 0)
+
+
+def draw_pulsars(family, random):
+    """The pulsars of one file."""
+    pulsars = []
+    for index in range(PULSARS_PER_FILE):
+        fdot = draw_drift(family, random, "zmax") / family.duration**2
+        fddot = draw_drift(family, random, "wmax") / family.duration**3
+        frequency = np.exp(random.uniform(*np.log(family.hertz)))
+        width = family.widths[index % len(family.widths)]
+        snr = random.uniform(MIN_SNR, MAX_SNR)
+        phase = random.uniform(0, 2 * np.pi)
+        pulsars.append(parfourier.Pulsar(frequency, snr, width, fdot, fddot, phase))
     return pulsars
 
 
-def our_lists(paths, family):
-    flags, folder = [f"--{key}={value}" for key, value in family.options.items()], paths[0].parent / "out"
-    run(ours("search", *paths, *flags, "--sigma=-2", "--force", "-o", folder))
+def make_files(folder, family, seed):
+    """The paths of a family's spectra, those of noise first, and the pulsars in each of the rest."""
+    random = np.random.default_rng(seed)
+    injected = [draw_pulsars(family, random) for _ in range(family.signal_files)]
+    samples = 1 << family.power
+    paths = []
+    for index, pulsars in enumerate([[]] * family.noise_files + injected):
+        paths.append(spectrum_file(folder, f"file{index}", samples, pulsars=pulsars, seed=1000 * seed + index))
+    return paths, injected
+
+
+def our_candidates(paths, family):
+    """The (sigma, r) of our candidates in each file."""
+    folder = paths[0].parent / "out"
+    run(our_command("search", *paths, *our_flags(family.options), "--sigma=-2", "--force", "-o", folder))
     results = (parfourier.read_results(folder / f"{path.stem}.candidates.h5") for path in paths)
     return [[(row.sigma, row.r) for row in result.candidates] for result in results]
 
 
-def peer_lists(paths, family):
-    """Searches already done are not repeated."""
-    lists, options = [], family.options
+def read_accel_table(path):
+    """The (sigma, r) in one of accelsearch's tables, or none if it has not written the file."""
+    if not path.exists():
+        return []
+    rows = [line.split() for line in path.read_text().splitlines() if re.match(r"\d", line)]
+    # r is followed by its error in brackets.
+    return [(float(row[1]), float(row[7].split("(")[0])) for row in rows]
+
+
+def accelsearch_candidates(paths, family):
+    """The (sigma, r) of accelsearch's candidates in each file. Searches already done are not repeated."""
+    options = family.options
+    table_suffix = f"_ACCEL_{options['zmax']}"
+    if "wmax" in options:
+        table_suffix += f"_JERK_{options['wmax']}"
+    candidates = []
     for path in paths:
-        table = path.with_name(
-            f"{path.stem}_ACCEL_{options['zmax']}" + (f"_JERK_{options['wmax']}" if "wmax" in options else "")
-        )
-        if not (done := path.with_suffix(".searched")).exists():
-            run(
-                [
-                    "accelsearch",
-                    "-sigma",
-                    1,
-                    *(word for key, value in options.items() for word in (f"-{key}", value)),
-                    path,
-                ]
-            )
-            done.touch()
-        rows = (
-            [line.split() for line in table.read_text().splitlines() if re.match(r"\d", line)] if table.exists() else []
-        )
-        lists.append([(float(row[1]), float(row[7].split("(")[0])) for row in rows])
-    return lists
+        done_mark = path.with_suffix(".searched")
+        if not done_mark.exists():
+            run(["accelsearch", "-sigma", 1, *presto_flags(options), path])
+            done_mark.touch()
+        candidates.append(read_accel_table(path.with_name(path.stem + table_suffix)))
+    return candidates
 
 
-def outcomes(lists, injected, family):
-    """Rows of (width, S/N, found)."""
-    noise = sorted((sigma for own in lists[: family.noise_files] for sigma, _ in own), reverse=True)
-    threshold, duration = (noise + [-np.inf] * (family.noise_files + 1))[family.noise_files], DT * (1 << family.power)
-    rows = []
-    for own, pulsars in zip(lists[family.noise_files :], injected, strict=True):
-        kept = np.array([r for sigma, r in own if sigma > threshold])
+def outcomes(candidates, injected, family):
+    """The width, the S/N and whether it was found, as three arrays over the pulsars."""
+    in_noise = candidates[: family.noise_files]
+    with_signals = candidates[family.noise_files :]
+    noise_sigmas = sorted((sigma for rows in in_noise for sigma, _ in rows), reverse=True)
+    # As many candidates of noise lie above this as there are files of it.
+    threshold = noise_sigmas[family.noise_files] if len(noise_sigmas) > family.noise_files else -np.inf
+    table = []
+    for rows, pulsars in zip(with_signals, injected, strict=True):
+        found_rs = np.array([r for sigma, r in rows if sigma > threshold])
         for pulsar in pulsars:
-            r = pulsar.frequency * duration + pulsar.fddot * duration**3 / 24
-            rows.append((pulsar.width, pulsar.snr, np.any(np.abs(kept[:, None] - r * RATIOS) < 1.5)))
-    return np.array(rows)
+            # A jerk moves the mean frequency from that at mid-observation.
+            r = pulsar.frequency * family.duration + pulsar.fddot * family.duration**3 / 24
+            is_found = np.any(np.abs(found_rs[:, None] - r * HARMONIC_RATIOS) < MATCH_BINS)
+            table.append((pulsar.width, pulsar.snr, is_found))
+    return np.array(table).T
 
 
-def half_point(rows):
-    def cost(guess):
-        return np.logaddexp(0, (1 - 2 * rows[:, 2]) * (rows[:, 1] - guess[0]) / guess[1]).sum()
+def half_point(snrs, is_found):
+    """The S/N at which half are found, from a logistic curve that is fitted by maximum likelihood."""
+    signs = np.where(is_found, -1, 1)
 
-    return optimize.minimize(cost, [8, 0.7], method="Nelder-Mead").x[0]
+    def minus_log_likelihood(parameters):
+        middle, scale = parameters
+        return np.logaddexp(0, signs * (snrs - middle) / scale).sum()
+
+    return optimize.minimize(minus_log_likelihood, [8, 0.7], method="Nelder-Mead").x[0]
+
+
+def print_outcomes(title, family, widths, snrs, is_found):
+    by_width = []
+    for width in family.widths:
+        chosen = widths == width
+        by_width.append(f"{half_point(snrs[chosen], is_found[chosen]):.2f} at {width:.0%}")
+    print(
+        f"{title}: {is_found.mean():.1%} of {snrs.size} found, "
+        f"half at S/N {half_point(snrs, is_found):.2f} ({', '.join(by_width)})",
+        flush=True,
+    )
 
 
 def plot(results, path):
+    """Plot the fraction found against S/N, in a panel for each family."""
     from matplotlib.figure import Figure
 
-    figure, edges = Figure(figsize=(3.4 * len(results), 3), layout="constrained"), np.arange(4.5, 12.6)
-    for axes, (name, programs) in zip(
-        figure.subplots(1, len(results), sharey=True, squeeze=False)[0], results.items(), strict=True
-    ):
-        for (program, rows), colour in zip(programs.items(), ("#c8501e", "#5a6775"), strict=False):
-            rate = np.histogram(rows[:, 1], edges, weights=rows[:, 2])[0] / np.histogram(rows[:, 1], edges)[0]
+    figure = Figure(figsize=(3.4 * len(results), 3), layout="constrained")
+    panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
+    edges = np.arange(MIN_SNR, MAX_SNR + 0.1)
+    for axes, (name, by_program) in zip(panels, results.items(), strict=True):
+        for program, colour in zip(by_program, (OUR_COLOUR, "#5a6775"), strict=False):
+            _, snrs, is_found = by_program[program]
+            rate = np.histogram(snrs, edges, weights=is_found)[0] / np.histogram(snrs, edges)[0]
             axes.plot(edges[:-1] + 0.5, rate, "o-", color=colour, label=program)
         axes.set(title=name, xlabel="injected S/N")
-    figure.axes[0].set(ylabel="fraction found")
-    figure.axes[0].legend()
+    panels[0].set(ylabel="fraction found")
+    panels[0].legend()
     figure.savefig(path, dpi=110)
 
 
-if __name__ == "__main__":
-    parser = arguments(__doc__)
+def main():
+    parser = make_parser(__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=FAMILIES, action="append")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     start(args.work)
-    programs, results = {"parfourier": our_lists} | ({"accelsearch": peer_lists} if peer("accelsearch") else {}), {}
+    programs = {"parfourier": our_candidates}
+    if find_peer("accelsearch"):
+        programs["accelsearch"] = accelsearch_candidates
+    results = {}
     for name in args.only or FAMILIES:
-        family, folder = FAMILIES[name], args.work / f"{name.replace(' ', '-')}-{args.seed}"
-        random = np.random.default_rng(args.seed)
-        injected = [inject(family, random) for _ in range(family.signal_files)]
-        files = enumerate([[]] * family.noise_files + injected)
-        paths = [
-            spectrum(folder, f"file{i}", 1 << family.power, pulsars=own, seed=1000 * args.seed + i) for i, own in files
-        ]
-        results[name] = {
-            program: outcomes(lists(paths, family), injected, family) for program, lists in programs.items()
-        }
-        for program, rows in results[name].items():
-            widths = ", ".join(f"{half_point(rows[rows[:, 0] == width]):.2f} at {width:.0%}" for width in family.widths)
-            print(
-                f"{name}, {program}: {rows[:, 2].mean():.1%} of {len(rows)} found, "
-                f"half at S/N {half_point(rows):.2f} ({widths})",
-                flush=True,
-            )
+        family = FAMILIES[name]
+        folder = args.work / f"{name.replace(' ', '-')}-{args.seed}"
+        paths, injected = make_files(folder, family, args.seed)
+        results[name] = {}
+        for program, search in programs.items():
+            results[name][program] = outcomes(search(paths, family), injected, family)
+            print_outcomes(f"{name}, {program}", family, *results[name][program])
     if args.plot:
         plot(results, args.plot)
+
+
+if __name__ == "__main__":
+    main()
