@@ -3,10 +3,11 @@
 import copy
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from parfourier.curves.noise import CurveNoise, fit_noise, tamed
+from parfourier.curves.noise import CurveNoise, clipped, fit_noise
 from parfourier.curves.waves import MIN_MISFIT, Points, Wave, band_rows, real_rows
 from parfourier.errors import InputError
 from parfourier.events.light_curves import robust_scatter
@@ -15,42 +16,60 @@ from parfourier.fourier.track import phase_terms
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 
-# A signal needs this many spare points for each harmonic that is fitted.
-POINTS_A_HARMONIC = 6
-# With more harmonics than this, the joint fit would be slow.
+# The spare points that a signal needs for each harmonic that is fitted.
+_MIN_POINTS_PER_FITTED_HARMONIC = 6
+# The most harmonics of one signal. With more, the joint fit would be slow.
 _MAX_HARMONICS = 64
-# The same for the numbers that describe how a signal differs between bands.
+# The most numbers that describe how one signal differs between bands. With more, the joint fit would be slow.
 _MAX_BAND_PARAMETERS = 200
-# An amplitude is believed not to exceed this many times the scatter of the data. Unseen phases could hide any.
-_MAX_AMPLITUDE = 3.0
+# The standard deviation of the prior on an amplitude, over the scatter of the data. With no prior, phases that were
+# never seen could hide any amplitude.
+_AMPLITUDE_PRIOR_SCATTERS = 3.0
+# Residuals below this fraction of the scatter of the data are only rounding errors.
+_ROUNDING_FRACTION = 1e-7
+# The diagonal of the normal matrix is raised by this fraction of itself, so that it is never singular.
+_RIDGE_FRACTION = 1e-12
 # Wild points are eclipses or flares of a signal if the mean of their phasors has this length, at one or two a turn.
-_MIN_LENGTH_IN_PHASE = 0.7
-# That holds only for a signal of this significance or more.
-_MIN_SIGNIFICANCE_OF_WILD = 12.0
-# The variance of an outlier is taken to be this many times its own.
-_OUTLIER_VARIANCE = 1e10
+_MIN_MEAN_PHASOR_LENGTH = 0.7
+# The fewest wild points that can be seen to keep time with a signal.
+_MIN_POINTS_KEEPING_TIME = 3
+# Only a signal above this significance can claim wild points. A marginal peak may owe itself to a few of them, and
+# fitting them would put a signal into the residuals.
+_MIN_SIGNIFICANCE_TO_CLAIM_OUTLIERS = 12.0
+# An outlier's variance is raised by this factor, which takes it out of the fit.
+_OUTLIER_INFLATION = 1e10
 # The misfits of an eclipse that are tried, as fractions of its depth.
 _MISFITS = MIN_MISFIT * 1.5 ** np.arange(9)
-# A residual may be misfit where that raises its variance by more than this factor.
-_MAX_COHERENT_INFLATION = 1.1
+# A residual may be an eclipse's misfit, and not noise, where the misfit raises its variance by more than this factor.
+_MIN_MISFIT_INFLATION = 1.1
 
 
-def evidence(explained: np.ndarray, points: int, bands: int = 1) -> np.ndarray:
-    """The ln likelihood that the first 1, 2, ... harmonics gain, less their cost. The last axis counts them.
+def evidence(explained: np.ndarray, point_count: int, amplitudes_per_harmonic: int = 1) -> np.ndarray:
+    """The ln likelihood that the first 1, 2, ... harmonics gain, less their cost.
 
-    Each harmonic has an amplitude for so many `bands`.
+    `explained` is the fraction of the variance that they explain, and its last axis counts them.
     """
-    counts = bands * np.arange(1, explained.shape[-1] + 1)
+    amplitude_counts = amplitudes_per_harmonic * np.arange(1, explained.shape[-1] + 1)
     # With few points to spare, noise gives a harmonic more.
-    costs = PARAMETER_COST * counts * points / np.maximum(points - 2 * counts - 2, 1)
-    return -points / 2 * np.log(np.maximum(1 - explained, 1e-15)) - costs
+    spare_points = np.maximum(point_count - 2 * amplitude_counts - 2, 1)
+    costs = PARAMETER_COST * amplitude_counts * point_count / spare_points
+    return -point_count / 2 * np.log(np.maximum(1 - explained, 1e-15)) - costs
 
 
 def _contrasts(curve: Events) -> np.ndarray:
+    """A row for each band, as in `Points`."""
     if curve.bands is None:
         return np.zeros((0, curve.times.size))
-    members = curve.bands == np.unique(curve.bands)[:, None]
-    return members - members.mean(axis=1, keepdims=True)
+    is_in_band = curve.bands == np.unique(curve.bands)[:, None]
+    return is_in_band - is_in_band.mean(axis=1, keepdims=True)
+
+
+class _NormalEquations(NamedTuple):
+    """matrix @ solution = right_side, and the variance of the whitened residuals, which scales the errors."""
+
+    matrix: np.ndarray
+    right_side: np.ndarray
+    variance: float
 
 
 class CurveModel:
@@ -59,7 +78,9 @@ class CurveModel:
     Attributes:
         residuals: what the levels and the signals leave.
         is_outlier: which points play no part in the fit.
-        covariance: of the levels, then of each signal's linear numbers, then of each signal's others.
+        covariance: of the levels, then of each signal's linear parameters, then of each signal's others.
+        amplitude_indices: for each signal, the rows of the covariance that belong to its mean harmonics.
+        axis_indices: for each signal, the rows of the covariance that belong to its free axes.
     """
 
     def __init__(self, curve: Events, options: NoiseOptions) -> None:
@@ -72,231 +93,291 @@ class CurveModel:
         self._may_clean = options.clean
         self.u = curve.times / curve.observation.duration
         self.points = Points(self.u, phase_terms(self.u), _contrasts(curve))
-        self.is_outlier = np.zeros(self.u.size, bool)
+        # A light curve keeps its fluxes or magnitudes where photons keep their weights.
+        self._values = curve.weights - curve.weights.mean()
+
         self.waves: list[Wave] = []
-        self.residuals = self._values = curve.weights - curve.weights.mean()
+        self.residuals = self._values
+        self.is_outlier = np.zeros(self.u.size, bool)
         self.covariance = np.zeros((1, 1))
+        self.amplitude_indices: dict[Wave, np.ndarray] = {}
+        self.axis_indices: dict[Wave, np.ndarray] = {}
         # The factor by which the misfit of eclipses raises each point's variance.
         self._inflation = np.ones(self.u.size)
-        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], self.u.size)
-        self._places: dict[Wave, tuple[np.ndarray, np.ndarray]] = {}
+        self._random_signs = np.random.default_rng(0).choice([-1.0, 1.0], self.u.size)
+
         self.noise = self.noise_of(self.residuals)
-        self._scatter = math.sqrt(self.noise.weights @ (self._values - self.noise.weights @ self._values) ** 2)
+        weights = self.noise.weights
+        self._scatter = math.sqrt(weights @ (self._values - weights @ self._values) ** 2)
+        self._amplitude_deviation = _AMPLITUDE_PRIOR_SCATTERS * self._scatter
         if curve.bands is not None:
             self.fit()
 
     @property
-    def parameters(self) -> int:
+    def parameter_count(self) -> int:
         """How many numbers are fitted, apart from those of the noise."""
-        return max(len(self.points.contrasts), 1) + sum(wave.parameters(self.points) for wave in self.waves)
+        level_count = max(len(self.points.contrasts), 1)
+        return level_count + sum(wave.parameter_count(self.points) for wave in self.waves)
+
+    @property
+    def _spare_points(self) -> int:
+        return self.u.size - self.parameter_count
 
     @property
     def is_exact(self) -> bool:
         """Whether nothing is left to search: only rounding, or too few points."""
-        return self.u.size - self.parameters < POINTS_A_HARMONIC or self.residuals.std() < 1e-7 * self._scatter
+        if self._spare_points < _MIN_POINTS_PER_FITTED_HARMONIC:
+            return True
+        return self.residuals.std() < _ROUNDING_FRACTION * self._scatter
 
     @property
     def fitted_noise(self) -> CurveNoise:
         """The noise, with the outliers given no weight and the points in eclipses less."""
-        return replace(
-            self.noise, white=self.noise.white * np.where(self.is_outlier, _OUTLIER_VARIANCE, self._inflation)
-        )
+        inflation = np.where(self.is_outlier, _OUTLIER_INFLATION, self._inflation)
+        return replace(self.noise, white=self.noise.white * inflation)
 
     @property
-    def left_over(self) -> np.ndarray:
-        """The residuals, with those in eclipses made like the noise elsewhere."""
-        return self._as_noise(self.residuals)
+    def searched_residuals(self) -> np.ndarray:
+        """The residuals as they are searched: those in eclipses are made like the noise elsewhere."""
+        return self._with_misfit_hidden(self.residuals)
 
-    def _as_noise(self, values: np.ndarray) -> np.ndarray:
-        """What an eclipse's profile misses is smooth, and could pass for a signal. Random signs break it up."""
-        return values * np.where(self._inflation > _MAX_COHERENT_INFLATION, self._signs, 1) / np.sqrt(self._inflation)
+    def residuals_with(self, wave: Wave) -> np.ndarray:
+        """The `searched_residuals`, with one signal put back."""
+        return self._with_misfit_hidden(self.residuals + wave.values)
+
+    def _with_misfit_hidden(self, values: np.ndarray) -> np.ndarray:
+        """Some values, with those in eclipses scaled down to the noise and given random signs.
+
+        What an eclipse's profile misses is smooth, and could otherwise pass for a signal.
+        """
+        signs = np.where(self._inflation > _MIN_MISFIT_INFLATION, self._random_signs, 1)
+        return values * signs / np.sqrt(self._inflation)
 
     @property
     def weighted_curve(self) -> Events:
         """The light curve, with the weights that its points have in the fit. Eclipses keep all of theirs."""
-        weights = self.noise.weights / np.where(self.is_outlier, _OUTLIER_VARIANCE, 1)
+        weights = self.noise.weights / np.where(self.is_outlier, _OUTLIER_INFLATION, 1)
         return replace(self.curve, precision=weights / weights.max())
 
     @property
     def deviations(self) -> np.ndarray:
         """The standard deviation of the noise at each point, judged from the middle half of the residuals."""
-        relative = np.sqrt(self.noise.white + self.noise.red)
-        return relative * (robust_scatter(self.left_over / relative) or 1e-7 * self._scatter)
+        relative = np.sqrt(self.noise.variances)
+        scale = robust_scatter(self.searched_residuals / relative) or _ROUNDING_FRACTION * self._scatter
+        return relative * scale
 
     def find_outliers(self) -> None:
         """Leave out the points with wild residuals, unless they keep time with a signal."""
-        variances = (self.noise.white + self.noise.red) * self._inflation
-        scaled = (self.residuals - np.median(self.residuals)) / np.sqrt(variances)
-        # The points of an eclipse that has yet to be fitted are wild for good reason.
-        new = [wave for wave in self.waves if wave.eclipses and np.ndim(wave.values) == 0]
-        is_eclipsed = np.any([np.zeros(self.u.size, bool), *(wave.is_eclipsed(self.u) for wave in new)], axis=0)
-        excess = np.sign(scaled - tamed(scaled)) * self._may_clean * ~is_eclipsed
         self.is_outlier = np.zeros(self.u.size, bool)
-        # A marginal peak may owe itself to a few wild points, and fitting them would put a signal into the residuals.
-        smooth = [
-            wave
-            for wave in self.waves
-            if not wave.eclipses and (wave.significance > _MIN_SIGNIFICANCE_OF_WILD or wave.is_named)
-        ]
-        for side in (excess < 0, excess > 0):
-            lengths = (np.abs(wave.phasors(self.u[side], 2).mean(axis=1)).max() for wave in smooth)
-            if np.count_nonzero(side) < 3 or max(lengths, default=0) < _MIN_LENGTH_IN_PHASE:
-                self.is_outlier |= side
+        if not self._may_clean:
+            return
+        variances = self.noise.variances * self._inflation
+        scaled = (self.residuals - np.median(self.residuals)) / np.sqrt(variances)
+        excess = scaled - clipped(scaled)
+        for wave in self.waves:
+            if wave.eclipses and not wave.is_fitted:
+                # The points of an eclipse that has yet to be fitted are wild for good reason.
+                excess[wave.is_eclipsed(self.u)] = 0
+        for is_wild in (excess < 0, excess > 0):
+            if not self._keep_time(self.u[is_wild]):
+                self.is_outlier |= is_wild
+
+    def _keep_time(self, u: np.ndarray) -> bool:
+        """Whether the points at these times crowd at one phase, or two opposite ones, of a signal with no eclipses."""
+        if u.size < _MIN_POINTS_KEEPING_TIME:
+            return False
+        for wave in self.waves:
+            is_trusted = wave.significance > _MIN_SIGNIFICANCE_TO_CLAIM_OUTLIERS or wave.is_named
+            if is_trusted and not wave.eclipses:
+                mean_phasors = wave.phasors(u, 2).mean(axis=1)
+                if np.abs(mean_phasors).max() >= _MIN_MEAN_PHASOR_LENGTH:
+                    return True
+        return False
 
     def noise_of(self, residuals: np.ndarray, start: CurveNoise | None = None) -> CurveNoise:
         """The likeliest noise behind some residuals, which may be sought from a `start`."""
         return fit_noise(self.u, residuals, self.curve.errors, self._may_be_red, start)
 
-    def alone(self, wave: Wave, values: np.ndarray, noise: CurveNoise) -> "CurveModel":
-        """Another model at the same points, of just this signal fitted to some values, starting from this noise."""
-        other = copy.copy(self)
-        other._values = other.residuals = values
-        other.noise = noise
-        other.waves = [wave]
-        other.fit()
-        return other
+    def fit_alone(self, wave: Wave, values: np.ndarray, noise: CurveNoise) -> "CurveModel":
+        """A new model at the same points, of just this signal fitted to some values, starting from this noise."""
+        model = copy.copy(self)
+        model._values = values
+        model.residuals = values
+        model.noise = noise
+        model.waves = [wave]
+        model.fit()
+        return model
 
-    def of(self, waves: list[Wave]) -> "CurveModel":
-        """Another model of the same values, fitted with these signals."""
-        other = copy.copy(self)
-        other.waves = waves
-        other.fit()
-        return other
-
-    def without(self, wave: Wave) -> np.ndarray:
-        """What is left over, with one signal put back."""
-        return self._as_noise(self.residuals + wave.values)
-
-    def _equations(
-        self, rows: np.ndarray, values: np.ndarray, deviations: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The normal matrix and right-hand side, and the noise's variance, given what is expected of each row."""
-        white = self.fitted_noise.whitened(np.vstack([rows, values, self.residuals]))
-        freedom = max(self.u.size - np.count_nonzero(self.is_outlier) - self.parameters, 1)
-        variance = white[-1] @ white[-1] / freedom + 1e-300
-        products = white[:-2] @ white[:-1].T
-        prior = 1e-12 * products.diagonal() + 1e-300 + variance / deviations**2
-        return products[:, :-1] + np.diag(prior), products[:, -1], variance
-
-    def _fit_amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Fit the levels, amplitudes and depths on the present tracks. Returns their rows and expected sizes."""
-        largest, contrasts = _MAX_AMPLITUDE * self._scatter, self.points.contrasts
-        levels = np.vstack([np.ones(self.u.size), contrasts]), np.array([math.inf] + [largest] * len(contrasts))
-        parts = [levels, *(wave.linear_rows(self.points, largest) for wave in self.waves)]
-        rows, deviations = (np.concatenate(both) for both in zip(*parts, strict=True))
-        solution = np.linalg.solve(*self._equations(rows, self._values, deviations)[:2])
-        self.residuals = self._values - solution @ rows
-        self._places = {}
-        first = len(levels[0])
-        for wave, (own, _) in zip(self.waves, parts[1:], strict=True):
-            wave.take(solution[first : first + len(own)], own, len(contrasts))
-            self._places[wave] = first + np.arange(2 * wave.count), np.zeros(0, int)
-            first += len(own)
-        return rows, deviations
-
-    def _fit_tracks(self) -> None:
-        """Gauss-Newton steps, which are shortened whenever one turns back on the last."""
-        last_pull, damping = None, 1.0
-        for steps_left in reversed(range(MAX_STEPS)):
-            linear, deviations = self._fit_amplitudes()
-            parts = [wave.slopes(self.points) for wave in self.waves]
-            usual, spreads = np.hstack([np.zeros((2, 0)), *(priors for _, priors in parts)])
-            rows = np.vstack([linear, *(slopes for slopes, _ in parts)])
-            matrix, right, variance = self._equations(rows, self.residuals, np.append(deviations, spreads))
-            self.covariance = variance * np.linalg.inv(matrix)
-            ends = np.cumsum([0, *(len(slopes) for slopes, _ in parts)])
-            for wave, first in zip(self.waves, ends, strict=False):
-                self._places[wave] = self._places[wave][0], len(linear) + first + np.arange(len(wave.axes))
-            # The amplitudes are at their best already.
-            pull = right[len(linear) :] / variance + usual / spreads**2
-            steps = self.covariance[len(linear) :, len(linear) :] @ pull
-            damping /= 2 if last_pull is not None and steps @ last_pull < 0 else 1
-            if damping * steps @ pull < 2 * MIN_STEP_GAIN or not steps_left:
-                return
-            for wave, own in zip(self.waves, np.split(damping * steps, ends[1:-1]), strict=True):
-                wave.move(own)
-            last_pull = pull
-
-    def _allow_for_misfit(self, may_refit: bool) -> None:
-        """Raise the variances in eclipses by what their profiles cannot follow."""
-        variances, inflation = self.deviations**2, np.ones(self.u.size)
-        for wave in self.waves:
-            eclipses, turns = [], wave.track.turns(self.u)
-            for eclipse in wave.eclipses:
-                scale = eclipse.depth**2 * eclipse.profile(turns)
-                if may_refit:
-                    trials = variances + np.outer(_MISFITS**2, scale)
-                    costs = np.sum(self.residuals**2 / trials + np.log(trials), axis=1)
-                    eclipse = replace(eclipse, misfit=float(_MISFITS[costs.argmin()]))
-                eclipses.append(eclipse)
-                inflation += eclipse.misfit**2 * scale / variances
-            wave.eclipses = tuple(eclipses)
-        self._inflation = inflation
+    def with_waves(self, waves: list[Wave]) -> "CurveModel":
+        """A new model of the same values, fitted with these signals."""
+        model = copy.copy(self)
+        model.waves = waves
+        model.fit()
+        return model
 
     def fit(self) -> None:
         """Fit the signals, then the noise that they leave, then the signals in that noise."""
         self._allow_for_misfit(may_refit=False)
         self._fit_tracks()
         self._allow_for_misfit(may_refit=True)
-        self.noise = self.noise_of(self.left_over, self.noise)
+        self.noise = self.noise_of(self.searched_residuals, self.noise)
         self._fit_tracks()
 
+    def _normal_equations(self, rows: np.ndarray, values: np.ndarray, prior_deviations: np.ndarray) -> _NormalEquations:
+        """The equations that fit some rows to some values, where each row's factor has a Gaussian prior round 0."""
+        whitened = self.fitted_noise.whitened(np.vstack([rows, values, self.residuals]))
+        white_residuals = whitened[-1]
+        freedom = max(self._spare_points - np.count_nonzero(self.is_outlier), 1)
+        variance = white_residuals @ white_residuals / freedom + 1e-300
+        # Each row's product with each row, and in the last column with the values.
+        products = whitened[:-2] @ whitened[:-1].T
+        ridge = _RIDGE_FRACTION * products.diagonal() + 1e-300 + variance / prior_deviations**2
+        return _NormalEquations(products[:, :-1] + np.diag(ridge), products[:, -1], variance)
+
+    def _fit_amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the levels, amplitudes and depths on the present tracks. Returns their rows and priors' deviations."""
+        band_count = len(self.points.contrasts)
+        level_rows = np.vstack([np.ones(self.u.size), self.points.contrasts])
+        level_deviations = np.array([math.inf] + [self._amplitude_deviation] * band_count)
+        by_wave = [wave.linear_rows(self.points, self._amplitude_deviation) for wave in self.waves]
+        rows = np.concatenate([level_rows, *(wave_rows for wave_rows, _ in by_wave)])
+        deviations = np.concatenate([level_deviations, *(wave_deviations for _, wave_deviations in by_wave)])
+
+        matrix, right_side, _ = self._normal_equations(rows, self._values, deviations)
+        solution = np.linalg.solve(matrix, right_side)
+        self.residuals = self._values - solution @ rows
+
+        # A new dictionary, since a copy of this model shares the old one.
+        self.amplitude_indices = {}
+        first = len(level_rows)
+        for wave, (wave_rows, _) in zip(self.waves, by_wave, strict=True):
+            end = first + len(wave_rows)
+            wave.set_linear(solution[first:end], wave_rows, band_count)
+            self.amplitude_indices[wave] = first + np.arange(2 * wave.harmonic_count)
+            first = end
+        return rows, deviations
+
+    def _fit_tracks(self) -> None:
+        """Fit the tracks and the eclipses' shapes by Gauss-Newton steps, which are halved whenever one turns back."""
+        last_gradient = None
+        damping = 1.0
+        for steps_left in reversed(range(MAX_STEPS)):
+            linear_rows, linear_deviations = self._fit_amplitudes()
+            linear_count = len(linear_rows)
+            slopes = [wave.slopes(self.points) for wave in self.waves]
+            prior_steps, prior_deviations = np.hstack([np.zeros((2, 0)), *(wave.priors() for wave in self.waves)])
+            matrix, right_side, variance = self._normal_equations(
+                np.vstack([linear_rows, *slopes]), self.residuals, np.append(linear_deviations, prior_deviations)
+            )
+            self.covariance = variance * np.linalg.inv(matrix)
+            # Where each signal's parameters start among those that are not linear.
+            starts = np.cumsum([0, *map(len, slopes)])[:-1]
+            self.axis_indices = {
+                wave: linear_count + start + np.arange(len(wave.axes))
+                for wave, start in zip(self.waves, starts, strict=True)
+            }
+
+            # The linear parameters are at their best already, so only the others have a gradient.
+            gradient = right_side[linear_count:] / variance + prior_steps / prior_deviations**2
+            steps = self.covariance[linear_count:, linear_count:] @ gradient
+            if last_gradient is not None and steps @ last_gradient < 0:
+                damping /= 2
+            steps = damping * steps
+            expected_gain = steps @ gradient / 2
+            if expected_gain < MIN_STEP_GAIN or not steps_left:
+                return
+            for wave, wave_steps in zip(self.waves, np.split(steps, starts[1:]), strict=True):
+                wave.move(wave_steps)
+            last_gradient = gradient
+
+    def _allow_for_misfit(self, may_refit: bool) -> None:
+        """Raise the variances in eclipses by what their profiles cannot follow. `may_refit` measures that again."""
+        variances = self.deviations**2
+        inflation = np.ones(self.u.size)
+        for wave in self.waves:
+            turns = wave.track.turns(self.u)
+            eclipses = []
+            for eclipse in wave.eclipses:
+                variance_per_misfit = eclipse.depth**2 * eclipse.profile(turns)
+                if may_refit:
+                    trial_variances = variances + np.outer(_MISFITS**2, variance_per_misfit)
+                    costs = np.sum(self.residuals**2 / trial_variances + np.log(trial_variances), axis=1)
+                    eclipse = replace(eclipse, misfit=float(_MISFITS[costs.argmin()]))
+                eclipses.append(eclipse)
+                inflation += eclipse.misfit**2 * variance_per_misfit / variances
+            wave.eclipses = tuple(eclipses)
+        self._inflation = inflation
+
     def log_likelihood(self) -> float:
-        """Of the whole fit, apart from a constant."""
+        """The ln likelihood of the whole fit, apart from a constant."""
         return self.fitted_noise.log_likelihood(self.residuals)
 
-    def most_harmonics(self, wave: Wave) -> int:
-        """How many the spare points allow a signal."""
-        spare = self.u.size - self.parameters + 2 * wave.amplitudes.size
-        return max(min(spare // POINTS_A_HARMONIC, _MAX_HARMONICS), 1)
+    def max_harmonics(self, wave: Wave) -> int:
+        """How many harmonics the spare points allow a signal."""
+        spare_points = self._spare_points + 2 * wave.amplitudes.size
+        return max(min(spare_points // _MIN_POINTS_PER_FITTED_HARMONIC, _MAX_HARMONICS), 1)
 
-    def _explained(self, rows: np.ndarray, values: np.ndarray, deviation: float) -> np.ndarray:
+    def _explained(self, rows: np.ndarray, values: np.ndarray, prior_deviation: float) -> np.ndarray:
         """The fraction of some values' variance that the first 1, 2, ... rows explain beside a constant."""
-        deviations = np.append(math.inf, np.full(len(rows), deviation))
-        matrix, right, _ = self._equations(np.vstack([np.ones(self.u.size), rows]), values, deviations)
-        gains = np.linalg.solve(np.linalg.cholesky(matrix), right) ** 2
-        return np.cumsum(gains[1:]) / (np.sum(self.fitted_noise.whitened(values[None]) ** 2) - gains[0])
+        with_constant = np.vstack([np.ones(self.u.size), rows])
+        deviations = np.append(math.inf, np.full(len(rows), prior_deviation))
+        matrix, right_side, _ = self._normal_equations(with_constant, values, deviations)
+        # The fall in chi-squared that each row gives, beyond the rows before it.
+        gains = np.linalg.solve(np.linalg.cholesky(matrix), right_side) ** 2
+        chi_squared_about_mean = np.sum(self.fitted_noise.whitened(values[None]) ** 2) - gains[0]
+        return np.cumsum(gains[1:]) / chi_squared_about_mean
 
-    def evidence_for(self, wave: Wave, values: np.ndarray | None = None) -> tuple[int, float]:
-        """How many harmonics a signal needs, and the ln likelihood then, less their cost.
+    def best_harmonic_count(self, wave: Wave, values: np.ndarray | None = None) -> tuple[int, float]:
+        """How many harmonics a signal needs, and their `evidence`.
 
         They are fitted to its present ones and the residuals, or to other `values`. It is tried with twice as many
         as it has until that is too many.
         """
-        values = self.residuals + wave.harmonic_values if values is None else values
-        most, needed = self.most_harmonics(wave), wave.count
+        if values is None:
+            values = self.residuals + wave.harmonic_values
+        max_count = self.max_harmonics(wave)
+        count = wave.harmonic_count
         while True:
-            tried = min(2 * max(needed, 2), most)
-            explained = self._explained(real_rows(wave.phasors(self.u, tried)), values, _MAX_AMPLITUDE * self._scatter)
-            scores = evidence(explained[1::2], self.u.size)
-            before, needed = needed, 1 + int(scores.argmax())
-            if needed <= before or tried == most:
-                return needed, float(scores.max())
+            tried_count = min(2 * max(count, 2), max_count)
+            rows = real_rows(wave.phasors(self.u, tried_count))
+            # Each harmonic has two rows.
+            explained = self._explained(rows, values, self._amplitude_deviation)[1::2]
+            scores = evidence(explained, self.u.size)
+            best_count = 1 + int(scores.argmax())
+            if best_count <= count or tried_count == max_count:
+                return best_count, float(scores.max())
+            count = best_count
 
     def harmonics_that_differ(self, wave: Wave) -> int:
         """How many of a signal's harmonics differ between the bands."""
-        bands = len(self.points.contrasts)
-        if not bands:
+        band_count = len(self.points.contrasts)
+        if not band_count:
             return 0
-        spare = (self.u.size - self.parameters) // (POINTS_A_HARMONIC * (bands - 1)) + wave.band_count
-        most = min(wave.count, 2 * wave.band_count + 4, _MAX_BAND_PARAMETERS // (2 * bands), spare)
-        if most < 1:
+        rows_per_harmonic = 2 * band_count
+        points_per_harmonic = _MIN_POINTS_PER_FITTED_HARMONIC * (band_count - 1)
+        allowed_by_points = self._spare_points // points_per_harmonic + wave.band_harmonic_count
+        allowed_by_speed = _MAX_BAND_PARAMETERS // rows_per_harmonic
+        # The number may about double at each refit.
+        allowed_by_growth = 2 * wave.band_harmonic_count + 4
+        tried_count = min(wave.harmonic_count, allowed_by_growth, allowed_by_speed, allowed_by_points)
+        if tried_count < 1:
             return 0
-        rows = band_rows(wave.phasors(self.u, most), self.points.contrasts)
-        explained = self._explained(rows, self.residuals + wave.band_values, wave.band_deviation)
-        return int(np.append(0, evidence(explained[2 * bands - 1 :: 2 * bands], self.u.size, bands - 1)).argmax())
+        rows = band_rows(wave.phasors(self.u, tried_count), self.points.contrasts)
+        by_row = self._explained(rows, self.residuals + wave.band_values, wave.band_deviation)
+        by_harmonic = by_row[rows_per_harmonic - 1 :: rows_per_harmonic]
+        # With no harmonic that differs, the evidence is 0.
+        scores = np.append(0, evidence(by_harmonic, self.u.size, band_count - 1))
+        return int(scores.argmax())
 
     def evidence_of(self, waves: list[Wave], values: np.ndarray) -> float:
-        """The `evidence_for` some signals as they are fitted, in `values` that hold them and the residuals."""
-        ones, whole, left = self.fitted_noise.whitened(np.array([np.ones(self.u.size), values, self.residuals]))
-        explained = 1 - left @ left / (whole @ whole - (whole @ ones) ** 2 / (ones @ ones))
-        return float(evidence(np.full(sum(wave.count for wave in waves), explained), self.u.size)[-1])
+        """The `evidence` for some signals as they are fitted, in `values` that hold them and the residuals."""
+        ones, values, residuals = self.fitted_noise.whitened(np.array([np.ones(self.u.size), values, self.residuals]))
+        chi_squared_about_mean = values @ values - (values @ ones) ** 2 / (ones @ ones)
+        explained = 1 - residuals @ residuals / chi_squared_about_mean
+        harmonic_count = sum(wave.harmonic_count for wave in waves)
+        return float(evidence(np.full(harmonic_count, explained), self.u.size)[-1])
 
     def powers(self, wave: Wave) -> np.ndarray:
         """The normalised power of each harmonic of a signal that has been fitted."""
-        variances = self.covariance.diagonal()[self.places(wave)[0]]
+        variances = self.covariance.diagonal()[self.amplitude_indices[wave]]
         return np.abs(wave.amplitudes) ** 2 / (variances[::2] + variances[1::2])
-
-    def places(self, wave: Wave) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the covariance that belong to a signal's amplitudes, and to its free axes."""
-        return self._places[wave]

@@ -4,79 +4,108 @@ import math
 from dataclasses import replace
 
 from parfourier.curves.choosing import PeakChooser
-from parfourier.curves.joining import DOMINANCE, MAX_HARMONIC_LEAP, MAX_REVIEWED, largest_error, settle
+from parfourier.curves.joining import (
+    MAX_HARMONIC_LEAP,
+    MAX_REVIEWED_SIGNALS,
+    MIN_DOMINANT_RATIO,
+    max_error_bins,
+    settle,
+)
 from parfourier.curves.model import CurveModel
 from parfourier.curves.waves import SAME_PEAK_BINS, Wave, harmonic_number
 from parfourier.fitting.thresholds import LOG_UNLIKELY, PARAMETER_COST
 from parfourier.fourier.track import LOWEST_R, separation
 from parfourier.searching.null import CERTAIN
 
-# A line within this many bins of a signal that dominates it is a variation of that signal.
-_MAX_BINS_OF_VARIATION = 2.5
+# A line that is closer than this to a harmonic of a signal that dominates it is a variation of that signal.
+_MAX_VARIATION_BINS = 2.5
+# Variations are sought beside a signal's harmonics up to this one.
+_MAX_VARYING_HARMONIC = 2
+# The multiples of its period that a signal is tried at, in turn.
+_PERIOD_FACTORS = (2, 3)
 
 
-def _reconsider(model: CurveModel, chooser: PeakChooser, wave: Wave, least: float) -> None:
-    """Choose among a signal's aliases again, and drop it if the others have since explained it."""
-    if wave.parent is None and wave.rivals and not model.noise.red:
-        before = replace(wave)
-        aliases = [wave.track._replace(r=r) for r in (wave.track.r, *wave.rivals)]
-        chooser.choose_alias(wave, aliases, model.without(before))
-        if separation(wave.track, before.track) > SAME_PEAK_BINS:
-            model.fit()
-        else:
-            wave.track = before.track
-            wave.count = before.count
-    if (count := model.evidence_for(wave)[0]) < wave.count:
-        wave.count = count
+def _choose_alias_again(model: CurveModel, chooser: PeakChooser, wave: Wave) -> None:
+    """Move a signal to one of its rivals, if that fits better now that the other signals are out."""
+    before = replace(wave)
+    aliases = [wave.track._replace(r=r) for r in (wave.track.r, *wave.rivals)]
+    chooser.choose_alias(wave, aliases, model.residuals_with(before))
+    if separation(wave.track, before.track) > SAME_PEAK_BINS:
         model.fit()
-    significance = chooser.significance_of(wave, model.without(wave), chooser.null)
-    if significance < least + LOG_UNLIKELY and not any(other.parent is wave for other in model.waves):
+    else:
+        # It is the same peak, which the joint fit has measured better.
+        wave.track = before.track
+        wave.harmonic_count = before.harmonic_count
+
+
+def _reconsider(model: CurveModel, chooser: PeakChooser, wave: Wave, min_significance: float) -> None:
+    """Choose a signal's alias and harmonics again, and drop it if the others have since explained it."""
+    if wave.parent is None and wave.rivals and not model.noise.red:
+        _choose_alias_again(model, chooser, wave)
+    best_count, _ = model.best_harmonic_count(wave)
+    if best_count < wave.harmonic_count:
+        wave.harmonic_count = best_count
+        model.fit()
+    significance = chooser.significance_of(wave, model.residuals_with(wave), chooser.null)
+    has_parts = any(other.parent is wave for other in model.waves)
+    if significance < min_significance + LOG_UNLIKELY and not has_parts:
         model.waves.remove(wave)
         model.fit()
     elif wave.significance > CERTAIN:
         wave.significance = max(significance, wave.significance)
 
 
+def _is_harmonic_of(wave: Wave, fundamental: Wave) -> bool:
+    """Whether a signal with no eclipses lies on one of another's harmonics, not far beyond those that are fitted."""
+    if wave.eclipses:
+        return False
+    return 0 < harmonic_number(wave.track.r, fundamental.track.r) <= MAX_HARMONIC_LEAP * fundamental.harmonic_count
+
+
+def _is_exact_multiple(high: Wave, low: Wave, factor: int) -> bool:
+    """Whether one signal has `factor` times the frequency of another, to within their errors."""
+    return abs(high.track.r - factor * low.track.r) < max_error_bins(high) + factor * max_error_bins(low)
+
+
 def _lengthen_period(model: CurveModel, wave: Wave, factor: int, trials: float) -> bool:
     """Take `factor` times a signal's period if that is clearly better, as for eclipses of unequal depth.
 
-    `trials` is the number of frequencies searched. Returns whether it did.
+    It then absorbs the signals at its new harmonics. `trials` is the number of frequencies searched. Returns whether
+    it did.
     """
-    count = min(factor * wave.count, model.most_harmonics(wave))
-    longer = replace(wave, track=wave.track.times(1 / factor), count=count)
+    harmonic_count = min(factor * wave.harmonic_count, model.max_harmonics(wave))
+    longer = replace(wave, track=wave.track.times(1 / factor), harmonic_count=harmonic_count)
     if longer.track.r < LOWEST_R:
         return False
-    parts = [
-        other
-        for other in model.waves
-        if other is not wave
-        and not other.eclipses
-        and 0 < harmonic_number(other.track.r, longer.track.r) <= MAX_HARMONIC_LEAP * longer.count
-    ]
-    together = [wave, *parts]
-    values = model.residuals + sum(own.harmonic_values for own in together)
-    if parts:
-        model.alone(longer, values, model.noise)
-    longer.count, score = model.evidence_for(longer, values)
-    if parts:
+    absorbed = [other for other in model.waves if other is not wave and _is_harmonic_of(other, longer)]
+    members = [wave, *absorbed]
+    values = model.residuals + sum(member.harmonic_values for member in members)
+    if absorbed:
+        # This moves its track to suit them all.
+        model.fit_alone(longer, values, model.noise)
+    longer.harmonic_count, score = model.best_harmonic_count(longer, values)
+    if absorbed:
         # Between theirs, the longer period has harmonics that hold only noise. It does not pay for those.
-        score += max(longer.count - sum(own.count for own in together), 0) * (PARAMETER_COST - 1)
-    # As separate signals, the parts would each have had to be found among all the trials.
-    score_apart = model.evidence_of(together, values) - len(parts) * math.log(trials)
+        empty_harmonics = max(longer.harmonic_count - sum(member.harmonic_count for member in members), 0)
+        score += empty_harmonics * (PARAMETER_COST - 1)
+    # As separate signals, they would each have had to be found among all the trials.
+    score_apart = model.evidence_of(members, values) - len(absorbed) * math.log(trials)
+    is_clearly_better = score > score_apart - LOG_UNLIKELY
     # Two signals in an exact ratio are one, however little that gains.
-    is_exact = factor * wave.count <= model.most_harmonics(wave) and any(
-        abs(wave.track.r - factor * part.track.r) < largest_error(wave) + factor * largest_error(part) for part in parts
-    )
-    if longer.count == 1 or not (is_exact or score > score_apart - LOG_UNLIKELY):
+    keeps_all_harmonics = factor * wave.harmonic_count <= model.max_harmonics(wave)
+    is_exact = keeps_all_harmonics and any(_is_exact_multiple(wave, other, factor) for other in absorbed)
+
+    if longer.harmonic_count == 1 or not (is_exact or is_clearly_better):
+        # A separate signal at the longer period leaves the choice in doubt.
         wave.is_ambiguous |= any(
-            part.parent is None and harmonic_number(part.track.r, longer.track.r) == 1 for part in parts
+            other.parent is None and harmonic_number(other.track.r, longer.track.r) == 1 for other in absorbed
         )
         return False
     wave.track = longer.track
-    wave.count = longer.count
+    wave.harmonic_count = longer.harmonic_count
     wave.rivals = [r / factor for r in wave.rivals]
-    wave.significance = max(own.significance for own in together)
-    model.waves = [other for other in model.waves if other not in parts and other.parent not in parts]
+    wave.significance = max(member.significance for member in members)
+    model.waves = [other for other in model.waves if other not in absorbed and other.parent not in absorbed]
     settle(model, wave, may_shrink=True)
     return True
 
@@ -84,22 +113,24 @@ def _lengthen_period(model: CurveModel, wave: Wave, factor: int, trials: float) 
 def _varying_signal(model: CurveModel, wave: Wave) -> Wave | None:
     """A far stronger signal that this one is only a slow change in, as from starspots."""
     for other in model.waves:
-        misses = (abs(wave.track.r - number * other.track.r) for number in (1, 2)[: other.count])
-        if other.significance > DOMINANCE * max(wave.significance, 1) and min(misses) < _MAX_BINS_OF_VARIATION:
-            return other.parent or other
+        if other.significance > MIN_DOMINANT_RATIO * max(wave.significance, 1):
+            numbers = range(1, min(other.harmonic_count, _MAX_VARYING_HARMONIC) + 1)
+            if any(abs(wave.track.r - number * other.track.r) < _MAX_VARIATION_BINS for number in numbers):
+                return other.parent or other
     return None
 
 
-def review(model: CurveModel, chooser: PeakChooser, least: float) -> None:
-    """Revise a model's signals. Those that have fallen well below the `least` significance are dropped."""
-    waves = model.waves
-    if len(waves) > 1:
-        for wave in [wave for wave in waves if not wave.eclipses]:
-            _reconsider(model, chooser, wave, least)
-    for wave in waves[:MAX_REVIEWED]:
+def review(model: CurveModel, chooser: PeakChooser, min_significance: float) -> None:
+    """Revise a model's signals. Those that have fallen well below `min_significance` are dropped."""
+    if len(model.waves) > 1:
+        for wave in [wave for wave in model.waves if not wave.eclipses]:
+            _reconsider(model, chooser, wave, min_significance)
+    for wave in model.waves[:MAX_REVIEWED_SIGNALS]:
+        # An earlier one may have absorbed it.
         if wave in model.waves and wave.significance > CERTAIN and wave.parent is None and not wave.eclipses:
-            for factor in (2, 3):
+            for factor in _PERIOD_FACTORS:
                 if _lengthen_period(model, wave, factor, chooser.null.trials[0]):
                     break
     for wave in model.waves:
-        wave.parent = wave.parent or _varying_signal(model, wave)
+        if wave.parent is None:
+            wave.parent = _varying_signal(model, wave)

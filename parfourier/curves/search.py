@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.curves.choosing import PeakChooser, normal_sample
+from parfourier.curves.choosing import PeakChooser, gaussianised_sample
 from parfourier.curves.dips import DipPeak
 from parfourier.curves.eclipses import best_dips, fitted_eclipses
 from parfourier.curves.joining import add_wave
@@ -17,23 +17,30 @@ from parfourier.parallel import Ranks
 from parfourier.searching.null import CERTAIN
 from parfourier.spectrum.overview import Overview
 
-# The search stops after so many signals, since each costs a whole scan.
+# The search stops after this number of signals, since each costs a whole scan.
 MOST_SIGNALS = 100
-# A signal of this significance with no more harmonics than this is no set of narrow dips, and is taken out before them.
-_MIN_SIGNIFICANCE_OF_SMOOTH = 50.0
+# A signal with few harmonics is subtracted before any dips are sought, if it is above this significance.
+_MIN_SMOOTH_SIGNIFICANCE = 50.0
+# A signal with up to this number of harmonics is smooth, and so is no set of narrow dips.
 _MAX_SMOOTH_HARMONICS = 3
-# A dip of this half width in turns takes over 30 harmonics to draw.
-_MAX_NARROW_HALF_WIDTH = 0.04
+# A dip below this half width takes over 30 harmonics to draw.
+_MAX_NARROW_HALF_WIDTH_TURNS = 0.04
 # A sum of harmonics may find narrow dips at up to this multiple of their frequency.
 _MAX_HARMONIC_OF_DIPS = 16
-# Dips are sought in a search for this many harmonics or more.
+# Dips are sought only if the search sums at least this number of harmonics.
 _MIN_HARMONICS_FOR_DIPS = 4
+
+
+def _is_smooth(wave: Wave) -> bool:
+    """Whether a signal is strong, and has too few harmonics to be narrow dips."""
+    return wave.significance > _MIN_SMOOTH_SIGNIFICANCE and wave.harmonic_count <= _MAX_SMOOTH_HARMONICS
 
 
 def _is_poor_fit_to(peak: DipPeak, wave: Wave) -> bool:
     """Whether a sum of harmonics is only an attempt at some dips that are too narrow for it."""
     low, high = sorted((peak.r, wave.track.r))
-    return 0 < harmonic_number(high, low) <= _MAX_HARMONIC_OF_DIPS and peak.dips[0][1] < _MAX_NARROW_HALF_WIDTH
+    is_related = 0 < harmonic_number(high, low) <= _MAX_HARMONIC_OF_DIPS
+    return is_related and peak.dips[0].half_width < _MAX_NARROW_HALF_WIDTH_TURNS
 
 
 class CurveSearch:
@@ -53,60 +60,63 @@ class CurveSearch:
 
     def _samples(self) -> list[Sample]:
         """What to scan. In red noise, slow signals show in the residuals and fast ones in their whitened copy."""
-        residuals = self.model.left_over
+        residuals = self.model.searched_residuals
         noise = self.model.noise
-        samples = [normal_sample(residuals, noise)]
+        samples = [gaussianised_sample(residuals, noise)]
         if noise.red:
-            samples.append(normal_sample(noise.whitened(residuals[None])[0], CurveNoise(np.ones(residuals.size))))
+            whitened = noise.whitened(residuals[None])[0]
+            unit_noise = CurveNoise(np.ones(residuals.size))
+            samples.append(gaussianised_sample(whitened, unit_noise))
         return samples
 
     def _scan(self, samples: list[Sample], overview: Overview | None) -> list[np.ndarray]:
-        """Each sample's PEAK rows, on rank 0. Collective."""
+        """Each sample's PEAK rows, on rank 0. The last sample's spectrum goes into any `overview`. Collective."""
         tiles = [self._plan.tiles[index] for index in self._ranks.share(len(self._plan.tiles))]
-        own = []
+        peaks_by_sample = []
         for sample in samples:
-            sketch = overview if sample is samples[-1] else None
-            peaks = [scan_tile(self._plan, sample, tile, sketch) for tile in tiles]
-            own.append(np.concatenate([np.zeros(0, PEAK), *peaks]))
-        return [np.concatenate(parts) for parts in zip(*self._ranks.gather(own), strict=True)]
+            sample_overview = overview if sample is samples[-1] else None
+            peaks_by_tile = [scan_tile(self._plan, sample, tile, sample_overview) for tile in tiles]
+            peaks_by_sample.append(np.concatenate([np.zeros(0, PEAK), *peaks_by_tile]))
+        gathered = self._ranks.gather(peaks_by_sample)
+        return [np.concatenate(peaks_by_rank) for peaks_by_rank in zip(*gathered, strict=True)]
 
-    def _next_wave(self, samples: list[Sample], found: list[np.ndarray], least: float) -> Wave | None:
-        """The rarer of the best sum of harmonics and the best narrow dips."""
+    def _next_wave(self, samples: list[Sample], peaks: list[np.ndarray], min_significance: float) -> Wave | None:
+        """The more significant of the best sum of harmonics and the best narrow dips."""
         model = self.model
-        wave = self.chooser.best(samples, found, least)
-        is_smooth = (
-            wave is not None and wave.significance > _MIN_SIGNIFICANCE_OF_SMOOTH and wave.count <= _MAX_SMOOTH_HARMONICS
-        )
-        if is_smooth or not self._may_hold_dips:
+        wave = self.chooser.best(samples, peaks, min_significance)
+        if not self._may_hold_dips or (wave and _is_smooth(wave)):
             return wave
         box = self._plan.boxes[0]
-        peak = best_dips(model, model.left_over, box.low.r, box.high.r)
-        if peak is not None and wave is not None and peak.significance > CERTAIN and _is_poor_fit_to(peak, wave):
-            peak = replace(peak, significance=max(peak.significance, wave.significance))
-        if peak is None or peak.significance < max(least, wave.significance if wave else least):
+        dip_peak = best_dips(model, model.searched_residuals, box.low.r, box.high.r)
+        if dip_peak and wave and dip_peak.significance > CERTAIN and _is_poor_fit_to(dip_peak, wave):
+            dip_peak = replace(dip_peak, significance=max(dip_peak.significance, wave.significance))
+        significance_to_beat = max(min_significance, wave.significance) if wave else min_significance
+        if dip_peak is None or dip_peak.significance < significance_to_beat:
             # Only the removal of a strong signal can bring dips to light.
             self._may_hold_dips = wave is not None and wave.significance > CERTAIN
             return wave
+        # The points in the eclipses may have been taken for outliers.
         model.is_outlier = np.zeros(model.u.size, bool)
-        return fitted_eclipses(model, peak, model.left_over, box.high.r)
+        return fitted_eclipses(model, dip_peak, model.searched_residuals, box.high.r)
 
     def add(self, wave: Wave) -> None:
         """Fit a new signal together with the rest."""
         add_wave(self.model, wave, self._plan.harmonics[-1])
 
-    def run(self, least: float, overview: Overview | None = None) -> None:
-        """Add signals to the model until none reaches the `least` significance. Collective."""
+    def run(self, min_significance: float, overview: Overview | None = None) -> None:
+        """Add signals to the model until no other reaches `min_significance`. Collective."""
         ranks = self._ranks
         goes_on = True
         for _ in range(MOST_SIGNALS):
             samples = ranks.broadcast(self._samples() if ranks.is_root and goes_on else [])
             if not samples:
                 return
-            found = self._scan(samples, overview)
+            peaks = self._scan(samples, overview)
             # The overview shows the data before anything is taken out.
             overview = None
             if ranks.is_root:
-                if wave := self._next_wave(samples, found, least):
+                wave = self._next_wave(samples, peaks, min_significance)
+                if wave is not None:
                     self.add(wave)
                 goes_on = wave is not None and not self.model.is_exact
         self.is_cut_short = goes_on
