@@ -16,11 +16,31 @@ from parfourier.quantities import in_unit
 _DM_UNIT = "pc/cm3"
 
 
+def _dm_range(given: Any) -> tuple[float, float]:
+    """The (lowest, highest) DM in pc/cm³, from one DM or a pair."""
+    is_sequence = isinstance(given, list | tuple) or np.ndim(given) > 0
+    dms = [float(in_unit(dm, _DM_UNIT, "dm")) for dm in (given if is_sequence else [given])]
+    if not (len(dms) in (1, 2) and 0 <= dms[0] <= dms[-1] < math.inf):
+        raise InputError("--dm takes one dispersion measure from 0 up, or the lowest and then the highest")
+    return dms[0], dms[-1]
+
+
+def _dm_step(given: Any) -> float:
+    """The step between trials in pc/cm³."""
+    step = float(in_unit(given, _DM_UNIT, "dm_step"))
+    if not 0 < step < math.inf:
+        raise InputError(f"--dm-step must be above 0, not {step:g}")
+    return step
+
+
 def _channel_ranges(given: Any) -> tuple[tuple[int, int], ...]:
     """(first, last) of each item in text such as "0:15,200", or in a sequence of numbers."""
     text = given if isinstance(given, str) else ",".join(map(str, np.ravel(given).tolist()))
+    # A range may also be written with a hyphen, or with spaces round its sign.
+    text = re.sub(r"\s*[:-]\s*", ":", text)
+    items = [item for item in re.split(r"[,;\s]+", text) if item]
     ranges = []
-    for item in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*[:-]\s*", ":", text))):
+    for item in items:
         match = re.fullmatch(r"([0-9]{1,9})(?::([0-9]{1,9}))?", item)
         if not match:
             raise InputError(f"--ignore-channels takes numbers and ranges such as 0:15,200, and not {item[:40]!r}")
@@ -29,9 +49,17 @@ def _channel_ranges(given: Any) -> tuple[tuple[int, int], ...]:
     return tuple(ranges)
 
 
+def _polarisations(given: str) -> str:
+    """The name of the polarisations' order, in capitals."""
+    name = given.upper()
+    if name not in POLARISATION_TYPES:
+        raise InputError(f"--polarisations must be AABB or IQUV, not {name!r}")
+    return name
+
+
 @dataclass(frozen=True)
 class ChannelOptions:
-    """See `parfourier.search`. They are kept as plain values.
+    """The options of `parfourier.search` for raw data, checked and turned into plain values.
 
     Attributes:
         dm: the (lowest, highest) to search, which are the same for one DM.
@@ -45,34 +73,26 @@ class ChannelOptions:
     polarisations: str | None = None
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
-
+        # The dataclass is frozen, so its fields cannot be assigned to.
         if self.dm is not None:
-            given = self.dm if isinstance(self.dm, list | tuple) or np.ndim(self.dm) else [self.dm]
-            values = [float(in_unit(value, _DM_UNIT, "dm")) for value in given]
-            if not (len(values) in (1, 2) and 0 <= values[0] <= values[-1] < math.inf):
-                raise InputError("--dm takes one dispersion measure from 0 up, or the lowest and then the highest")
-            put("dm", (values[0], values[-1]))
+            object.__setattr__(self, "dm", _dm_range(self.dm))
         if self.dm_step is not None:
-            put("dm_step", float(in_unit(self.dm_step, _DM_UNIT, "dm_step")))
-            if not 0 < (self.dm_step or 0) < math.inf:
-                raise InputError(f"--dm-step must be above 0, not {self.dm_step:g}")
+            object.__setattr__(self, "dm_step", _dm_step(self.dm_step))
         if self.ignore_channels is not None:
-            put("ignore_channels", _channel_ranges(self.ignore_channels))
-        put("mask", self.mask and os.fspath(self.mask))
+            object.__setattr__(self, "ignore_channels", _channel_ranges(self.ignore_channels))
+        if self.mask:
+            object.__setattr__(self, "mask", os.fspath(self.mask))
         if self.polarisations is not None:
-            put("polarisations", self.polarisations.upper())
-            if self.polarisations not in POLARISATION_TYPES:
-                raise InputError(f"--polarisations must be AABB or IQUV, not {self.polarisations!r}")
+            object.__setattr__(self, "polarisations", _polarisations(self.polarisations))
 
     @property
     def files(self) -> list[Path]:
-        """Those that the options name, and that the result therefore depends on."""
+        """The files that the options name, and that the result therefore depends on."""
         return [Path(self.mask)] if self.mask else []
 
     def refuse_for(self, origin: object) -> None:
-        """Raise an error if any was given for this input, which has only one channel."""
-        if given := [name for name, value in vars(self).items() if value is not None]:
-            flag = given[0].replace("_", "-")
-            raise InputError(f"{origin}: --{flag} is for a filterbank or a PSRFITS file. Leave it out.")
+        """Raise an error if any of these options was given for an input that has only one channel."""
+        for name, value in vars(self).items():
+            if value is not None:
+                flag = name.replace("_", "-")
+                raise InputError(f"{origin}: --{flag} is for a filterbank or a PSRFITS file. Leave it out.")

@@ -16,20 +16,24 @@ from parfourier.io.raw import RawData
 from parfourier.searching.options import SearchOptions
 from parfourier.timing.dispersion import DISPERSION
 
-# The full width at half maximum, in seconds, of the narrowest pulse that is planned for.
-_NARROWEST_PULSE = 2e-4
-# A Gaussian pulse has the variance of a box this many times its full width.
+# The full width at half maximum of the narrowest pulse that is planned for.
+_MIN_PULSE_SECONDS = 2e-4
+# A Gaussian pulse has the variance of a box this many times its full width: the root of 12 / (8 ln 2).
 _BOX_PER_FWHM = 1.47
-# The sweep across the band from one trial to the next, over the width. Halfway between, that adds 8% to its square.
-_STEP_SWEEP = 0.57
-# The largest error in the sweep across one subband, over the width. On average it adds 1%.
-_SUBBAND_SWEEP = 0.25
-# The longest downsampled sample, over the width. It adds 4%.
-_LONGEST_SAMPLE = 0.2
+# The sweep across the band from one trial to the next, over the pulse's width. For a DM halfway between two trials,
+# that adds 8% to the square of the width.
+_STEP_SWEEP_WIDTHS = 0.57
+# The largest error in the sweep across one subband, over the pulse's width. On average it adds 1% to its square.
+_MAX_SUBBAND_SWEEP_WIDTHS = 0.25
+# The longest downsampled sample, over the pulse's width. It adds 4% to the square of the width.
+_MAX_SAMPLE_WIDTHS = 0.2
+# The most spectra that go into one sample of a downsampled series.
 _MAX_FACTOR = 64
-# A downsampled series keeps this many samples, and this many in a turn at --fmin.
+# The fewest samples that downsampling leaves in a series.
 _MIN_SAMPLES = 1 << 12
-_MIN_SAMPLES_A_TURN = 8
+# The fewest samples that downsampling leaves in one turn at --fmin.
+_MIN_SAMPLES_PER_TURN = 8
+# A plan with more DM trials than this is refused.
 _MAX_TRIALS = 200_000
 
 
@@ -39,7 +43,7 @@ class Trials:
 
     Attributes:
         factors: the spectra that go into each sample of a trial's series, which is a power of two.
-        reaches: how far from each the DM may be at which its subbands are summed.
+        reaches: how far from each trial's DM its channels may be summed into subbands.
     """
 
     dms: np.ndarray
@@ -79,18 +83,49 @@ class Dispersion:
         """The channels of each subband. The root of their number makes the two steps of the sum cost about the same."""
         return np.array_split(np.argsort(self._raw.megahertz), math.isqrt(self.delays.size))
 
-    def width(self, dm: float, intrinsic: float) -> float:
+    def smeared_width(self, dm: float, intrinsic_seconds: float) -> float:
         """The seconds in a box that is as wide as a pulse of this full width is, after exact dedispersion."""
         raw = self._raw
+        dt = raw.observation.dt
+        # Each channel may have been dedispersed coherently at some DM already.
         residual_dm = abs(dm - raw.observation.header.get("channel_dm", 0))
-        smearing = 2 * DISPERSION * residual_dm * raw.channel_width * float(np.mean(raw.megahertz)) ** -3
+        channel_smearing = 2 * DISPERSION * residual_dm * raw.channel_width * float(np.mean(raw.megahertz)) ** -3
         # A sample widens it once by its length, and once by the rounding of the delays.
-        return math.hypot(_BOX_PER_FWHM * intrinsic, smearing, raw.observation.dt, raw.observation.dt)
+        return math.hypot(_BOX_PER_FWHM * intrinsic_seconds, channel_smearing, dt, dt)
 
 
-def _largest_factor(raw: RawData, search: SearchOptions) -> float:
-    factor = min(_MAX_FACTOR, raw.observation.n_samples / _MIN_SAMPLES)
-    return min(factor, 1 / (_MIN_SAMPLES_A_TURN * search.fmin * raw.observation.dt)) if search.fmin else factor
+def _narrowest_pulse(search: SearchOptions | None) -> float:
+    """The full width in seconds of the narrowest pulse that the trials must keep."""
+    if search and search.fmax:
+        # A search matches twice the harmonics that it sums, and a pulse has them up to half of one over its width.
+        return max(_MIN_PULSE_SECONDS, 0.25 / (search.numharm * search.fmax))
+    return _MIN_PULSE_SECONDS
+
+
+def _dm_grid(raw: RawData, dispersion: Dispersion, options: ChannelOptions, intrinsic_seconds: float) -> list[float]:
+    """The DMs of the options' range, by their step or else by the steps that a pulse of this full width allows."""
+    low, high = options.dm
+    dms = [low]
+    while dms[-1] < high:
+        if options.dm_step:
+            # Rounding keeps the last DM from passing `high` by a rounding error.
+            dms.append(round(low + len(dms) * options.dm_step, 9))
+        else:
+            step = _STEP_SWEEP_WIDTHS * dispersion.smeared_width(dms[-1], intrinsic_seconds) / dispersion.sweep
+            dms.append(min(dms[-1] + step, high))
+        if len(dms) > _MAX_TRIALS:
+            raise InputError(f"{raw.origin}: that takes over {_MAX_TRIALS} DM trials. Narrow --dm, or raise --dm-step.")
+    return [dm for dm in dms if dm <= high]
+
+
+def _downsampling_factors(raw: RawData, search: SearchOptions, widths: np.ndarray) -> np.ndarray:
+    """The largest power of two by which a search may downsample pulses of each of these widths in seconds."""
+    dt = raw.observation.dt
+    max_factor = min(_MAX_FACTOR, raw.observation.n_samples / _MIN_SAMPLES)
+    if search.fmin:
+        max_factor = min(max_factor, 1 / (_MIN_SAMPLES_PER_TURN * search.fmin * dt))
+    factors = np.minimum(_MAX_SAMPLE_WIDTHS * widths / dt, max_factor).clip(1)
+    return 1 << np.log2(factors).astype(int)
 
 
 def plan_trials(raw: RawData, options: ChannelOptions, search: SearchOptions | None) -> Trials:
@@ -104,25 +139,13 @@ def plan_trials(raw: RawData, options: ChannelOptions, search: SearchOptions | N
             f"{raw.origin}: at DM {high:g} a pulse takes longer to cross the band than the data last. "
             f"Keep --dm below {raw.observation.duration / dispersion.sweep:.4g}."
         )
-    intrinsic = _NARROWEST_PULSE
-    if search and search.fmax:
-        # A search matches twice the harmonics that it sums, and a pulse has them up to half of one over its width.
-        intrinsic = max(intrinsic, 0.25 / (search.numharm * search.fmax))
-    dms = [low]
-    while dms[-1] < high and len(dms) <= _MAX_TRIALS:
-        if options.dm_step:
-            dms.append(round(low + len(dms) * options.dm_step, 9))
-        else:
-            dms.append(min(dms[-1] + _STEP_SWEEP * dispersion.width(dms[-1], intrinsic) / dispersion.sweep, high))
-    if len(dms) > _MAX_TRIALS:
-        raise InputError(f"{raw.origin}: that takes over {_MAX_TRIALS} DM trials. Narrow --dm, or raise --dm-step.")
-    dms = [dm for dm in dms if dm <= high]
+    intrinsic_seconds = _narrowest_pulse(search)
+    dms = _dm_grid(raw, dispersion, options, intrinsic_seconds)
     if search and 0 < low < high:
         # Interference is best known at DM 0, and what is left of it in other trials is then put down to it.
         dms.insert(0, 0.0)
-    widths = np.array([dispersion.width(dm, intrinsic) for dm in dms])
-    factors = np.ones(widths.size)
-    if search:
-        factors = np.minimum(_LONGEST_SAMPLE * widths / raw.observation.dt, _largest_factor(raw, search)).clip(1)
+    widths = np.array([dispersion.smeared_width(dm, intrinsic_seconds) for dm in dms])
+    factors = _downsampling_factors(raw, search, widths) if search else np.ones(widths.size, int)
     subband_sweep = max(np.ptp(dispersion.delays[channels]) for channels in dispersion.subbands)
-    return Trials(np.array(dms), 1 << np.log2(factors).astype(int), _SUBBAND_SWEEP * widths / max(subband_sweep, 1e-30))
+    reaches = _MAX_SUBBAND_SWEEP_WIDTHS * widths / max(subband_sweep, 1e-30)
+    return Trials(np.array(dms), factors, reaches)

@@ -26,16 +26,18 @@ from parfourier.progress import Progress
 from parfourier.results import REMOVED
 
 _band_sums = Kernel("channels.kernels.spectra", "band_sums")
-# The series is cleaned in pieces of about this many samples, with this many more read on each side.
-_PIECE = 1 << 20
-_HALO = 1 << 15
-# Cleaning a piece takes about this many bytes.
-UNDISPERSED_BYTES = 100 * _PIECE
+
+# The band's mean is cleaned in pieces of about this length.
+_PIECE_SAMPLES = 1 << 20
+# The further samples that are read on each side of a piece, so that its ends are cleaned as well as its middle.
+_HALO_SAMPLES = 1 << 15
+# About the memory that cleaning a piece takes for each of its samples.
+_BYTES_PER_SAMPLE = 100
 # A block is left out if less than this share of the live channels is unmasked in it.
-_MIN_UNMASKED = 0.25
-# A spike is dispersed if its lower frequencies come later by this many standard deviations.
-_DISPERSED_DEVIATIONS = 4.0
-# The share that was taken out is recorded at these cycles a sample.
+_MIN_UNMASKED_SHARE = 0.25
+# A spike is dispersed if its lower frequencies come later by this number of standard deviations.
+_MIN_DISPERSED_DEVIATIONS = 4.0
+# The frequencies, in cycles a sample, at which the share that was taken out of the band's mean is recorded.
 _RECORDED_FREQUENCIES = np.geomspace(1e-7, 0.5, 300)
 
 
@@ -46,23 +48,24 @@ class Undispersed:
     Attributes:
         values: at each time, in units of a channel's noise. They are NaN where the whole spectrum is left out.
         removed: REMOVED rows of the sparks, dropouts and noisy stretches.
-        pulses: how many outliers were left in, because they keep time or are dispersed.
+        pulse_count: how many outliers were left in, because they keep time or are dispersed.
         shares: the share of the band's mean that is taken out at each of some frequencies, which are in `hertz`.
     """
 
     values: np.ndarray
     removed: np.ndarray
-    pulses: int
+    pulse_count: int
     hertz: np.ndarray
     shares: np.ndarray
 
     @classmethod
     def nothing(cls, count: int) -> "Undispersed":
-        """For data of so many spectra that are not cleaned."""
-        return cls(np.zeros(count, np.float16), np.zeros(0, REMOVED), 0, np.ones(1), np.zeros(1))
+        """Nothing to take from any of `count` spectra, for data that are not cleaned."""
+        return cls(np.zeros(count, np.float16), np.zeros(0, REMOVED), 0, hertz=np.ones(1), shares=np.zeros(1))
 
     def faults_only(self) -> "Undispersed":
-        """The same with the band's mean left in, wherever the whole spectrum is not left out."""
+        """A copy that leaves the band's mean in, and takes out only the spectra that are left out whole."""
+        # Multiplying by 0 keeps the NaNs that mark those.
         return replace(self, values=self.values * np.float16(0), shares=np.zeros_like(self.shares))
 
     def share_at(self, hertz: np.ndarray) -> np.ndarray:
@@ -70,24 +73,35 @@ class Undispersed:
         return np.interp(hertz, self.hertz, self.shares)
 
 
+def undispersed_bytes(raw: RawData) -> int:
+    """About the most memory that `find_undispersed` takes beside its result."""
+    return _BYTES_PER_SAMPLE * min(raw.observation.n_samples, _PIECE_SAMPLES)
+
+
 def _band_mean(ranks: Ranks, raw: RawData, bandpass: Bandpass, blocks: range) -> list[np.ndarray]:
-    """The mean over the band in each block, scaled to unit noise, on rank 0. It is NaN in a gap. Collective."""
+    """Each rank's part of the mean over the band in some blocks, on rank 0. Collective.
+
+    It is scaled to unit noise, and is NaN in a gap.
+    """
     spectra = aligned_empty((bandpass.block, raw.megahertz.size), np.float32)
     share = ranks.share(len(blocks))
     means = np.full((len(share), bandpass.block), np.nan, np.float32)
-    live = np.count_nonzero(bandpass.is_live)
     with ranks.together():
         for number, mean in zip(blocks[share.start : share.stop], means, strict=True):
             scaling = bandpass.scaling(number)
-            if (unmasked := np.count_nonzero(scaling.gains)) >= _MIN_UNMASKED * live:
+            unmasked_count = np.count_nonzero(scaling.gains)
+            if unmasked_count >= _MIN_UNMASKED_SHARE * bandpass.live_count:
                 raw.read(number * bandpass.block, spectra)
                 _band_sums(spectra, *scaling, mean)
-                mean *= math.sqrt(live) / unmasked
+                mean *= math.sqrt(bandpass.live_count) / unmasked_count
     return ranks.gather(means.ravel())
 
 
 def _is_dispersed(raw: RawData, bandpass: Bandpass, centre: int, reach: int) -> bool:
-    """Whether time and dispersion delay are correlated in a spike. In a spark they are not, whatever its spectrum."""
+    """Whether time and dispersion delay are correlated in a spike. In a spark they are not, whatever its spectrum.
+
+    The spike is within `reach` spectra of number `centre`.
+    """
     spectra = np.empty((2 * reach + 1, raw.megahertz.size), np.float32)
     raw.read(centre - reach, spectra)
     scaling = bandpass.scaling(centre // bandpass.block)
@@ -99,11 +113,18 @@ def _is_dispersed(raw: RawData, bandpass: Bandpass, centre: int, reach: int) -> 
     # Whatever has the time profile of the band's mean is undispersed, so the test is made blind to that.
     profile = values.sum(axis=1) - values.sum() / len(values)
     times -= profile * (profile @ times) / max(profile @ profile, 1e-30)
-    return bool(times @ values @ delays > _DISPERSED_DEVIATIONS * np.linalg.norm(times) * np.linalg.norm(delays))
+    correlation = times @ values @ delays
+    return bool(correlation > _MIN_DISPERSED_DEVIATIONS * np.linalg.norm(times) * np.linalg.norm(delays))
 
 
 class _Piece(NamedTuple):
-    """What to take from the band's mean, the REPAIR rows of its faults and of its pulses, and the recorded shares."""
+    """The cleaning of one piece of the band's mean, with its halo. Its samples are counted from the halo's start.
+
+    Attributes:
+        taken: what to take from each sample, or NaN where the whole spectrum is left out.
+        faults, pulses: REPAIR rows of the outliers that are removed, and of those that are left in.
+        shares: the share of the mean that is taken out at each of the recorded frequencies.
+    """
 
     taken: np.ndarray
     faults: np.ndarray
@@ -111,29 +132,36 @@ class _Piece(NamedTuple):
     shares: np.ndarray
 
 
-def _clean_piece(raw: RawData, bandpass: Bandpass, offset: int, parts: list[np.ndarray]) -> _Piece:
-    """Clean the band's mean, which is in some parts, from spectrum number `offset` on."""
-    mean = np.concatenate(parts)[: raw.observation.n_samples - offset]
+def _are_dispersed(raw: RawData, bandpass: Bandpass, offset: int, repairs: np.ndarray) -> np.ndarray:
+    """Which REPAIR rows are dispersed pulses. Their samples are counted from spectrum number `offset`."""
+    is_dispersed = np.zeros(repairs.size, bool)
+    for row in np.flatnonzero((repairs["kind"] == SPIKE) & (repairs["height"] > 0)):
+        start, stop, centre = repairs[["start", "stop", "centre"]][row].tolist()
+        is_dispersed[row] = _is_dispersed(raw, bandpass, offset + round(centre), stop - start)
+    return is_dispersed
+
+
+def _clean_piece(raw: RawData, bandpass: Bandpass, offset: int, means_by_rank: list[np.ndarray]) -> _Piece:
+    """Clean a piece of the band's mean, which starts at spectrum number `offset`."""
+    mean = np.concatenate(means_by_rank)[: raw.observation.n_samples - offset]
     gaps = runs_of(np.isnan(mean))
     mean = np.nan_to_num(mean)
     clock = Clock(raw.observation.dt, None, may_time=False)
     found = find_repairs(Ranks(), SlicedArray(mean), block_for(mean.size), gaps, True, clock)
-    is_pulse = (found.repairs["kind"] == SPIKE) & (found.repairs["height"] > 0)
-    for row in np.flatnonzero(is_pulse):
-        start, stop, centre = found.repairs[["start", "stop", "centre"]][row].tolist()
-        is_pulse[row] = _is_dispersed(raw, bandpass, offset + round(centre), stop - start)
-    faults = found.repairs[~is_pulse]
+    is_dispersed = _are_dispersed(raw, bandpass, offset, found.repairs)
+    faults = found.repairs[~is_dispersed]
+    pulses = np.append(found.pulses, found.repairs[is_dispersed])
+
     repaired = np.empty_like(mean)
     RepairedSamples(SlicedArray(mean), faults).read(0, repaired)
     repaired = np.nan_to_num(repaired)
-    frequencies, shares = red_shares(repaired)
     taken = mean - repaired
+    frequencies, shares = red_shares(repaired)
     if shares.any():
         taken += red_part(repaired, frequencies, shares)
     # A spark seldom fills the band evenly, so taking out its mean would leave much of it.
     for start, stop in faults[faults["kind"] != NOISY][["start", "stop"]].tolist():
         taken[start:stop] = np.nan
-    pulses = np.append(found.pulses, found.repairs[is_pulse])
     return _Piece(taken, faults, pulses, np.interp(_RECORDED_FREQUENCIES, frequencies, shares))
 
 
@@ -150,23 +178,27 @@ def _removed(faults: np.ndarray, start: int, stop: int, offset: int, dt: float) 
 
 def find_undispersed(ranks: Ranks, raw: RawData, bandpass: Bandpass, progress: Progress) -> Undispersed:
     """Read all the data again. The ranks share each piece, and rank 0 cleans it. Collective."""
-    count = raw.observation.n_samples
+    spectrum_count = raw.observation.n_samples
     dt = raw.observation.dt
     block = bandpass.block
-    blocks = len(bandpass.packed_mask)
-    values = np.empty(count, np.float16)
+    halo_blocks = _HALO_SAMPLES // block
+    piece_count = max(round(spectrum_count / _PIECE_SAMPLES), 1)
+    values = np.empty(spectrum_count, np.float16)
     removed = []
     shares = []
-    pulses = 0
-    for first, end in pairwise(even_bounds(blocks, max(round(count / _PIECE), 1))):
-        read = range(max(first - _HALO // block, 0), min(end + _HALO // block, blocks))
-        offset = read.start * block
-        piece = ranks.decide(partial(_clean_piece, raw, bandpass, offset, _band_mean(ranks, raw, bandpass, read)))
-        start = first * block - offset
-        stop = end * block - offset
-        values[first * block : end * block] = piece.taken[start:stop] / math.sqrt(np.count_nonzero(bandpass.is_live))
+    pulse_count = 0
+    for first_block, end_block in pairwise(even_bounds(bandpass.block_count, piece_count)):
+        with_halo = range(max(first_block - halo_blocks, 0), min(end_block + halo_blocks, bandpass.block_count))
+        offset = with_halo.start * block
+        means_by_rank = _band_mean(ranks, raw, bandpass, with_halo)
+        piece = ranks.decide(partial(_clean_piece, raw, bandpass, offset, means_by_rank))
+        # The piece's samples without its halo.
+        start = first_block * block - offset
+        stop = end_block * block - offset
+        values[offset + start : offset + stop] = piece.taken[start:stop] / math.sqrt(bandpass.live_count)
         removed.append(_removed(piece.faults, start, stop, offset, dt))
         shares.append(piece.shares)
-        pulses += int(np.sum((piece.pulses["start"] >= start) & (piece.pulses["start"] < stop)))
-        progress.update(end / blocks)
-    return Undispersed(values, np.concatenate(removed), pulses, _RECORDED_FREQUENCIES / dt, np.mean(shares, axis=0))
+        pulse_count += int(np.sum((piece.pulses["start"] >= start) & (piece.pulses["start"] < stop)))
+        progress.update(end_block / bandpass.block_count)
+    hertz = _RECORDED_FREQUENCIES / dt
+    return Undispersed(values, np.concatenate(removed), pulse_count, hertz, np.mean(shares, axis=0))

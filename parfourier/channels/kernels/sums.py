@@ -7,12 +7,14 @@ import numpy as np
 from parfourier.native.compiler import compiled
 from parfourier.native.simd import SHORT_LANES, clipped_sum, load, load_at, store
 
+# The size of one vector of 16-bit counts.
 _VECTOR_BYTES = 2 * SHORT_LANES
 
 
 @compiled
 def _sum_run(source: Any, starts: Any, out: Any) -> None:
-    """Eight vectors of the sum of the runs that begin at these elements."""
+    """Fill `out` with the sum of the runs of `source` that begin at these elements. A run is eight vectors long."""
+    # Each vector of the sum has a variable of its own, so that it can stay in a register.
     byte = 2 * starts[0]
     a = load_at(source, byte)
     b = load_at(source, byte + _VECTOR_BYTES)
@@ -56,20 +58,26 @@ def sum_delayed(source: Any, starts: Any, length: int, tile: int, out: Any, colu
 
 @compiled
 def _halve(values: Any, count: int, out: Any) -> None:
+    """Fill `out` with the means of the first `count` pairs of values."""
     for index in range(count):
         total = np.int32(values[2 * index]) + np.int32(values[2 * index + 1])
         # Halves are rounded to the even number, so that the mean stays as it is.
-        out[index] = (total + (total >> 1 & 1)) >> 1
+        out[index] = (total + ((total >> 1) & 1)) >> 1
 
 
 @compiled
 def downsample(rows: Any, count: int, length: int, factor: int, spare: Any, out: Any, column: int) -> None:
-    """Put the means of `factor` values, a power of two, from the first `count` rows in `out`. Those rows are spoilt."""
+    """Average `length` values of the first `count` rows in runs of `factor`, into `out` from a column on.
+
+    `factor` is a power of two. The rows are spoilt, and `spare` is scratch.
+    """
     for row in range(count):
-        source, target, size = rows[row], spare, length // 2
+        source, target = rows[row], spare
+        size = length // 2
         while size * factor > length:
             _halve(source, size, target)
-            source, target, size = target, source, size // 2
+            source, target = target, source
+            size = size // 2
         _halve(source, size, out[row, column:])
 
 
@@ -77,7 +85,7 @@ def downsample(rows: Any, count: int, length: int, factor: int, spare: Any, out:
 def fold_subbands(subbands: Any, bins: Any, sums: Any, counts: Any) -> None:
     """Add each time's subbands, which are rows, to the row of `sums` for its bin of phase, and count it there."""
     for time in range(bins.size):
-        own = sums[bins[time]]
+        bin_sums = sums[bins[time]]
         counts[bins[time]] += 1
-        for subband in range(own.size):
-            own[subband] += subbands[subband, time]
+        for subband in range(bin_sums.size):
+            bin_sums[subband] += subbands[subband, time]
