@@ -1,1 +1,1 @@
-"""Plots (`plots`) and the HTML page."""
+"""Pictures of a search's results (`plots`, `band_plots`), the figures that they make up, and the HTML page."""

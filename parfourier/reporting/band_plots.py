@@ -7,13 +7,14 @@ from parfourier.observation import Observation
 from parfourier.reporting.plots import ACCENT, INK, show_fold
 from parfourier.results import Candidate, SearchResult
 
-# Subbands are joined until each has about this S/N, but there are at least this many.
+# Subbands are joined until each has about this S/N.
 _SUBBAND_SNR = 3.0
+# The fewest subbands that are drawn, however faint the pulse is.
 _MIN_SUBBANDS = 8
 
 
 def _band_edges(observation: Observation) -> tuple[float, float]:
-    """In MHz."""
+    """The bottom and the top of the band, in MHz."""
     low = observation.header["low_channel"] - observation.header["channel_width"] / 2
     return low, low + observation.header["bandwidth"]
 
@@ -21,13 +22,14 @@ def _band_edges(observation: Observation) -> tuple[float, float]:
 def plot_phase_frequency(axes: Axes, candidate: Candidate, observation: Observation) -> None:
     """The dedispersed fold against frequency, in which a pulsar is a vertical stripe across the band."""
     profiles = candidate.cube.astype(float).mean(axis=0)
-    count = int(np.clip((candidate.snr / _SUBBAND_SNR) ** 2, _MIN_SUBBANDS, None))
-    joined = max(len(profiles) // (1 << count.bit_length() - 1), 1)
-    groups = np.array_split(profiles, len(profiles) // joined)
+    wanted_rows = int(max((candidate.snr / _SUBBAND_SNR) ** 2, _MIN_SUBBANDS))
+    power_of_two = 1 << (wanted_rows.bit_length() - 1)
+    subbands_per_row = max(len(profiles) // power_of_two, 1)
+    groups = np.array_split(profiles, len(profiles) // subbands_per_row)
     image = np.array([group.mean(axis=0) - group.mean() for group in groups])
-    show_fold(
-        axes, np.ma.masked_where(~image.any(axis=1, keepdims=True) & (image == 0), image), *_band_edges(observation)
-    )
+    # Subbands that were wholly masked hold only zeros, and are left blank.
+    is_blank = np.broadcast_to(~image.any(axis=1, keepdims=True), image.shape)
+    show_fold(axes, np.ma.masked_where(is_blank, image), *_band_edges(observation))
     axes.set(title="Fold against frequency", ylabel="frequency (MHz)")
 
 
@@ -46,9 +48,8 @@ def plot_mask(axes: Axes, result: SearchResult) -> None:
     axes.imshow(
         picture, "Oranges", aspect="auto", interpolation="nearest", origin="lower", extent=extent, vmin=0, vmax=1
     )
-    axes.set(
-        title=f"Masked: {result.bandpass['masked'].mean():.1%} of the data", xlabel="time (s)", ylabel="frequency (MHz)"
-    )
+    masked_share = result.bandpass["masked"].mean()
+    axes.set(title=f"Masked: {masked_share:.1%} of the data", xlabel="time (s)", ylabel="frequency (MHz)")
 
 
 def plot_bandpass(axes: Axes, result: SearchResult) -> None:
