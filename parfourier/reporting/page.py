@@ -152,8 +152,8 @@ def _glance(result: SearchResult) -> str:
 
 
 def _notices(result: SearchResult) -> str:
-    """A paragraph for each notice."""
-    return "".join(f'<p class="notice">{escape(notice[:1].upper() + notice[1:])}</p>' for notice in result.notices)
+    """A paragraph for each notice. None is given a capital, since it may start with the path of a file."""
+    return "".join(f'<p class="notice">{escape(notice)}</p>' for notice in result.notices)
 
 
 def _candidate_row(number: int, candidate: Candidate, observation: Observation, names: list[str], top: int) -> str:
@@ -166,17 +166,17 @@ def _candidate_row(number: int, candidate: Candidate, observation: Observation, 
     )
     # A verdict starts with a word or two, and then gives its reasons.
     looks = verdict(candidate, observation).partition(":")[0].lower()
-    return f'<td data-value="{number}">{link}</td>{values}<td>{looks}</td><td>{labels}</td>'
+    # The labels are warnings, so they go before the numbers, which can be too wide for the window.
+    return f'<td data-value="{number}">{link}</td><td>{labels}</td>{values}<td>{looks}</td>'
 
 
 def _column_meanings(names: list[str], units: Units) -> dict[str, str]:
     """What each column after the candidate's number means, by its heading, in the order of `_candidate_row`."""
-    meanings = {}
+    meanings = {"labels": "warnings of what the signal may be"}
     for name in names:
         title, meaning = SHOWN[name]
         meanings[units.heading(name, title)] = meaning
     meanings["looks"] = "whether the centroid and purity are those of a steady signal"
-    meanings["labels"] = "warnings of what the signal may be"
     return meanings
 
 

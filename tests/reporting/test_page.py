@@ -27,6 +27,15 @@ PROBE = """<script>addEventListener("load", () => {
                 requests: performance.getEntriesByType("resource").length};
   document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
 });</script>"""
+# Measures the first row's labels, and the part of the table that shows without scrolling.
+LABELS_PROBE = """<script>addEventListener("load", () => {
+  const table = document.querySelector("#candidates");
+  const headings = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
+  const labels = table.tBodies[0].rows[0].cells[headings.indexOf("labels")];
+  const seen = {headings, text: labels.textContent, labels: labels.getBoundingClientRect(),
+                table: table.getBoundingClientRect(), visible: table.parentNode.getBoundingClientRect()};
+  document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
+});</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -36,14 +45,14 @@ def result():
     return replace(found, observation=replace(found.observation, source=HOSTILE))
 
 
-def test_the_page_in_a_browser(result, tmp_path):
+def seen_in_browser(page, probe, tmp_path):
+    """What a probe finds in a page, in a window 1280 pixels wide."""
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:
         pytest.skip("Chromium is not installed")
-    page = parfourier.report(result, tmp_path)
-    page.write_text(page.read_text().replace("</body>", PROBE + "</body>"))
+    page.write_text(page.read_text().replace("</body>", probe + "</body>"))
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
-    flags += " --disable-background-networking --disable-component-update"
+    flags += " --disable-background-networking --disable-component-update --window-size=1280,800"
     words = [
         browser,
         *flags.split(),
@@ -51,11 +60,33 @@ def test_the_page_in_a_browser(result, tmp_path):
         f"--user-data-dir={tmp_path / 'profile'}",
     ]
     dom = subprocess.run([*words, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120).stdout
-    seen = json.loads(unescape(re.search("SEEN(.*)SEEN", dom)[1]))
+    return json.loads(unescape(re.search("SEEN(.*)SEEN", dom)[1]))
+
+
+def test_the_page_in_a_browser(result, tmp_path):
+    seen = seen_in_browser(parfourier.report(result, tmp_path), PROBE, tmp_path)
     assert seen["orders"] == [["1", "2", "3"], ["3", "1", "2"], ["2", "1", "3"]]
     assert (seen["source"], seen["title"], seen["requests"]) == (HOSTILE, "array: candidates", 0)
     assert len(seen["widths"]) == 5
     assert min(seen["widths"]) > 500
+
+
+def test_labels_stay_in_sight_beside_the_columns_of_orbits(result, tmp_path):
+    orbit = {"orbit_period": 4300.1234, "orbit_radius": 0.0612345, "orbit_epoch": 900.1234}
+    errors = {f"{name}_err": 1e-5 * value for name, value in orbit.items()}
+    binary = replace(result.candidates[0], labels=("eccentric", "ambiguous"), **orbit, **errors)
+    page = parfourier.report(replace(result, candidates=(binary, *result.candidates[1:])), tmp_path, top=0)
+    seen = seen_in_browser(page, LABELS_PROBE, tmp_path)
+    assert any(heading.startswith("a sin i") for heading in seen["headings"])
+    assert seen["table"]["width"] > seen["visible"]["width"]
+    assert seen["text"] == "eccentric ambiguous"
+    assert seen["visible"]["left"] <= seen["labels"]["left"] < seen["labels"]["right"] <= seen["visible"]["right"]
+
+
+def test_a_path_that_starts_a_notice_keeps_its_case(result, tmp_path):
+    notice = "timing/psrB1937.par was fitted with EPHEM DE405"
+    page = parfourier.report(replace(result, notices=(notice,)), tmp_path, top=0).read_text()
+    assert f'<p class="notice">{notice}</p>' in page
 
 
 def test_a_report_needs_only_the_results_file(run, tmp_path):
