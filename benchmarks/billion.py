@@ -5,7 +5,7 @@ import sys
 from common import DT, make_parser, our_command, run, start, step_times
 
 import parfourier
-from parfourier.parallel.memory import OVERHEAD, parse_size
+from parfourier.parallel.memory import OVERHEAD_BYTES, parse_size
 
 # The pulsar's drift, in bins.
 Z = 11.3
@@ -36,7 +36,7 @@ def main():
         path.unlink(missing_ok=True)
 
     best = parfourier.read_results(args.work / "out/long.candidates.h5").candidates[0]
-    allowed_megabytes = (parse_size(args.memory) + OVERHEAD) / 2**20
+    allowed_megabytes = (parse_size(args.memory) + OVERHEAD_BYTES) / 2**20
     print(
         f"{samples} samples on {args.ranks} ranks: {timing} a rank, of {allowed_megabytes:.0f} MB "
         f"allowed [{step_times(timing)}]"

@@ -9,7 +9,7 @@ from parfourier.notation import SI, Units, measured
 from parfourier.observation import Observation
 
 # The columns that are shown, in order. Each has its heading and an explanation.
-SHOWN = {
+COLUMN_DESCRIPTIONS = {
     "sigma": (
         "sigma",
         "how unlikely noise is to give so good a candidate anywhere in this search, as a Gaussian deviate",
@@ -59,8 +59,8 @@ def applies(candidate: Any, name: str) -> bool:
 
 
 def shown_columns(candidates: Sequence[Any]) -> list[str]:
-    """The names in SHOWN that apply to any of these candidates."""
-    return [name for name in SHOWN if any(applies(candidate, name) for candidate in candidates)]
+    """The names in COLUMN_DESCRIPTIONS that apply to any of these candidates."""
+    return [name for name in COLUMN_DESCRIPTIONS if any(applies(candidate, name) for candidate in candidates)]
 
 
 def value_unit(observation: Observation) -> str:
@@ -93,7 +93,7 @@ def _table_html(candidates: Sequence[Any], units: Units) -> str:
     names = shown_columns(candidates)
     headings = ""
     for name in names:
-        label, explanation = SHOWN[name]
+        label, explanation = COLUMN_DESCRIPTIONS[name]
         headings += f'<th title="{escape(explanation)}">{units.heading(name, label)}</th>'
     rows = ""
     for number, candidate in enumerate(candidates[:_MAX_NOTEBOOK_ROWS]):

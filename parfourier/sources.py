@@ -12,7 +12,7 @@ import numpy as np
 from parfourier.observation import Observation
 
 # The number of events that are read, sorted and summed at a time, which bounds the memory that a long list needs.
-PIECE = 1 << 19
+ROWS_PER_PIECE = 1 << 19
 # An array, or for a long list of photons a `StoredColumn`, of which only `size` and slices can be taken.
 Sliced = Any
 
@@ -83,18 +83,18 @@ class Events:
         if numbers is None:
             numbers = range(self.n_pieces)
         for number in numbers:
-            rows = slice(number * PIECE, (number + 1) * PIECE)
+            rows = slice(number * ROWS_PER_PIECE, (number + 1) * ROWS_PER_PIECE)
             yield self.times[rows], self.weights[rows]
 
     @property
     def n_pieces(self) -> int:
         """The number of pieces in the whole list. The last may be short."""
-        return (self.times.size + PIECE - 1) // PIECE
+        return (self.times.size + ROWS_PER_PIECE - 1) // ROWS_PER_PIECE
 
     def weight_sum(self, power: int = 1) -> float:
         """The sum of the weights, each to this power."""
-        starts = range(0, self.weights.size, PIECE)
-        return sum(float(np.sum(self.weights[start : start + PIECE] ** power)) for start in starts)
+        starts = range(0, self.weights.size, ROWS_PER_PIECE)
+        return sum(float(np.sum(self.weights[start : start + ROWS_PER_PIECE] ** power)) for start in starts)
 
     def binned(self, count: int, power: int = 1) -> np.ndarray:
         """The sum of the weights, each to this power, in each of `count` equal slices of the duration."""

@@ -19,7 +19,7 @@ from parfourier.io.inputs import Input, open_input, open_table, protect_inputs, 
 from parfourier.io.same_input import same_input
 from parfourier.io.tables.columns import Columns, naming_table
 from parfourier.io.tables.selection import Selection
-from parfourier.io.tables.tabular import layout_of, roles_of
+from parfourier.io.tables.tabular import layout_of, names_for_nameless_columns
 from parfourier.io.tables.timing_facts import ORBIT_KEYWORD, timing_facts
 from parfourier.keywords import PathLike
 from parfourier.notices import Notices
@@ -123,7 +123,7 @@ def _write_table(table: Columns, output: Path, selection: Selection, options: Ti
     if hdus:
         copy_retimed(hdus, output, retiming)
     else:
-        write_retimed(output, retiming, kind, roles_of(table, times, kind, selection))
+        write_retimed(output, retiming, kind, names_for_nameless_columns(table, times, kind, selection))
     changes = [describe(correction)]
     if adds_phases:
         changes.append(f"added each photon's pulse phase as {retiming.phase_name}")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from parfourier.parallel.agreement import check_same_installation, check_same_values
-from parfourier.parallel.ranks import Ranks, own_ranks
+from parfourier.parallel.ranks import Ranks, private_ranks
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,7 +31,7 @@ def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with own_ranks(keywords.get("comm")) as ranks:
+        with private_ranks(keywords.get("comm")) as ranks:
             if ranks.size > 1:
                 _check_same_call(ranks, function, args, keywords)
             root_scratch = ranks.broadcast(keywords.get("scratch"))

@@ -37,7 +37,7 @@ from parfourier.quantities import in_unit
 from parfourier.results import Candidate
 from parfourier.sources import Data, Events, Series
 from parfourier.spectrum.bright import find_seeds
-from parfourier.spectrum.opening import MOST_SWEEP, OpenInput
+from parfourier.spectrum.opening import MAX_TRACK_SWEEP_BINS, OpenInput
 from parfourier.timing.dates import UNDATED, Date, later, seconds_between
 from parfourier.timing.pulsar import TimingSolution
 
@@ -119,7 +119,7 @@ def _in_orbit(track: Track, elements: Sequence[float], duration: float) -> Motio
         raise InputError(usage)
     orbit = Orbit.of_elements(track.r / duration, duration, period, radius, epoch)
     # To shift the frequency by a tenth, the pulsar would have to move at a tenth of the speed of light.
-    if orbit.sweep() > min(MOST_SWEEP, track.r / 10):
+    if orbit.sweep() > min(MAX_TRACK_SWEEP_BINS, track.r / 10):
         raise InputError(
             f"that --orbit sweeps over {2 * orbit.sweep():.3g} bins, too many to refine. Check its units, or use --par."
         )

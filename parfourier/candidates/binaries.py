@@ -61,7 +61,7 @@ def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int)
     white = measurer.noise.white
     photons = measurer.noise.photons
     series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
-    if abs(series.amplitudes(motion.track)[0]) ** 2 < null.least_power - _MAX_REREAD_LOSS:
+    if abs(series.amplitudes(motion.track)[0]) ** 2 < null.min_power - _MAX_REREAD_LOSS:
         return motion, 0.0, -math.inf
     motion = climb_orbit(series, motion.track, measurer.noise.window)
     track, orbit = motion

@@ -14,7 +14,7 @@ from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.thresholds import LOG_UNLIKELY, MIN_POWER_AT_KNOWN_FREQUENCY, MIN_RESOLVED_BINS
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track, separation
-from parfourier.searching.null import CERTAIN, NullModel
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, NullModel
 
 # With fewer cycles than this a drift can follow any red noise, so a signal must also stand out without one.
 _MIN_CYCLES_FOR_DRIFT = 32
@@ -79,7 +79,9 @@ class Judge:
     def max_pulse_noise(self, but_for: int | None = None) -> float:
         """The most that one signal's pulses, or separate events, raise the noise of a sum of harmonics."""
         entries = self._measurer.catalogue.entries
-        certain = (entry.fit for key, entry in entries.items() if key != but_for and entry.significance > CERTAIN)
+        certain = (
+            entry.fit for key, entry in entries.items() if key != but_for and entry.significance > CERTAIN_SIGNIFICANCE
+        )
         return max([self._event_noise, *(fit.variation.pulse_noise for fit in certain)])
 
     def is_chance_period(self, track: Track) -> bool:
@@ -104,7 +106,7 @@ class Judge:
         )
         if fit.motion.orbit:
             significance -= orbit_trials(fit.motion.orbit)
-        if lead.detected is not None and significance < CERTAIN:
+        if lead.detected is not None and significance < CERTAIN_SIGNIFICANCE:
             is_plain = _is_as_detected(lead, fit, significance)
             significance = lead.detected if is_plain else min(lead.detected, significance + _REMEASURED_LOSS)
         if significance < lead.min_significance:
@@ -130,7 +132,7 @@ class Judge:
             significance = min(significance, self._significance(key, fit, lead))
             # Refitted with it out, they give up more and more of their power to it. That is no new evidence.
             earlier = catalogue.entries.get(key)
-            if earlier and earlier.significance < CERTAIN:
+            if earlier and earlier.significance < CERTAIN_SIGNIFICANCE:
                 significance = min(significance, earlier.significance)
         return Entry(fit, significance)
 

@@ -20,7 +20,7 @@ from parfourier.fitting.thresholds import (
     PARAMETER_COST,
 )
 from parfourier.fourier.statistics import log_noise_tail
-from parfourier.fourier.track import LOWEST_R
+from parfourier.fourier.track import MIN_R
 from parfourier.sources import Data
 from parfourier.spectrum.noise import Noise
 
@@ -90,7 +90,7 @@ class Measurer:
         track, orbit = hypothesis.motion
         below_nyquist = self.observation.nyquist_r / track.r
         limit = min(MAX_HARMONICS, below_nyquist, self.fitter.crosstalk.max_harmonics_of(track))
-        if track.r * self.noise.white.independence < LOWEST_R:
+        if track.r * self.noise.white.independence < MIN_R:
             # With so few turns seen, many harmonics could fit any data.
             limit = min(limit, _MIN_HARMONICS)
         if orbit:

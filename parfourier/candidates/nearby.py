@@ -16,7 +16,7 @@ from parfourier.candidates.tail import with_tail_out
 from parfourier.fitting.fit import Fit, Hypothesis
 from parfourier.fitting.orbit_finding import SEGMENTS_PER_ORBIT, refine_orbit
 from parfourier.fitting.stretches import Harmonics
-from parfourier.fitting.tracks import SLICES
+from parfourier.fitting.tracks import SUBVECTOR_SLICES
 from parfourier.fourier.interpolation import bend
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import Box, Track, separation
@@ -27,7 +27,7 @@ from parfourier.spectrum.noise import Noise
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 # The bins from the guess within which the fundamental is looked for, in r and z, and within which a fit of w stays.
-REACH = np.array([2.0, 12.0, 40.0])
+GUESS_REACH_BINS = np.array([2.0, 12.0, 40.0])
 # Below this sigma there is nothing near the guess to speak of. Noise reaches it once in 740 tries.
 MIN_SIGNIFICANT_SIGMA = 3.0
 # The most harmonics whose powers are summed to find the peak near the guess.
@@ -54,11 +54,11 @@ def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
     count = max(1, min(numharm, _MAX_SUMMED_HARMONICS, below_nyquist))
     numbers = np.arange(1, count + 1)
     series = Harmonics.read(white, guess, numbers, _MARGIN_BINS)
-    slices = 2 * SLICES
+    slices = 2 * SUBVECTOR_SLICES
     subvectors = series.subvectors(series.derotated(guess), slices)
     times = (np.arange(slices) + 0.5) / slices
 
-    r_reach, z_reach, _ = REACH
+    r_reach, z_reach, _ = GUESS_REACH_BINS
     r_offsets = np.linspace(-min(r_reach, guess.r / 2), r_reach, _R_TRIALS)
     z_offsets = np.linspace(-z_reach, z_reach, _Z_TRIALS)
     planes = [
@@ -83,7 +83,7 @@ def _null_model(boxes: tuple[Box, ...], noise: Noise) -> NullModel:
 def _local_sigma(fit: Fit, measurer: Measurer) -> float:
     """The significance of a signal, counting the nearby tracks, pulse widths and phases that were tried."""
     axes = fit.hypothesis.axes
-    reach = np.where(np.isin(np.arange(3), axes), REACH, 1e-9)
+    reach = np.where(np.isin(np.arange(3), axes), GUESS_REACH_BINS, 1e-9)
     count = fit.powers.size
     stages = min(max(count.bit_length() - 1, 2), _MAX_STAGES) if count > 1 else 1
     box = Box(Track(*(fit.track - reach)), Track(*(fit.track + reach)))
@@ -105,7 +105,7 @@ def _put_back_sidebands(catalogue: Catalogue, key: int) -> None:
         for other, model in catalogue.steady.items()
         if np.abs(model.amplitudes).max() < np.abs(signal.amplitudes).max()
     }
-    close = {other: offset for other, offset in offsets.items() if abs(offset) < SLICES / 2}
+    close = {other: offset for other, offset in offsets.items() if abs(offset) < SUBVECTOR_SLICES / 2}
     if any(abs(first + second) < _PAIRED_BINS for first in close.values() for second in close.values()):
         for other in close:
             catalogue.remove(other)
@@ -114,7 +114,7 @@ def _put_back_sidebands(catalogue: Catalogue, key: int) -> None:
 def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) -> Track:
     """Put back what was taken out of the signal at the guess, and return where its fit should start."""
     tracks = {key: model.motion.track for key, model in catalogue.steady.items()}
-    near = [key for key, track in tracks.items() if abs(track.r - guess.r) < min(REACH[0], guess.r / 2)]
+    near = [key for key, track in tracks.items() if abs(track.r - guess.r) < min(GUESS_REACH_BINS[0], guess.r / 2)]
     if near:
         nearest = min(near, key=lambda key: separation(tracks[key], guess))
         _put_back_sidebands(catalogue, nearest)
@@ -124,7 +124,7 @@ def _start_from(catalogue: Catalogue, guess: Track, numharm: int, refine: bool) 
         # The guess may be a harmonic of a bright signal, or have one for a harmonic.
         lines = model.numbers * model.motion.track.r
         numbers = np.maximum(np.rint(lines / guess.r), 1)
-        is_near = np.abs(lines - numbers * guess.r) < REACH[0] * np.minimum(numbers, 2)
+        is_near = np.abs(lines - numbers * guess.r) < GUESS_REACH_BINS[0] * np.minimum(numbers, 2)
         if np.any(is_near & (numbers <= numharm)):
             catalogue.remove(key)
     return _best_nearby(catalogue.white, guess, numharm) if refine else guess
@@ -136,7 +136,7 @@ def _binary_at(catalogue: Catalogue, r: float) -> int | None:
         track, orbit = entry.fit.motion
         if orbit:
             frequencies = track.r + np.array([-orbit.mean_shift, 0, float(orbit.shifts(0.5))])
-            if np.abs(frequencies - r).min() < REACH[0]:
+            if np.abs(frequencies - r).min() < GUESS_REACH_BINS[0]:
                 return key
     return None
 
@@ -144,7 +144,7 @@ def _binary_at(catalogue: Catalogue, r: float) -> int | None:
 def _start_in_orbit(measurer: Measurer, guess: Motion, refine: bool) -> Motion:
     """Put back what was taken out where an orbit sweeps, and return where its fit should start."""
     for key, model in list(measurer.catalogue.steady.items()):
-        if abs(model.motion.track.r * model.strongest - guess.track.r) < REACH[0] + guess.sweep:
+        if abs(model.motion.track.r * model.strongest - guess.track.r) < GUESS_REACH_BINS[0] + guess.sweep:
             measurer.catalogue.remove(key)
     return refine_orbit(guess, measurer.noise.white, measurer.noise.window) if refine else guess
 
@@ -154,7 +154,7 @@ def _fit_named(key: int, hypothesis: Hypothesis, guess: Track, measurer: Measure
     catalogue = measurer.catalogue
     fit = measurer.settle(key, hypothesis)
     # A fit may go half as far again as the search that it starts from.
-    if not hypothesis.motion.orbit and abs(fit.track.r - guess.r) >= min(1.5 * REACH[0], guess.r / 2):
+    if not hypothesis.motion.orbit and abs(fit.track.r - guess.r) >= min(1.5 * GUESS_REACH_BINS[0], guess.r / 2):
         # It has climbed the wing of something else.
         catalogue.remove(key)
         return measurer.measure(key, hypothesis, climbs=False)

@@ -19,10 +19,10 @@ from parfourier.fitting.orbit_elements import PARTIAL_ORBIT, with_orbit
 from parfourier.fitting.orbit_rivals import rival_orbits
 from parfourier.fitting.properties import PhotonSums, describe
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
-from parfourier.fourier.statistics import H_HARMONICS
+from parfourier.fourier.statistics import H_TEST_HARMONICS
 from parfourier.fourier.track import Box
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_significance
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, sigma_of_significance
 from parfourier.searching.sections import SectionSearcher
 from parfourier.sources import Events
 
@@ -44,7 +44,7 @@ def _photons_of(measurer: Measurer) -> Events | None:
 
 def _photon_sums(fit: Fit, photons: Events) -> PhotonSums:
     """Sum the photons directly along a fit. The noise of a product of two harmonics needs twice as many."""
-    sums, noise_sums = harmonic_sums(photons, fit.motion, max(2 * fit.powers.size, H_HARMONICS))
+    sums, noise_sums = harmonic_sums(photons, fit.motion, max(2 * fit.powers.size, H_TEST_HARMONICS))
     variance = noise_sums[0].real
     return PhotonSums(noise_sums[1:] / variance, np.abs(sums[1:]) ** 2 / variance)
 
@@ -108,7 +108,7 @@ def _is_in_band(fit: Fit, searcher: SectionSearcher) -> bool:
     slack = 1 + lines * speed
     is_inside = (lines > band.low.r - slack) & (lines < band.high.r + slack)
     power_inside = np.sum(fit.powers - 1, where=is_inside & (fit.pulse.model > 0))
-    return bool(is_inside[0] or searcher.null.line_significance(np.array(max(power_inside, 0))) >= CERTAIN)
+    return bool(is_inside[0] or searcher.null.line_significance(np.array(max(power_inside, 0))) >= CERTAIN_SIGNIFICANCE)
 
 
 def _name_outsiders(outside: list[Fit], duration: float) -> str:
@@ -162,7 +162,7 @@ def make_rows(
         row = replace(row, sigma=sigma_of_significance(significance), relatives=relatives)
         if plan.orbits and not fit.motion.orbit:
             row = _with_partial_orbit(row)
-        ranked.append((min(significance, CERTAIN), row))
+        ranked.append((min(significance, CERTAIN_SIGNIFICANCE), row))
     # An uncertain noise level caps sigma, so among the signals that are certain it is S/N that ranks them.
     ranked.sort(key=lambda pair: (-pair[0], -pair[1].snr))
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from parfourier.events.stored import rows_at
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, SIGNIFICANT_ERRORS
-from parfourier.fitting.tracks import SLICES, in_slices
+from parfourier.fitting.tracks import SUBVECTOR_SLICES, in_slices
 from parfourier.fourier.statistics import log_chance_of, sigma_of
 from parfourier.fourier.track import Track
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_significance
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, sigma_of_significance
 from parfourier.sources import Events
 from parfourier.timing.dates import later
 
@@ -104,7 +104,7 @@ def row_of_burst(row: Candidate, start: float, stop: float, duration: float, bur
         for name in (axis, f"{axis}_err"):
             columns[name] = getattr(row, name) / share**exponent
 
-    burst_slice_times = start / duration + share * (np.arange(SLICES) + 0.5) / SLICES
+    burst_slice_times = start / duration + share * (np.arange(SUBVECTOR_SLICES) + 0.5) / SUBVECTOR_SLICES
     to_whole_slices = in_slices(burst_slice_times).astype(np.complex64)
     log_chance = min(log_chance_of(row.sigma) + math.log(bursts), -1e-9)
     return replace(
@@ -142,5 +142,5 @@ def joined(rows: Sequence[Candidate], found: Sequence[Found]) -> tuple[Candidate
         if not rivals or (is_apart and is_stronger) or (fixes_period and is_slower):
             kept = [row for row in kept if not are_one_signal(row, new_row)]
             kept.append(new_row)
-    certain = sigma_of_significance(CERTAIN)
+    certain = sigma_of_significance(CERTAIN_SIGNIFICANCE)
     return tuple(sorted(kept, key=lambda row: (-min(row.sigma, certain), -row.snr)))

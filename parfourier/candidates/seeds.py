@@ -6,7 +6,7 @@ from parfourier.candidates.extraction import Extractor
 from parfourier.candidates.judge import Lead
 from parfourier.fitting.peaks import track_of_seed
 from parfourier.fitting.thresholds import MIN_BRIGHT_POWER
-from parfourier.searching.null import CERTAIN
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE
 from parfourier.spectrum.bright import Seed, chunk_seeds, read_chunk
 from parfourier.spectrum.whitening import View
 
@@ -25,7 +25,7 @@ def _extract_seed(extractor: Extractor, seed: Seed) -> bool:
     track = track_of_seed(white, seed, View(unzapped=seed.is_zapped))
     bump_bins = seed.bump[1] - seed.bump[0] if seed.bump else 0
     hypothesis = extractor.hypothesis_at(track, 1, seed.is_zapped)
-    key = extractor.extract(Lead(hypothesis, CERTAIN, bump_bins=bump_bins))
+    key = extractor.extract(Lead(hypothesis, CERTAIN_SIGNIFICANCE, bump_bins=bump_bins))
     if key is not None and seed.is_zapped:
         centre = round(catalogue.entries[key].fit.track.r / white.observation.fill)
         if not white.zaps_in(centre - 1, centre + 2):

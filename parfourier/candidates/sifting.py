@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_significance
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, sigma_of_significance
 
 # Frequency ratios at which a weaker hit shares some harmonics with a stronger one.
 _SIMPLE_FRACTIONS = (3 / 2, 5 / 2, 2 / 3, 4 / 3, 5 / 3, 3 / 4, 5 / 4, 2 / 5, 3 / 5, 4 / 5)
@@ -85,7 +85,7 @@ class _Pool:
 
     def best_first(self) -> list[int]:
         """The hits' places, by sigma. That is capped for a bright signal, so beyond certainty S/N ranks them."""
-        sigma = np.minimum(self._column("sigma"), sigma_of_significance(CERTAIN))
+        sigma = np.minimum(self._column("sigma"), sigma_of_significance(CERTAIN_SIGNIFICANCE))
         return np.lexsort((-self._snr, -sigma)).tolist()
 
     def take_related(self, index: int) -> tuple[list[Hit], list[Hit]]:

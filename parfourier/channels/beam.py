@@ -49,7 +49,7 @@ MAX_DM_ROUNDS = 4
 # Above this S/N, the changes in a pulsar's pulses can pass for red noise.
 _MIN_SNR_AS_RED_NOISE = 20.0
 # A bright pulsar is measured with the band's red noise left in, unless that leaves less than this share of its S/N.
-MIN_UNFILTERED_SHARE = 0.95
+MIN_UNFILTERED_SNR_SHARE = 0.95
 
 
 class MemoryShares(NamedTuple):
@@ -153,7 +153,7 @@ class Beam:
         band = replace(self.band, undispersed=self.band.undispersed.faults_only())
         return replace(self, band=band)
 
-    def may_have_eaten(self, row: Candidate) -> bool:
+    def may_have_filtered(self, row: Candidate) -> bool:
         """Whether a pulsar is so bright that some of the red noise that was taken out may have been its own."""
         removed_shares = self.band.undispersed.share_at(row.harmonics["frequency"][: row.numharm])
         return row.snr > _MIN_SNR_AS_RED_NOISE and bool(removed_shares.any()) and not is_interference(row)

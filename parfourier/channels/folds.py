@@ -11,7 +11,7 @@ from parfourier.candidates.evolution import motion_of
 from parfourier.channels.band import Band
 from parfourier.channels.dedispersion import STEP_SPECTRA, Subbands, group_trials, slab_bounds
 from parfourier.channels.plan import Dispersion, Trials
-from parfourier.folding.folds import bins_for, fold_table
+from parfourier.folding.folds import fold_table, phase_bins_for
 from parfourier.native import Kernel
 from parfourier.parallel import Ranks
 from parfourier.results import FOLD_SLICES, Candidate
@@ -97,7 +97,7 @@ class _Folder:
         self._dt = band.raw.observation.dt
         wanted_bins = _next_power_of_two(_BINS_PER_HARMONIC * signal.row.numharm)
         fine_bins = int(np.clip(wanted_bins, _MIN_PROFILE_BINS, _MAX_PROFILE_BINS))
-        cube_bins = max(_next_power_of_two(bins_for(signal.row, band.observation)), _MIN_CUBE_BINS)
+        cube_bins = max(_next_power_of_two(phase_bins_for(signal.row, band.observation)), _MIN_CUBE_BINS)
         self.fold = SubbandFold(
             profiles=np.zeros((fine_bins, subband_count), np.int64),
             profile_counts=np.zeros(fine_bins, np.int64),

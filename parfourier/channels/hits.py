@@ -19,9 +19,9 @@ from parfourier.results import Candidate
 from parfourier.searching.detections import Detections
 from parfourier.searching.narrow_plan import narrow_template
 from parfourier.searching.null import NullModel
-from parfourier.searching.orbits.null import HARMONIC_GAIN
+from parfourier.searching.orbits.null import MAX_HARMONIC_GAIN
 from parfourier.searching.sections import SectionSearcher
-from parfourier.searching.templates import MOST_MATCHED, SUMMED, pulse_templates
+from parfourier.searching.templates import MAX_MATCHED_HARMONICS, SUMMED, pulse_templates
 
 # One detection in one DM trial.
 HIT = np.dtype(
@@ -42,15 +42,15 @@ HIT = np.dtype(
         ("penalty", "f8"),
         ("has_orbit", "?"),
         # The whitened amplitude of each harmonic.
-        ("amplitudes", "c8", MOST_MATCHED),
+        ("amplitudes", "c8", MAX_MATCHED_HARMONICS),
         # The amplitude per sample that each harmonic was divided by.
-        ("noise", "f4", MOST_MATCHED),
+        ("noise", "f4", MAX_MATCHED_HARMONICS),
     ]
 )
 # The sides of a cell of r, z and w, in which only the best hit is kept.
 _CELL_BINS = (1.0, 4.0, 40.0)
 # A hit is followed from this number of nats below the threshold, since subtracting other signals may raise it.
-LEAD_MARGIN = 0.5
+LEAD_MARGIN_NATS = 0.5
 # The most hits that are kept.
 MAX_HITS = 20_000
 # A line gives a hit's harmonic up to this many times its amplitude, which allows for noise in both.
@@ -100,7 +100,7 @@ class TrialCounter:
 
 def _rms_harmonics(found: Detections, null: NullModel) -> np.ndarray:
     """The rms harmonic number of the template that each detection was matched to."""
-    numbers = np.arange(1, MOST_MATCHED + 1)
+    numbers = np.arange(1, MAX_MATCHED_HARMONICS + 1)
     # A plain sum of powers weights its harmonics equally.
     powers = np.where((found.templates == SUMMED)[:, None], 1, pulse_templates()[found.templates] ** 2)
     powers = np.where(numbers <= found.counts[:, None], powers, 0)
@@ -127,7 +127,7 @@ def hits_of(
     for row in np.flatnonzero(has_orbit):
         assert searcher.orbit_null is not None
         # An orbit's harmonics are counted only when it is measured.
-        significances[row] = searcher.orbit_null.significance(snrs[row] ** 2 / 2) + HARMONIC_GAIN
+        significances[row] = searcher.orbit_null.significance(snrs[row] ** 2 / 2) + MAX_HARMONIC_GAIN
         sweeps[row] = Orbit(*found.orbits[row]).sweep()
     # The searches for orbits and for narrow pulses do not give the level that they whitened by.
     lacks_levels = has_orbit | (found.zones >= searcher.null.stages)

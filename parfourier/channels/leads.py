@@ -11,7 +11,7 @@ import numpy as np
 from parfourier.channels.hits import HitJudge, Lines
 from parfourier.fourier.track import separation
 from parfourier.results import Candidate
-from parfourier.searching.null import CERTAIN, sigma_of_significance, significance_of_sigma
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, sigma_of_significance, significance_of_sigma
 
 # The most trials that are measured after one pass over the data.
 _MAX_TRIALS_AT_ONCE = 32
@@ -66,7 +66,7 @@ def is_interference(row: Candidate) -> bool:
 
 def in_order(rows: list[Candidate]) -> tuple[Candidate, ...]:
     """Candidates strongest first, with interference last. Among those that are certain, S/N decides."""
-    certain_sigma = sigma_of_significance(CERTAIN)
+    certain_sigma = sigma_of_significance(CERTAIN_SIGNIFICANCE)
     return tuple(sorted(rows, key=lambda row: (is_interference(row), -min(row.sigma, certain_sigma), -row.snr)))
 
 

@@ -14,7 +14,7 @@ from parfourier.channels.options import ChannelOptions
 from parfourier.errors import InputError
 from parfourier.io.raw import RawData
 from parfourier.searching.options import SearchOptions
-from parfourier.timing.dispersion import DISPERSION
+from parfourier.timing.dispersion import DISPERSION_CONSTANT
 
 # The full width at half maximum of the narrowest pulse that is planned for.
 _MIN_PULSE_SECONDS = 2e-4
@@ -71,7 +71,7 @@ class Dispersion:
 
     def __init__(self, raw: RawData) -> None:
         self._raw = raw
-        self.delays = DISPERSION * (raw.megahertz**-2.0 - raw.megahertz.max() ** -2.0)
+        self.delays = DISPERSION_CONSTANT * (raw.megahertz**-2.0 - raw.megahertz.max() ** -2.0)
 
     @property
     def sweep(self) -> float:
@@ -89,7 +89,9 @@ class Dispersion:
         dt = raw.observation.dt
         # Each channel may have been dedispersed coherently at some DM already.
         residual_dm = abs(dm - raw.observation.header.get("channel_dm", 0))
-        channel_smearing = 2 * DISPERSION * residual_dm * raw.channel_width * float(np.mean(raw.megahertz)) ** -3
+        channel_smearing = (
+            2 * DISPERSION_CONSTANT * residual_dm * raw.channel_width * float(np.mean(raw.megahertz)) ** -3
+        )
         # A sample widens it once by its length, and once by the rounding of the delays.
         return math.hypot(_BOX_PER_FWHM * intrinsic_seconds, channel_smearing, dt, dt)
 

@@ -12,7 +12,7 @@ from parfourier.fourier.profiles import mvmd_harmonics
 from parfourier.io.disk.atomic import atomic_output
 from parfourier.io.formats.sigproc import format_header
 from parfourier.simulation import Clock, Pulsar
-from parfourier.timing.dispersion import DISPERSION
+from parfourier.timing.dispersion import DISPERSION_CONSTANT
 
 # The mean of the noise, in the file's units: the middle of the range of 8 bits.
 _NOISE_LEVEL = 128
@@ -66,8 +66,8 @@ def write_filterbank(
     duration = count * dt
     width = (high - low) / channels
     megahertz = high - width * (np.arange(channels) + 0.5)
-    delays = DISPERSION * dm * (megahertz**-2 - megahertz[0] ** -2)
-    smearing = 2 * DISPERSION * dm * width / megahertz**3
+    delays = DISPERSION_CONSTANT * dm * (megahertz**-2 - megahertz[0] ** -2)
+    smearing = 2 * DISPERSION_CONSTANT * dm * width / megahertz**3
     tables = [_pulse_table(pulsar, smearing, dt, duration) for pulsar in pulsars]
     layout = {"data_type": 1, "nchans": channels, "nbits": 8, "nifs": 1, "fch1": megahertz[0], "foff": -width}
     block_spectra = _BLOCK_VALUES // channels

@@ -21,7 +21,7 @@ from parfourier.io.raw import RawData
 from parfourier.native import Kernel, aligned_empty
 from parfourier.parallel import Ranks, even_bounds
 from parfourier.preparation.repairs import NOISY, SPIKE, RepairedSamples, runs_of
-from parfourier.preparation.samples import Clock, block_for, find_repairs
+from parfourier.preparation.samples import Clock, block_size_for, find_repairs
 from parfourier.progress import Progress
 from parfourier.results import REMOVED
 
@@ -147,7 +147,7 @@ def _clean_piece(raw: RawData, bandpass: Bandpass, offset: int, means_by_rank: l
     gaps = runs_of(np.isnan(mean))
     mean = np.nan_to_num(mean)
     clock = Clock(raw.observation.dt, None, may_time=False)
-    found = find_repairs(Ranks(), SlicedArray(mean), block_for(mean.size), gaps, True, clock)
+    found = find_repairs(Ranks(), SlicedArray(mean), block_size_for(mean.size), gaps, True, clock)
     is_dispersed = _are_dispersed(raw, bandpass, offset, found.repairs)
     faults = found.repairs[~is_dispersed]
     pulses = np.append(found.pulses, found.repairs[is_dispersed])

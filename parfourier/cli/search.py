@@ -22,7 +22,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, keep_freed_memory
 from parfourier.progress import format_duration
 from parfourier.results import ORBIT_COLUMNS, Candidate, SearchResult
-from parfourier.searching.options import SearchOptions
+from parfourier.searching.options import DEFAULT_ZMAX, SearchOptions
 
 log = logging.getLogger(__name__)
 EXAMPLES = """\
@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--zmax",
         type=float,
-        help="largest drift of the highest summed harmonic, in bins (default: 200; 0 for a star's light curve)",
+        help=f"largest drift of the top summed harmonic, in bins (default: {DEFAULT_ZMAX:g}; 0 for a light curve)",
     )
     add("--wmax", type=float, default=SearchOptions.wmax, help="the same for the jerk (default: %(default)g)")
     add(

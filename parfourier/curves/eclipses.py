@@ -11,7 +11,7 @@ from parfourier.curves.model import CurveModel
 from parfourier.curves.noise import clipped
 from parfourier.curves.waves import Eclipse, Wave, wrapped
 from parfourier.fitting.thresholds import LOG_UNLIKELY, PARAMETER_COST
-from parfourier.fourier.track import LOWEST_R, Track
+from parfourier.fourier.track import MIN_R, Track
 
 # The widths that are first tried for an eclipse, as fractions of the half width of its dip.
 _TRIED_WIDTHS = np.geomspace(0.15, 1, 8)
@@ -155,7 +155,7 @@ def _at_half_the_period(wave: Wave) -> Wave | None:
 
 def _doubled_if_better(model: CurveModel, fitted: CurveModel, wave: Wave, values: np.ndarray) -> Wave:
     """A signal at twice its period if alternate eclipses differ, or else as it is. `fitted` is its fit alone."""
-    if wave.track.r < 2 * LOWEST_R:
+    if wave.track.r < 2 * MIN_R:
         return wave
     doubled = _at_twice_the_period(wave)
     gain = model.fit_alone(doubled, values, fitted.noise).log_likelihood() - fitted.log_likelihood()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfourier.candidates.nearby import MIN_SIGNIFICANT_SIGMA, REACH
+from parfourier.candidates.nearby import GUESS_REACH_BINS, MIN_SIGNIFICANT_SIGMA
 from parfourier.curves.model import CurveModel
 from parfourier.curves.null import CurveNull
 from parfourier.curves.plan import CurvePlan
@@ -16,12 +16,12 @@ from parfourier.fourier.track import Box, Track
 from parfourier.fourier.window import Window
 from parfourier.parallel import Ranks
 from parfourier.results import Candidate
-from parfourier.searching.narrow_plan import MOST_SUMMED
-from parfourier.searching.null import CERTAIN
+from parfourier.searching.narrow_plan import MAX_SUMMED_HARMONICS
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE
 from parfourier.searching.options import SearchOptions
 
 # How far from the guess's r a peak is sought.
-_REACH_BINS = REACH[0]
+_REACH_BINS = GUESS_REACH_BINS[0]
 # A fit that ends further than this from the guess's r has left for another peak, and is put back where it started.
 _MAX_WANDER_BINS = 1.5 * _REACH_BINS
 # The highest harmonic at which a known signal and the guess are taken to be one.
@@ -66,7 +66,7 @@ def _significance_nearby(
 ) -> float:
     """A fitted signal's significance, counting only the trials within reach of a guess along `axes`."""
     model = search.model
-    reach = np.where(np.isin(np.arange(3), axes), REACH, 0)
+    reach = np.where(np.isin(np.arange(3), axes), GUESS_REACH_BINS, 0)
     box = Box(Track(*(guess - reach)), Track(*(guess + reach)))
     # Beside its alias a fitted amplitude is far noisier. Only what the other signals cannot explain counts.
     others = model.with_waves([replace(other) for other in model.waves if not other.belongs_to(wave)])
@@ -81,12 +81,12 @@ def _row(wave: Wave, model: CurveModel) -> Candidate:
 
 def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, ...], numharm: int) -> Candidate | None:
     """The signal near a guess, fitted along `axes`, on rank 0. Its sigma counts only the trials there. Collective."""
-    highest_stage = min(numharm, MOST_SUMMED).bit_length() - 1
+    highest_stage = min(numharm, MAX_SUMMED_HARMONICS).bit_length() - 1
     options = SearchOptions(zmax=0, numharm=1 << highest_stage)
     plan = ranks.decide(lambda: CurvePlan(model.curve, options))
     search = CurveSearch(ranks, plan, model)
     # If the guess is only an alias, the true signal is found here and takes its power away.
-    search.run(CERTAIN)
+    search.run(CERTAIN_SIGNIFICANCE)
     eclipsing = _eclipsing_at(model, guess) if axes else None
     if ranks.broadcast(eclipsing is not None):
         return _row(eclipsing, model) if ranks.is_root and eclipsing else None
@@ -100,7 +100,7 @@ def fit_nearby(ranks: Ranks, model: CurveModel, guess: Track, axes: tuple[int, .
             start = _nearest_peak(plan, model, guess)
         wave.track = start
         search.add(wave)
-    search.run(CERTAIN)
+    search.run(CERTAIN_SIGNIFICANCE)
     if not ranks.is_root:
         return None
 

@@ -11,7 +11,7 @@ from parfourier.curves.transform import powers_on_grid
 from parfourier.errors import InputError
 from parfourier.fourier.track import Box, Track
 from parfourier.observation import SECONDS_PER_DAY
-from parfourier.searching.narrow_plan import MOST_SUMMED
+from parfourier.searching.narrow_plan import MAX_SUMMED_HARMONICS
 from parfourier.searching.options import SearchOptions
 from parfourier.sources import Data, Events
 from parfourier.spectrum.ranges import r_range
@@ -33,7 +33,7 @@ _Z_STEP_BINS = 3.0
 # The step between trials of the highest harmonic's w.
 _W_STEP_BINS = 20.0
 # The most trial frequencies in one tile, which bounds the memory of a scan.
-TILE_TRIALS = 1 << 20
+MAX_CURVE_TILE_TRIALS = 1 << 20
 # A search with more tiles than this is refused.
 _MAX_TILES = 1 << 20
 
@@ -113,7 +113,7 @@ class CurvePlan:
             self.alias_amplitudes = self.alias_amplitudes[alias_offsets < self.nyquist]
 
         allowed_by_points = max(self.u.size // _MIN_POINTS_PER_SCANNED_HARMONIC, 1)
-        max_harmonics = min(options.numharm, MOST_SUMMED, allowed_by_points)
+        max_harmonics = min(options.numharm, MAX_SUMMED_HARMONICS, allowed_by_points)
         self.harmonics = tuple(1 << stage for stage in range(max_harmonics.bit_length()))
         self.zmax = options.zmax_for(curve.observation)
         wmax = options.wmax
@@ -161,7 +161,7 @@ class CurvePlan:
         """
         low = self.boxes[0].low.r
         high, zmax, wmax = self.boxes[0].high
-        range_count = math.ceil((high - low) * self.harmonics[-1] / (self.step * TILE_TRIALS))
+        range_count = math.ceil((high - low) * self.harmonics[-1] / (self.step * MAX_CURVE_TILE_TRIALS))
         grid = itertools.product(_symmetric_grid(zmax, _Z_STEP_BINS), _symmetric_grid(wmax, _W_STEP_BINS))
         drifts = [(z, w) for z, w in grid if z or w]
         if range_count * (1 + len(drifts) * len(self.harmonics)) > _MAX_TILES:

@@ -14,8 +14,8 @@ from parfourier.curves.joining import (
 from parfourier.curves.model import CurveModel
 from parfourier.curves.waves import SAME_PEAK_BINS, Wave, harmonic_number
 from parfourier.fitting.thresholds import LOG_UNLIKELY, PARAMETER_COST
-from parfourier.fourier.track import LOWEST_R, separation
-from parfourier.searching.null import CERTAIN
+from parfourier.fourier.track import MIN_R, separation
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE
 
 # A line that is closer than this to a harmonic of a signal that dominates it is a variation of that signal.
 _MAX_VARIATION_BINS = 2.5
@@ -51,7 +51,7 @@ def _reconsider(model: CurveModel, chooser: PeakChooser, wave: Wave, min_signifi
     if significance < min_significance + LOG_UNLIKELY and not has_parts:
         model.waves.remove(wave)
         model.fit()
-    elif wave.significance > CERTAIN:
+    elif wave.significance > CERTAIN_SIGNIFICANCE:
         wave.significance = max(significance, wave.significance)
 
 
@@ -75,7 +75,7 @@ def _lengthen_period(model: CurveModel, wave: Wave, factor: int, trials: float) 
     """
     harmonic_count = min(factor * wave.harmonic_count, model.max_harmonics(wave))
     longer = replace(wave, track=wave.track.times(1 / factor), harmonic_count=harmonic_count)
-    if longer.track.r < LOWEST_R:
+    if longer.track.r < MIN_R:
         return False
     absorbed = [other for other in model.waves if other is not wave and _is_harmonic_of(other, longer)]
     members = [wave, *absorbed]
@@ -127,7 +127,12 @@ def review(model: CurveModel, chooser: PeakChooser, min_significance: float) -> 
             _reconsider(model, chooser, wave, min_significance)
     for wave in model.waves[:MAX_REVIEWED_SIGNALS]:
         # An earlier one may have absorbed it.
-        if wave in model.waves and wave.significance > CERTAIN and wave.parent is None and not wave.eclipses:
+        if (
+            wave in model.waves
+            and wave.significance > CERTAIN_SIGNIFICANCE
+            and wave.parent is None
+            and not wave.eclipses
+        ):
             for factor in _PERIOD_FACTORS:
                 if _lengthen_period(model, wave, factor, chooser.null.trials[0]):
                     break

@@ -12,8 +12,8 @@ from parfourier.curves.waves import Wave
 from parfourier.fitting.properties import purity_of, time_moments, track_columns
 from parfourier.fitting.pulses import match_pulse
 from parfourier.fitting.thresholds import LOG_UNLIKELY, MAX_HARMONICS
-from parfourier.fitting.tracks import SLICES
-from parfourier.fourier.track import LOWEST_R
+from parfourier.fitting.tracks import SUBVECTOR_SLICES
+from parfourier.fourier.track import MIN_R
 from parfourier.fourier.window import Window
 from parfourier.observation import SECONDS_PER_DAY, Observation
 from parfourier.results import FOLD, HARMONIC, RELATIVE, Candidate
@@ -125,8 +125,8 @@ def _moments(model: CurveModel, terms: np.ndarray, normalised: np.ndarray, power
 
 def _subvectors(u: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Rows of terms at the points, summed in equal slices of time."""
-    slice_numbers = np.minimum((u * SLICES).astype(int), SLICES - 1)
-    sums = np.zeros((len(terms), SLICES), complex)
+    slice_numbers = np.minimum((u * SUBVECTOR_SLICES).astype(int), SUBVECTOR_SLICES - 1)
+    sums = np.zeros((len(terms), SUBVECTOR_SLICES), complex)
     np.add.at(sums.T, slice_numbers, terms.T)
     return sums.astype(np.complex64)
 
@@ -162,7 +162,7 @@ def _is_nightly_artefact(r: float, window: Window, observation: Observation) -> 
     slow_r = np.array([months, years, months + years, months - years])
     is_moon_or_season = np.abs(from_solar - slow_r).min() < 1
     # A trend has too few cycles to be searched, so only its aliases can be found.
-    is_trend = r > days / 2 and min(from_solar, from_sidereal) < LOWEST_R
+    is_trend = r > days / 2 and min(from_solar, from_sidereal) < MIN_R
     return bool(is_moon_or_season or is_trend)
 
 

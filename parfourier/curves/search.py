@@ -14,11 +14,11 @@ from parfourier.curves.plan import CurvePlan
 from parfourier.curves.scan import PEAK, Sample, scan_tile
 from parfourier.curves.waves import Wave, harmonic_number
 from parfourier.parallel import Ranks
-from parfourier.searching.null import CERTAIN
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE
 from parfourier.spectrum.overview import Overview
 
 # The search stops after this number of signals, since each costs a whole scan.
-MOST_SIGNALS = 100
+MAX_CURVE_SIGNALS = 100
 # A signal with few harmonics is subtracted before any dips are sought, if it is above this significance.
 _MIN_SMOOTH_SIGNIFICANCE = 50.0
 # A signal with up to this number of harmonics is smooth, and so is no set of narrow dips.
@@ -47,7 +47,7 @@ class CurveSearch:
     """The search of one light curve. Every rank scans its tiles, and rank 0 decides and fits.
 
     Attributes:
-        is_cut_short: whether it stopped at MOST_SIGNALS.
+        is_cut_short: whether it stopped at MAX_CURVE_SIGNALS.
     """
 
     def __init__(self, ranks: Ranks, plan: CurvePlan, model: CurveModel) -> None:
@@ -88,12 +88,12 @@ class CurveSearch:
             return wave
         box = self._plan.boxes[0]
         dip_peak = best_dips(model, model.searched_residuals, box.low.r, box.high.r)
-        if dip_peak and wave and dip_peak.significance > CERTAIN and _is_poor_fit_to(dip_peak, wave):
+        if dip_peak and wave and dip_peak.significance > CERTAIN_SIGNIFICANCE and _is_poor_fit_to(dip_peak, wave):
             dip_peak = replace(dip_peak, significance=max(dip_peak.significance, wave.significance))
         significance_to_beat = max(min_significance, wave.significance) if wave else min_significance
         if dip_peak is None or dip_peak.significance < significance_to_beat:
             # Only the removal of a strong signal can bring dips to light.
-            self._may_hold_dips = wave is not None and wave.significance > CERTAIN
+            self._may_hold_dips = wave is not None and wave.significance > CERTAIN_SIGNIFICANCE
             return wave
         # The points in the eclipses may have been taken for outliers.
         model.is_outlier = np.zeros(model.u.size, bool)
@@ -107,7 +107,7 @@ class CurveSearch:
         """Add signals to the model until no other reaches `min_significance`. Collective."""
         ranks = self._ranks
         goes_on = True
-        for _ in range(MOST_SIGNALS):
+        for _ in range(MAX_CURVE_SIGNALS):
             samples = ranks.broadcast(self._samples() if ranks.is_root and goes_on else [])
             if not samples:
                 return

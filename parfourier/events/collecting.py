@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from parfourier.events.stored import StoredColumn
-from parfourier.sources import PIECE, Sliced
+from parfourier.sources import ROWS_PER_PIECE, Sliced
 
 # A list of more events than this goes to scratch files.
-MOST_HELD = 2 * PIECE
+MAX_EVENTS_IN_MEMORY = 2 * ROWS_PER_PIECE
 # The rows of a sorted run between two of the times that are kept in memory as its index.
 _INDEX_STRIDE = 1024
 # The times of some events, and their weights.
@@ -48,7 +48,7 @@ class SortedRun:
         self._end = end
         self._shift = shift
         self._next_row = first
-        pieces = (times[start : min(start + PIECE, end)] for start in range(first, end, PIECE))
+        pieces = (times[start : min(start + ROWS_PER_PIECE, end)] for start in range(first, end, ROWS_PER_PIECE))
         self.index = np.concatenate([piece[::_INDEX_STRIDE] + shift for piece in pieces])
 
     def take_before(self, limit: float) -> TimesAndWeights:
@@ -66,7 +66,7 @@ class SortedRun:
 def in_slices_of_time(runs: Sequence[SortedRun]) -> Iterator[list[TimesAndWeights]]:
     """Each run's events, in successive slices of time that hold about a piece in all."""
     marks = np.sort(np.concatenate([run.index for run in runs]))
-    marks_per_piece = PIECE // _INDEX_STRIDE
+    marks_per_piece = ROWS_PER_PIECE // _INDEX_STRIDE
     limits = np.unique(marks[marks_per_piece::marks_per_piece]).tolist()
     for limit in (*limits, np.inf):
         yield [run.take_before(limit) for run in runs]
@@ -93,7 +93,7 @@ class Collector:
         min_weight, max_weight: the extremes of their weights.
     """
 
-    def __init__(self, spill: Spill, max_in_memory: int = MOST_HELD) -> None:
+    def __init__(self, spill: Spill, max_in_memory: int = MAX_EVENTS_IN_MEMORY) -> None:
         self._spill = spill
         self._max_in_memory = max_in_memory
         self._unwritten: list[TimesAndWeights] = []
@@ -113,7 +113,7 @@ class Collector:
         self.count += times.size
         self.min_weight = min(self.min_weight, weights.min(initial=np.inf))
         self.max_weight = max(self.max_weight, weights.max(initial=-np.inf))
-        has_whole_piece = self.count - self._run_bounds[-1] >= PIECE
+        has_whole_piece = self.count - self._run_bounds[-1] >= ROWS_PER_PIECE
         if self.count > self._max_in_memory and (self._times_path is None or has_whole_piece):
             self._write()
 
@@ -121,8 +121,8 @@ class Collector:
         """Make the file of weights, with a 1 for each event that has been written so far."""
         self._weights_path = self._spill.new_file()
         written = self._run_bounds[-1]
-        for first in range(0, written, PIECE):
-            self._spill.append(self._weights_path, np.ones(min(PIECE, written - first)))
+        for first in range(0, written, ROWS_PER_PIECE):
+            self._spill.append(self._weights_path, np.ones(min(ROWS_PER_PIECE, written - first)))
 
     def _write(self) -> None:
         """Sort the events that are in memory, and add them to the files as a run."""

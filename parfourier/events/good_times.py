@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parfourier.events.stored import some_waits
-from parfourier.sources import PIECE, Sliced
+from parfourier.events.stored import sampled_waits
+from parfourier.sources import ROWS_PER_PIECE, Sliced
 
 # A gap is real when -ln of the chance that Poisson arrivals leave one so long, anywhere, exceeds this.
 _MIN_GAP_SIGNIFICANCE = 7.0
@@ -110,9 +110,9 @@ def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def runs(times: Sliced, longest_step: float, margin: float) -> np.ndarray:
     """The intervals in which sorted times follow each other closely, widened by `margin` seconds at each end."""
     edges: list[ArrayLike] = [[times[0]]]
-    for first in range(0, times.size, PIECE):
+    for first in range(0, times.size, ROWS_PER_PIECE):
         # Pieces overlap by one time, so that the step between them is seen.
-        piece = times[first : first + PIECE + 1]
+        piece = times[first : first + ROWS_PER_PIECE + 1]
         before_gaps = np.flatnonzero(np.diff(piece) > longest_step)
         gaps = np.column_stack([piece[before_gaps], piece[before_gaps + 1]])
         edges.append(gaps.ravel())
@@ -137,7 +137,7 @@ def usual_step(times: np.ndarray) -> float | None:
 
 def usual_wait(times: Sliced) -> tuple[float, float]:
     """The mean wait between sorted events while on source, and the longest that chance would give, in seconds."""
-    waits = some_waits(times)
+    waits = sampled_waits(times)
     if waits.any():
         # A tenth of Poisson waits exceed ln 10 times their mean. That decile is robust against both gaps and the ties
         # of coarse time stamps.

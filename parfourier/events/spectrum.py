@@ -40,7 +40,7 @@ _BYTES_PER_EVENT = 64
 # The bytes that the NUFFT's grids take for each bin of a block.
 _BYTES_PER_BLOCK_BIN = 128
 # The bins of the last blocks that are kept in memory, so that a narrow band is transformed only once.
-KEPT_BINS = 1 << 22
+MAX_KEPT_BINS = 1 << 22
 # The response of the good times is taken out wherever it may exceed this fraction of the noise amplitude.
 _MIN_WINDOW_OVER_NOISE = 0.02
 # The bins that the response of the good times is taken out of at a time, which keeps the temporary arrays small.
@@ -183,7 +183,7 @@ class EventSpectrum:
         self._window_reach = rate * self._span * edges.size / (2 * np.pi * _MIN_WINDOW_OVER_NOISE * noise_amplitude)
 
     @staticmethod
-    def bytes_held(events: Events) -> int:
+    def memory_bytes(events: Events) -> int:
         """The memory of the events, their mixed copy and the NUFFT's grids."""
         if _is_dense(events):
             return _DENSE_BYTES
@@ -231,7 +231,7 @@ class EventSpectrum:
             path = self._saved_path(first)
             if path and path.exists():
                 return np.fromfile(path, self.dtype, count, offset=skipped * self.dtype.itemsize)
-            if len(self._kept_blocks) * self.block_bins >= KEPT_BINS:
+            if len(self._kept_blocks) * self.block_bins >= MAX_KEPT_BINS:
                 oldest = next(iter(self._kept_blocks))
                 del self._kept_blocks[oldest]
             self._kept_blocks[first] = self._compute(first, self.block_bins).astype(np.complex64, copy=False)

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.sources import PIECE, Sliced
+from parfourier.sources import ROWS_PER_PIECE, Sliced
 
 # The longest column whose statistics are taken from all of it.
-_MAX_WHOLE_ROWS = 2 * PIECE
+_MAX_WHOLE_ROWS = 2 * ROWS_PER_PIECE
 # The runs of rows, from all along a longer column, that its statistics are taken from.
 _EXCERPTS = 64
 # The rows in each run that statistics are taken from.
@@ -108,6 +108,6 @@ def excerpts(column: Sliced) -> list[np.ndarray]:
     return [column[first : first + _EXCERPT_ROWS] for first in firsts]
 
 
-def some_waits(times: Sliced) -> np.ndarray:
+def sampled_waits(times: Sliced) -> np.ndarray:
     """The steps between sorted times: all, or of a long list a fair sample."""
     return np.concatenate([np.diff(run) for run in excerpts(times)])

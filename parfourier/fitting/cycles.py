@@ -10,7 +10,7 @@ import numpy as np
 
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.thresholds import MIN_POWER_AT_KNOWN_FREQUENCY, PARAMETER_COST
-from parfourier.fourier.track import LOWEST_R
+from parfourier.fourier.track import MIN_R
 from parfourier.fourier.window import Window
 
 # The cycles of a signal are told apart if it has at least this many samples in each.
@@ -77,7 +77,7 @@ def divisors_of_cycles(fit: Fit, exposure: Window) -> list[int]:
     heights, shares = _cycle_heights(fit, exposure)
     best = []
     needed = heights.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY
-    for divisor in range(2, min(int(fit.track.r / LOWEST_R), _MAX_DIVISOR) + 1):
+    for divisor in range(2, min(int(fit.track.r / MIN_R), _MAX_DIVISOR) + 1):
         classes = np.arange(heights.size) % divisor
         class_heights = np.bincount(classes, heights).clip(0)
         class_shares = np.bincount(classes, shares)

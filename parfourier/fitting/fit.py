@@ -20,7 +20,7 @@ from parfourier.fitting.thresholds import (
     MIN_STEP_GAIN,
     SIGNIFICANT_ERRORS,
 )
-from parfourier.fitting.tracks import SLICES, TrackFitter
+from parfourier.fitting.tracks import SUBVECTOR_SLICES, TrackFitter
 from parfourier.fitting.variation import NEAR_MODES, Variation, fit_variation, quiet_levels
 from parfourier.fourier.orbit import Motion
 from parfourier.fourier.track import RADIANS_PER_BIN, Track
@@ -102,7 +102,9 @@ class Fit:
     @cached_property
     def fitted_slices(self) -> np.ndarray:
         """For each slice of time, whether the track is fitted to it."""
-        return np.ones(SLICES, bool) if self.motion.orbit else self.fitter.interval(self.harmonics, self.track)
+        return (
+            np.ones(SUBVECTOR_SLICES, bool) if self.motion.orbit else self.fitter.interval(self.harmonics, self.track)
+        )
 
     @cached_property
     def powers(self) -> np.ndarray:
@@ -170,7 +172,7 @@ class Fitter:
     def interval(self, series: Harmonics, track: Track) -> np.ndarray:
         """The slices of time to fit a track to: all, unless the signal is a transient."""
         if track.r < MIN_CYCLES_FOR_INTERVAL:
-            return np.ones(SLICES, bool)
+            return np.ones(SUBVECTOR_SLICES, bool)
         return self.track_fitter(()).slices_to_fit(series.sliced(track), series.pulse(track))
 
     def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> Motion:
@@ -179,7 +181,7 @@ class Fitter:
         if orbit:
             return climb_orbit(series.in_orbit(orbit), track, self.window)
         fitter = self.track_fitter(hypothesis.axes)
-        is_fitted = np.ones(SLICES, bool)
+        is_fitted = np.ones(SUBVECTOR_SLICES, bool)
         for _ in range(_MAX_RESTARTS):
             was_fitted = is_fitted
             is_fitted = self.interval(series, track)

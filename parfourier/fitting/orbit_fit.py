@@ -6,7 +6,7 @@ import numpy as np
 
 from parfourier.fitting.stretches import Harmonics
 from parfourier.fitting.thresholds import MAX_STEP_RADIANS, MAX_STEPS, MIN_STEP_GAIN
-from parfourier.fitting.tracks import SLICES
+from parfourier.fitting.tracks import SUBVECTOR_SLICES
 from parfourier.fourier.orbit import MAX_ECCENTRICITY, Motion, Orbit
 from parfourier.fourier.track import Track, phase_terms
 from parfourier.fourier.window import Window
@@ -33,7 +33,7 @@ _ECCENTRICITY_NUDGE = 1e-4
 
 def slices_for(orbit: Orbit) -> int:
     """How many slices of time resolve an orbit. It is a power of 2."""
-    return 1 << math.ceil(math.log2(max(_SLICES_PER_ORBIT * orbit.cycles, SLICES)))
+    return 1 << math.ceil(math.log2(max(_SLICES_PER_ORBIT * orbit.cycles, SUBVECTOR_SLICES)))
 
 
 def power_along(series: Harmonics, motion: Motion) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from parfourier.fitting.fit import Fit
 from parfourier.fitting.neighbours import Widening
 from parfourier.fitting.thresholds import LOG_UNLIKELY, SIGNIFICANT_ERRORS
-from parfourier.fitting.tracks import SLICES, TrackFitter
+from parfourier.fitting.tracks import SUBVECTOR_SLICES, TrackFitter
 from parfourier.fourier.statistics import h_statistic, log_noise_tail, sinusoid_amplitude
 from parfourier.fourier.track import Track
 from parfourier.observation import Observation
@@ -263,7 +263,7 @@ def _plain_subvectors(fit: Fit, row: int) -> np.ndarray:
     number = series.numbers[row]
     plain_track = Track(round(fit.track.r * number) / number)
     derotated = series.in_orbit(None).derotated(plain_track)[[row]]
-    return series.subvectors(derotated, SLICES)[0]
+    return series.subvectors(derotated, SUBVECTOR_SLICES)[0]
 
 
 def describe(

@@ -13,7 +13,7 @@ import numpy as np
 from parfourier.fitting.model import Model
 from parfourier.fitting.modes import Modes, modes_for
 from parfourier.fitting.pulses import Pulse, match_pulse
-from parfourier.fitting.tracks import SLICES
+from parfourier.fitting.tracks import SUBVECTOR_SLICES
 from parfourier.fourier.orbit import Orbit
 from parfourier.fourier.track import Track, half_sweep
 from parfourier.fourier.window import Window
@@ -223,7 +223,7 @@ class Harmonics:
     def sliced(self, track: Track) -> np.ndarray:
         """The sub-vectors on a track, in the usual number of slices."""
         if ("sliced", track) not in self._cache:
-            self._cache["sliced", track] = self.subvectors(self.derotated(track), SLICES)
+            self._cache["sliced", track] = self.subvectors(self.derotated(track), SUBVECTOR_SLICES)
         return self._cache["sliced", track]
 
     def mode_basis(self, window: Window) -> Modes:

@@ -11,7 +11,7 @@ from parfourier.native import Kernel
 _climb = Kernel("fitting.kernels.fits", "climb")
 _best_interval = Kernel("fitting.kernels.fits", "best_interval")
 # The equal slices of time in which each harmonic is summed into sub-vectors.
-SLICES = 128
+SUBVECTOR_SLICES = 128
 # A signal is a transient if one interval has this many times the power of the whole.
 _MIN_TRANSIENT_GAIN = 1.1
 # Outside its interval, a transient has no more than this fraction of the power that it has inside.
@@ -24,8 +24,8 @@ _RIDGE = 1e-12
 
 def in_slices(u: np.ndarray) -> np.ndarray:
     """By (time, slice), whether each fraction `u` of the observation lies in that slice of the sub-vectors."""
-    slice_numbers = np.minimum((u * SLICES).astype(int), SLICES - 1)
-    return slice_numbers[:, None] == np.arange(SLICES)
+    slice_numbers = np.minimum((u * SUBVECTOR_SLICES).astype(int), SUBVECTOR_SLICES - 1)
+    return slice_numbers[:, None] == np.arange(SUBVECTOR_SLICES)
 
 
 def _strongest_run(signal: np.ndarray, shares: np.ndarray) -> tuple[int, int, float]:
@@ -46,18 +46,18 @@ class TrackFitter:
 
     def __init__(self, window: Window, axes: tuple[int, ...]) -> None:
         self.axes = axes
-        self.times, self.shares = window.slices(SLICES)
+        self.times, self.shares = window.slices(SUBVECTOR_SLICES)
         self.terms = phase_terms(self.times)[list(axes)]
         centred = self.terms - (self.terms @ self.shares)[:, None]
         spread = (centred * self.shares) @ centred.T
         # Steps are taken along directions in which the noise is uncorrelated and of equal size.
         self._to_bins = np.linalg.inv(np.linalg.cholesky(spread + _RIDGE * np.eye(len(axes)))).T
         # The last direction is the pulse's phase.
-        self._basis = np.vstack([self._to_bins.T @ centred, np.ones(SLICES)])
+        self._basis = np.vstack([self._to_bins.T @ centred, np.ones(SUBVECTOR_SLICES)])
         directions = len(self._basis)
-        self._slice_work = np.empty((5, SLICES))
+        self._slice_work = np.empty((5, SUBVECTOR_SLICES))
         self._surfaces = np.empty((3, directions + 2, directions))
-        self._steady_levers = self._levers(self.shares, np.ones(SLICES, bool))
+        self._steady_levers = self._levers(self.shares, np.ones(SUBVECTOR_SLICES, bool))
 
     def climb(self, subvectors: np.ndarray, pulse: Pulse) -> np.ndarray:
         """The change of (r, z, w) to the nearest peak, from the track that the sub-vectors are derotated on."""
@@ -94,7 +94,7 @@ class TrackFitter:
         share_outside = max(1 - self.shares[first:end].sum(), _MIN_INTERVAL_SHARE)
         power_outside = signal_outside**2 / share_outside
         is_stronger = power > _MIN_TRANSIENT_GAIN * signal.sum() ** 2 + MIN_POWER_AT_KNOWN_FREQUENCY
-        is_fitted = np.ones(SLICES, bool)
+        is_fitted = np.ones(SUBVECTOR_SLICES, bool)
         if is_stronger and power_outside < _MAX_POWER_OUTSIDE * power + MIN_POWER_AT_KNOWN_FREQUENCY:
             is_fitted[:first] = False
             is_fitted[end:] = False

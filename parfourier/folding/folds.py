@@ -20,7 +20,7 @@ from parfourier.sources import Data, Events, Series, Spectrum
 _running_sums = Kernel("folding.kernels", "running_sums")
 _fold_samples = Kernel("folding.kernels", "fold_samples")
 # As many candidates are folded as a report plots by default.
-MOST_FOLDED = 30
+MAX_FOLDED = 30
 # A fold is a pass over the data. Without a report, a search folds as many candidates as make this many samples.
 _QUICK_SAMPLES = 1 << 25
 # However long the data are, this many candidates are folded.
@@ -45,10 +45,10 @@ _EXPOSURE_STEPS_PER_SLICE = 8
 
 def folds_affordable(observation: Observation) -> int:
     """How many candidates can be folded without slowing a search much."""
-    return min(max(_QUICK_SAMPLES // observation.n_samples, _MIN_FOLDED), MOST_FOLDED)
+    return min(max(_QUICK_SAMPLES // observation.n_samples, _MIN_FOLDED), MAX_FOLDED)
 
 
-def bins_for(candidate: Candidate, observation: Observation) -> int:
+def phase_bins_for(candidate: Candidate, observation: Observation) -> int:
     """How many bins of phase show a candidate's pulse well."""
     for_width = min(_BINS_PER_WIDTH, candidate.snr / _SNR_PER_BIN) / candidate.width
     for_harmonics = min(2 * candidate.numharm, candidate.snr)
@@ -269,7 +269,7 @@ def _fold_tables(ranks: Ranks, data: Data, motions: Sequence[Motion], bins: Sequ
 def with_folds(ranks: Ranks, data: Data, candidates: Sequence[Candidate], count: int) -> tuple[Candidate, ...]:
     """Rank 0's candidates, with the data folded for the first `count` of them. Collective."""
     motions = [motion_of(row) for row in candidates[:count]]
-    bins = [bins_for(row, data.observation) for row in candidates[:count]]
+    bins = [phase_bins_for(row, data.observation) for row in candidates[:count]]
     tables = _fold_tables(ranks, data, motions, bins)
     folded = (replace(row, fold=table) for row, table in zip(candidates, tables, strict=False))
     return (*folded, *candidates[len(tables) :])

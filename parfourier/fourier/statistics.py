@@ -31,7 +31,7 @@ _THRESHOLD_INTERVALS = 64
 # The rounds of the search for a threshold, which leave 6e-8 of its range.
 _THRESHOLD_ROUNDS = 4
 # The harmonics that de Jager's H test looks at, by its definition.
-H_HARMONICS = 20
+H_TEST_HARMONICS = 20
 # What the H test takes off Z squared for each harmonic after the first, by its definition.
 _H_PENALTY = 4
 
@@ -165,7 +165,7 @@ def sinusoid_amplitude(power: ArrayLike, noise_level: ArrayLike, n_samples: floa
 
 def h_statistic(powers: ArrayLike) -> float:
     """De Jager's H from the normalised powers of harmonics 1, 2, ..., of which it uses 20."""
-    z_squared = 2 * np.cumsum(np.asarray(powers, float)[:H_HARMONICS])
+    z_squared = 2 * np.cumsum(np.asarray(powers, float)[:H_TEST_HARMONICS])
     return float(np.max(z_squared - _H_PENALTY * np.arange(z_squared.size)))
 
 

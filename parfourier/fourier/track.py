@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # The fewest cycles in the data that a periodic signal can have.
-LOWEST_R = 1.5
+MIN_R = 1.5
 # No signal's frequency strays by more than this share of itself, however few its cycles.
 _MAX_SWEEP_SHARE = 0.75
 # The rms radians of phase that one bin of r, z and w makes, beyond what the earlier ones can mimic. The numbers are the
@@ -38,7 +38,7 @@ class Track(NamedTuple):
     def is_possible(self) -> Any:
         """Whether a source could have it. With fewer cycles, or a frequency that halves, harmonics fit anything."""
         max_sweep = np.minimum(self.r / 2 + 1, _MAX_SWEEP_SHARE * self.r)
-        return (self.r >= LOWEST_R) & (half_sweep(self.z, self.w) < max_sweep)
+        return (self.r >= MIN_R) & (half_sweep(self.z, self.w) < max_sweep)
 
     def times(self, factor: float) -> "Track":
         """The track of a harmonic."""

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import EmptyInputError, InputError
-from parfourier.events.collecting import MOST_HELD, Collector, Spill
+from parfourier.events.collecting import MAX_EVENTS_IN_MEMORY, Collector, Spill
 from parfourier.events.merging import merge
 from parfourier.io.array_output import HDF5_SUFFIXES
-from parfourier.io.disk.packing import is_packed
+from parfourier.io.disk.packing import is_gzipped
 from parfourier.io.disk.signatures import FITS_MARK, HDF5_MARK, NPY_MARK, SIGPROC_MARK, refuse_other_kind, start_of
 from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.formats.arrays import data_of_array, load_npy
@@ -85,7 +85,7 @@ def _format_of(path: Path) -> str:
     if start.startswith(FITS_MARK):
         return "fits"
     for mark, usual_suffix in _SUFFIX_OF_MARK.items():
-        if start.startswith(mark) and not is_packed(path):
+        if start.startswith(mark) and not is_gzipped(path):
             return usual_suffix
     refuse_other_kind(path, start)
     if suffix == ".inf":
@@ -219,7 +219,11 @@ def open_merged(
         if not isinstance(part, Events):
             raise InputError(f"{part.origin}: only event lists and light curves can be merged")
         total_rows += part.times.size
-        if total_rows > MOST_HELD and part.observation.kind == "events" and isinstance(part.times, np.ndarray):
+        if (
+            total_rows > MAX_EVENTS_IN_MEMORY
+            and part.observation.kind == "events"
+            and isinstance(part.times, np.ndarray)
+        ):
             part = _spilled(part, spill)
         parts.append(part)
         notices.lines += [f"{part.origin}: {line}" for line in part_lines]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parfourier.errors import InputError
-from parfourier.io.disk.packing import is_packed, open_packed
+from parfourier.io.disk.packing import is_gzipped, open_maybe_gzipped
 from parfourier.io.disk.signatures import FITS_MARK, SIGPROC_MARK, start_of
 from parfourier.io.formats.filterbank import read_filterbank
 from parfourier.io.formats.fits_layout import BLOCK_BYTES
@@ -76,9 +76,9 @@ def is_raw(source: Any) -> bool:
         path = Path(source)
         start = start_of(path)
         if start.startswith(FITS_MARK):
-            with open_packed(path) as file:
+            with open_maybe_gzipped(path) as file:
                 return bool(_PSRFITS_CARD.search(file.read(_PRIMARY_BYTES)))
-        if start.startswith(SIGPROC_MARK) and not is_packed(path):
+        if start.startswith(SIGPROC_MARK) and not is_gzipped(path):
             header, _ = read_header(path, Notices(path, is_silent=True))
             return holds_channels(header)
     except (TypeError, OSError, InputError):
@@ -91,7 +91,7 @@ def _open_file(source: Any, polarisations: str | None, lines: list[str] | None) 
     if not is_raw(source):
         raise InputError(f"{source}: is no filterbank or search-mode PSRFITS file, or its header is damaged")
     path = Path(source)
-    if is_packed(path):
+    if is_gzipped(path):
         raise InputError(f"{path}: is gzipped, and the ranks cannot share it. Unpack it with gunzip.")
     if start_of(path).startswith(FITS_MARK):
         from parfourier.io.formats.psrfits import read_psrfits

@@ -8,7 +8,7 @@ from parfourier.events.spectrum import EventSpectrum
 from parfourier.parallel.memory import format_size
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.templates import matched_harmonics
-from parfourier.searching.workload import IN_FLIGHT, Footprint
+from parfourier.searching.workload import IN_FLIGHT_FACTOR, Footprint
 from parfourier.sources import Data, Events
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN, Chunks
 from parfourier.spectrum.residual import CACHE_BYTES
@@ -64,10 +64,10 @@ class Budget:
         self._total_bytes = total_bytes
         self._event_count = data.times.size if isinstance(data, Events) else 0
         self.footprint = Footprint(plan, Chunks(data.observation).size)
-        self.reserve = math.ceil(self.footprint.least * (IN_FLIGHT if rank_count > 1 else 1))
-        needed = self.footprint.least
+        self.reserve = math.ceil(self.footprint.min_bytes_held * (IN_FLIGHT_FACTOR if rank_count > 1 else 1))
+        needed = self.footprint.min_bytes_held
         if isinstance(data, Events):
-            needed += EventSpectrum.bytes_held(data)
+            needed += EventSpectrum.memory_bytes(data)
         if needed > total_bytes:
             advised = format_size(_ADVICE_MARGIN * needed)
             raise InputError(f"{data.origin}: this search needs --memory {advised} or more a rank")
@@ -75,7 +75,7 @@ class Budget:
     def allot(self, held_bytes: int, is_shared: bool, node_count: int) -> Allotment:
         """Divide what is left beside `held_bytes`. The ranks hold the raw spectrum between them if it `is_shared`."""
         plan = self._plan
-        min_patch_bytes = self.footprint.least
+        min_patch_bytes = self.footprint.min_bytes_held
         free = self._total_bytes - held_bytes
         store_bytes = self._store_bytes(free, is_shared, node_count)
         free -= store_bytes
@@ -119,5 +119,7 @@ class Budget:
         elif node_count > 1:
             useful = max(useful, math.ceil(2 * self.footprint.reuse * store_bytes))
         is_fetched_from_others = store_bytes > 0 and self._rank_count > 1
-        for_all_sections = math.ceil(self.footprint.most * (IN_FLIGHT if is_fetched_from_others else 1))
+        for_all_sections = math.ceil(
+            self.footprint.max_bytes_held * (IN_FLIGHT_FACTOR if is_fetched_from_others else 1)
+        )
         return min(useful, for_all_sections)

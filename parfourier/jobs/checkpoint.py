@@ -134,7 +134,7 @@ class Checkpoint(CheckpointFile):
     def _write(self, file: Any) -> None:
         owners, found = self.gathered.joined()
         if self.gathered.has_overflowed:
-            file.attrs["most_detections"] = self.gathered.most
+            file.attrs["most_detections"] = self.gathered.max_detections
         file.update(done=np.array(self.gathered.done), owners=owners, maxima=self.gathered.maxima)
         file["classes"] = np.column_stack([found.zones, found.templates, found.counts])
         file.update({name: getattr(found, name) for name in _STORED_ARRAYS})
@@ -148,6 +148,6 @@ class Checkpoint(CheckpointFile):
     def _foreign_origin(self, attributes: Mapping[str, Any]) -> str | None:
         if origin := super()._foreign_origin(attributes):
             return origin
-        if attributes.get("most_detections", math.inf) < self.gathered.most:
+        if attributes.get("most_detections", math.inf) < self.gathered.max_detections:
             return "a run that had too little memory to keep its detections"
         return None

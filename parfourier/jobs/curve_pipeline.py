@@ -8,13 +8,13 @@ from parfourier.curves.model import CurveModel
 from parfourier.curves.plan import CurvePlan
 from parfourier.curves.review import review
 from parfourier.curves.rows import row_of
-from parfourier.curves.search import MOST_SIGNALS, CurveSearch
+from parfourier.curves.search import MAX_CURVE_SIGNALS, CurveSearch
 from parfourier.fourier.window import Window
 from parfourier.jobs.forecast import coverage
 from parfourier.parallel import Ranks
 from parfourier.progress import Progress
 from parfourier.results import OUTLIER, REMOVED, Candidate, SearchResult
-from parfourier.searching.null import CERTAIN, min_significance_for
+from parfourier.searching.null import CERTAIN_SIGNIFICANCE, min_significance_for
 from parfourier.sources import Events
 from parfourier.spectrum.options import NoiseOptions
 from parfourier.spectrum.overview import Overview
@@ -30,7 +30,7 @@ def _rows(model: CurveModel, plan: CurvePlan, options: NoiseOptions, window: Win
         if wave.parent is None and not is_zapped:
             row = row_of(wave, model, window, plan.boxes[0].high.r)
             # Signals that are all certain go by their power.
-            order = (-min(wave.significance, CERTAIN), -row.power)
+            order = (-min(wave.significance, CERTAIN_SIGNIFICANCE), -row.power)
             ranked.append((order, row))
     ranked.sort(key=lambda pair: pair[0])
     return tuple(row for _, row in ranked if row.sigma >= plan.options.sigma)
@@ -59,7 +59,7 @@ def _result(search: CurveSearch, plan: CurvePlan, options: NoiseOptions, overvie
             f"the fit leaves out {removed.size} of {model.u.size} points as outliers. --no-clean leaves them in."
         )
     if search.is_cut_short:
-        notices.append(f"the search stopped at {MOST_SIGNALS} signals, and there may be fainter ones")
+        notices.append(f"the search stopped at {MAX_CURVE_SIGNALS} signals, and there may be fainter ones")
     return SearchResult(
         replace(plan.observation, shares=window.stored_shares),
         rows,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parfourier.curves.plan import TILE_TRIALS, CurvePlan
+from parfourier.curves.plan import MAX_CURVE_TILE_TRIALS, CurvePlan
 from parfourier.errors import InputError
 from parfourier.events.spectrum import EventSpectrum
 from parfourier.events.stored import StoredColumn
@@ -14,10 +14,10 @@ from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
 from parfourier.observation import SECONDS_PER_YEAR
 from parfourier.parallel import Ranks
-from parfourier.parallel.memory import OVERHEAD, hosts
+from parfourier.parallel.memory import OVERHEAD_BYTES, hosts
 from parfourier.progress import format_duration
 from parfourier.results import Stage
-from parfourier.searching.narrow_plan import MOST_SUMMED
+from parfourier.searching.narrow_plan import MAX_SUMMED_HARMONICS
 from parfourier.searching.plan import SearchPlan
 from parfourier.searching.workload import BYTES_PER_BIN, Footprint, patch_bytes
 from parfourier.sources import Data, Events, Series
@@ -71,7 +71,7 @@ def coverage(plan: SearchPlan | CurvePlan, trials: Sequence[float] | None = None
     """What each stage covers, in Hz, with its independent `trials` if they are known."""
     duration = plan.observation.duration
     box_by_numharm = {1 << stage: box for stage, box in enumerate(plan.boxes)}
-    if isinstance(plan, SearchPlan) and plan.options.numharm > MOST_SUMMED:
+    if isinstance(plan, SearchPlan) and plan.options.numharm > MAX_SUMMED_HARMONICS:
         for coherent in plan.narrow:
             if coherent.harmonics <= plan.options.numharm:
                 box_by_numharm[coherent.harmonics] = coherent.box
@@ -96,7 +96,7 @@ def _describe_coherent_stages(plan: SearchPlan, listed_numharm: int, units: Unit
     """A line for each coherent stage that is not among those that `coverage` lists, up to `listed_numharm`."""
     lines = []
     for stage in plan.narrow:
-        if stage.harmonics > listed_numharm or plan.options.numharm <= MOST_SUMMED:
+        if stage.harmonics > listed_numharm or plan.options.numharm <= MAX_SUMMED_HARMONICS:
             low, high = (edge.r / plan.observation.duration for edge in stage.box)
             band = f"{low * units.seconds:.3g} to {units.rate(high, 3)}"
             lines.append(f"  pulses of {stage.width:.2%}: {band}, |z| <= {stage.box.high.z:.3g}")
@@ -173,9 +173,9 @@ def band_notices(plan: SearchPlan | CurvePlan) -> list[str]:
 
 def _core_seconds(plan: SearchPlan, data: Data, footprint: Footprint, allotted: Allotment) -> float:
     """The time of the whole search on one core, for data with few bright signals."""
-    if allotted.store_bytes or allotted.patch_bytes >= footprint.most:
+    if allotted.store_bytes or allotted.patch_bytes >= footprint.max_bytes_held:
         # Each bin is read only once.
-        bins_read = footprint.most / patch_bytes(plan)
+        bins_read = footprint.max_bytes_held / patch_bytes(plan)
     else:
         tile_count = int(np.sum(plan.scan_sections["end"] - plan.scan_sections["first"]))
         bins_read = tile_count * plan.tile_bins * footprint.reuse
@@ -192,7 +192,7 @@ def _curve_forecast(ranks: Ranks, plan: CurvePlan) -> Forecast:
     """Predict the search of an uneven light curve. It is taken to have one signal, and so to be scanned twice."""
     trials = sum((tile.high - tile.low) * sum(tile.harmonics) / plan.step for tile in plan.tiles)
     seconds = 2 * trials * _SECONDS_PER_NUFFT_BIN / min(ranks.size, len(plan.tiles))
-    memory = _BYTES_PER_CURVE_TRIAL * TILE_TRIALS + OVERHEAD
+    memory = _BYTES_PER_CURVE_TRIAL * MAX_CURVE_TILE_TRIALS + OVERHEAD_BYTES
     return Forecast(describe_search(plan, ranks.size), memory, scratch=0, seconds=seconds)
 
 
@@ -213,7 +213,7 @@ def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int
         else:
             scratch_bytes = spectrum_bytes + layout.scratch
     elif isinstance(data, Events):
-        held_bytes = EventSpectrum.bytes_held(data)
+        held_bytes = EventSpectrum.memory_bytes(data)
         for column in (data.times, data.weights):
             if isinstance(column, StoredColumn) and column.path:
                 scratch_bytes += _BYTES_PER_STORED_VALUE * column.rows
@@ -223,5 +223,5 @@ def forecast(ranks: Ranks, data: Data, plan: SearchPlan | CurvePlan, budget: int
     busy_ranks = min(ranks.size, len(plan.sections))
     seconds = _core_seconds(plan, data, needs.footprint, allotted) / busy_ranks
     search_bytes = held_bytes + allotted.store_bytes + allotted.patch_bytes + allotted.detection_bytes
-    memory = max(transform_bytes, search_bytes) + OVERHEAD
+    memory = max(transform_bytes, search_bytes) + OVERHEAD_BYTES
     return Forecast(describe_search(plan, ranks.size), memory, scratch_bytes, seconds)

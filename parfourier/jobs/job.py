@@ -13,7 +13,7 @@ import numpy as np
 
 from parfourier.curves.plan import CurvePlan, needs_least_squares
 from parfourier.errors import InputError, describe
-from parfourier.folding.folds import MOST_FOLDED, folds_affordable, with_folds
+from parfourier.folding.folds import MAX_FOLDED, folds_affordable, with_folds
 from parfourier.folding.light_curve import against_time
 from parfourier.io.array_output import scratch_name
 from parfourier.io.disk.atomic import check_writable, write_text
@@ -181,7 +181,7 @@ class Job:
         else:
             result = run_search(ranks, data, plan, settings, files, progress)
         with progress.step("fold"):
-            max_folds = MOST_FOLDED if settings.report else folds_affordable(data.observation)
+            max_folds = MAX_FOLDED if settings.report else folds_affordable(data.observation)
             candidates = with_folds(ranks, data_to_fold, result.candidates if result else (), max_folds)
         candidates = self._look_again(ranks, candidates, uncleaned, cleaned, files, progress)
 

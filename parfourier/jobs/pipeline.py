@@ -10,7 +10,7 @@ from parfourier.candidates.measure import Measurer
 from parfourier.candidates.queue import Queue, extract_detections
 from parfourier.candidates.rows import make_rows
 from parfourier.candidates.seeds import extract_bright
-from parfourier.events.spectrum import KEPT_BINS
+from parfourier.events.spectrum import MAX_KEPT_BINS
 from parfourier.jobs.budget import Allotment, Budget
 from parfourier.jobs.checkpoint import Checkpoint
 from parfourier.jobs.forecast import coverage
@@ -70,11 +70,11 @@ def _bins_to_look_at(plan: SearchPlan) -> list[Range]:
         return ranges
     # Events would have to be transformed twice. Their bright signals are found by the search in any case.
     total_bins = sum(stop - start for start, stop in ranges)
-    if total_bins <= KEPT_BINS:
+    if total_bins <= MAX_KEPT_BINS:
         return ranges
     # The band of the fundamentals alone will do, if it can be kept or is a small share of the work.
     low, high = plan.covered[0]
-    if high - low <= max(KEPT_BINS, total_bins / 8):
+    if high - low <= max(MAX_KEPT_BINS, total_bins / 8):
         return [(low, high)]
     return []
 

@@ -15,7 +15,7 @@ from parfourier.jobs.settings import Settings
 from parfourier.jobs.trials import TrialSearcher
 from parfourier.notices import Notices
 from parfourier.parallel import Ranks
-from parfourier.parallel.memory import OVERHEAD
+from parfourier.parallel.memory import OVERHEAD_BYTES
 
 # Cleaning one value in one pass, measured on one core of an AMD EPYC (Zen 5).
 _SECONDS_PER_VALUE = 6e-10
@@ -85,4 +85,4 @@ def raw_forecast(ranks: Ranks, raw: RawData, settings: Settings) -> Forecast:
         seconds += one_trial.seconds * rounds
         scratch_bytes = max(scratch_bytes, one_trial.scratch * ranks.size)
     seconds += _dedispersion_seconds(raw, trials, ranks.size, memory.trials)
-    return Forecast(description, memory.total + OVERHEAD, scratch_bytes, seconds)
+    return Forecast(description, memory.total + OVERHEAD_BYTES, scratch_bytes, seconds)

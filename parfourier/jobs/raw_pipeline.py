@@ -10,7 +10,7 @@ from parfourier.channels.band import clean_band
 from parfourier.channels.beam import Beam, share_memory
 from parfourier.channels.dedispersion import Group, group_trials, selected
 from parfourier.channels.folds import Measured
-from parfourier.channels.hits import HIT, LEAD_MARGIN, MAX_HITS, HitJudge, TrialCounter
+from parfourier.channels.hits import HIT, LEAD_MARGIN_NATS, MAX_HITS, HitJudge, TrialCounter
 from parfourier.channels.leads import Leads, Signal, in_order
 from parfourier.channels.plan import Dispersion, Trials, plan_trials
 from parfourier.channels.series import clock_of, with_fading_end
@@ -224,7 +224,7 @@ def run_raw_search(
             durations = {factor: plan.observation.duration for factor, plan in plans.items()}
             hits = checkpoint.hits()
             judge = HitJudge(trials, nulls, durations)
-            min_lead_significance = min_significance_for(settings.search.sigma) - LEAD_MARGIN
+            min_lead_significance = min_significance_for(settings.search.sigma) - LEAD_MARGIN_NATS
             leads = Leads(hits[:MAX_HITS], judge, min_lead_significance, Dispersion(raw).sweep)
             summaries = _follow_leads(beam, trials, groups, searcher, leads)
         with progress.step("fold"):

@@ -2,7 +2,7 @@
 
 from typing import Protocol, TypeVar
 
-from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SHARE, Beam
+from parfourier.channels.beam import MAX_DM_ROUNDS, MIN_UNFILTERED_SNR_SHARE, Beam
 from parfourier.results import Candidate
 
 
@@ -63,7 +63,7 @@ def fold_at_best_dms(beam: Beam, signals: list[SignalT], remeasurer: Remeasurer[
     that noise left in.
     """
     signals = _fold_until_on_peak(beam, signals, remeasurer)
-    bright = [index for index, signal in enumerate(signals) if beam.may_have_eaten(signal.row)]
+    bright = [index for index, signal in enumerate(signals) if beam.may_have_filtered(signal.row)]
     if not beam.ranks.broadcast(bool(bright)):
         return signals
 
@@ -72,6 +72,6 @@ def fold_at_best_dms(beam: Beam, signals: list[SignalT], remeasurer: Remeasurer[
     found = {index: signal for index, signal in zip(bright, measurements, strict=True) if signal is not None}
     refolded = _fold_until_on_peak(unfiltered, list(found.values()), remeasurer)
     for index, signal in zip(found, refolded, strict=True):
-        if signal.row.snr > MIN_UNFILTERED_SHARE * signals[index].row.snr:
+        if signal.row.snr > MIN_UNFILTERED_SNR_SHARE * signals[index].row.snr:
             signals[index] = signal
     return signals

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parfourier.channels.hits import LEAD_MARGIN, TrialCounter, best_hits, hits_of
+from parfourier.channels.hits import LEAD_MARGIN_NATS, TrialCounter, best_hits, hits_of
 from parfourier.channels.series import downsampled
 from parfourier.io.disk.storage import SlicedArray
 from parfourier.jobs.budget import Budget
@@ -98,7 +98,7 @@ class TrialSearcher:
         if found is None:
             return None
         hits = hits_of(found, trial, factor, noise.floor, searcher, counter)
-        may_be_lead = hits["significance"] >= searcher.min_significance - LEAD_MARGIN
+        may_be_lead = hits["significance"] >= searcher.min_significance - LEAD_MARGIN_NATS
         return best_hits(hits[may_be_lead], self.observation.duration)
 
     def measure(self, series: Series) -> SearchResult:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 # The lengths that the passes can make: 4, 5, 6 or 7 times a power of two.
-LENGTHS = tuple(base << doublings for doublings in range(3, 14) for base in (4, 5, 6, 7))
+LANE_FFT_LENGTHS = tuple(base << doublings for doublings in range(3, 14) for base in (4, 5, 6, 7))
 # The passes that each plan's table has room for.
 _MAX_PASSES = 16
 # The largest int16, which stands for 1 in a fixed-point table.
@@ -35,11 +35,11 @@ class LanePlans(NamedTuple):
 
 def length_for(points: float) -> int:
     """The shortest transform of at least `points` points."""
-    return next(length for length in LENGTHS if length >= points)
+    return next(length for length in LANE_FFT_LENGTHS if length >= points)
 
 
 def _usual_radices(length: int) -> list[int]:
-    """The radices of one of the LENGTHS, last pass first. That pass takes any odd factor, and the rest are 4 or 8."""
+    """The radices of one of LANE_FFT_LENGTHS, last pass first. That takes any odd factor; the rest are 4 or 8."""
     factors_of_two = (length & -length).bit_length() - 1
     odd_factor = length >> factors_of_two
     if odd_factor == 1:

@@ -100,7 +100,7 @@ def data_pointer(context: Any, builder: Any, kind: Any, array: Any, element: Any
     return data if element is None else builder.bitcast(data, element.as_pointer())
 
 
-def ask_for(builder: Any, place: Any, to_write: bool = False, nearest_cache: bool = True) -> None:
+def emit_prefetch(builder: Any, place: Any, to_write: bool = False, nearest_cache: bool = True) -> None:
     """Emit a hint that the cache line at an address, which need not be valid, will soon be used."""
     address = builder.bitcast(place, ir.IntType(8).as_pointer())
     # LLVM's locality is 3 for the first-level cache and 2 for the second.
@@ -169,8 +169,8 @@ def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
         array_value, index_value, count_value = values
         first = builder.gep(data_pointer(context, builder, array, array_value), [index_value])
         last = builder.gep(first, [builder.sub(count_value, count_value.type(1))])
-        ask_for(builder, first, nearest_cache=False)
-        ask_for(builder, last, nearest_cache=False)
+        emit_prefetch(builder, first, nearest_cache=False)
+        emit_prefetch(builder, last, nearest_cache=False)
 
     return types.none(array, types.intp, types.intp), emit
 

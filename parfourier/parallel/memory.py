@@ -15,7 +15,7 @@ from parfourier.parallel.ranks import Ranks
 
 _BYTES_IN_UNIT = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 # The bytes for the interpreter, its libraries and MPI's buffers, which come on top of the arrays.
-OVERHEAD = 200 << 20
+OVERHEAD_BYTES = 200 << 20
 # The share of a rank's memory that its arrays take by default. The rest is a margin for what is not counted.
 _DEFAULT_SHARE = 0.7
 # The default budget on a node that seems to have no memory to spare.
@@ -104,7 +104,7 @@ def _default_budget(ranks_on_node: int) -> int:
     """The bytes of arrays for each rank on this node, if the user names no size."""
     node_bytes = min(_machine_limits() + _cgroup_limits() + _slurm_limits(ranks_on_node))
     rank_bytes = node_bytes // ranks_on_node
-    return max(int(_DEFAULT_SHARE * (rank_bytes - OVERHEAD)), _MIN_DEFAULT_BUDGET_BYTES)
+    return max(int(_DEFAULT_SHARE * (rank_bytes - OVERHEAD_BYTES)), _MIN_DEFAULT_BUDGET_BYTES)
 
 
 def hosts(ranks: Ranks) -> list[str]:

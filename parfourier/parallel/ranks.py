@@ -117,7 +117,7 @@ class Ranks:
 
 
 @contextmanager
-def own_ranks(comm: Any) -> Iterator[Ranks]:
+def private_ranks(comm: Any) -> Iterator[Ranks]:
     """Yield the ranks of a caller's communicator, on a duplicate that its messages cannot reach. Collective."""
     if comm is None or comm.Get_size() == 1:
         yield Ranks()

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from parfourier.events.good_times import unite
-from parfourier.events.stored import some_waits
+from parfourier.events.stored import sampled_waits
 from parfourier.parallel import Ranks
 from parfourier.preparation.blocks import quantile
-from parfourier.sources import PIECE, Events
+from parfourier.sources import ROWS_PER_PIECE, Events
 
 # Bursts are sought where one of these numbers of events follows another event too closely.
 _RUN_LENGTHS = (4, 16, 64)
@@ -97,7 +97,7 @@ def _bursts_in(times: np.ndarray, mean_rate: float, resolution: float, log_chanc
 
 def _resolution(events: Events) -> float:
     """The seconds to which the times are known: as stated, or else as their ties show."""
-    waits = some_waits(events.times)
+    waits = sampled_waits(events.times)
     if not events.observation.dt and _MAX_TIED_FRACTION < np.mean(waits == 0) < 1:
         return quantile(waits[waits > 0], 0.9)
     return events.observation.dt
@@ -111,11 +111,11 @@ def find_bursts(ranks: Ranks, events: Events) -> np.ndarray:
     log_chance = math.log(_FALSE_CHANCE / (len(_RUN_LENGTHS) * size))
     # A piece is read with three bins' worth of events on each side, to measure the rate there.
     events_per_bin = max(_MIN_RATE_BIN_SECONDS * rate, _MIN_RATE_BIN_EVENTS)
-    margin = min(math.ceil(3 * events_per_bin), PIECE // 2)
+    margin = min(math.ceil(3 * events_per_bin), ROWS_PER_PIECE // 2)
     found = [np.zeros((0, 2), np.int64)]
     with ranks.together():
         for number in ranks.share(events.n_pieces):
-            start, stop = number * PIECE, (number + 1) * PIECE
+            start, stop = number * ROWS_PER_PIECE, (number + 1) * ROWS_PER_PIECE
             first = max(start - margin, 0)
             runs = first + _bursts_in(events.times[first : stop + margin], rate, resolution, log_chance)
             found.append(runs[(runs[:, 1] > start) & (runs[:, 0] < stop)])

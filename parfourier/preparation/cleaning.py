@@ -14,7 +14,7 @@ from parfourier.preparation.pulses import MAX_SPIKE_POINTS, seconds_at
 from parfourier.preparation.recurrence import are_pulses
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, SPIKE, RepairedSamples
 from parfourier.preparation.resampling import ResampledSamples
-from parfourier.preparation.samples import MIN_BLOCK_SAMPLES, Clock, Findings, block_for, find_repairs
+from parfourier.preparation.samples import MIN_BLOCK_SAMPLES, Clock, Findings, block_size_for, find_repairs
 from parfourier.preparation.trains import PulseTrain
 from parfourier.results import OUTLIER, REMOVED
 from parfourier.sources import Data, Events, Series
@@ -88,7 +88,7 @@ def _clean_series(ranks: Ranks, series: Series, enabled: bool, may_time: bool) -
     gaps = _gaps(series)
     if not (enabled or gaps.size):
         return Cleaned(series)
-    block = block_for(series.samples.size)
+    block = block_size_for(series.samples.size)
     found = find_repairs(ranks, series.samples, block, gaps, enabled, Clock(dt, None, may_time))
     faults = found.repairs[found.repairs["kind"] != GAP]
     removed = _removed_table(faults["kind"], faults["start"] * dt, faults["stop"] * dt, faults["weight"])

@@ -10,7 +10,7 @@ from parfourier.preparation.barycentring import corrected
 from parfourier.sources import Data
 from parfourier.timing.correction import Correction
 from parfourier.timing.dates import Date, later, seconds_between
-from parfourier.timing.dispersion import DISPERSION
+from parfourier.timing.dispersion import DISPERSION_CONSTANT
 from parfourier.timing.pulsar import TimingSolution
 from parfourier.timing.scales import Dates
 from parfourier.timing.sites import TEMPO_CODES, find_site
@@ -41,7 +41,7 @@ def zero_of_phase(solution: TimingSolution, ephemeris: str | None, notices: Noti
     correction = Correction("", dates, system, None)
     # The pulse's time is taken to the barycentre, then to infinite frequency, and then back to the pulsar.
     megahertz = zero.megahertz * float(correction.doppler(np.zeros(1))[0])
-    dispersion_delay = DISPERSION * zero.dm / megahertz**2 if megahertz else 0
+    dispersion_delay = DISPERSION_CONSTANT * zero.dm / megahertz**2 if megahertz else 0
     arrival = np.array([correction.first_shift - dispersion_delay])
     emission = arrival - solution.binary.delay(zero.date, arrival) if solution.binary else arrival
     return float(spin.turns(zero.date, emission)[0])

@@ -31,7 +31,7 @@ _MAX_BLOCK_SAMPLES = 1024
 _BLOCKS_PER_SERIES = 64
 
 
-def block_for(count: int) -> int:
+def block_size_for(count: int) -> int:
     """The samples that local statistics are taken over, in a series of `count`. It is a power of two."""
     power_of_two_above = 1 << (count // _BLOCKS_PER_SERIES).bit_length()
     return min(max(power_of_two_above // 2, MIN_BLOCK_SAMPLES), _MAX_BLOCK_SAMPLES)

@@ -14,7 +14,7 @@ from parfourier.observation import Observation
 from parfourier.preparation.timing_options import SCALES, TimingOptions
 from parfourier.timing.correction import Correction
 from parfourier.timing.dates import UNDATED
-from parfourier.timing.dispersion import DISPERSION
+from parfourier.timing.dispersion import DISPERSION_CONSTANT
 from parfourier.timing.pulsar import TimingSolution
 from parfourier.timing.scales import Dates, tai_less_utc
 from parfourier.timing.sites import GEOCENTRE, Site, find_site, site_named
@@ -112,7 +112,7 @@ def _with_dispersion(correction: Correction, observation: Observation, notices: 
         return correction
     # Dispersion depends on the frequency at the barycentre.
     megahertz *= float(replace(correction, binary=None).doppler(np.zeros(1))[0])
-    seconds = DISPERSION * observation.dm / megahertz**2
+    seconds = DISPERSION_CONSTANT * observation.dm / megahertz**2
     notices.add(f"the epoch is moved to infinite frequency, by a dispersion delay of {seconds:.6g} s")
     return replace(correction, dispersion=seconds)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from parfourier import __version__
 from parfourier.candidates.evolution import verdict
-from parfourier.display import SHOWN, applies, cell, shown_columns
+from parfourier.display import COLUMN_DESCRIPTIONS, applies, cell, shown_columns
 from parfourier.io.disk.atomic import write_text
 from parfourier.notation import Units
 from parfourier.observation import Observation
@@ -174,7 +174,7 @@ def _column_meanings(names: list[str], units: Units) -> dict[str, str]:
     """What each column after the candidate's number means, by its heading, in the order of `_candidate_row`."""
     meanings = {"labels": "warnings of what the signal may be"}
     for name in names:
-        title, meaning = SHOWN[name]
+        title, meaning = COLUMN_DESCRIPTIONS[name]
         meanings[units.heading(name, title)] = meaning
     meanings["looks"] = "whether the centroid and purity are those of a steady signal"
     return meanings

@@ -76,13 +76,13 @@ class Gathered:
 
     Attributes:
         maxima: those of the spectrum's `Overview`, over all ranks.
-        most: how many detections are kept.
+        max_detections: how many detections are kept.
         done: the numbers of the finished sections.
     """
 
-    def __init__(self, maxima: np.ndarray, most: int) -> None:
+    def __init__(self, maxima: np.ndarray, max_detections: int) -> None:
         self.maxima = maxima
-        self.most = most
+        self.max_detections = max_detections
         self.done: list[int] = []
         # The detections in the groups that they came in, the section of each detection, and how many there are.
         self._groups: list[Detections] = []
@@ -97,7 +97,7 @@ class Gathered:
             self._sections.append(sections)
             self._groups.append(found)
             self._count += sections.size
-        if self._count > 2 * self.most:
+        if self._count > 2 * self.max_detections:
             self._thin_out()
         if maxima is not None:
             np.maximum(self.maxima, maxima, out=self.maxima)
@@ -105,7 +105,7 @@ class Gathered:
     def _thin_out(self) -> None:
         """Join the groups into one, and keep only the best detections. One extra is kept, to mark an overflow."""
         sections = np.concatenate(self._sections)
-        sections, found = best_of_each_section(sections, Detections.join(self._groups), self.most + 1)
+        sections, found = best_of_each_section(sections, Detections.join(self._groups), self.max_detections + 1)
         self._sections = [sections]
         self._groups = [found]
         self._count = sections.size
@@ -120,7 +120,7 @@ class Gathered:
     @property
     def has_overflowed(self) -> bool:
         """Whether there were more detections than are kept."""
-        return self._count > self.most
+        return self._count > self.max_detections
 
     def joined(self) -> tuple[np.ndarray, Detections]:
         """Each detection's section, and the detections, in the order that they came in. One extra marks overflow."""

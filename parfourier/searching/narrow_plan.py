@@ -17,7 +17,7 @@ from parfourier.searching import calibration
 from parfourier.searching.kernels.constants import TRIALS_PER_FOLD
 
 # With --numharm up to this, the sums of powers are the main search. A higher one asks for coherent stages.
-MOST_SUMMED = 32
+MAX_SUMMED_HARMONICS = 32
 # The harmonics at which the sums of powers stop, when coherent stages are asked for.
 SUMMED_BESIDE_COHERENT = 16
 

@@ -24,7 +24,7 @@ from parfourier.searching.templates import SUMMED, WIDTHS, pulse_templates, temp
 from parfourier.spectrum.photon_tail import PhotonTail
 
 # Noise never gives a detection of this significance, which is sigma 6.7.
-CERTAIN = 25.0
+CERTAIN_SIGNIFICANCE = 25.0
 # The significance of sigma 2, the default threshold.
 DEFAULT_SIGNIFICANCE = 3.8
 # Below this expected count of false alarms, the chance of any is the count itself.
@@ -199,4 +199,4 @@ def significance_of_sigma(sigma: float) -> float:
 
 def min_significance_for(sigma: float) -> float:
     """What a detection must reach. A bright signal raises its own noise, so a certain one counts at any --sigma."""
-    return min(significance_of_sigma(sigma), CERTAIN)
+    return min(significance_of_sigma(sigma), CERTAIN_SIGNIFICANCE)

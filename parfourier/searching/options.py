@@ -16,7 +16,7 @@ _MAX_Z_BINS = 4000
 _MAX_W_BINS = 10000
 # The lowest --sigma. Noise gives about 50 candidates above it.
 _MIN_SIGMA = -10
-_DEFAULT_ZMAX = 200.0
+DEFAULT_ZMAX = 200.0
 # The fastest orbit, as a fraction of the speed of light. The fastest pulsars known move at about a thousandth.
 _MAX_ORBIT_SPEED = 0.02
 # The options that are single floats, and the unit that a quantity is converted to for each.
@@ -85,6 +85,6 @@ class SearchOptions:
         if self.zmax is not None:
             return self.zmax
         if observation.kind != "lightcurve":
-            return _DEFAULT_ZMAX
+            return DEFAULT_ZMAX
         is_star = not observation.dt or observation.header.get("time_unit") == "d"
-        return 0.0 if is_star else _DEFAULT_ZMAX
+        return 0.0 if is_star else DEFAULT_ZMAX

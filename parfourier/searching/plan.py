@@ -14,7 +14,7 @@ from parfourier.searching import calibration
 from parfourier.searching.grid import choose_geometry
 from parfourier.searching.kernels.constants import CELL_BINS, FULL_MARGIN_BINS, LANES
 from parfourier.searching.narrow_plan import (
-    MOST_SUMMED,
+    MAX_SUMMED_HARMONICS,
     SUMMED_BESIDE_COHERENT,
     NarrowStage,
     asked_stages,
@@ -134,7 +134,7 @@ class SearchPlan:
 
     def _stage_boxes(self, low_r: float, high_r: float) -> tuple[Box, ...]:
         """The bounds of each stage that sums powers. zmax, wmax and the Nyquist frequency bound its top harmonic."""
-        max_summed = self.options.numharm if self.options.numharm <= MOST_SUMMED else SUMMED_BESIDE_COHERENT
+        max_summed = self.options.numharm if self.options.numharm <= MAX_SUMMED_HARMONICS else SUMMED_BESIDE_COHERENT
         boxes = []
         for stage in range(max_summed.bit_length()):
             summed = 1 << stage
@@ -169,7 +169,7 @@ class SearchPlan:
         numharm = self.options.numharm
         band = self.boxes[0]
         stages: tuple[NarrowStage, ...] = ()
-        if numharm > MOST_SUMMED:
+        if numharm > MAX_SUMMED_HARMONICS:
             stages = asked_stages(numharm, band, self.nyquist, self.fill)
         elif numharm >= _MIN_NUMHARM_FOR_EXTRAS and self.observation.kind == "series":
             stages = extra_stages(float(self._scan_seconds().sum()), band, self.nyquist, self.fill)

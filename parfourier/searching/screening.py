@@ -8,7 +8,7 @@ import numpy as np
 from parfourier.fourier.statistics import detection_threshold
 from parfourier.fourier.window import Window
 from parfourier.native import Kernel, aligned_empty
-from parfourier.native.lane_plans import LENGTHS, plan_lanes
+from parfourier.native.lane_plans import LANE_FFT_LENGTHS, plan_lanes
 from parfourier.searching.detections import Detections
 from parfourier.searching.kernels.constants import FFT_PADDING_POINTS, FLOAT_LANES
 from parfourier.searching.null import NullModel
@@ -177,7 +177,9 @@ class Screener:
     def __init__(self, plan: SearchPlan, window: Window, null: NullModel, min_significance: float) -> None:
         doublings = max(0, math.ceil(math.log2(_MIN_USUAL_FILL / plan.fill)))
         self.slices = _USUAL_SLICES << doublings
-        lengths = [length for length in LENGTHS if length % self.slices == 0 and length <= plan.longest_stretch]
+        lengths = [
+            length for length in LANE_FFT_LENGTHS if length % self.slices == 0 and length <= plan.longest_stretch
+        ]
         self.ffts = plan_lanes(lengths, fixed_point=False)
         self.bank = _make_bank(plan, window, null, min_significance, lengths, self.slices)
         self._max_harmonics = int(self.bank.harmonics[-1])

@@ -104,7 +104,7 @@ class SectionSearcher:
             # The old plane is freed before the new one is made.
             self._last_orbit_searcher = None
             self._last_orbit_searcher = OrbitSearcher(
-                stage, self._window, (min_omega, max_omega), self.orbit_null.least_power
+                stage, self._window, (min_omega, max_omega), self.orbit_null.min_power
             )
         return self._last_orbit_searcher
 

@@ -14,7 +14,7 @@ from parfourier.parallel import Ranks
 from parfourier.parallel.exchange import Transfer
 from parfourier.parallel.shared_array import Requests
 from parfourier.searching.plan import SearchPlan
-from parfourier.searching.workload import IN_FLIGHT, Footprint, patch_bytes
+from parfourier.searching.workload import IN_FLIGHT_FACTOR, Footprint, patch_bytes
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN
 from parfourier.spectrum.packing import PackedChunk
 from parfourier.spectrum.patches import Patches
@@ -164,7 +164,7 @@ class StoredShare(Share):
         plan = self._plan
         owners = ranks.decide(lambda: _slab_owners(plan, pending, ranks.size))
         runs = plan.runs_of(pending[owners == ranks.rank])
-        batch_bytes = max_bytes if self._is_alone else int(max_bytes / IN_FLIGHT)
+        batch_bytes = max_bytes if self._is_alone else int(max_bytes / IN_FLIGHT_FACTOR)
         batch_size = _sections_per_batch(plan, self._white, batch_bytes)
         for run in runs:
             self._waiting.extend(_cut_into_batches(plan, run, math.ceil(run.size / batch_size)))

@@ -75,7 +75,7 @@ def _hand_in(
     finished = list(done)
     sections = np.repeat(np.array(finished, np.int64), [len(found) for found in done.values()])
     found = Detections.join([nothing, *done.values()])
-    sections, found = best_of_each_section(sections, found, gathered.most + 1)
+    sections, found = best_of_each_section(sections, found, gathered.max_detections + 1)
     for work in ranks.collect((finished, sections, found, maxima)):
         gathered.add(*work)
 

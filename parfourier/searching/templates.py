@@ -12,7 +12,7 @@ from parfourier.fourier.profiles import mvmd_harmonics, mvmd_kappa
 # The template number of a detection that was made by the plain sum of its powers.
 SUMMED = -1
 # The most harmonics that are matched to a template: twice the most whose powers are summed.
-MOST_MATCHED = 64
+MAX_MATCHED_HARMONICS = 64
 # The templates' widths in turns. Neighbours differ enough to be worth trying, and lose at most 1% of S/N between them.
 WIDTHS = 0.5 / 1.55 ** np.arange(10)
 # A stage tries only the templates that have over this share of their power in the harmonics that it sums.
@@ -22,7 +22,7 @@ _MIN_SUMMED_SHARE = 0.7
 @cache
 def pulse_templates() -> np.ndarray:
     """Harmonic amplitudes of unit total power, a row for each of WIDTHS."""
-    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), MOST_MATCHED) for width in WIDTHS])
+    amplitudes = np.array([mvmd_harmonics(mvmd_kappa(width), MAX_MATCHED_HARMONICS) for width in WIDTHS])
     return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True)
 
 

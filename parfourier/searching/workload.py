@@ -11,7 +11,7 @@ BYTES_PER_BIN = 8
 # With no drift, two 16-bit powers are held beside each bin.
 _POWER_BYTES_PER_BIN = 4
 # A batch's bins and the packed ones of the next few, which are on their way, take this many times the batch's bytes.
-IN_FLIGHT = 2.5
+IN_FLIGHT_FACTOR = 2.5
 # More sections than any plan has.
 _ALL_SECTIONS = 1 << 40
 
@@ -41,8 +41,8 @@ class Footprint:
     """The bytes of whitened spectrum that a rank must hold to search a run of neighbouring sections.
 
     Attributes:
-        least: the bytes for one section.
-        most: the bytes for all the sections.
+        min_bytes_held: the bytes for one section.
+        max_bytes_held: the bytes for all the sections.
         reuse: the bins that are read for each bin of the top harmonic, since the other harmonics need theirs.
     """
 
@@ -55,14 +55,14 @@ class Footprint:
         # What a run takes at its ends, where each harmonic's range is widened by a margin and to whole chunks.
         self._edge_bytes = bin_bytes * (harmonics * (2 * chunk_bins + plan.longest_stretch) + chunk_bins)
         as_runs = self._edge_bytes * plan.stages + len(plan.scan_sections) * self._section_bytes
-        self.most = int(min(bin_bytes * _all_scanned_bins(plan, chunk_bins), as_runs))
-        self.least = int(min(self.most, self._edge_bytes + self._section_bytes))
+        self.max_bytes_held = int(min(bin_bytes * _all_scanned_bins(plan, chunk_bins), as_runs))
+        self.min_bytes_held = int(min(self.max_bytes_held, self._edge_bytes + self._section_bytes))
         # Each section of a coherent stage is loaded by itself.
         for number in range(plan.stages, plan.first_orbit_stage):
-            self.least = max(self.least, bin_bytes * _narrow_section_bins(plan, number, chunk_bins))
+            self.min_bytes_held = max(self.min_bytes_held, bin_bytes * _narrow_section_bins(plan, number, chunk_bins))
         if plan.orbits:
             self._allow_for_orbits(plan, chunk_bins, bin_bytes)
-        self.most = max(self.most, self.least)
+        self.max_bytes_held = max(self.max_bytes_held, self.min_bytes_held)
 
     def _allow_for_orbits(self, plan: SearchPlan, chunk_bins: int, bin_bytes: int) -> None:
         """Make room for the sections of orbits. A tile's plane is counted with its edges, since only one is held."""
@@ -70,11 +70,11 @@ class Footprint:
         section_bins = max(MAX_ORBIT_SECTION_BINS, *(stage.tile_bins for stage in plan.orbits))
         self._edge_bytes = max(self._edge_bytes, bin_bytes * edge_bins)
         self._section_bytes = max(self._section_bytes, bin_bytes * section_bins)
-        self.least = max(self.least, bin_bytes * (edge_bins + section_bins))
-        self.most += bin_bytes * edge_bins
+        self.min_bytes_held = max(self.min_bytes_held, bin_bytes * (edge_bins + section_bins))
+        self.max_bytes_held += bin_bytes * edge_bins
 
     def sections_within(self, max_bytes: int) -> int:
         """How many neighbouring sections fit in `max_bytes`, and at least one."""
-        if max_bytes >= self.most:
+        if max_bytes >= self.max_bytes_held:
             return _ALL_SECTIONS
         return max(1, int((max_bytes - self._edge_bytes) / self._section_bytes))

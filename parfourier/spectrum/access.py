@@ -19,7 +19,7 @@ from parfourier.preparation.resampling import FLAT_BAND
 from parfourier.progress import Progress
 from parfourier.sources import Data, Events, Series, Spectrum, Storage
 from parfourier.spectrum.chunks import PACKED_BYTES_PER_BIN, Chunks
-from parfourier.transform.checks import own_blocks, working_precision
+from parfourier.transform.checks import blocks_of_this_rank, working_precision
 from parfourier.transform.layout import Layout, plan_layout
 from parfourier.transform.long_fft import LongFFT, reading_type
 
@@ -75,7 +75,7 @@ class Access:
         """The bytes that the spectrum or the events take of the fullest rank's memory."""
         if isinstance(self.bins, SharedArray):
             return self.bins.bounds[1] * self.bins.local.itemsize
-        return EventSpectrum.bytes_held(self.data) if isinstance(self.data, Events) else 0
+        return EventSpectrum.memory_bytes(self.data) if isinstance(self.data, Events) else 0
 
     @property
     def is_shared(self) -> bool:
@@ -171,7 +171,7 @@ class Access:
                 (slab_start + at, slab[at : at + _POWER_BLOCK_BINS]) for at in range(0, slab.size, _POWER_BLOCK_BINS)
             )
         assert not isinstance(self.bins, EventSpectrum)
-        return own_blocks(self.ranks, self.bins)
+        return blocks_of_this_rank(self.ranks, self.bins)
 
     def mean_power(self) -> float:
         """The mean raw power of all the bins of a series but bin 0. Collective."""

@@ -31,7 +31,7 @@ from parfourier.transform.layout import padded_series
 # Bytes of each rank's budget that are kept for work on the spectrum.
 _RESERVE_BYTES = 32 << 20
 # The most bins that a track may sweep either way. More is nearly always an --fdot in the wrong unit.
-MOST_SWEEP = 20_000
+MAX_TRACK_SWEEP_BINS = 20_000
 # Beyond this r, a float64 no longer holds a small fraction of a bin.
 _MAX_R = 2**44
 
@@ -81,9 +81,10 @@ class OpenInput:
         top = max_r / duration
         if not 1 / duration <= frequency < top:
             raise InputError(f"{origin}: --frequency must be from {1 / duration:g} to {top:g} Hz, not {frequency:g}")
-        if not half_sweep(track.z, track.w) <= MOST_SWEEP:
+        if not half_sweep(track.z, track.w) <= MAX_TRACK_SWEEP_BINS:
             raise InputError(
-                f"{origin}: z = {track.z:g} and w = {track.w:g} sweep over {2 * MOST_SWEEP} bins. Check --fdot."
+                f"{origin}: z = {track.z:g} and w = {track.w:g} sweep over {2 * MAX_TRACK_SWEEP_BINS} bins. "
+                "Check --fdot."
             )
         return track
 

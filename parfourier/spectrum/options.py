@@ -37,7 +37,7 @@ class NoiseOptions:
     def take_from(cls, keywords: dict[str, Any], ranks: Ranks) -> "NoiseOptions":
         """Remove these options from a public function's keywords, and read its `zaplist`. Collective."""
         zaplist = keywords.pop("zaplist", None)
-        baryv = keywords.pop("baryv", 0.0)
+        baryv = keywords.pop("baryv", cls.baryv)
         zaps: tuple[tuple[float, float], ...] = ()
         fixed_zaps: tuple[tuple[float, float], ...] = ()
         with ranks.together():

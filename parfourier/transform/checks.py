@@ -23,7 +23,7 @@ _MEDIAN_SECOND_DIFFERENCE = 1.65
 _MAX_SINGLE_PRECISION_RANGE = 5e5
 
 
-def own_blocks(ranks: Ranks, values: Storage) -> Iterator[tuple[int, np.ndarray]]:
+def blocks_of_this_rank(ranks: Ranks, values: Storage) -> Iterator[tuple[int, np.ndarray]]:
     """This rank's share of some values, as blocks after the number of their first.
 
     The blocks lie on a fixed grid, so that sums over them are the same for any count of ranks.
@@ -65,7 +65,8 @@ def _exact_mean(ranks: Ranks, samples: Storage, first_sample: float) -> tuple[fl
     """The mean of all the samples, or NaN if it is not finite, and whether they all equal the first. Collective."""
     with ranks.together(), np.errstate(all="ignore"):
         summaries = [
-            (block.sum(dtype=float), bool(np.all(block == first_sample))) for _, block in own_blocks(ranks, samples)
+            (block.sum(dtype=float), bool(np.all(block == first_sample)))
+            for _, block in blocks_of_this_rank(ranks, samples)
         ]
     sums, are_constant = zip(*chain.from_iterable(ranks.allgather(summaries)), strict=True)
     mean = math.fsum(sums) / samples.size if np.isfinite(sums).all() else math.nan
@@ -92,7 +93,7 @@ def explain_non_finite(ranks: Ranks, values: Storage, origin: str, noun: str) ->
     """The error that says where the first NaN or infinity is. `noun` is what one value is called. Collective."""
     first_here = None
     with ranks.together():
-        for start, block in own_blocks(ranks, values):
+        for start, block in blocks_of_this_rank(ranks, values):
             is_finite = np.isfinite(block)
             if not is_finite.all():
                 place = int(is_finite.argmin())

@@ -7,7 +7,7 @@ import numpy as np
 from parfourier.errors import InputError
 from parfourier.parallel import Ranks
 from parfourier.parallel.agreement import check_same_installation, check_same_values
-from parfourier.parallel.ranks import own_ranks
+from parfourier.parallel.ranks import private_ranks
 from parfourier.parallel.shared_array import SharedArray
 from parfourier.quantities import mask_of
 from parfourier.transform.layout import plan_layout
@@ -60,7 +60,7 @@ def distributed_rfft(samples: np.ndarray, comm: Any = None) -> tuple[np.ndarray,
     >>> abs(bins).round(6).tolist(), first
     ([0.0, 2.0, 0.0], 0)
     """
-    with own_ranks(comm) as ranks:
+    with private_ranks(comm) as ranks:
         return _forward(ranks, samples)
 
 
@@ -93,7 +93,7 @@ def _with_nyquist_last(ranks: Ranks, packed: SharedArray) -> tuple[np.ndarray, i
 
 def distributed_irfft(bins: np.ndarray, comm: Any = None) -> tuple[np.ndarray, int]:
     """The inverse of `distributed_rfft`: this rank's run of the samples, and the number of its first."""
-    with own_ranks(comm) as ranks:
+    with private_ranks(comm) as ranks:
         return _inverse(ranks, bins)
 
 

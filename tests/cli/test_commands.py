@@ -11,7 +11,7 @@ import pytest
 from signals import read_csv
 
 from parfourier.cli.main import COMMANDS
-from parfourier.parallel.memory import OVERHEAD, memory_budget, parse_size
+from parfourier.parallel.memory import OVERHEAD_BYTES, memory_budget, parse_size
 from parfourier.parallel.ranks import Ranks
 
 
@@ -70,4 +70,4 @@ def test_text_output(run, folder):
 def test_the_default_budget_follows_slurm(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "500")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
-    assert parse_size("400M") < memory_budget(Ranks(), None) < parse_size("1000MiB") - OVERHEAD
+    assert parse_size("400M") < memory_budget(Ranks(), None) < parse_size("1000MiB") - OVERHEAD_BYTES

@@ -39,14 +39,14 @@ def contents(events):
     return events.times[:] + events.observation.header["time_zero"], events.weights[:]
 
 
-@pytest.mark.parametrize("is_packed", [False, True])
-def test_an_unsorted_fits_file_with_cuts_and_weights(times, tmp_path, caplog, is_packed):
+@pytest.mark.parametrize("is_gzipped", [False, True])
+def test_an_unsorted_fits_file_with_cuts_and_weights(times, tmp_path, caplog, is_gzipped):
     order = np.random.default_rng(2).permutation(COUNT)
     weights, channels = np.where(order > COUNT / 2, order / COUNT, 1), np.arange(COUNT) % 100
     path = write_fits(
         tmp_path / "a.evt", [(0, 200), (210, 500)], TIME=times[order], W=weights[order], PI=channels[order]
     )
-    if is_packed:
+    if is_gzipped:
         path.write_bytes(gzip.compress(path.read_bytes(), 1))
     read, read_weights = contents(open_input(path, Selection(weights="W", channels=(5, 99))))
     is_good = (times < 200) | (times > 210)

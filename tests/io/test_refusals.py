@@ -133,11 +133,11 @@ def test_a_sound_file_is_not_called_damaged(tmp_path, name, write, saying):
 
 
 @pytest.mark.parametrize("name", ["a.fits", "a.h5"])
-@pytest.mark.parametrize("is_packed", [False, True])
-def test_a_file_that_is_cut_short_is_called_so(tmp_path, name, is_packed):
+@pytest.mark.parametrize("is_gzipped", [False, True])
+def test_a_file_that_is_cut_short_is_called_so(tmp_path, name, is_gzipped):
     options = {"events": 3000, "duration": 10} if name == "a.fits" else {"samples": 9000}
     parfourier.simulate(path := tmp_path / name, **options)
-    raw = gzip.compress(path.read_bytes()) if is_packed and name == "a.fits" else path.read_bytes()
+    raw = gzip.compress(path.read_bytes()) if is_gzipped and name == "a.fits" else path.read_bytes()
     path.write_bytes(raw[: len(raw) // 2])
     with pytest.raises(parfourier.InputError, match="is cut short"):
         parfourier.info(path)

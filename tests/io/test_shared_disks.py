@@ -64,7 +64,7 @@ def test_every_output_is_on_the_disk_before_it_has_its_name(tmp_path, monkeypatc
 
 
 def test_an_output_that_another_run_is_writing_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("parfourier.io.disk.claims._PATIENCE", 0.1)
+    monkeypatch.setattr("parfourier.io.disk.claims._MAX_WAIT_SECONDS", 0.1)
     with claim(tmp_path / "array.candidates.h5"), pytest.raises(parfourier.InputError, match="another run"):
         parfourier.search(SAMPLES, tmp_path, dt=1)
     with claim(tmp_path / "a.fft"), pytest.raises(parfourier.InputError, match="another run"):

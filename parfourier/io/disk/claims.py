@@ -15,7 +15,7 @@ from parfourier.errors import InputError
 
 log = logging.getLogger(__name__)
 # Seconds to wait for another run. One that SLURM has just requeued may still be saving its work.
-_PATIENCE = 10.0
+_MAX_WAIT_SECONDS = 10.0
 # Seconds between two tries for a lock.
 _RETRY_SECONDS = 0.05
 # Tells this run from one on another node that has the same process id.
@@ -55,7 +55,7 @@ def _wait_for_lock(lock: Path, path: Path) -> int:
     descriptor = _try_lock(lock)
     if descriptor is None:
         log.warning("%s: another run is writing it, so this one waits", path)
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _MAX_WAIT_SECONDS
     while descriptor is None:
         if time.monotonic() > deadline:
             raise InputError(f"{path}: another run is writing it. Let that finish, or choose another output.")

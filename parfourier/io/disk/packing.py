@@ -20,17 +20,17 @@ _JUDGED_BYTES = 16 << 20
 _BYTES_PER_READ = 1 << 20
 
 
-def is_packed(path: Path) -> bool:
+def is_gzipped(path: Path) -> bool:
     """Whether a file is gzipped, whatever its name."""
     with path.open("rb") as file:
         return file.read(len(_GZIP_MARK)) == _GZIP_MARK
 
 
 @contextmanager
-def open_packed(path: Path) -> Iterator[Any]:
+def open_maybe_gzipped(path: Path) -> Iterator[Any]:
     """Yield a file that is open for reading bytes, and is unpacked on the way if it is gzipped."""
     try:
-        with gzip.open(path) if is_packed(path) else path.open("rb") as file:
+        with gzip.open(path) if is_gzipped(path) else path.open("rb") as file:
             yield file
     except EOFError as error:
         raise InputError(f"{path}: is cut short, since its gzip data stop too early. Copy it again.") from error
@@ -40,11 +40,11 @@ def open_packed(path: Path) -> Iterator[Any]:
 
 def check_packing(path: Path, always_allowed: int) -> None:
     """Refuse a file that unpacks to over `always_allowed` bytes, and to far more than any observation of its size."""
-    if not is_packed(path):
+    if not is_gzipped(path):
         return
     unpacked = 0
     limit = max(always_allowed, MAX_PACKING_RATIO * min(path.stat().st_size, _JUDGED_BYTES))
-    with open_packed(path) as file:
+    with open_maybe_gzipped(path) as file:
         packed_file = file.fileobj
         while packed_file.tell() <= _JUDGED_BYTES:
             piece = file.read(_BYTES_PER_READ)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from parfourier.errors import InputError
-from parfourier.io.disk.packing import open_packed
+from parfourier.io.disk.packing import open_maybe_gzipped
 
 # The first bytes of the formats that can be read.
 FITS_MARK = b"SIMPLE  ="
@@ -54,7 +54,7 @@ _KINDS = (
 
 def start_of(path: Path) -> bytes:
     """The first bytes of a file, unpacked if it is gzipped."""
-    with open_packed(path) as file:
+    with open_maybe_gzipped(path) as file:
         return file.read(_START_BYTES)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from parfourier.errors import InputError
-from parfourier.io.disk.packing import check_packing, open_packed
+from parfourier.io.disk.packing import check_packing, open_maybe_gzipped
 from parfourier.io.disk.signatures import refuse_other_kind, start_of
 from parfourier.parallel.memory import format_size
 
@@ -67,7 +67,7 @@ def _text_blocks(path: Path, size: int) -> Iterator[str]:
     start = start_of(path)
     wide_encoding = _wide_encoding(start)
     # Latin-1 takes any bytes, so the choice among the other encodings can be made for each block.
-    with open_packed(path) as file, io.TextIOWrapper(file, wide_encoding or "latin-1") as reader:
+    with open_maybe_gzipped(path) as file, io.TextIOWrapper(file, wide_encoding or "latin-1") as reader:
         try:
             while text := reader.read(size) + reader.readline(_MAX_LINE_BYTES + 1):
                 if "\0" in text:

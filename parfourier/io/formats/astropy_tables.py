@@ -13,7 +13,7 @@ from astropy.time import Time, TimeDelta
 from parfourier.errors import InputError
 from parfourier.io.tables.cells import from_cells
 from parfourier.io.tables.columns import Column, Columns
-from parfourier.io.tables.missions import FITS_VALUES
+from parfourier.io.tables.missions import FITS_VALUE_NAMES
 from parfourier.io.tables.time_axis import dates_as_mjd
 from parfourier.observation import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 from parfourier.quantities import bare, mask_of
@@ -93,7 +93,7 @@ def columns_of(table: Any, origin: str) -> Columns:
     if is_lightkurve:
         # Its user has chosen the flux, and which flags matter.
         arrays = {name: values for name, values in arrays.items() if "quality" not in name}
-    favourites = ("flux",) if is_lightkurve else FITS_VALUES[:1]
+    favourites = ("flux",) if is_lightkurve else FITS_VALUE_NAMES[:1]
     columns = [column_of(name, values) for name, values in arrays.items()]
     return Columns(origin, columns, keywords, favourites=favourites)
 

@@ -14,17 +14,17 @@ from astropy.io import fits
 from parfourier.errors import InputError
 from parfourier.events.collecting import Spill
 from parfourier.io.disk.atomic import atomic_output
-from parfourier.io.disk.packing import open_packed
+from parfourier.io.disk.packing import open_maybe_gzipped
 from parfourier.io.disk.signatures import FITS_MARK, refuse_unknown, start_of
 from parfourier.io.disk.text import printable
 from parfourier.io.formats.fits_layout import check_layout, padding_after
 from parfourier.io.tables.columns import Column, Columns, Longer
-from parfourier.io.tables.missions import FITS_VALUES
+from parfourier.io.tables.missions import FITS_VALUE_NAMES
 from parfourier.io.tables.photometry import named_as_values
 from parfourier.io.tables.selection import Selection
 from parfourier.io.tables.tabular import data_of
 from parfourier.notices import Notices
-from parfourier.sources import PIECE, Events, Series
+from parfourier.sources import ROWS_PER_PIECE, Events, Series
 
 # The names that missions give to a table of events. RXTE has XTE_SE, and ROSAT has STDEVT.
 _EVENT_TABLES = ("EVENTS", "EVENT", "XTE_SE", "STDEVT", "EVT")
@@ -94,7 +94,7 @@ def _columns_of(hdu: Any) -> list[Column]:
 def _piece_rows(hdu: Any) -> int:
     """How many rows of a table make one piece."""
     row_bytes = max(hdu.header["NAXIS1"], 1)
-    return max(min(PIECE, _MAX_PIECE_BYTES // row_bytes), 1)
+    return max(min(ROWS_PER_PIECE, _MAX_PIECE_BYTES // row_bytes), 1)
 
 
 def raw_rows(hdu: Any, file: Any, first: int = 0) -> Iterator[bytes]:
@@ -121,7 +121,7 @@ def columns_of_rows(hdu: Any, raw: bytes) -> list[Column]:
 
 def _pieces(hdu: Any, path: Path, first: int) -> Iterator[list[Column]]:
     """The columns of each piece of a table, from row `first` on."""
-    with open_packed(path) as file:
+    with open_maybe_gzipped(path) as file:
         file.seek(hdu.fileinfo()["datLoc"] + first * hdu.header["NAXIS1"])
         for raw in raw_rows(hdu, file, first):
             yield columns_of_rows(hdu, raw)
@@ -148,7 +148,7 @@ def table_of(hdu: Any, path: Path, inherited: dict[str, Any]) -> Columns:
     reference_positions = {column.time_ref_pos for column in hdu.columns} - {None}
     if reference_positions:
         keywords["TREFPOS"] = reference_positions.pop()
-    return Columns(str(path), _columns_of(hdu), keywords, favourites=FITS_VALUES, is_fits=True, extension=hdu)
+    return Columns(str(path), _columns_of(hdu), keywords, favourites=FITS_VALUE_NAMES, is_fits=True, extension=hdu)
 
 
 def _extension_name(table: Columns) -> str:

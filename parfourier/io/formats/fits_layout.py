@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parfourier.errors import InputError
-from parfourier.io.disk.packing import check_packing, open_packed
+from parfourier.io.disk.packing import check_packing, open_maybe_gzipped
 
 # The bytes that every part of a FITS file is padded to a multiple of.
 BLOCK_BYTES = 2880
@@ -83,7 +83,7 @@ def check_layout(path: Path) -> int:
     """Refuse a FITS file that is cut short or beyond the limits. Returns its bytes, once unpacked."""
     check_packing(path, _ALWAYS_UNPACKED_BYTES)
     cards = 0
-    with open_packed(path) as file:
+    with open_maybe_gzipped(path) as file:
         # One round is for the primary header, and one finds that no header follows the last extension.
         for number in range(_MAX_EXTENSIONS + 2):
             header = _read_header(file, path, _MAX_CARDS - cards)

@@ -11,7 +11,7 @@ from parfourier.io.disk.text import printable
 from parfourier.io.formats.sigproc import pack_string
 from parfourier.observation import Observation
 from parfourier.results import Candidate, SearchResult
-from parfourier.timing.dispersion import DISPERSION
+from parfourier.timing.dispersion import DISPERSION_CONSTANT
 
 # Readers search this many trial periods, period derivatives and DMs either way for each bin of the profile.
 _TRIALS_PER_BIN = 1
@@ -64,7 +64,7 @@ def _band(observation: Observation, subbands: int) -> _Band:
     lowest = header["low_channel"] + (width - header["channel_width"]) / 2
     top_channels = np.arange(1, subbands + 1) * channels_per_subband - 1
     top_megahertz = lowest + width * top_channels
-    return _Band(channels, width, lowest, DISPERSION * (top_megahertz**-2.0 - top_megahertz[-1] ** -2.0))
+    return _Band(channels, width, lowest, DISPERSION_CONSTANT * (top_megahertz**-2.0 - top_megahertz[-1] ** -2.0))
 
 
 def _spin_at_start(row: Candidate, duration: float) -> _Spin:

@@ -15,7 +15,7 @@ from astropy.io import fits
 from parfourier.errors import InputError
 from parfourier.events import good_times
 from parfourier.io.disk.atomic import atomic_output
-from parfourier.io.disk.packing import open_packed
+from parfourier.io.disk.packing import open_maybe_gzipped
 from parfourier.io.formats.fits import columns_of_rows, is_good_times, raw_rows, table_of
 from parfourier.io.formats.fits_layout import padding_after
 from parfourier.io.tables.columns import Column, Columns
@@ -272,7 +272,11 @@ def _time_names(hdu: Any, change: Retiming, is_data: bool) -> list[str]:
 
 def copy_retimed(hdus: Any, output: Path, change: Retiming) -> None:
     """Copy an open FITS file, a piece at a time, with every table's times corrected."""
-    with atomic_output(output) as partial, partial.open("wb") as out, open_packed(Path(change.table.origin)) as source:
+    with (
+        atomic_output(output) as partial,
+        partial.open("wb") as out,
+        open_maybe_gzipped(Path(change.table.origin)) as source,
+    ):
         for hdu in hdus:
             is_data = hdu is change.table.extension
             names = _time_names(hdu, change, is_data)

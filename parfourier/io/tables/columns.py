@@ -12,7 +12,7 @@ from parfourier.errors import InputError
 from parfourier.io.disk.text import printable
 from parfourier.io.tables.cells import from_cells
 from parfourier.io.tables.time_units import DATE_WORDS, UNIT_WORDS, words_of
-from parfourier.sources import PIECE
+from parfourier.sources import ROWS_PER_PIECE
 
 # Words in the name of a column of times.
 TIME_WORDS = {"time", "times", "t", "toa", "toas", "tdb", "tmid", "obstime", "met", "seconds", "days"} | DATE_WORDS
@@ -201,11 +201,11 @@ class Columns:
             rows: the length of the whole table.
             read: gives the columns for a slice of the rows.
         """
-        if rows <= PIECE:
+        if rows <= ROWS_PER_PIECE:
             return replace(self, columns=read(slice(None)))
-        later_slices = [slice(first, first + PIECE) for first in range(PIECE, rows, PIECE)]
+        later_slices = [slice(first, first + ROWS_PER_PIECE) for first in range(ROWS_PER_PIECE, rows, ROWS_PER_PIECE)]
         longer = Longer(further=lambda: map(read, later_slices), everything=lambda: read(slice(None)))
-        return replace(self, columns=read(slice(PIECE)), longer=longer)
+        return replace(self, columns=read(slice(ROWS_PER_PIECE)), longer=longer)
 
     @property
     def has_names(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 # The names that light curves in FITS give to their values, best first.
-FITS_VALUES = (
+FITS_VALUE_NAMES = (
     "PDCSAP_FLUX", "RATE", "RATE1", "FLUX", "SAP_FLUX", "COUNTS", "COUNT_RATE", "NET_RATE",
     # The CDIPS project's magnitudes.
     "PCA2", "TFA2", "IRM2",

@@ -140,7 +140,9 @@ def layout_of(table: Columns, selection: Selection, notices: Notices) -> Layout:
     return Layout(table, times, kind, TimeAxis(table, times, n_rows, kind, selection.time_unit, notices))
 
 
-def roles_of(table: Columns, times: Column | None, kind: Kind, selection: Selection) -> dict[int, str]:
+def names_for_nameless_columns(
+    table: Columns, times: Column | None, kind: Kind, selection: Selection
+) -> dict[int, str]:
     """Names for the values and errors of a light curve whose columns have none, by their places from 0."""
     if kind == "events" or table.has_names:
         return {}

@@ -10,7 +10,7 @@ from numba import types
 
 from parfourier.native.butterflies import Emitter, Point, dft, emitted
 from parfourier.native.compiler import compiled, intrinsic
-from parfourier.native.simd import SHORT_LANES, ask_for
+from parfourier.native.simd import SHORT_LANES, emit_prefetch
 from parfourier.searching.kernels.constants import SHORTEST_BLOCK
 
 _CACHE_LINE_BYTES = 64
@@ -37,7 +37,7 @@ def _first_pass(
             for slot in slots:
                 for byte in range(0, _POINT_BYTES, _CACHE_LINE_BYTES):
                     line = code.index(code.entry(source_bytes, slot), byte)
-                    ask_for(code.builder, code.moved(next_block, line))
+                    emit_prefetch(code.builder, code.moved(next_block, line))
             points = []
             for slot in slots:
                 sample = code.load(code.moved(block, code.entry(source_bytes, slot)), 0)
@@ -77,7 +77,7 @@ def _last_pass(_: Any, work: Any, twiddles: Any, gains: Any, out: Any, start: An
                 elif leg in kept_legs:
                     kept_bin = code.index((stride, leg - 1), offset)
                     in_next_block = code.vector(out, start, kept_bin, (stride, len(kept_legs)))
-                    ask_for(code.builder, in_next_block, to_write=True)
+                    emit_prefetch(code.builder, in_next_block, to_write=True)
                     power = (point.real * point.real + point.imag * point.imag) * code.number(gains, kept_bin)
                     code.builder.store(power.value, code.vector(out, start, kept_bin), align=4)
 

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 
 from parfourier.native.compiler import compiled, intrinsic
-from parfourier.native.simd import ask_for, broadcast, call, data_pointer, shuffle
+from parfourier.native.simd import broadcast, call, data_pointer, emit_prefetch, shuffle
 from parfourier.searching.kernels.constants import CELL_HALF_BINS, HALF_BIN_TAPS, HALF_BIN_WEIGHTS
 
 # The stages that sum 1, 2, 4, 8, 16 and 32 harmonics.
@@ -84,7 +84,7 @@ def _sum_cell(_: Any, powers: Any, starts: Any, cell: Any, stages: Any, threshol
             """Emit the power nearest to k / 32 of the frequency of each of the cell's half bins."""
             origin = builder.load(builder.gep(first_start, [integer(k)]))
             start = builder.add(origin, builder.mul(cell_number, integer(k)))
-            ask_for(builder, builder.gep(first_power, [builder.add(start, integer(_PREFETCH_HALF_BINS))]))
+            emit_prefetch(builder, builder.gep(first_power, [builder.add(start, integer(_PREFETCH_HALF_BINS))]))
             address = builder.bitcast(builder.gep(first_power, [start]), first_sum.type)
             nearby = builder.load(address, align=2)
             nearest = [round(half_bin * k / CELL_HALF_BINS) for half_bin in range(CELL_HALF_BINS)]

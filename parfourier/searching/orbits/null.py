@@ -15,7 +15,7 @@ from parfourier.searching.phases import midpoints
 
 # A fundamental is kept if its significance is within this of what is reported, since its harmonics can make that up.
 # More would find narrower pulses, and leave more detections to measure. It does not enter the count of false alarms.
-HARMONIC_GAIN = 9.5
+MAX_HARMONIC_GAIN = 9.5
 # The threshold is never so low that noise would give more detections than this.
 _MAX_NOISE_DETECTIONS = 2000
 # The powers at which significances are tabulated.
@@ -102,7 +102,7 @@ class OrbitNull:
     """The significance of orbits in noise.
 
     Attributes:
-        least_power: what the fundamental needs to be a detection, if the rows need the `min_significance`.
+        min_power: what the fundamental needs to be a detection, if the rows need the `min_significance`.
         trials: about how many independent orbits and frequencies there are.
     """
 
@@ -116,10 +116,10 @@ class OrbitNull:
         self._significances = strictly_rising(_POWERS - np.log(counts / calibration.ORBIT_SHARE), _POWERS)
 
         # A higher --sigma than the default makes no fewer detections.
-        needed = min(min_significance, DEFAULT_SIGNIFICANCE) - HARMONIC_GAIN
+        needed = min(min_significance, DEFAULT_SIGNIFICANCE) - MAX_HARMONIC_GAIN
         needed = max(needed, -math.log(_MAX_NOISE_DETECTIONS))
-        self.least_power = float(np.interp(needed, self._significances, _POWERS))
-        self.trials = float(np.interp(self.least_power, _POWERS, counts))
+        self.min_power = float(np.interp(needed, self._significances, _POWERS))
+        self.trials = float(np.interp(self.min_power, _POWERS, counts))
 
     def significance(self, power: float) -> float:
         """The significance of a peak of this coherent power."""
