@@ -18,6 +18,7 @@ from parfourier.searching.narrow_plan import NarrowStage, narrow_template
 from parfourier.searching.null import DEFAULT_SIGNIFICANCE, NullModel, gap_inflation
 from parfourier.searching.phases import R_PER_W, bending_for, sample_phases
 from parfourier.searching.screening import Bank, Screener
+from parfourier.spectrum.levels import EXACT_LEVEL_BINS
 from parfourier.spectrum.whitening import WhiteSpectrum
 
 _fold_tile = Kernel("searching.kernels.folds", "fold_tile")
@@ -36,8 +37,6 @@ _MAX_TILE_SURVIVORS = 1 << 14
 _CONFIRMED_AT_ONCE = 256
 # The slices of time in which the window is sampled, for the data's mean time.
 _WINDOW_SLICES = 1024
-# A noise level that is said to come from this many bins has no error to allow for.
-_EXACT_LEVEL_BINS = 1e12
 
 
 class _Grid(NamedTuple):
@@ -239,7 +238,7 @@ class NarrowSearcher:
             amplitudes=amplitudes,
             levels=np.ones(amplitudes.shape),
             # The levels' own errors have been allowed for already.
-            level_bins=np.full(amplitudes.shape, _EXACT_LEVEL_BINS),
+            level_bins=np.full(amplitudes.shape, EXACT_LEVEL_BINS),
         )
 
     def survivors_of(self, spectrum: np.ndarray, origins: np.ndarray, tile: int) -> np.ndarray:

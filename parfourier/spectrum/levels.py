@@ -21,7 +21,7 @@ LOG_LEVEL, SLOPE, BINS_BEHIND = range(3)
 # A level table takes 6 kB, so this many take 25 MB.
 MAX_CACHED_TABLES = 4096
 # The number of bins that a level which is known exactly is said to rest on.
-_BINS_BEHIND_EXACT = 1e12
+EXACT_LEVEL_BINS = 1e12
 # The kernel's working space has this many numbers for each cell.
 _WORK_ROWS = 5
 
@@ -95,7 +95,7 @@ class LevelMeter:
         edges = chunks.cell_edges(chunk)
         table = np.empty((edges.size - 1, 3))
         if self.fixed_level is not None:
-            table[:] = math.log(max(self.fixed_level, floor)), 0, _BINS_BEHIND_EXACT
+            table[:] = math.log(max(self.fixed_level, floor)), 0, EXACT_LEVEL_BINS
             return table
 
         # The fit of a line took the noise of its core too, so those bins are zapped for the moment.
@@ -110,7 +110,7 @@ class LevelMeter:
 
         _fill_zapped_cells(table)
         if floor:
-            table[table[:, LOG_LEVEL] < math.log(floor)] = math.log(floor), 0, _BINS_BEHIND_EXACT
+            table[table[:, LOG_LEVEL] < math.log(floor)] = math.log(floor), 0, EXACT_LEVEL_BINS
         return table
 
 

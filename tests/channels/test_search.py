@@ -121,14 +121,15 @@ def test_a_drift_and_a_zap_list(tmp_path):
     assert row.fdot == pytest.approx(0.1, abs=4 * row.fdot_err)
 
 
-def test_an_orbit(tmp_path):
+@pytest.mark.parametrize("snr", [12, 25])
+def test_an_orbit(tmp_path, snr):
     def turns_of(times):
         return 301.0 * (times + 0.006 * np.sin(2 * np.pi * times / 3.1))
 
-    values = noise(7) + pulsar(SHAPE, 0, 42, 25, 0.3, turns_of=turns_of)
+    values = noise(7) + pulsar(SHAPE, 0, 42, snr, 0.3, turns_of=turns_of)
     orbits = {"orbit_period": (2.8, 3.4), "orbit_radius": 0.007, "fmin": 298, "fmax": 304, "numharm": 2}
     (row,) = search(tmp_path, values, dm=(41, 43), **orbits).candidates
-    assert_is(row, 301.0, 42, 25)
+    assert_is(row, 301.0, 42, snr)
     assert row.orbit_period == pytest.approx(3.1, abs=4 * row.orbit_period_err)
 
 

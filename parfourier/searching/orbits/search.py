@@ -14,6 +14,7 @@ from parfourier.searching.orbits.kernels.constants import BLOCK_COLUMNS, FLOAT_L
 from parfourier.searching.orbits.null import sum_threshold
 from parfourier.searching.orbits.plan import POINTS_PER_BIN, Z_STEP_BINS, Lattices, OrbitStage
 from parfourier.searching.phases import midpoints
+from parfourier.spectrum.levels import EXACT_LEVEL_BINS
 
 _store_powers = Kernel("searching.orbits.kernels.sums", "store_powers")
 _sum_orbits = Kernel("searching.orbits.kernels.sums", "sum_orbits")
@@ -124,7 +125,7 @@ class OrbitSearcher:
             tracks=np.reshape([motion.track for motion in motions], (-1, 3)),
             amplitudes=amplitudes,
             levels=np.ones(amplitudes.shape),
-            level_bins=np.ones(amplitudes.shape),
+            level_bins=np.full(amplitudes.shape, EXACT_LEVEL_BINS),
             orbits=np.reshape([motion.orbit.parameters for motion in motions if motion.orbit], (-1, 3)),
         )
 
