@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from raw_data import DT, START, centres, digitised, noise, write_filterbank, write_psrfits
 
@@ -138,6 +138,7 @@ def test_a_mask_and_a_list_count_channels_from_the_lowest_frequency(tmp_path):
 @given(
     st.booleans(), st.lists(st.tuples(st.floats(0, 1, exclude_max=True), st.integers(0, 255)), min_size=1, max_size=4)
 )
+@example(is_fits=True, changes=[(0.09375, 0)])
 def test_damaged_headers_are_read_or_refused(tmp_path_factory, is_fits, changes):
     path = tmp_path_factory.mktemp("raw") / "a.raw"
     values = digitised(noise(1, 256, 16))

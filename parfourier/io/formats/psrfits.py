@@ -243,18 +243,19 @@ def read_psrfits(path: Path, polarisations: str | None) -> RawFile:
             raise InputError(f"{path}: has no SUBINT table. Was the file cut short?")
         header = subints.header
         table = _Subints(path, primary, header, subints.fileinfo()["datLoc"], polarisations)
-    if table.rows < 1:
-        raise InputError(f"{path}: its SUBINT table holds no row. Make or copy the file again.")
-    if _number(header, "TBIN") <= 0:
-        raise InputError(f"{path}: its SUBINT table has no TBIN. Add the sample time to it.")
-    return RawFile(
-        origin=str(path),
-        dt=_number(header, "TBIN"),
-        megahertz=table.megahertz(),
-        runs=_runs(table, header, path),
-        read=table.read,
-        epoch=_epoch(primary, path),
-        source=_word(primary, "SRC_NAME"),
-        barycentred=False,
-        header=_facts(primary, table),
-    )
+        # astropy parses a card when it is first read, so a damaged one must be met within this block.
+        if table.rows < 1:
+            raise InputError(f"{path}: its SUBINT table holds no row. Make or copy the file again.")
+        if _number(header, "TBIN") <= 0:
+            raise InputError(f"{path}: its SUBINT table has no TBIN. Add the sample time to it.")
+        return RawFile(
+            origin=str(path),
+            dt=_number(header, "TBIN"),
+            megahertz=table.megahertz(),
+            runs=_runs(table, header, path),
+            read=table.read,
+            epoch=_epoch(primary, path),
+            source=_word(primary, "SRC_NAME"),
+            barycentred=False,
+            header=_facts(primary, table),
+        )
