@@ -104,10 +104,7 @@ def folded_profile(candidate: Candidate, turns: np.ndarray) -> np.ndarray:
     A turn is counted from the start of the observation.
     """
     table = candidate.harmonics[: candidate.numharm]
-    amplitudes = np.sqrt(table["power"] * table["noise_level"] / table["noise_level"][0])
-    # A normalised power of 1 stands for an amplitude of sqrt(2) times its error, here at the fundamental's noise level.
-    unit = table["amplitude_err"][-1] * math.sqrt(2 * table["noise_level"][0] / table["noise_level"][-1])
-    return unit * np.cos(2 * np.pi * np.outer(turns, table["number"]) + table["phase"]) @ amplitudes
+    return np.cos(2 * np.pi * np.outer(turns, table["number"]) + table["phase"]) @ table["amplitude"]
 
 
 def peak_phase(candidate: Candidate) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import pytest
 from signals import nearest, noise, photons, pulses, sinusoid
 
 import parfourier
+from parfourier.candidates.evolution import folded_profile
 
 N = 1 << 16
 DAY = 86400
@@ -43,6 +44,9 @@ def test_a_drift_or_a_jerk_beyond_the_search(z, w, labels):
 def test_close_neighbours_are_blended():
     result = search(sum(sinusoid(N, 2000, r, phase=r) for r in (5000.2, 5001.9, 9000.4)), 4, zmax=20)
     assert [nearest(result, r).labels for r in (5000.2, 5001.9, 9000.4)] == [("blended",), ("blended",), ()]
+    # Wider errors must not make a higher profile.
+    profile = folded_profile(nearest(result, 5000.2), np.linspace(0, 1, 100))
+    assert profile.max() == pytest.approx(2 * np.sqrt(2000 / N), rel=0.07)
 
 
 def test_a_star_above_the_band_is_found_by_its_alias():
