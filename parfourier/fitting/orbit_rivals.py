@@ -121,7 +121,7 @@ class _Likelihood:
         series = fit.harmonics
         orbit = fit.motion.orbit
         assert orbit is not None
-        slices_for_orbit = 1 << math.ceil(math.log2(_MIN_SLICES_PER_ORBIT * orbit.cycles))
+        slices_for_orbit = 1 << math.ceil(math.log2(max(_MIN_SLICES_PER_ORBIT * orbit.cycles, 1)))
         slices = min(max(_BLOCKS * _MIN_SLICES_PER_BLOCK, slices_for_orbit), _MAX_SLICES)
         self._u, self._shares = window.slices(slices)
         self.block_shares = _block_sums(self._shares)
