@@ -21,6 +21,7 @@ from parfourier.fitting.properties import PhotonSums, describe
 from parfourier.fitting.thresholds import SIGNIFICANT_ERRORS
 from parfourier.fourier.statistics import H_TEST_HARMONICS
 from parfourier.fourier.track import Box
+from parfourier.observation import Observation
 from parfourier.results import Candidate
 from parfourier.searching.null import CERTAIN_SIGNIFICANCE, sigma_of_significance
 from parfourier.searching.sections import SectionSearcher
@@ -30,6 +31,8 @@ from parfourier.sources import Events
 _MIN_BLENDED_WIDENING = 1.05
 # The most signals outside the band that a notice names.
 _MAX_NAMED = 3
+# A slow signal's amplitude is too high by about the share of the data in short gaps. Beyond this a notice says so.
+_MAX_FILLED_SHARE = 0.03
 _BEYOND_PRECISION = (
     f"a line has over {DYNAMIC_RANGE:.0e} times the power of the noise, which is more than single precision "
     "can follow. The noise is taken to be that much below it, so errors are overstated"
@@ -119,6 +122,30 @@ def _name_outsiders(outside: list[Fit], duration: float) -> str:
     return f"signals outside the band were subtracted, and are not listed: {named}{more}"
 
 
+def _filled_share(observation: Observation, period: float) -> float:
+    """The share of a series that lies in gaps shorter than this period, in seconds.
+
+    Gaps are filled with the level beside them. That follows so slow a signal, though the fit takes it to be missing.
+    """
+    if observation.kind != "series":
+        return 0.0
+    edges, weights = observation.coverage
+    lengths = np.diff(edges)
+    return float(np.sum(lengths * (1 - weights), where=lengths < period)) / observation.duration
+
+
+def _warn_of_filled_gaps(rows: list[Candidate], observation: Observation) -> list[str]:
+    """A notice if the filling of gaps has biased some rows."""
+    biased = [row for row in rows if _filled_share(observation, row.period) > _MAX_FILLED_SHARE]
+    if not biased:
+        return []
+    return [
+        f"{_filled_share(observation, biased[0].period):.0%} of the series lies in gaps that are shorter than the "
+        f"period of the signal at {biased[0].frequency:.7g} Hz. Signals so slow may have wrong amplitudes and false "
+        "rows. Give the good samples as a table of times and values instead"
+    ]
+
+
 def _with_partial_orbit(row: Candidate) -> Candidate:
     """A row of a search for orbits that has none, labelled as part of one if it drifts."""
     if abs(row.z) + abs(row.w) <= SIGNIFICANT_ERRORS * (row.z_err + row.w_err):
@@ -168,6 +195,7 @@ def make_rows(
 
     notices = [_name_outsiders(outside, duration)] if outside else []
     notices += [_name_other_orbits(row) for _, row in ranked if row.other_orbits.size]
+    notices += _warn_of_filled_gaps([row for _, row in ranked], plan.observation)
     if measurer.noise.white.floor:
         notices.append(_BEYOND_PRECISION)
     return tuple(row for _, row in ranked), (*notices, *extractor.notices())

@@ -119,7 +119,7 @@ def nightly_sawtooth(period):
 
 
 @pytest.mark.parametrize("period", [0.6137, 2.001])
-def test_harmonics_that_nightly_gaps_mix(tmp_path, period):
+def test_a_sawtooth_that_is_seen_only_at_night(tmp_path, period):
     np.savetxt(tmp_path / "star.txt", nightly_sawtooth(period))
     result = parfourier.search(tmp_path / "star.txt", kind="lightcurve", time_unit="s", fmax=5 / 86400, zmax=0)
     assert result.candidates[0].period / 86400 == pytest.approx(period, rel=1e-3)
