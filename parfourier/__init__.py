@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from parfourier.transform.distributed import distributed_irfft as distributed_irfft
     from parfourier.transform.distributed import distributed_rfft as distributed_rfft
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 _FUNCTIONS = (
     "correlate",
     "dedisperse",
