@@ -83,11 +83,16 @@ def test_the_papers_figures_can_be_made(tmp_path):
     )
 
 
+def test_the_methods_figures_can_be_made(tmp_path):
+    subprocess.run([sys.executable, DOCS / "method_figures.py", tmp_path], check=True)
+    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in DOCS.glob("figures/method-*.png")}
+
+
 def test_every_function_and_column_is_described():
     assert [name for name in fourier.__all__ if f"`{name}`" not in (DOCS / "paper.md").read_text()] == []
     assert [name for name in COLUMNS if f"`{name.removesuffix('_err')}`" not in (DOCS / "results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("page", [*sorted(ROOT.glob("*.md")), *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md"))], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     assert [link for link in re.findall(r"\]\(([^)#]+)", page.read_text()) if not (page.parent / link).exists()] == []
