@@ -45,7 +45,8 @@ def correlate(
             of barycentring.
 
     Returns:
-        The highest peaks, best first, as a table of frequency, r, power (noise mean 1) and phase.
+        The highest peaks, best first, as a table of frequency, r, power (noise mean 1) and phase, which is
+        the constant above, in radians.
     """
     if keep < 1 or not 1 <= oversample <= _MAX_OVERSAMPLE:
         raise InputError(f"`keep` must be 1 or more, and `oversample` from 1 to {_MAX_OVERSAMPLE}")

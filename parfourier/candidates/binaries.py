@@ -60,14 +60,14 @@ def _measured(motion: Motion, measurer: Measurer, null: OrbitNull, numharm: int)
     """A detection as the residual now has it: its best motion, its fundamental's power, and its significance."""
     white = measurer.noise.white
     photons = measurer.noise.photons
-    series = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
-    if abs(series.amplitudes(motion.track)[0]) ** 2 < null.min_power - _MAX_REREAD_LOSS:
+    stretches = Harmonics.read(white, motion.track, np.ones(1), SHORT_MARGIN_BINS, orbit=motion.orbit)
+    if abs(stretches.amplitudes(motion.track)[0]) ** 2 < null.min_power - _MAX_REREAD_LOSS:
         return motion, 0.0, -math.inf
-    motion = climb_orbit(series, motion.track, measurer.noise.window)
+    motion = climb_orbit(stretches, motion.track, measurer.noise.window)
     track, orbit = motion
     count = max(int(min(2 * numharm - 1, _MAX_HARMONICS, measurer.observation.nyquist_r / track.r)), 1)
-    series = Harmonics.read(white, track, np.arange(1, count + 1), SHORT_MARGIN_BINS, orbit=orbit)
-    amplitudes = discounted(series.amplitudes(track), series.level_bins)
+    stretches = Harmonics.read(white, track, np.arange(1, count + 1), SHORT_MARGIN_BINS, orbit=orbit)
+    amplitudes = discounted(stretches.amplitudes(track), stretches.level_bins)
     power = max(abs(amplitudes[0]) ** 2, 1e-9)
     photon_count = photons.count if photons else math.inf
     return motion, power, null.significance(power + _harmonic_evidence(amplitudes, photon_count))

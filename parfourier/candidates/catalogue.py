@@ -135,8 +135,8 @@ class Catalogue:
         is_zapped = any(map(self.is_zapped, keys))
         view = View([(key, Part.VARIATION) for key in variations_of], unzapped=is_zapped)
         residual = Harmonics.read(self.white, motion.track, numbers, margin, view, motion.orbit)
-        series = residual
+        stretches = residual
         for key, part in itertools.product(keys, Part):
             if model := self._models[part].get(key):
-                series = series.with_model(model, motion.track.r, self._residual.response.window)
-        return series, residual
+                stretches = stretches.with_model(model, motion.track.r, self._residual.response.window)
+        return stretches, residual

@@ -155,8 +155,8 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
     if not trials:
         return
     divisors, fractions = np.array(trials).T
-    series = measurer.catalogue.read(fit.motion, fractions, _GLANCE_BINS)[0]
-    all_powers = np.abs(discounted(series.amplitudes(fit.track), series.level_bins)) ** 2
+    stretches = measurer.catalogue.read(fit.motion, fractions, _GLANCE_BINS)[0]
+    all_powers = np.abs(discounted(stretches.amplitudes(fit.track), stretches.level_bins)) ** 2
     for divisor in dict.fromkeys(divisors.tolist()):
         powers = all_powers[divisors == divisor]
         if powers.sum() <= _MIN_DESCENT_GAIN:
@@ -166,18 +166,18 @@ def _promising_divisors(fit: Fit, measurer: Measurer) -> Iterator[int]:
 
 
 def _fits_on_comb(
-    model: Model, number: int, series: Harmonics, track: Track, exposure: Window, is_adrift: bool
+    model: Model, number: int, stretches: Harmonics, track: Track, exposure: Window, is_adrift: bool
 ) -> bool:
     """Whether the comb on a track would keep nearly all the power of a signal that became its harmonic `number`."""
-    is_inside = model.numbers * number <= series.numbers.size
+    is_inside = model.numbers * number <= stretches.numbers.size
     numbers = model.numbers[is_inside]
     rows = numbers * number - 1
-    powers = np.abs(model.amplitudes[is_inside]) ** 2 / series.levels[rows]
+    powers = np.abs(model.amplitudes[is_inside]) ** 2 / stretches.levels[rows]
     if is_adrift:
-        kept_power = np.sum(np.abs(series.modes(track, exposure)[rows, :NEAR_MODES]) ** 2)
+        kept_power = np.sum(np.abs(stretches.modes(track, exposure)[rows, :NEAR_MODES]) ** 2)
     else:
-        lead = model.motion.turns(series.times) - number * Motion(track, series.orbit).turns(series.times)
-        kept_shares = np.abs(phasors(np.outer(numbers, lead)) @ series.shares(exposure)) ** 2
+        lead = model.motion.turns(stretches.times) - number * Motion(track, stretches.orbit).turns(stretches.times)
+        kept_shares = np.abs(phasors(np.outer(numbers, lead)) @ stretches.shares(exposure)) ** 2
         kept_power = powers @ kept_shares
     return bool(kept_power > _MIN_KEPT_SHARE * powers.sum() - 2 * PARAMETER_COST)
 
@@ -200,10 +200,10 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
     if divisor * fit.strongest > count:
         return None
 
-    series = catalogue.read(hypothesis.motion, np.arange(1, count + 1), SHORT_MARGIN_BINS, members)[0]
+    stretches = catalogue.read(hypothesis.motion, np.arange(1, count + 1), SHORT_MARGIN_BINS, members)[0]
     track = hypothesis.motion.track
     exposure = measurer.fitter.exposure
-    modes = series.modes(track, exposure)
+    modes = stretches.modes(track, exposure)
     comb = best_comb(modes, _line_density(fit, catalogue))
     absorbed = []
     for member, number in members.items():
@@ -212,7 +212,7 @@ def _descent(key: int, fit: Fit, divisor: int, ratios: _Ratios, measurer: Measur
         is_adrift = member in fits and fits[member].is_adrift
         # Two lines that cannot be told apart are one.
         is_same_line = number == divisor == 1
-        if is_same_line or (is_harmonic and _fits_on_comb(model, number, series, track, exposure, is_adrift)):
+        if is_same_line or (is_harmonic and _fits_on_comb(model, number, stretches, track, exposure, is_adrift)):
             absorbed.append(member)
     if key not in absorbed:
         return None

@@ -109,11 +109,11 @@ class Measurer:
         while True:
             count = min(hypothesis.numharm, self.max_harmonics(hypothesis))
             numbers = np.arange(1, count + 1)
-            series, residual = self.catalogue.read(hypothesis.motion, numbers, MARGIN_BINS, [key], variations_of)
+            stretches, residual = self.catalogue.read(hypothesis.motion, numbers, MARGIN_BINS, [key], variations_of)
             # The wings of a bright signal that is not subtracted would pass for a variation.
             power = np.sum(np.abs(residual.amplitudes(hypothesis.motion.track)) ** 2) - count
             may_vary = key in self.catalogue.steady or power < MIN_BRIGHT_POWER
-            fit = self.fitter.fit(series, residual, hypothesis, climbs, may_vary)
+            fit = self.fitter.fit(stretches, residual, hypothesis, climbs, may_vary)
             hypothesis = fit.hypothesis
             if fit.powers.max() > 2 * DYNAMIC_RANGE:
                 self.noise.white.raise_floor(float(np.max(fit.powers * fit.harmonics.levels)) / DYNAMIC_RANGE)
@@ -124,8 +124,8 @@ class Measurer:
 
     def measure_rival(self, key: int, hypothesis: Hypothesis, fit: Fit) -> Fit:
         """Fit another motion in place of a signal, with its fit's harmonics and noise levels so that scores compare."""
-        series = self.catalogue.read(hypothesis.motion, fit.white.numbers, MARGIN_BINS, [key])[0]
-        return self.fitter.fit(series.with_noise(fit.white.levels / series.levels), None, hypothesis)
+        stretches = self.catalogue.read(hypothesis.motion, fit.white.numbers, MARGIN_BINS, [key])[0]
+        return self.fitter.fit(stretches.with_noise(fit.white.levels / stretches.levels), None, hypothesis)
 
     def _needs_more_harmonics(self, fit: Fit) -> bool:
         """Whether the upper half of the harmonics holds a signal, steady or not."""

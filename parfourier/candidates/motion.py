@@ -35,23 +35,23 @@ def _fit_on(key: int, fit: Fit, line: Motion, axis_count: int, measurer: Measure
 
 def _with_drifts(key: int, fit: Fit, measurer: Measurer) -> list[Fit]:
     """The signal with a z, and with a w too, for those that its strongest line suggests."""
-    series = fit.white
+    stretches = fit.white
     row = fit.strongest - 1
     line = fit.track.times(fit.strongest)
-    reach = min(_DRIFT_REACH_BINS + Motion(line).sweep, fit.track.r / 4, series.times.size / 4)
-    z_values = drifts_to_try(series.samples[row], series.times, line.z, 2 * reach)
+    reach = min(_DRIFT_REACH_BINS + Motion(line).sweep, fit.track.r / 4, stretches.times.size / 4)
+    z_values = drifts_to_try(stretches.samples[row], stretches.times, line.z, 2 * reach)
     # A small drift or jerk shows in the phase of the slowest modes.
-    phase_pattern = fit.modes[:, 0] * series.numbers
+    phase_pattern = fit.modes[:, 0] * stretches.numbers
     slow = fit.modes[:, 1:NEAR_MODES].T @ phase_pattern.conj()
     slow_power = np.sum(slow.imag**2) / np.sum(np.abs(phase_pattern) ** 2)
-    shown_w = highest_derivative(series.samples[row], series.times, order=2)
+    shown_w = highest_derivative(stretches.samples[row], stretches.times, order=2)
     fits = []
     for axis_count, w in ((2, line.w), (3, shown_w)):
         if axis_count < len(fit.hypothesis.axes):
             continue
         steady = line._replace(z=0.0, w=w)
-        samples = series.derotated(steady.times(1 / fit.strongest))[row]
-        power, peak = best_in_plane(samples, series.times, steady, z_values, reach)
+        samples = stretches.derotated(steady.times(1 / fit.strongest))[row]
+        power, peak = best_in_plane(samples, stretches.times, steady, z_values, reach)
         is_higher = power > abs(fit.modes[row, 0]) ** 2 + MIN_POWER_NEAR_LINE and peak.is_possible
         if is_higher or (axis_count > len(fit.hypothesis.axes) and slow_power > MIN_POWER_NEAR_LINE):
             fits += _fit_on(key, fit, Motion(peak if is_higher else line), axis_count, measurer)
@@ -76,20 +76,20 @@ def _with_orbit(key: int, fit: Fit, bump_bins: float, measurer: Measurer) -> lis
     varied = np.flatnonzero(fit.variation.amplitudes[fit.strongest - 1])
     excess_bins = max(varied.max(initial=0), bump_bins)
     margin = min(np.clip(2 * excess_bins, _MIN_ORBIT_MARGIN_BINS, _MAX_ORBIT_MARGIN_BINS), fit.track.r / 4)
-    series = measurer.catalogue.read(fit.motion, np.array([fit.strongest]), margin, [key])[0]
-    series = over_quiet_noise(series).as_fundamental()
-    motion = find_orbit(series, line, excess_bins, window)
+    stretches = measurer.catalogue.read(fit.motion, np.array([fit.strongest]), margin, [key])[0]
+    stretches = over_quiet_noise(stretches).as_fundamental()
+    motion = find_orbit(stretches, line, excess_bins, window)
     if motion is None:
         return []
-    power = power_along(series, motion)
-    line_power = power_along(series, line)
+    power = power_along(stretches, motion)
+    line_power = power_along(stretches, line)
     if power < max(line_power + MIN_POWER_NEAR_LINE, MIN_BRIGHT_POWER):
         return []
     cubic = Motion(nearest_track(motion, window, axis_count=3)[0])
-    cubic_power = power_along(series, cubic)
+    cubic_power = power_along(stretches, cubic)
     fits = _fit_on(key, fit, cubic, 3, measurer) if cubic_power > line_power else []
     # An orbit follows part of any wander, and would then be published with small errors.
-    if wander_left(series, motion, window) < _MAX_WANDER_SHARE * (power - max(line_power, cubic_power)):
+    if wander_left(stretches, motion, window) < _MAX_WANDER_SHARE * (power - max(line_power, cubic_power)):
         fits += _fit_on(key, fit, motion, 1, measurer)
     return fits
 

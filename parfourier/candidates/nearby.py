@@ -53,9 +53,9 @@ def _best_nearby(white: WhiteSpectrum, guess: Track, numharm: int) -> Track:
     below_nyquist = int(white.observation.nyquist_r / guess.r)
     count = max(1, min(numharm, _MAX_SUMMED_HARMONICS, below_nyquist))
     numbers = np.arange(1, count + 1)
-    series = Harmonics.read(white, guess, numbers, _MARGIN_BINS)
+    stretches = Harmonics.read(white, guess, numbers, _MARGIN_BINS)
     slices = 2 * SUBVECTOR_SLICES
-    subvectors = series.subvectors(series.derotated(guess), slices)
+    subvectors = stretches.subvectors(stretches.derotated(guess), slices)
     times = (np.arange(slices) + 0.5) / slices
 
     r_reach, z_reach, _ = GUESS_REACH_BINS

@@ -179,8 +179,8 @@ class Queue:
         columns = np.flatnonzero(self._is_stale[row])
         needs_all = is_narrow or self._max_pulse_noise > MIN_PULSE_NOISE
         numbers = np.arange(1, self.harmonics(row) + 1) if needs_all else columns + 1
-        series = Harmonics.read(self._catalogue.white, track, numbers, SHORT_MARGIN_BINS)
-        amplitudes = series.amplitudes(track)
+        stretches = Harmonics.read(self._catalogue.white, track, numbers, SHORT_MARGIN_BINS)
+        amplitudes = stretches.amplitudes(track)
         if is_narrow:
             sign = self._null.narrow[int(self.detections.zones[row])].sign
             snrs, _ = best_matches(sign * amplitudes, narrow_template(numbers.size)[None])
@@ -192,7 +192,7 @@ class Queue:
         self._amplitudes[row, columns] *= np.where(has_lost, now / np.maximum(before, _MIN_LOSS), 1)
         exposure = self._extractor.measurer.fitter.exposure
         all_harmonics = np.ones(numbers.size, bool)
-        self._pulse_noise[row] = pulse_noise_in(series, track, all_harmonics, exposure, self._max_pulse_noise)
+        self._pulse_noise[row] = pulse_noise_in(stretches, track, all_harmonics, exposure, self._max_pulse_noise)
         self._is_stale[row] = False
         return float(self._significances(np.array([row]))[0])
 

@@ -49,7 +49,7 @@ def measured_significance(fit: Fit, null: NullModel, boxes: tuple[Box, ...]) -> 
     return max(significance, float(null.line_significance(np.abs(amplitudes) ** 2).max()))
 
 
-def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: Window, max_noise: float) -> float:
+def pulse_noise_in(stretches: Harmonics, track: Track, rows: np.ndarray, exposure: Window, max_noise: float) -> float:
     """The factor by which the pulses of known pulsars raise the noise of a sum of some harmonics.
 
     Their noise lies in one part of their turn, so it adds up in phase for any period that keeps step with theirs.
@@ -57,7 +57,7 @@ def pulse_noise_in(series: Harmonics, track: Track, rows: np.ndarray, exposure: 
     """
     if max_noise < MIN_PULSE_NOISE:
         return 1.0
-    scatter = scatter_along(series.modes(track, exposure)[rows], track.r)
+    scatter = scatter_along(stretches.modes(track, exposure)[rows], track.r)
     return min(scatter, max_noise) if scatter > MIN_PULSE_NOISE else 1.0
 
 

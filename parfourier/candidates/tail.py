@@ -64,14 +64,14 @@ def with_tail_out(key: int, fit: Fit, measurer: Measurer) -> Fit:
         batch_size = np.clip(last, _MIN_BATCH, MAX_HARMONICS)
         numbers = np.arange(last, min(last + batch_size, int(highest))) + 1
         last = int(numbers[-1])
-        series = measurer.catalogue.read(fit.motion, numbers, SHORT_MARGIN_BINS, [key])[0]
-        amplitudes = series.amplitudes(fit.track)
+        stretches = measurer.catalogue.read(fit.motion, numbers, SHORT_MARGIN_BINS, [key])[0]
+        amplitudes = stretches.amplitudes(fit.track)
         if r >= _MIN_SPACED_R:
             amplitudes = np.where(_is_apart(numbers * r, period, taken), amplitudes, 0)
         if holds_signal(np.abs(amplitudes) ** 2):
             last_with_signal = last
             rows = np.flatnonzero(np.abs(amplitudes) ** 2 > PARAMETER_COST)
-            levels = series.levels[rows]
+            levels = stretches.levels[rows]
             batches.append((numbers[rows], amplitudes[rows] * np.sqrt(levels), measurer.noise_amplitudes(levels)))
     if not batches:
         return fit

@@ -33,22 +33,22 @@ _SCATTERS = np.append(0, np.geomspace(0.1, 1e8, 40))
 
 def _cycle_heights(fit: Fit, exposure: Window) -> tuple[np.ndarray, np.ndarray]:
     """Each cycle's part of the pulse's normalised amplitude, and its share of the data; both 0 if it is in a gap."""
-    series = fit.harmonics
+    stretches = fit.harmonics
     track = fit.track
-    amplitudes = series.amplitudes(track)
+    amplitudes = stretches.amplitudes(track)
     weights = fit.pulse.pattern(amplitudes)
     weights = weights / np.linalg.norm(weights)
     size = float((weights.conj() @ amplitudes).real)
     if not fit.pulse.is_template:
         # Free phases have followed the noise.
         size = math.sqrt(max(size**2 - PARAMETER_COST * (np.count_nonzero(weights) - 1), 0))
-    changes = (weights.conj() @ series.changes(track, exposure)).real
+    changes = (weights.conj() @ stretches.changes(track, exposure)).real
 
     # Cycles are cut half way between the pulses.
     profile = np.fft.irfft(np.append(0, weights), 8 * weights.size + 8)
     peak = np.abs(profile).argmax() / profile.size
     turns = np.arange(-1, math.ceil(track.r) + 1) + peak
-    edges = np.append(0, series.times + series.times[0])
+    edges = np.append(0, stretches.times + stretches.times[0])
     turns_at_edges = fit.motion.turns(edges)
     running = np.append(0, np.cumsum(changes))
     heights = np.interp(turns + 0.5, turns_at_edges, running) - np.interp(turns - 0.5, turns_at_edges, running)

@@ -153,13 +153,13 @@ def _best_ellipses(circle: Motion, subvectors: np.ndarray, u: np.ndarray, change
     return ellipses
 
 
-def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Motion:
+def with_eccentricity(stretches: Harmonics, circle: Motion, window: Window) -> Motion:
     """The best ellipse near a circular orbit of one line, if that has clearly more power; otherwise the circle."""
     orbit = circle.orbit
     if orbit is None or orbit.is_eccentric or orbit.cycles < _MIN_CYCLES or orbit.amplitude < _MIN_SWING_TURNS:
         return circle
-    u, shares = window.slices(min(_SLICES_PER_CIRCLE_SLICE * slices_for(orbit), series.times.size))
-    subvectors = subvectors_along(series, circle, u.size)
+    u, shares = window.slices(min(_SLICES_PER_CIRCLE_SLICE * slices_for(orbit), stretches.times.size))
+    subvectors = subvectors_along(stretches, circle, u.size)
     trials = _best_ellipses(circle, subvectors, u, _changes_to_mean_circle(orbit, u))
     trials += _best_ellipses(circle, subvectors, u, _changes_to_touching_circle(orbit, u, subvectors))
 
@@ -170,9 +170,9 @@ def with_eccentricity(series: Harmonics, circle: Motion, window: Window) -> Moti
             guess = _refitted_to_phase(subvectors, circle, guess, u, shares)
         followed.append(guess)
 
-    ranked = sorted(guesses + followed, key=lambda motion: -power_along(series, motion))
+    ranked = sorted(guesses + followed, key=lambda motion: -power_along(stretches, motion))
     starts = ranked[:_TRIALS_CLIMBED] if trials else ranked[:1]
-    climbed = [climb_orbit(series.in_orbit(start.orbit), start.track, window) for start in starts]
-    best = max(climbed, key=lambda motion: power_along(series, motion))
-    is_better = power_along(series, best) > power_along(series, circle) + MIN_POWER_AT_KNOWN_FREQUENCY
+    climbed = [climb_orbit(stretches.in_orbit(start.orbit), start.track, window) for start in starts]
+    best = max(climbed, key=lambda motion: power_along(stretches, motion))
+    is_better = power_along(stretches, best) > power_along(stretches, circle) + MIN_POWER_AT_KNOWN_FREQUENCY
     return best if is_better else circle

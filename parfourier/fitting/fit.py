@@ -67,10 +67,11 @@ class Fit:
     """A signal's harmonics on its best motion.
 
     Attributes:
-        hypothesis: with that motion.
+        hypothesis: what was fitted, with the best motion in place of the starting one.
         white: its harmonics over the noise levels of the spectrum, by which all hypotheses are scored.
         harmonics: its harmonics over the noise that is really there, with skirts and stray lines.
-        modes: rows of the `Modes` of `white`; only the steady one if it was not allowed to vary.
+        modes: (harmonic, mode) normalised amplitudes of `white`. Mode 0 is the steady signal, and the later ones are
+            its ever faster changes in time. There is only mode 0 if it was not allowed to vary.
         is_stray: for each harmonic, whether some other signal's line is there.
         variation: what is left beside the harmonics.
         fitter: the one that made it.
@@ -113,7 +114,7 @@ class Fit:
 
     @cached_property
     def sharpness(self) -> float:
-        """The inverse variance of the fundamental's phase in radians, to which harmonic k adds k squared times."""
+        """The inverse variance of the fundamental's phase in radians. Harmonic k of power P adds 2 k^2 P to it."""
         return 2 * float(self.harmonics.numbers**2 @ self.pulse.model**2) + 1e-9
 
     @property
@@ -153,8 +154,11 @@ class Fitter:
     """Fits signals in the data behind one spectrum.
 
     Args:
-        window: how the noise is spread over time.
-        response: that of a steady signal.
+        window: the share of the noise's variance at each time.
+        response: the spectrum of a steady signal, as the gaps shape it.
+
+    Attributes:
+        exposure: the share of a steady signal at each time. For photons and light curves it can differ from `window`.
     """
 
     def __init__(self, data: Data, window: Window, response: WindowResponse) -> None:
@@ -169,88 +173,90 @@ class Fitter:
             self._track_fitters[axes] = TrackFitter(self.window, axes)
         return self._track_fitters[axes]
 
-    def interval(self, series: Harmonics, track: Track) -> np.ndarray:
+    def interval(self, stretches: Harmonics, track: Track) -> np.ndarray:
         """The slices of time to fit a track to: all, unless the signal is a transient."""
         if track.r < MIN_CYCLES_FOR_INTERVAL:
             return np.ones(SUBVECTOR_SLICES, bool)
-        return self.track_fitter(()).slices_to_fit(series.sliced(track), series.pulse(track))
+        return self.track_fitter(()).slices_to_fit(stretches.sliced(track), stretches.pulse(track))
 
-    def _climb(self, series: Harmonics, hypothesis: Hypothesis) -> Motion:
+    def _climb(self, stretches: Harmonics, hypothesis: Hypothesis) -> Motion:
         """The motion at the peak of power that is nearest to a hypothesis."""
         track, orbit = hypothesis.motion
         if orbit:
-            return climb_orbit(series.in_orbit(orbit), track, self.window)
+            return climb_orbit(stretches.in_orbit(orbit), track, self.window)
         fitter = self.track_fitter(hypothesis.axes)
         is_fitted = np.ones(SUBVECTOR_SLICES, bool)
         for _ in range(_MAX_RESTARTS):
             was_fitted = is_fitted
-            is_fitted = self.interval(series, track)
-            pulse = series.pulse(track)
-            change = fitter.climb(np.where(is_fitted, series.sliced(track), 0), pulse)
+            is_fitted = self.interval(stretches, track)
+            pulse = stretches.pulse(track)
+            change = fitter.climb(np.where(is_fitted, stretches.sliced(track), 0), pulse)
             radians = np.abs(change) @ RADIANS_PER_BIN * pulse.highest
+            # A step of this many rms radians gains about (radians * S/N)^2 / 2 in power.
             if radians * pulse.snr > math.sqrt(MIN_STEP_GAIN):
                 track = Track(*np.maximum(track + change, _MIN_TRACK).tolist())
             if radians < MAX_STEP_RADIANS / 2 and np.array_equal(is_fitted, was_fitted):
                 break
         return Motion(track)
 
-    def _unmixed(self, series: Harmonics, residual: Harmonics | None, motion: Motion) -> Harmonics:
+    def _unmixed(self, stretches: Harmonics, residual: Harmonics | None, motion: Motion) -> Harmonics:
         """The series, with the share of its amplitudes that is still in the `residual` freed of crosstalk."""
         track = motion.track
-        if residual is None or not self.crosstalk.matters(track, series.numbers.size):
-            return series
+        if residual is None or not self.crosstalk.matters(track, stretches.numbers.size):
+            return stretches
         mixed = residual.in_orbit(motion.orbit).amplitudes(track) * np.sqrt(residual.levels)
-        typical_power = float(np.median(np.abs(series.amplitudes(track)) ** 2))
+        typical_power = float(np.median(np.abs(stretches.amplitudes(track)) ** 2))
         unmixed = self.crosstalk.unmixed(track, mixed, typical_power)
-        return series.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
+        return stretches.with_signal(track, (unmixed - mixed)[:, None], self.exposure)
 
-    def _strays(self, series: Harmonics, track: Track, may_vary: bool) -> np.ndarray:
+    def _strays(self, stretches: Harmonics, track: Track, may_vary: bool) -> np.ndarray:
         """Which harmonics hold other signals' lines. The strongest line is the one that the fit is for."""
-        powers = np.abs(series.amplitudes(track)) ** 2
+        powers = np.abs(stretches.amplitudes(track)) ** 2
         is_filled = powers > MIN_POWER_NEAR_LINE / 2
         if may_vary:
-            near = series.modes(track, self.exposure)[:, :NEAR_MODES]
+            near = stretches.modes(track, self.exposure)[:, :NEAR_MODES]
             is_filled |= np.sum(np.abs(near) ** 2, axis=1) > MIN_POWER_NEAR_LINE
         if np.count_nonzero(is_filled) < 2:
             return np.zeros(powers.size, bool)
-        is_stray = find_strays(series.modes(track, self.exposure)).is_stray
+        is_stray = find_strays(stretches.modes(track, self.exposure)).is_stray
         is_stray[powers.argmax()] = False
         return is_stray
 
-    def _in_local_noise(self, series: Harmonics, track: Track, is_stray: np.ndarray, noise: np.ndarray) -> Harmonics:
+    def _in_local_noise(self, stretches: Harmonics, track: Track, is_stray: np.ndarray, noise: np.ndarray) -> Harmonics:
         """The series with its noise levels raised by these factors, and by any stray lines, which are noise to it."""
         if is_stray.any():
-            slow_powers = np.sum(np.abs(series.modes(track, self.exposure)[:, :COMB_MODES]) ** 2, axis=1)
+            slow_powers = np.sum(np.abs(stretches.modes(track, self.exposure)[:, :COMB_MODES]) ** 2, axis=1)
             noise = np.where(is_stray, np.maximum(slow_powers, 1), noise)
-        return series.with_noise(noise)
+        return stretches.with_noise(noise)
 
     def fit(
         self,
-        series: Harmonics,
+        stretches: Harmonics,
         residual: Harmonics | None,
         hypothesis: Hypothesis,
         climbs: bool = True,
         may_vary: bool = True,
     ) -> Fit:
-        """Fit a hypothesis to stretches that hold it.
+        """Fit a hypothesis to stretches of spectrum with the signal in them, put back if it was subtracted.
 
         Args:
-            residual: those stretches without what has been subtracted of it; None if they have no crosstalk left.
+            residual: the same stretches with the signal still subtracted; None if they have no crosstalk to undo.
             climbs: whether to go to the nearest peak, or to stay on the hypothesis' motion.
-            may_vary: whether to look beside the harmonics. That needs the steady signal to have been subtracted.
+            may_vary: whether to look beside the harmonics. A bright signal must first have been subtracted from the
+                spectrum, since its wings reach beyond the stretches and would pass for a variation.
         """
         motion = hypothesis.motion
         climbs = climbs and bool(hypothesis.axes)
-        is_stray = self._strays(series, motion.track, may_vary=False)
-        variation = Variation.none(series.numbers.size)
+        is_stray = self._strays(stretches, motion.track, may_vary=False)
+        variation = Variation.none(stretches.numbers.size)
         # A climb is done again if it uncovers strays or noise, which change the harmonics' weights.
         for _ in range(2):
             noise = variation.noise
             if climbs:
-                local = self._in_local_noise(series, motion.track, is_stray, noise)
+                local = self._in_local_noise(stretches, motion.track, is_stray, noise)
                 motion = self._climb(local, hypothesis._replace(motion=motion))
-                series = series.in_orbit(motion.orbit)
-            white = self._unmixed(series, residual, motion)
+                stretches = stretches.in_orbit(motion.orbit)
+            white = self._unmixed(stretches, residual, motion)
             modes = white.modes(motion.track, self.exposure) if may_vary else white.amplitudes(motion.track)[:, None]
             were_stray = is_stray
             is_stray = self._strays(white, motion.track, may_vary)

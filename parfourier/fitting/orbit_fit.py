@@ -36,14 +36,14 @@ def slices_for(orbit: Orbit) -> int:
     return 1 << math.ceil(math.log2(max(_SLICES_PER_ORBIT * orbit.cycles, SUBVECTOR_SLICES)))
 
 
-def power_along(series: Harmonics, motion: Motion) -> float:
+def power_along(stretches: Harmonics, motion: Motion) -> float:
     """The power of the first line of some stretches, along a motion."""
-    return float(abs(series.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
+    return float(abs(stretches.in_orbit(motion.orbit).amplitudes(motion.track)[0]) ** 2)
 
 
-def subvectors_along(series: Harmonics, motion: Motion, count: int) -> np.ndarray:
+def subvectors_along(stretches: Harmonics, motion: Motion, count: int) -> np.ndarray:
     """The sums of the first line of some stretches along a motion, in `count` equal slices of time."""
-    turned = series.in_orbit(motion.orbit)
+    turned = stretches.in_orbit(motion.orbit)
     return turned.subvectors(turned.derotated(motion.track), count)[0]
 
 
@@ -123,16 +123,16 @@ def _turns_ahead(subvectors: np.ndarray, numbers: np.ndarray, weights: np.ndarra
     return np.divide(radians_times_shares, 2 * np.pi * shares, np.zeros(shares.size), where=has_data)
 
 
-def climb_orbit(series: Harmonics, track: Track, window: Window) -> Motion:
+def climb_orbit(stretches: Harmonics, track: Track, window: Window) -> Motion:
     """The nearest peak of the harmonics' power, from a track and the orbit that they have been rid of."""
-    assert series.orbit is not None
-    start = Motion(track, series.orbit)
-    pulse = series.pulse(track)
-    u, shares = window.slices(min(slices_for(series.orbit), series.times.size))
+    assert stretches.orbit is not None
+    start = Motion(track, stretches.orbit)
+    pulse = stretches.pulse(track)
+    u, shares = window.slices(min(slices_for(stretches.orbit), stretches.times.size))
     rows = np.flatnonzero(pulse.model)
-    numbers = series.numbers[rows]
+    numbers = stretches.numbers[rows]
     weights = pulse.model[rows] / np.linalg.norm(pulse.model)
-    on_start = series.subvectors(series.derotated(track)[rows], u.size)
+    on_start = stretches.subvectors(stretches.derotated(track)[rows], u.size)
 
     def subvectors_and_power(motion: Motion) -> tuple[np.ndarray, float]:
         turned = on_start * np.exp(-2j * np.pi * np.outer(numbers, motion.turns(u) - start.turns(u)))

@@ -117,13 +117,13 @@ def _best_omegas(costs_of: Callable[[np.ndarray], np.ndarray], max_omega: float)
     return best.tolist()
 
 
-def _guess_from_phases(series: Harmonics, line: Motion, window: Window) -> Guess | None:
+def _guess_from_phases(stretches: Harmonics, line: Motion, window: Window) -> Guess | None:
     """The orbit in the phases of the sub-vectors along a line, if its swing is so small or slow that they hold it."""
     # The line's orbit is taken out once, for all the numbers of slices.
-    series = series.in_orbit(line.orbit)
+    stretches = stretches.in_orbit(line.orbit)
     for slices in _SLICE_COUNTS:
         u, shares = window.slices(slices)
-        subvectors = subvectors_along(series, line, slices)
+        subvectors = subvectors_along(stretches, line, slices)
         is_seen = shares > shares.max() * _MIN_SLICE_SHARE
         if np.median(np.abs(subvectors[is_seen]) ** 2 / shares[is_seen]) > _MIN_SLICE_POWER:
             break
@@ -159,11 +159,11 @@ def _segment_peaks(samples: np.ndarray, segments: Segments) -> _SegmentPeaks:
     return _SegmentPeaks(segments, columns / 2, _Z_VALUES[z_rows], powers - log_trials)
 
 
-def _clearest_peaks(series: Harmonics, window: Window) -> list[_SegmentPeaks]:
+def _clearest_peaks(stretches: Harmonics, window: Window) -> list[_SegmentPeaks]:
     """The peaks in the length of segment that holds most power, and in the next shorter ones while they are clear."""
     chosen: list[_SegmentPeaks] = []
     for count in _SEGMENT_COUNTS:
-        peaks = _segment_peaks(series.samples[0], Segments.of(window, series.fill, count))
+        peaks = _segment_peaks(stretches.samples[0], Segments.of(window, stretches.fill, count))
         if not peaks.are_clear:
             # The shortest segments are tried only after ones that were clear.
             if chosen or count >= _SEGMENT_COUNTS[-2]:
@@ -177,7 +177,7 @@ def _clearest_peaks(series: Harmonics, window: Window) -> list[_SegmentPeaks]:
     return chosen
 
 
-def _guesses_from_peaks(peaks: _SegmentPeaks, series: Harmonics) -> Iterator[Guess]:
+def _guesses_from_peaks(peaks: _SegmentPeaks, stretches: Harmonics) -> Iterator[Guess]:
     """The circles that best pass through the frequencies and the drifts of the segments' peaks."""
     segments = peaks.segments
     # On these scales, the square of a miss is the share of power that it loses.
@@ -197,19 +197,19 @@ def _guesses_from_peaks(peaks: _SegmentPeaks, series: Harmonics) -> Iterator[Gue
     for omega in _best_omegas(lambda omegas: fits(omegas)[1], MAX_RADIANS_PER_SEGMENT * segments.total):
         solutions, _ = fits(np.array([omega]))
         segment_bins, cosine, sine = solutions[0].tolist()
-        orbit = Orbit(omega * series.fill / (2 * math.pi), cosine, sine)
-        r = series.offsets[0] + segment_bins * segments.total * series.fill + orbit.mean_shift
+        orbit = Orbit(omega * stretches.fill / (2 * math.pi), cosine, sine)
+        r = stretches.offsets[0] + segment_bins * segments.total * stretches.fill + orbit.mean_shift
         yield Guess(Motion(Track(r), orbit), segments.total)
 
 
-def guesses(series: Harmonics, line: Motion, excess_bins: float, window: Window) -> Iterator[Guess]:
+def guesses(stretches: Harmonics, line: Motion, excess_bins: float, window: Window) -> Iterator[Guess]:
     """The orbits that one line's stretch suggests. The line has left an excess this many bins wide; 0 if unknown."""
-    if from_phases := _guess_from_phases(series, line, window):
+    if from_phases := _guess_from_phases(stretches, line, window):
         yield from_phases
         if 0 < excess_bins < from_phases.segments:
             # The sub-vectors have held all of the excess.
             return
-    if from_sidebands := orbit_from_sidebands(series, line.track.r):
+    if from_sidebands := orbit_from_sidebands(stretches, line.track.r):
         yield Guess(from_sidebands, segments=0)
-    for peaks in _clearest_peaks(series, window):
-        yield from _guesses_from_peaks(peaks, series)
+    for peaks in _clearest_peaks(stretches, window):
+        yield from _guesses_from_peaks(peaks, stretches)

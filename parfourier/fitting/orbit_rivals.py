@@ -118,7 +118,7 @@ class _Likelihood:
     """
 
     def __init__(self, fit: Fit, window: Window) -> None:
-        series = fit.harmonics
+        stretches = fit.harmonics
         orbit = fit.motion.orbit
         assert orbit is not None
         slices_for_orbit = 1 << math.ceil(math.log2(max(_MIN_SLICES_PER_ORBIT * orbit.cycles, 1)))
@@ -126,7 +126,7 @@ class _Likelihood:
         self._u, self._shares = window.slices(slices)
         self.block_shares = _block_sums(self._shares)
         self._harmonic = fit.strongest
-        subvectors = series.subvectors(series.derotated(fit.track)[[fit.strongest - 1]], slices)[0]
+        subvectors = stretches.subvectors(stretches.derotated(fit.track)[[fit.strongest - 1]], slices)[0]
         self._amplitude = abs(subvectors.sum())
         # They are turned so that their sum is real.
         self._subvectors = (subvectors * subvectors.sum().conj() / self._amplitude).astype(np.complex64)

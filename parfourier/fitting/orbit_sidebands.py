@@ -79,17 +79,17 @@ def _best_modulation(one_orbit: np.ndarray, sidebands_a_side: float) -> tuple[fl
     return turns, float(angle), int(carrier)
 
 
-def orbit_from_sidebands(series: Harmonics, r: float) -> Motion | None:
+def orbit_from_sidebands(stretches: Harmonics, r: float) -> Motion | None:
     """The orbit that the sidebands near `r` suggest in one line's stretch; None if there are no clear ones."""
-    size = _OVERSAMPLE * series.times.size
-    points_per_bin = _OVERSAMPLE / series.fill
-    to_mid_observation = np.exp(2j * np.pi * np.arange(size) / points_per_bin * (0.5 - series.times[0]))
-    amplitudes = np.fft.fft(series.samples[0], size) * to_mid_observation
+    size = _OVERSAMPLE * stretches.times.size
+    points_per_bin = _OVERSAMPLE / stretches.fill
+    to_mid_observation = np.exp(2j * np.pi * np.arange(size) / points_per_bin * (0.5 - stretches.times[0]))
+    amplitudes = np.fft.fft(stretches.samples[0], size) * to_mid_observation
     # The end points are empty, since they stand for every place beyond the stretch.
     powers = np.pad(np.abs(amplitudes[1:-1]).astype(np.float32) ** 2, 1)
 
     # The comb passes through the highest peak that is within the widest spacing of the line.
-    first = max(round((r - series.offsets[0] - _MAX_CYCLES) * points_per_bin), 0)
+    first = max(round((r - stretches.offsets[0] - _MAX_CYCLES) * points_per_bin), 0)
     anchor = first + int(powers[first : first + round(2 * _MAX_CYCLES * points_per_bin)].argmax())
     spacing, scores = _best_comb(powers, anchor, points_per_bin)
     side_scores = scores.max(axis=1)
@@ -102,5 +102,5 @@ def orbit_from_sidebands(series: Harmonics, r: float) -> Motion | None:
     sidebands[numbers] = amplitudes.take(np.rint(anchor + numbers * spacing).astype(int), mode="clip")
     turns, angle, carrier = _best_modulation(np.fft.ifft(sidebands), (below + above) / 2)
     orbit = Orbit(float(spacing / points_per_bin), turns * math.cos(angle), turns * math.sin(angle))
-    carrier_r = series.offsets[0] + (anchor + carrier * spacing) / points_per_bin
+    carrier_r = stretches.offsets[0] + (anchor + carrier * spacing) / points_per_bin
     return Motion(Track(float(carrier_r + orbit.mean_shift)), orbit)

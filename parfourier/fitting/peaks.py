@@ -62,9 +62,9 @@ def _search(
 ) -> tuple[float, Track]:
     """The highest raw power near a line, and its track."""
     margin = reach + np.abs(z_values - line.z).max() / 2 + SHORT_MARGIN_BINS
-    series = Harmonics.read(white, line, np.ones(1), margin)
-    power, track = best_in_plane(series.derotated(line)[0], series.times, line, z_values, reach, oversample)
-    return power * series.levels[0], track
+    stretches = Harmonics.read(white, line, np.ones(1), margin)
+    power, track = best_in_plane(stretches.derotated(line)[0], stretches.times, line, z_values, reach, oversample)
+    return power * stretches.levels[0], track
 
 
 def best_alias(white: WhiteSpectrum, window: Window, line: Track, zmax: float) -> tuple[float, Track]:
@@ -132,12 +132,12 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     fill = white.observation.fill
     line = Track(seed.peak * fill)
     margin = min(SHORT_MARGIN_BINS, max(line.r / 2, 4))
-    series = Harmonics.read(white, line, np.ones(1), margin, view)
+    stretches = Harmonics.read(white, line, np.ones(1), margin, view)
     steady_power, steady = best_in_plane(
-        series.derotated(line)[0], series.times, line, z_values=np.zeros(1), reach=1.0, oversample=4
+        stretches.derotated(line)[0], stretches.times, line, z_values=np.zeros(1), reach=1.0, oversample=4
     )
     # No drift can gather more than all the power in the stretch.
-    total_power = np.sum(np.abs(series.samples) ** 2) * series.times.size * white.independence
+    total_power = np.sum(np.abs(stretches.samples) ** 2) * stretches.times.size * white.independence
     if _MIN_DRIFT_GAIN * steady_power > total_power:
         return steady
 
@@ -151,5 +151,5 @@ def track_of_seed(white: WhiteSpectrum, seed: Seed, view: View) -> Track:
     if not seed.bump:
         # Among faint peaks, as of a comb that has raised the noise level, some drift always does a little better.
         power_to_beat = max(power_to_beat, MIN_POWER_NEAR_LINE)
-    is_better = drifting_power * wide.levels[0] > power_to_beat * series.levels[0]
+    is_better = drifting_power * wide.levels[0] > power_to_beat * stretches.levels[0]
     return drifting if is_better and drifting.is_possible else steady

@@ -144,11 +144,11 @@ class _Measurement:
 
     def _time_moments(self) -> np.ndarray:
         """The moments from every sample, since slices would blur a transient's edges."""
-        series = self._fit.harmonics
-        in_phase = (series.derotated(self._fit.track) * self.directions.conj()[:, None]).real
+        stretches = self._fit.harmonics
+        in_phase = (stretches.derotated(self._fit.track) * self.directions.conj()[:, None]).real
         harmonic_shares = in_phase / self.sizes[:, None]
         pulse_shares = self._weights @ in_phase / (self._weights @ self.sizes)
-        times = np.minimum(series.times, 1)
+        times = np.minimum(stretches.times, 1)
         sample_of_slice = np.minimum(self._fitter.times / (2 * times[0]), times.size - 1).astype(int)
         noise_shares = np.bincount(sample_of_slice, self._fitter.shares, times.size)
         powers = np.append(self.sizes**2, self.pulse_power)
@@ -225,14 +225,14 @@ class _Measurement:
 
 def _harmonic_table(fit: Fit, measured: _Measurement, frequency: float, scale: Scale, widening: Widening) -> np.ndarray:
     """The HARMONIC rows of a fit, whose fundamental has this frequency in Hz at mid-observation."""
-    series = fit.harmonics
-    table = np.zeros(series.numbers.size, HARMONIC)
-    table["number"] = series.numbers
+    stretches = fit.harmonics
+    table = np.zeros(stretches.numbers.size, HARMONIC)
+    table["number"] = stretches.numbers
     table["used"] = fit.pulse.model > 0
-    table["frequency"] = series.numbers * frequency
+    table["frequency"] = stretches.numbers * frequency
     table["power"] = measured.sizes**2
-    table["noise_level"] = series.levels
-    table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(measured.sizes**2, series.levels, scale.count)
+    table["noise_level"] = stretches.levels
+    table["amplitude"], table["amplitude_err"] = sinusoid_amplitude(measured.sizes**2, stretches.levels, scale.count)
     table["amplitude_err"][0] *= measured.fundamental_error_factor(1)
     table["amplitude_err"] *= widening.amplitude
     table["phase"] = np.angle(measured.amplitudes) % (2 * np.pi)
@@ -259,11 +259,11 @@ def _pulsed_fraction(fundamental: np.void, scale: Scale, dt: float) -> tuple[flo
 
 def _plain_subvectors(fit: Fit, row: int) -> np.ndarray:
     """The sub-vectors of one harmonic at its nearest whole bin, with no drift or orbit taken out."""
-    series = fit.harmonics
-    number = series.numbers[row]
+    stretches = fit.harmonics
+    number = stretches.numbers[row]
     plain_track = Track(round(fit.track.r * number) / number)
-    derotated = series.in_orbit(None).derotated(plain_track)[[row]]
-    return series.subvectors(derotated, SUBVECTOR_SLICES)[0]
+    derotated = stretches.in_orbit(None).derotated(plain_track)[[row]]
+    return stretches.subvectors(derotated, SUBVECTOR_SLICES)[0]
 
 
 def describe(

@@ -110,12 +110,12 @@ class Splitter:
             return None
         samples = fit.white.samples.copy()
         samples[row] = self._whole.samples[row] - self._shares * (joint.amplitudes[1:] @ joint.waves[1:])
-        series = replace(fit.white, samples=samples)
+        stretches = replace(fit.white, samples=samples)
         hypothesis = fit.hypothesis
         if row + 1 == fit.strongest:
             harmonic = Track(*joint.tracks[0].tolist())
             hypothesis = hypothesis._replace(motion=Motion(harmonic.times(1 / (row + 1))))
-        fit = self._fitter.fit(series, None, hypothesis)
+        fit = self._fitter.fit(stretches, None, hypothesis)
 
         noise = np.sqrt(self._whole.levels)
         lines = [line for line in split.lines if line.row != row]

@@ -51,7 +51,7 @@ def stop_on_signals() -> Iterator[None]:
     """Turn SIGTERM, SIGINT and SIGUSR1 into Stopped, and SIGCONT into a request to save the work.
 
     Open MPI ends its ranks with SIGCONT, SIGTERM and SIGKILL, at most a second apart. If `mpirun` gets a second
-    signal, as it does from `timeout`, the first of these is all the warning that there is.
+    signal, as it does from `timeout`, SIGCONT is all the warning that there is.
     """
     _state.received = 0
     earlier_on_continue = signal.signal(signal.SIGCONT, _note_warning)
@@ -80,7 +80,10 @@ def any_must_save(ranks: Ranks) -> bool:
 
 @contextmanager
 def deferred_stop(ranks: Ranks) -> Iterator[Callable[[], None]]:
-    """Hold signals back, and yield a collective check that raises Stopped on all ranks if any had one."""
+    """Hold signals back, and yield a check that raises Stopped on all ranks if any had one. Collective.
+
+    The check is collective too, and is made once more as the block ends.
+    """
 
     def check() -> None:
         if number := max(ranks.allgather(_state.received)):

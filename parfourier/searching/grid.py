@@ -22,8 +22,8 @@ _MAX_FINE_RATIO = 0.25
 _COARSE_STEP_FACTOR = 1.5
 # Spare bins beyond a template's sweep at each end of a block, where the correlation wraps round.
 _EDGE_BINS = 5
-# A block that changes channel has at least this many points, times the root of the bins that a signal would sweep at
-# its fastest. The channels' edges then lose up to 5% of the power, and 2% on average.
+# A block that changes band has at least this many points, times the root of the bins that a signal would sweep at
+# its fastest. The bands' edges then lose up to 5% of the power, and 2% on average.
 _POINTS_PER_ROOT_SWEEP = 3.9
 # The cost of setting up a row, for each point of one of its blocks.
 _ROW_SET_UP_COST = 1.0
@@ -33,7 +33,7 @@ _SUM_COST = 0.07
 _STEADY_BIN_COST = 3.0
 # A longer block than the shortest costs this many times what its length suggests, since its sizes are not compiled in.
 _LONG_BLOCK_PENALTY = 1.15
-# The usual length of a lane. A longer one would gain little at its ends, and its channels would leave the cache.
+# The usual length of a lane. A longer one would gain little at its ends, and its bands would leave the cache.
 _USUAL_LANE_BINS = 384
 # A lane is at least about this many blocks long, so that the bins read beyond its ends are a small part of its work.
 _MIN_LANE_BLOCKS = 6
@@ -48,15 +48,15 @@ def kept_bins(block_length: int) -> int:
 class Fraction:
     """The f-fdot plane that one harmonic of a sum comes from, at a fraction of the top harmonic's frequency.
 
-    Its bins are cut into overlapping channels, and each channel is taken to the time domain. A block of a row
-    then takes each of its samples from the channel that the signal is in at that time.
+    Its bins are cut into overlapping bands, and each band is taken to the time domain. A block of a row
+    then takes each of its samples from the band that the signal is in at that time.
 
     Attributes:
         numerator: the harmonic lies at numerator / numharm of the top harmonic's frequency.
         z_step: between its rows, in bins.
-        length: the bins in a channel and the samples in a block, of which the middle three quarters are kept.
-        hop: the bins from one channel to the next.
-        reach: how many channels a signal can stray to either side.
+        length: the bins in a band and the samples in a block, of which the middle three quarters are kept.
+        hop: the bins from one band to the next.
+        reach: how many bands a signal can stray to either side.
         blocks: how many blocks there are in a lane.
     """
 
@@ -73,8 +73,8 @@ class Fraction:
         return kept_bins(self.length)
 
     @property
-    def channels(self) -> int:
-        """How many channels a lane needs."""
+    def bands(self) -> int:
+        """How many bands a lane needs."""
         return (self.blocks - 1) * self.kept // self.hop + 2 * self.reach + 1
 
     @property
@@ -85,14 +85,14 @@ class Fraction:
     @property
     def span(self) -> int:
         """All the bins that a lane reads."""
-        return (self.channels - 1) * self.hop + self.length
+        return (self.bands - 1) * self.hop + self.length
 
     def cost(self, rows: int) -> float:
         """The cost of making this many rows of a lane."""
         point_cost = (math.log2(self.length) + 1) / (math.log2(SHORTEST_BLOCK) + 1)
         if self.length > SHORTEST_BLOCK:
             point_cost *= _LONG_BLOCK_PENALTY
-        transforms = self.blocks * rows + self.channels
+        transforms = self.blocks * rows + self.bands
         return self.length * (point_cost * transforms + _ROW_SET_UP_COST * rows) + self.span
 
 
@@ -149,26 +149,26 @@ def _block_length(min_points: float) -> int:
 
 
 def _points_to_follow(zmax: float, wmax: float) -> float:
-    """The points that a block needs to follow these drifts from channel to channel."""
+    """The points that a block needs to follow these drifts from band to band."""
     return _POINTS_PER_ROOT_SWEEP * math.sqrt(zmax + wmax / 2)
 
 
 def _cheaper_fraction(
     numerator: int, z_step: float, bins: float, zmax: float, wmax: float, fill: float, rows: int
 ) -> Fraction:
-    """The cheaper way to make `rows` rows of `bins` bins: with blocks that stay in one channel, or that change."""
+    """The cheaper way to make `rows` rows of `bins` bins: with blocks that stay in one band, or that change."""
 
     def blocks_of(length: int) -> int:
         return math.ceil((bins + 1) / kept_bins(length))
 
     sweep = half_sweep(zmax, wmax) / fill
-    # In one channel, the eighth that is dropped at each end of a block must hold the whole sweep.
+    # In one band, the eighth that is dropped at each end of a block must hold the whole sweep.
     length = _block_length(8 * (sweep + _EDGE_BINS / fill))
     staying = Fraction(numerator, z_step, length, hop=kept_bins(length), reach=0, blocks=blocks_of(length))
 
     length = _block_length(max(8 * _EDGE_BINS, _points_to_follow(zmax, wmax)) / fill)
     hop = length // 8
-    # A row may be shifted by half a bin, and each sample comes from the nearest channel.
+    # A row may be shifted by half a bin, and each sample comes from the nearest band.
     reach = math.ceil((sweep + 0.5) / hop - 0.5)
     changing = Fraction(numerator, z_step, length, hop, reach, blocks_of(length))
     return min(staying, changing, key=lambda fraction: fraction.cost(rows))
@@ -200,8 +200,10 @@ def _lane_bins(zmax: float, wmax: float, numharm: int, fill: float) -> int:
     wanted = max(_USUAL_LANE_BINS, _MIN_LANE_BLOCKS * block_length / fill)
     # The blocks of every harmonic come out nearly whole if those of the lowest do.
     bins_per_lowest_block = kept_bins(SHORTEST_BLOCK) * numharm
+    # A quarter of a block too few is better than three quarters too many.
     lowest_blocks = max(math.ceil(wanted / bins_per_lowest_block - 0.25), 1)
-    # Every harmonic needs a spare bin, and the lane must stay a whole number of cells and of each harmonic's bins.
+    # A lower harmonic's nearest point can lie just past its share of the lane, so each needs a spare bin.
+    # The lane must stay a whole number of cells and of each harmonic's bins.
     return lowest_blocks * bins_per_lowest_block - max(CELL_BINS, numharm)
 
 
@@ -216,6 +218,7 @@ def choose_geometry(zmax: float, wmax: float, numharm: int, fill: float, has_ali
         # With no z there are still two rows: the whole bins and the half bins.
         rows = range(2)
         top_z_step = 0.0
+    # Each layer serves half a step to either side, so w = 0 alone serves a wmax of up to that.
     last_layer = math.ceil(wmax / _W_STEP_BINS - 0.5)
     layers = range(-last_layer, last_layer + 1)
     lane_bins = _lane_bins(zmax, wmax, numharm, fill)

@@ -7,7 +7,7 @@ from parfourier.searching.orbits.plan import OrbitStage
 from parfourier.searching.templates import matched_harmonics
 from parfourier.spectrum.ranges import Range
 
-# One range of bins for each harmonic.
+# One range of spectrum bins for each harmonic. A range may pass either end of the spectrum, where zeros are read.
 Needs = dict[int, Range]
 
 
@@ -20,10 +20,10 @@ def scan_needs(geometry: Geometry, tiles: range, top_stage: int, screening_margi
     last_lane_start = stop - geometry.lane_bins
     margin = max(screening_margin, *(fraction.margin for fraction in geometry.fractions))
     lane_spans = {fraction.numerator: fraction.span for fraction in geometry.fractions}
-    fundamental = numharm >> top_stage
+    fundamental_key = numharm >> top_stage
     harmonics = matched_harmonics(top_stage, stages=numharm.bit_length())
     needs = {}
-    for k in range(fundamental, fundamental * harmonics + 1, fundamental):
+    for k in range(fundamental_key, fundamental_key * harmonics + 1, fundamental_key):
         low = start * k // numharm - margin
         high = stop * k // numharm + margin
         if k in lane_spans:
@@ -36,6 +36,7 @@ def scan_needs(geometry: Geometry, tiles: range, top_stage: int, screening_margi
 
 def narrow_needs(stage: NarrowStage, tiles: range, screening_margin: int) -> Needs:
     """What a coherent stage reads. Key k has the bins of harmonic k."""
+    # These tiles are laid out in r, and those of the other stages in spectrum bins.
     low = stage.start_of(tiles.start) / stage.fill
     high = stage.start_of(tiles.stop) / stage.fill
     margin = screening_margin + stage.stretch_bins(stage.harmonics)

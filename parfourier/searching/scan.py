@@ -45,7 +45,7 @@ def _block_radices(length: int) -> list[int]:
 def _ripples() -> np.ndarray:
     """The noise power at each kept bin of the shortest block, for drifts of 0, 1, 4, 9, ... bins.
 
-    A drifting signal meets the edges of its channels as light meets a straight edge, and makes fringes of up to 30%.
+    A drifting signal meets the edges of its bands as light meets a straight edge, and makes fringes of up to 30%.
     """
     length = SHORTEST_BLOCK
     hop = length // 8
@@ -55,12 +55,12 @@ def _ripples() -> np.ndarray:
     table = []
     for root in range(length // 4 + 2):
         z = root**2
-        # The first bin of the channel that each sample comes from.
+        # The first bin of the band that each sample comes from.
         starts = hop * np.rint(z * (times - 0.5) / hop)
         bins = np.arange(starts[0], starts[-1] + length).astype(int)
-        is_in_channel = (bins[:, None] >= starts) & (bins[:, None] < starts + length)
+        is_in_band = (bins[:, None] >= starts) & (bins[:, None] < starts + length)
         # By (bin, sample). A bin that is a block further on differs only in sign.
-        samples = np.where(is_in_channel, waves[bins % length], 0)
+        samples = np.where(is_in_band, waves[bins % length], 0)
         chirp = np.exp(-1j * np.pi * z * times * (times - 1)).astype(np.complex64)
         responses = np.fft.fft(samples * chirp, norm="forward")
         table.append(np.sum(np.abs(responses[:, dropped:-dropped]) ** 2, axis=0))
@@ -69,15 +69,15 @@ def _ripples() -> np.ndarray:
 
 def _ripple_tables(fractions: Sequence[Fraction], lengths: Sequence[int]) -> np.ndarray:
     """`_ripples` stretched to each length of block, by (length, root of drift, kept bin)."""
-    changes_channel = any(fraction.reach for fraction in fractions)
-    ripples = _ripples() if changes_channel else np.ones((1, 1), np.float32)
+    changes_band = any(fraction.reach for fraction in fractions)
+    ripples = _ripples() if changes_band else np.ones((1, 1), np.float32)
     bins = np.arange(kept_bins(lengths[-1]))
     return np.array([ripples.take(bins * SHORTEST_BLOCK // length, axis=1, mode="clip") for length in lengths])
 
 
-def _channel_points(fraction: Fraction) -> int:
-    """The room that a fraction takes in `_Buffers.channels`."""
-    return fraction.channels * fraction.length
+def _band_points(fraction: Fraction) -> int:
+    """The room that a fraction takes in `_Buffers.bands`."""
+    return fraction.bands * fraction.length
 
 
 def _row_bins(fraction: Fraction) -> int:
@@ -96,14 +96,14 @@ def _fraction_table(fractions: Sequence[Fraction], lengths: list[int]) -> np.nda
             "hop": fraction.hop,
             "reach": fraction.reach,
             "blocks": fraction.blocks,
-            "channels": fraction.channels,
+            "bands": fraction.bands,
             "margin": fraction.margin,
             "span": fraction.span,
             "first_point": first_point,
             "first_bin": first_bin,
         }
         table.append([row[name] for name in FRACTION_FIELDS])
-        first_point += _channel_points(fraction)
+        first_point += _band_points(fraction)
         first_bin += _row_bins(fraction)
     return np.array(table, np.int64)
 
@@ -113,7 +113,7 @@ class _Grid(NamedTuple):
 
     Attributes:
         fractions: a row of FRACTION_FIELDS for each.
-        sample_bytes: for each input slot of each FFT, the byte of a channel at which its sample lies.
+        sample_bytes: for each input slot of each FFT, the byte of a band at which its sample lies.
         phases: for those same slots, the three rows of `kernel_phases` and then the two of `kernel_drifts`.
         ripples: from `_ripple_tables`.
         covered: each stage's range of bins.
@@ -145,9 +145,9 @@ class _Buffers(NamedTuple):
         gains, energies: for the lanes that are being taken to fixed point, their scales and their summed powers.
         bins: one fraction's bins, in fixed point.
         work: the FFT's scratch.
-        channels: every fraction's channels, in the time domain.
+        bands: every fraction's bands, in the time domain.
         template: the chirp of the row that is being made.
-        channel_offsets, source_bytes: for each sample of that row, the channel and the byte that it comes from.
+        band_offsets, source_bytes: for each sample of that row, the band and the byte that it comes from.
         row_gains: what that row's powers are multiplied by.
         zeros: one vector of them.
         rows, row_numbers: two rows of powers for each fraction, and which rows they are.
@@ -161,9 +161,9 @@ class _Buffers(NamedTuple):
     energies: np.ndarray
     bins: np.ndarray
     work: np.ndarray
-    channels: np.ndarray
+    bands: np.ndarray
     template: np.ndarray
-    channel_offsets: np.ndarray
+    band_offsets: np.ndarray
     source_bytes: np.ndarray
     row_gains: np.ndarray
     zeros: np.ndarray
@@ -214,9 +214,9 @@ def _make_buffers(plan: SearchPlan, lanes: int) -> _Buffers:
         energies=aligned_empty(QUANTISED_LANES, np.float32),
         bins=aligned_empty((longest_span, 2, lanes), np.int16),
         work=aligned_empty((longest_block, 2, lanes), np.int16),
-        channels=aligned_empty((sum(map(_channel_points, fractions)), 2, lanes), np.int16),
+        bands=aligned_empty((sum(map(_band_points, fractions)), 2, lanes), np.int16),
         template=aligned_empty(2 * longest_block, np.int32),
-        channel_offsets=aligned_empty(longest_block, np.float32),
+        band_offsets=aligned_empty(longest_block, np.float32),
         source_bytes=aligned_empty(longest_block, np.int32),
         row_gains=aligned_empty(longest_block, np.int32),
         zeros=np.zeros(lanes, np.uint16),

@@ -24,8 +24,8 @@ USUAL_GAIN = 0.5
 # The mean power of noise in fixed point, which is close to 8. A fixed-point product is scaled by 2**-15.
 POWER_UNIT = USUAL_GAIN * NOISE_AMPLITUDE**2 / 2**15
 # The columns of the scan's table of fractions: the number of its FFT, six properties of `grid.Fraction`, and where its
-# channels and its rows start in their buffers.
-FRACTION_FIELDS = ("plan", "hop", "reach", "blocks", "channels", "margin", "span", "first_point", "first_bin")
+# bands and its rows start in their buffers.
+FRACTION_FIELDS = ("plan", "hop", "reach", "blocks", "bands", "margin", "span", "first_point", "first_bin")
 
 # With no drift a half bin is interpolated from this many bins on each side, which hold 96% of its power.
 HALF_BIN_TAPS = 5

@@ -1,7 +1,7 @@
 """The scan: harmonic sums over a coarse, staggered grid of r, z and w, in 16-bit fixed point. Start at `scan_tiles`.
 
-Each vector lane holds its own run of bins, which is cut into overlapping channels. Those are taken to the time
-domain once. For each template, a short block then follows the signal from channel to channel, is multiplied by
+Each vector lane holds its own run of bins, which is cut into overlapping bands. Those are taken to the time
+domain once. For each template, a short block then follows the signal from band to band, is multiplied by
 the template and is transformed back. Its ends, where the correlation wraps round, are dropped (overlap-save).
 All lanes share one template, so summing harmonics needs no shuffles.
 
@@ -68,7 +68,7 @@ _PLAN = FRACTION_FIELDS.index("plan")
 _HOP = FRACTION_FIELDS.index("hop")
 _REACH = FRACTION_FIELDS.index("reach")
 _BLOCKS = FRACTION_FIELDS.index("blocks")
-_CHANNELS = FRACTION_FIELDS.index("channels")
+_BANDS = FRACTION_FIELDS.index("bands")
 _MARGIN = FRACTION_FIELDS.index("margin")
 _SPAN = FRACTION_FIELDS.index("span")
 _FIRST_POINT = FRACTION_FIELDS.index("first_point")
@@ -111,8 +111,8 @@ def _quantise(spectrum: Any, starts: Any, count: int, gains: Any, out: Any, lane
 
 
 @compiled
-def _to_channels(grid: Any, ffts: Any, buffers: Any, spectrum: Any, fraction: int) -> None:
-    """Take one fraction's bins to fixed point and to its channels, turning down any lane that would overflow."""
+def _to_bands(grid: Any, ffts: Any, buffers: Any, spectrum: Any, fraction: int) -> None:
+    """Take one fraction's bins to fixed point and to its bands, turning down any lane that would overflow."""
     layout = grid.fractions[fraction]
     gains = buffers.gains
     energies = buffers.energies
@@ -134,18 +134,18 @@ def _to_channels(grid: Any, ffts: Any, buffers: Any, spectrum: Any, fraction: in
             if is_safe:
                 break
     first_slot = ffts.offsets[plan]
-    channels = buffers.channels[layout[_FIRST_POINT] :]
+    bands = buffers.bands[layout[_FIRST_POINT] :]
     sample_bytes = grid.sample_bytes[first_slot:]
     ramp = ffts.ramps[2 * first_slot :]
     # Amplitudes take no gains, so the ramp stands in for those too.
     transform_blocks(
-        ffts, plan, buffers.bins, layout[_HOP], sample_bytes, ramp, ramp, buffers.work, channels, layout[_CHANNELS]
+        ffts, plan, buffers.bins, layout[_HOP], sample_bytes, ramp, ramp, buffers.work, bands, layout[_BANDS]
     )
 
 
 @compiled
 def _set_row_gains(grid: Any, buffers: Any, plan: int, length: int, z: float, w: float) -> None:
-    """Undo what the channels' edges do to the noise at each bin of a block. That depends on how fast it drifts."""
+    """Undo what the bands' edges do to the noise at each bin of a block. That depends on how fast it drifts."""
     kept = 3 * length // 4
     ripples = grid.ripples[plan]
     gains = buffers.row_gains
@@ -171,7 +171,7 @@ def _make_row(grid: Any, ffts: Any, buffers: Any, fraction: int, slot: int, shif
     layout = grid.fractions[fraction]
     template = buffers.template
     source_bytes = buffers.source_bytes
-    channel_offsets = buffers.channel_offsets
+    band_offsets = buffers.band_offsets
     plan = layout[_PLAN]
     hop = layout[_HOP]
     reach = layout[_REACH]
@@ -183,20 +183,20 @@ def _make_row(grid: Any, ffts: Any, buffers: Any, fraction: int, slot: int, shif
     z_drifts = grid.phases[3]
     w_drifts = grid.phases[4]
 
-    # Choose each sample's channel, and make the template that takes out the signal's phase within that channel.
+    # Choose each sample's band, and make the template that takes out the signal's phase within that band.
     shifts = splat(shift)
     zs = splat(z)
     ws = splat(w)
-    max_channel = splat(reach)
+    max_band = splat(reach)
     scale = splat((_FIXED_ONE - 1) / math.sqrt(length))
     vectors = length // FLOAT_LANES
     for vector in range(vectors):
         index = first_slot // FLOAT_LANES + vector
         drift_bins = shifts + zs * load(z_drifts, index) + ws * load(w_drifts, index)
-        channel = nearest(drift_bins * splat(1 / hop))
-        channel = minimum(maximum(channel, splat(0) - max_channel), max_channel)
-        store(channel_offsets, vector, channel)
-        detuning = channel * splat(hop) - shifts
+        band = nearest(drift_bins * splat(1 / hop))
+        band = minimum(maximum(band, splat(0) - max_band), max_band)
+        store(band_offsets, vector, band)
+        detuning = band * splat(hop) - shifts
         turns = detuning * load(bin_turns, index) - zs * load(z_turns, index) - ws * load(w_turns, index)
         cosine, sine = phasor(turns)
         store(template, vector, to_short_pairs(cosine * scale))
@@ -204,21 +204,21 @@ def _make_row(grid: Any, ffts: Any, buffers: Any, fraction: int, slot: int, shif
 
     sample_bytes = grid.sample_bytes[first_slot:]
     for point in range(length):
-        channel_number = np.int32(channel_offsets[point]) + reach
-        source_bytes[point] = channel_number * length * 2 * _VECTOR_BYTES + sample_bytes[point]
+        band_number = np.int32(band_offsets[point]) + reach
+        source_bytes[point] = band_number * length * 2 * _VECTOR_BYTES + sample_bytes[point]
     # Each block asks for the samples of the next, so those of the first are asked for here.
     for point in range(length):
-        prefetch(buffers.channels[layout[_FIRST_POINT] :], source_bytes[point] >> 1, 2 * SHORT_LANES)
+        prefetch(buffers.bands[layout[_FIRST_POINT] :], source_bytes[point] >> 1, 2 * SHORT_LANES)
 
-    # A block that stays in one channel has the ripples of no drift, so its z and w are multiplied by 0.
-    changes_channel = reach > 0
-    _set_row_gains(grid, buffers, plan, length, z * changes_channel, w * changes_channel)
+    # A block that stays in one band has the ripples of no drift, so its z and w are multiplied by 0.
+    changes_band = reach > 0
+    _set_row_gains(grid, buffers, plan, length, z * changes_band, w * changes_band)
     kept = 3 * length // 4
-    channels = buffers.channels[layout[_FIRST_POINT] :]
+    bands = buffers.bands[layout[_FIRST_POINT] :]
     row = buffers.rows[layout[_FIRST_BIN] + slot * layout[_BLOCKS] * kept :]
     block_hop = kept // hop * length
     transform_blocks(
-        ffts, plan, channels, block_hop, source_bytes, template, buffers.row_gains, buffers.work, row, layout[_BLOCKS]
+        ffts, plan, bands, block_hop, source_bytes, template, buffers.row_gains, buffers.work, row, layout[_BLOCKS]
     )
 
 
@@ -403,7 +403,7 @@ def scan_tiles(
             for lane in range(SHORT_LANES):
                 lane_start = (first_lane + lane) * (grid.lane_bins // grid.numharm) * numerator
                 buffers.starts[lane] = origins[numerator] + lane_start - grid.fractions[fraction, _MARGIN]
-            _to_channels(grid, ffts, buffers, spectrum, fraction)
+            _to_bands(grid, ffts, buffers, spectrum, fraction)
         if fractions:
             for layer in range(-grid.last_layer, grid.last_layer + 1):
                 for fraction in range(fractions):
