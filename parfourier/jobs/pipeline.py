@@ -117,7 +117,7 @@ def _result(
     plan = searcher.plan
     candidates, notices = make_rows(extractor, queue, searcher)
     for candidate in candidates:
-        harmonic_bins = candidate.harmonics["number"] * candidate.r / plan.fill
+        harmonic_bins = candidate.harmonics["frequency"] * observation.span
         overview.add_lines(harmonic_bins, candidate.harmonics["power"])
     table = overview.table(observation.span)
     start, stop = plan.covered[0]
