@@ -94,7 +94,7 @@ class CurveModel:
         self.u = curve.times / curve.observation.duration
         self.points = Points(self.u, phase_terms(self.u), _contrasts(curve))
         # A light curve keeps its fluxes or magnitudes where photons keep their weights.
-        self._values = curve.weights - curve.weights.mean()
+        self._values = curve.values - curve.values.mean()
 
         self.waves: list[Wave] = []
         self.residuals = self._values

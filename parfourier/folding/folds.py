@@ -244,8 +244,8 @@ def _fold_events(ranks: Ranks, events: Events, motions: Sequence[Motion], bins: 
 def _fold_curve(curve: Events, motion: Motion, bins: int) -> np.ndarray:
     """The FOLD table of a light curve."""
     point_weights = curve.point_weights
-    offset = float(curve.weights.mean())
-    values = curve.weights - offset
+    offset = float(curve.values.mean())
+    values = curve.values - offset
     u = curve.times / curve.observation.duration
     sums, weights = _cell_sums(u, motion, bins, point_weights * values, point_weights)
     variance = _unit_variance(float(point_weights @ values**2), sums.sum(axis=0), weights.sum(axis=0), values.size)

@@ -33,7 +33,7 @@ def _table(times: np.ndarray, values: np.ndarray, errors: np.ndarray | float) ->
 
 def _of_long_curve(curve: Events) -> np.ndarray:
     """The weighted mean of a light curve's points in each bin, with its error from their scatter."""
-    values = curve.weights
+    values = curve.values
     weights = curve.point_weights
     bins = (curve.times * (_BINS / curve.observation.duration)).astype(int)
     counts = np.bincount(bins)
@@ -92,4 +92,4 @@ def against_time(data: Data) -> np.ndarray:
         return _of_events(data)
     if data.times.size > _MAX_WHOLE_POINTS:
         return _of_long_curve(data)
-    return _table(data.times, data.weights, np.nan if data.errors is None else data.errors)
+    return _table(data.times, data.values, np.nan if data.errors is None else data.errors)

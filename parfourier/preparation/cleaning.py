@@ -141,7 +141,7 @@ def _clean_curve(ranks: Ranks, curve: Events, may_time: bool) -> Cleaned:
         return Cleaned(curve)
     no_gaps = np.zeros((0, 2), int)
     clock = Clock(dt, times, may_time)
-    found = find_repairs(ranks, SlicedArray(curve.weights), MIN_BLOCK_SAMPLES, no_gaps, clean=True, clock=clock)
+    found = find_repairs(ranks, SlicedArray(curve.values), MIN_BLOCK_SAMPLES, no_gaps, clean=True, clock=clock)
     repairs = found.repairs
     faults = repairs[(repairs["kind"] != SPIKE) | (repairs["stop"] - repairs["start"] <= MAX_SPIKE_POINTS)]
     outliers = _outliers_of_samples(faults, found.pulses, dt, times)
@@ -169,7 +169,7 @@ def _reweighted_curve(curve: Events, observation: Observation, weights: np.ndarr
     return Events(
         replace(observation, n_samples=int(is_kept.sum())),
         curve.times[is_kept],
-        curve.weights[is_kept],
+        curve.values[is_kept],
         curve.origin,
         precision=precision[is_kept],
         errors=None if curve.errors is None else curve.errors[is_kept],

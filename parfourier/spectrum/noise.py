@@ -160,7 +160,7 @@ def _event_noise(events: Events, normalise: str) -> tuple[Scale, PhotonTail | No
 
 def mean_flux(curve: Events) -> float:
     """A light curve's mean, or NaN for magnitudes and relative fluxes, which have no pulsed fraction."""
-    values = curve.weights
+    values = curve.values
     mean = float(np.average(values, weights=curve.point_weights))
     scatter = math.sqrt(np.average((values - mean) ** 2, weights=curve.point_weights))
     is_clear = mean > scatter * max(_MIN_MEAN_ERRORS / math.sqrt(values.size), _MIN_MEAN_OVER_SCATTER)
