@@ -1,5 +1,8 @@
 """Sigma promises a number of false candidates. These count them."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from signals import noise, photons, red_noise
@@ -8,12 +11,15 @@ import parfourier
 from parfourier.fourier import false_candidates
 
 N = 1 << 17
+COUNTING = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/calibration.py"))
 
 
 def check(results):
     for sigma in (-2, -0.5):
         count = sum(candidate.sigma >= sigma for result in results for candidate in result.candidates)
-        assert 0.5 < count / (len(results) * false_candidates(sigma)) < 2
+        promised = len(results) * false_candidates(sigma)
+        # The model may be 10% too hopeful or 20% too careful, beyond the scatter of the count.
+        assert 0.8 * promised - 2.5 * promised**0.5 < count < 1.1 * promised + 2.5 * promised**0.5
     assert max(candidate.sigma for result in results for candidate in result.candidates) < 4
 
 
@@ -44,3 +50,22 @@ def test_rounding_of_very_strong_red_noise_makes_no_lines():
     for seed in range(12):
         samples = red_noise(4 * N, seed, 6000, 4).astype("f4")
         assert parfourier.search(samples, dt=1, zmax=0, sigma=3.5).candidates == ()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("factor", "documented"),
+    [
+        ("DRIFT_EFFICIENCY", 0.96),
+        ("SUM_EFFICIENCY", 0.61),
+        ("GAP_EFFICIENCY", 1.33),
+        ("COHERENT_EFFICIENCY", 0.73),
+        ("PHOTON_SHARING", 0.89),
+        ("MAX_ORBIT_EFFICIENCY", 1.05),
+        ("ORBIT_EFFICIENCY_SEGMENTS", 0.92),
+    ],
+)
+def test_each_counted_factor_where_it_matters_most(factor, documented):
+    """docs/performance.md has these ratios, from other seeds. A count of 40 files scatters by about 7%."""
+    ratio, _ = COUNTING["false_alarm_ratio"](COUNTING["CASES"][factor], range(40))
+    assert ratio == pytest.approx(documented, rel=0.2)
