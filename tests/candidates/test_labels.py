@@ -56,3 +56,31 @@ def test_a_star_above_the_band_is_found_by_its_alias():
     within, beyond = (parfourier.search(table, time_unit="d", fmax=top / DAY).candidates[0] for top in (4, 3))
     assert [within.frequency * DAY, beyond.frequency * DAY] == pytest.approx([3.31, 3.31], abs=1e-3)
     assert (within.labels, beyond.labels) == ((), ("above-fmax",))
+
+
+@pytest.mark.parametrize(("second_depth", "labels"), [(0, ("dip", "maybe-half")), (0.4, ("dip",))])
+def test_a_lone_dip_may_be_at_half_the_period(second_depth, labels):
+    days = np.arange(19_000) / 720
+    phases = days / 0.7137 % 1
+    dips = np.exp(-0.5 * ((phases - 0.3) / 0.02) ** 2) + second_depth * np.exp(-0.5 * ((phases - 0.7) / 0.02) ** 2)
+    table = {"time": days, "flux": 1000 - 1.5 * dips + noise(days.size, 7)}
+    (row,) = parfourier.search(table, time_unit="d", sigma=4).candidates
+    assert row.labels == labels
+
+
+@pytest.mark.parametrize(("modulation", "labels"), [(0, ()), (0.3, ("unsteady",))])
+def test_an_uneven_light_curve_whose_amplitude_changes(modulation, labels):
+    days = np.sort(np.random.default_rng(8).uniform(0, 600, 400))
+    amplitudes = 1 + modulation * np.cos(2 * np.pi * days / 900 + 1)
+    table = {"time": days, "flux": amplitudes * np.sin(2 * np.pi * 1.7 * days) + 0.03 * noise(400, 1)}
+    row = parfourier.search(table, time_unit="d", fmax=3 / DAY, sigma=4).candidates[0]
+    assert row.labels == labels
+
+
+def test_an_oscillation_that_is_only_in_a_burst():
+    random = np.random.default_rng(10)
+    burst = 100 + random.exponential(3, 12_000)
+    burst = burst[random.uniform(0, 1.15, burst.size) < 1 + 0.15 * np.cos(2 * np.pi * 17.3 * burst)]
+    times = np.concatenate([photons(20_000, 600, 11, 3.1, 0.1), burst])
+    rows = parfourier.search(times, kind="events", fmax=30, zmax=0, sigma=3.5).candidates
+    assert {round(row.frequency, 1): "burst" in row.labels for row in rows} == {3.1: False, 17.3: True}

@@ -1,6 +1,7 @@
 """Whole searches of raw data."""
 
 import struct
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from raw_data import DT, digitised, interfere, noise, pulsar, write_filterbank
 from signals import rms
 
 import parfourier
+from parfourier.channels.leads import in_order
 from parfourier.fourier import false_candidates
 from parfourier.io.results import format_csv
 from parfourier.jobs.trials import TrialSearcher
@@ -90,6 +92,19 @@ def test_a_tone_in_one_channel_is_narrowband(tmp_path):
     first, tone = search(tmp_path, values, clean=False).candidates
     assert_is(first, 31.7, 56.8, 12)
     assert tone.frequency == pytest.approx(77.7, abs=0.01) and "narrowband" in tone.labels and tone.snr > first.snr
+
+
+def test_a_dispersed_pulse_at_the_frequency_of_the_mains_is_no_hum(tmp_path):
+    (row,) = search(tmp_path, noise(4) + pulsar(SHAPE, 50.02, 56.8, 25)).candidates
+    assert_is(row, 50.02, 56.8, 25)
+
+
+@pytest.mark.parametrize("label", ["dm0", "mains", "narrowband"])
+def test_interference_comes_last(label):
+    bright, faint = (
+        SimpleNamespace(sigma=snr, snr=snr, labels=own) for snr, own in ((50, (label,)), (8, ("blended",)))
+    )
+    assert in_order([bright, faint]) == (faint, bright)
 
 
 def test_errors_in_dm_are_true_for_any_spectrum(tmp_path):

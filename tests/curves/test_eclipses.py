@@ -53,14 +53,15 @@ def test_the_period_of_an_eclipse_has_a_true_error():
 
 
 def test_dips_keep_to_their_share_of_false_alarms_in_any_noise():
-    """Their share is about a twentieth. The points come in pairs, and the noise has a long low tail."""
-    random, significances = np.random.default_rng(3), []
+    """Their share is about a fiftieth. The points come in pairs, and the noise has a long low tail."""
+    random, best = np.random.default_rng(3), []
     for _ in range(150):
         u = np.repeat(nights(random, 100) - 58300, 2) / 1500 + np.tile([0, 1e-6], 100)
-        significances.append(
-            DipSearch(np.sort(u), -(random.exponential(size=200) ** 2), 1500 * DAY, 4, 600).best().significance
-        )
-    assert 0.01 < np.mean(np.array(significances) > -2) / np.exp(2) < 0.08
+        best.append(DipSearch(np.sort(u), -(random.exponential(size=200) ** 2), 1500 * DAY, 4, 600).best())
+    # Half of all searches have a false alarm at the significance where ln 2 of them are expected.
+    share = np.log(2) * np.exp(np.median([found.significance for found in best]))
+    assert 0.01 < share < 0.03
+    assert 0.015 < np.mean([len(found.dips) == 2 for found in best]) < 0.2
 
 
 @pytest.mark.parametrize("sign", [-1, 1], ids=["flux", "magnitudes"])

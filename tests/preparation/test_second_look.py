@@ -35,6 +35,16 @@ def test_a_dozen_pulses_among_spikes_give_their_period_with_true_errors():
     assert 0.5 < rms(pulls) < 1.6
 
 
+@pytest.mark.parametrize(
+    ("period", "turns", "label"),
+    [(313.7, [3, 8, 21, 40, 77, 130, 191], "ambiguous"), (200.0, [3, 8, 21, 40, 77, 130, 191, 203, 250, 301], "mains")],
+)
+def test_the_labels_of_single_pulses(period, turns, label):
+    samples = with_pulses(np.random.default_rng(6), period, turns, np.linspace(20, 40, len(turns)))
+    (row,) = parfourier.search(samples, dt=1e-4, zmax=0, sigma=3).candidates
+    assert set(row.labels) == {"sporadic", label}
+
+
 def test_a_pulsar_that_is_on_for_sixteen_turns_does_not_hide_a_faint_one():
     random = np.random.default_rng(2)
     samples = with_pulses(random, 313.7, 90 + np.arange(16), random.uniform(10, 60, 16)) + sinusoid(N, 50, 9000)

@@ -58,14 +58,16 @@ def search_of_spells(seed):
 
 @pytest.mark.long
 def test_the_orbits_of_pulses_that_come_and_go_are_true_or_not_given():
-    given = 0
+    given = ambiguous = 0
     for seed in range(100, 112):
         rows, truth = search_of_spells(seed)
         assert rows
+        assert all(("ambiguous" in row.labels) == (row.other_orbits.size > 0) for row in rows)
+        ambiguous += any(row.other_orbits.size for row in rows)
         for row in (own for own in rows if own.orbit_period > 0):
             given += 1
             assert all(abs(getattr(row, name) - truth[name]) < 4 * getattr(row, name + "_err") for name in truth), seed
-    assert given
+    assert given and ambiguous
 
 
 @pytest.mark.long
