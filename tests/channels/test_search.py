@@ -107,6 +107,7 @@ def test_interference_comes_last(label):
     assert in_order([bright, faint]) == (faint, bright)
 
 
+@pytest.mark.long
 def test_errors_in_dm_are_true_for_any_spectrum(tmp_path):
     random, pulls = np.random.default_rng(5), []
     for seed in range(5):
@@ -123,6 +124,7 @@ def test_errors_in_dm_are_true_for_any_spectrum(tmp_path):
     assert 0.7 < rms(np.array(pulls)) < 1.3
 
 
+@pytest.mark.long
 def test_sigma_counts_the_dm_trials(tmp_path):
     count = sum(len(search(tmp_path, noise(seed, 1 << 12, 32), dm=(0, 40), sigma=-2).candidates) for seed in range(16))
     assert 0.6 < count / (16 * false_candidates(-2)) < 1.4
