@@ -11,6 +11,7 @@ import numpy as np
 
 from parfourier.curves.plan import CurvePlan
 from parfourier.fourier.track import Box, phase_terms
+from parfourier.searching.peak_counts import rms_harmonic_number
 
 # The chance that a Gaussian deviate exceeds x is near 1 / (1 + exp(slope x)), with this slope.
 _LOGISTIC_SLOPE = 1.7
@@ -35,11 +36,6 @@ def _log_beta_tail(explained: np.ndarray, harmonic_count: int, freedom: float) -
     return freedom / 2 * np.log1p(-explained) + log_largest + np.log(sum_over_largest)
 
 
-def _rms_harmonic_number(harmonic_count: int) -> float:
-    """The rms of the numbers from 1 to `harmonic_count`."""
-    return math.sqrt((harmonic_count + 1) * (2 * harmonic_count + 1) / 6)
-
-
 class CurveNull:
     """The significances of peaks in one light curve, for points of these `weights` and stages that cover these `boxes`.
 
@@ -56,7 +52,7 @@ class CurveNull:
         radians_per_bin = 2 * np.pi * np.abs(triangle.diagonal())
         # The sides of each stage's box in rms radians, by its number of harmonics.
         self._sides = {
-            count: box.lengths * radians_per_bin * _rms_harmonic_number(count)
+            count: box.lengths * radians_per_bin * rms_harmonic_number(count)
             for count, box in zip(plan.harmonics, boxes, strict=False)
         }
         self.trials = [float(np.prod(1 + sides / math.sqrt(math.pi))) for sides in self._sides.values()]

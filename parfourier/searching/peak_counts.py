@@ -33,6 +33,11 @@ def _chance_of_topping(correlations: np.ndarray, snrs: np.ndarray) -> np.ndarray
     return 1 - _normal_cdf(distances[:, None] * snrs)
 
 
+def rms_harmonic_number(harmonic_count: int) -> float:
+    """The rms of the numbers from 1 to `harmonic_count`."""
+    return math.sqrt((harmonic_count + 1) * (2 * harmonic_count + 1) / 6)
+
+
 def _rms_harmonic(shape: np.ndarray) -> float:
     """The rms harmonic number of a pulse of unit power. Its peaks are that many times sharper than a sinusoid's."""
     return float(np.linalg.norm(shape * np.arange(1, shape.size + 1)))
@@ -87,7 +92,7 @@ class PeakCounter:
         """ln of the expected peaks of a stage's summed power above snr**2 / 2, for each S/N."""
         summed = 1 << stage
         powers = snrs**2 / 2
-        rms_harmonic = math.sqrt((summed + 1) * (2 * summed + 1) / 6)
+        rms_harmonic = rms_harmonic_number(summed)
         sharpness = rms_harmonic * snrs * np.maximum(1 - (summed - 1) / powers, calibration.MIN_SUM_SHARPNESS)
         efficiency = calibration.SUM_EFFICIENCY
         if self._window.has_aliases:
