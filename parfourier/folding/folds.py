@@ -102,9 +102,11 @@ class _Phase(NamedTuple):
         r, z, w = map(float, motion.track)
         circles = motion.orbit.harmonics if motion.orbit else []
         orbit_curvature = sum((2 * math.pi * circle.cycles) ** 2 * circle.amplitude for circle in circles)
+        # This bounds the second derivative of the phase, in turns, by the fraction of the observation.
         curvature = abs(z) + abs(w) / 2 + orbit_curvature
         # A chord of length L lies within curvature L**2 / 8 of its arc.
         longest = math.sqrt(8 * _MAX_PHASE_ERROR_BINS / (bins * curvature)) if curvature else 1.0
+        # The kernel adds only each circle's cosine and sine, so the constant of `Orbit.turns` is passed apart.
         offsets = (float(circle.turns(0.5)) - circle.cosine + circle.mean_shift / 2 for circle in circles)
         return cls(
             r=r - sum(circle.mean_shift for circle in circles),
