@@ -25,3 +25,8 @@ class Notices:
             for line in lines:
                 log.warning("%s: %s", self.origin, line)
         self.lines.extend(lines)
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "3 spikes"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -11,9 +11,9 @@ from parfourier.channels.bandpass import Bandpass, measure_bandpass
 from parfourier.channels.options import ChannelOptions
 from parfourier.channels.undispersed import Undispersed, find_undispersed
 from parfourier.io.raw import RawData
+from parfourier.notices import counted
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
-from parfourier.preparation.cleaning import counted
 from parfourier.preparation.repairs import DROPOUT, GAP, NOISY, SPIKE
 from parfourier.progress import Progress
 from parfourier.results import BANDPASS

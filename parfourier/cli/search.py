@@ -13,11 +13,11 @@ from parfourier.cli import common
 from parfourier.errors import InputError, describe
 from parfourier.io.results import CSV_SUFFIX
 from parfourier.jobs.compiling import compile_ahead
-from parfourier.jobs.forecast import counted
 from parfourier.jobs.job import Job
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.survey import make_jobs, on_roster, read_input_list, run_survey
 from parfourier.notation import Units, measured
+from parfourier.notices import counted
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import format_size, keep_freed_memory
 from parfourier.progress import format_duration

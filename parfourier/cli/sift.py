@@ -7,8 +7,8 @@ from parfourier.api.sift import TABLE_NAME, sift
 from parfourier.candidates.sifting import Signal
 from parfourier.cli import common
 from parfourier.io.disk.text import printable
-from parfourier.jobs.forecast import counted
 from parfourier.notation import measured
+from parfourier.notices import counted
 from parfourier.parallel import Ranks
 
 EXAMPLES = """\

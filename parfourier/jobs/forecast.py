@@ -12,6 +12,7 @@ from parfourier.events.spectrum import EventSpectrum
 from parfourier.events.stored import StoredColumn
 from parfourier.jobs.budget import Allotment, Budget
 from parfourier.notation import Units
+from parfourier.notices import counted
 from parfourier.observation import SECONDS_PER_YEAR
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD_BYTES, hosts
@@ -60,11 +61,6 @@ class Forecast:
     memory: int
     scratch: int
     seconds: float
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun, such as "1 rank" or "4 ranks"."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def coverage(plan: SearchPlan | CurvePlan, trials: Sequence[float] | None = None) -> tuple[Stage, ...]:

@@ -10,10 +10,10 @@ from parfourier.channels.plan import Dispersion, Trials, plan_trials
 from parfourier.io.disk.spill import ScratchFolder
 from parfourier.io.raw import RawData
 from parfourier.jobs.budget import Budget
-from parfourier.jobs.forecast import Forecast, counted, describe_search, forecast, refuse_endless
+from parfourier.jobs.forecast import Forecast, describe_search, forecast, refuse_endless
 from parfourier.jobs.settings import Settings
 from parfourier.jobs.trials import TrialSearcher
-from parfourier.notices import Notices
+from parfourier.notices import Notices, counted
 from parfourier.parallel import Ranks
 from parfourier.parallel.memory import OVERHEAD_BYTES
 

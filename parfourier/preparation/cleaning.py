@@ -6,6 +6,7 @@ import numpy as np
 
 from parfourier.events.stored import rows_at, without_rows
 from parfourier.io.disk.storage import SlicedArray
+from parfourier.notices import counted
 from parfourier.observation import Observation
 from parfourier.parallel import Ranks
 from parfourier.preparation.bursts import find_bursts
@@ -301,11 +302,6 @@ def _outliers_of_samples(
 def _lost_fraction(removed: np.ndarray, observation: Observation) -> float:
     """The fraction of the exposure that went with some REMOVED rows."""
     return float(np.sum((removed["stop"] - removed["start"]) * (1 - removed["weight"])) / observation.exposure)
-
-
-def counted(count: int, noun: str) -> str:
-    """A number with its noun, such as "3 spikes"."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _notices(removed: np.ndarray, lost_fraction: float, n_pulses: int, is_complete: bool = True) -> tuple[str, ...]:
